@@ -1,0 +1,21 @@
+"""One file per algorithm, each a function from a `Problem` and `Settings` to a `Fit`."""
+
+from engine.methods.base import Fitter
+from engine.methods.block_pls import block_pls
+from engine.methods.network import network
+from engine.methods.path import path
+from engine.methods.pca import mbpca, pca
+from engine.methods.pls import mbpls, pls
+
+FITTERS: dict[str, Fitter] = {
+    "mbpls": mbpls,
+    "pls": pls,
+    "network": network,
+    "block_pls": block_pls,
+    "path": path,
+    "mbpca": mbpca,
+    "pca": pca,
+}
+# These follow the edges themselves, so they fit outputs with different sources together.
+FOLLOW_EDGES = ("network", "path")
+UNBLOCKED = ("pls", "pca")

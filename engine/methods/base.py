@@ -1,0 +1,133 @@
+"""What every method takes and returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import accumulate
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from engine.arrays import Array, Indices, principal_axes
+from engine.spec import NetworkOptions
+
+State = TypeVar("State")
+
+
+@dataclass(frozen=True)
+class Settings:
+    components: int
+    is_fixed: bool = False  # the count is the user's, not a ceiling for cross-validation
+    tolerance: float = 1e-9
+    max_iterations: int = 1000
+    always_iterate: bool = False  # Wold's iteration, even where a direct solution exists
+    network: NetworkOptions = field(default_factory=NetworkOptions)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One stage's centred and scaled blocks, each rows x columns with NaN in the gaps."""
+
+    known: dict[str, Array]
+    pending: dict[str, Array]  # on the way to an output, but not yet measured at this stage
+    outputs: dict[str, Array]
+    edges: list[tuple[str, str]]
+    count: int  # of real rows, for which the blocks may hold fewer stand-ins
+
+    @cached_property
+    def spans(self) -> dict[str, slice]:
+        return spans_of(self.known)
+
+    @property
+    def width(self) -> int:
+        return sum(block.shape[1] for block in self.known.values())
+
+    @property
+    def output_width(self) -> int:
+        return sum(block.shape[1] for block in self.outputs.values())
+
+    @cached_property
+    def has_gaps(self) -> bool:
+        return any(np.isnan(b.sum()) for b in [*self.known.values(), *self.outputs.values()])
+
+    @cached_property
+    def varying(self) -> dict[str, int]:
+        """How many columns of each known block are not constant."""
+        return {name: int(block.any(axis=0).sum()) for name, block in self.known.items()}
+
+    def rank(self, at_most: int) -> int:
+        inputs = np.nan_to_num(np.hstack(list(self.known.values())))
+        return len(principal_axes(inputs, min(at_most, self.count - 1))[0])
+
+    def embed(self, block: str, weights: Array) -> Array:
+        """One block's weights as weights on all known columns."""
+        embedded = np.zeros((self.width, *weights.shape[1:]))
+        embedded[self.spans[block]] = weights
+        return embedded
+
+
+class Convergence(NamedTuple):
+    iterations: int
+    converged: bool
+
+
+@dataclass(frozen=True)
+class BlockFit:
+    """One column per component."""
+
+    weights: Array  # block columns x components
+    loadings: Array  # block columns x components
+    rotation: Array  # known columns x components; gives the block's scores
+    super_weights: Array | None = None
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Predictions with `a` components are the sum of the terms whose step is at most `a`."""
+
+    rotation: Array  # known columns x terms
+    loadings: Array  # terms x outputs
+    steps: Indices
+
+    def up_to(self, components: int) -> "Terms":
+        kept = self.steps <= components
+        return Terms(self.rotation[:, kept], self.loadings[kept], self.steps[kept])
+
+
+@dataclass(frozen=True)
+class Fit:
+    components: int
+    rotation: Array  # known columns x scores
+    terms: Terms
+    blocks: dict[str, BlockFit]
+    explained: dict[str, list[float]]  # each block's share, cumulative over the components
+    convergence: list[Convergence] = field(default_factory=list)  # empty for a direct solution
+    link_dimensions: dict[tuple[str, str], int] = field(default_factory=dict)
+    path_coefficients: dict[tuple[str, str], list[float]] = field(default_factory=dict)
+    screened: Indices = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+
+
+Fitter = Callable[[Problem, Settings], Fit]
+
+
+def spans_of(blocks: dict[str, Array]) -> dict[str, slice]:
+    """Where each block stands when they are laid side by side."""
+    stops = accumulate(block.shape[1] for block in blocks.values())
+    return {
+        name: slice(stop - block.shape[1], stop)
+        for (name, block), stop in zip(blocks.items(), stops, strict=True)
+    }
+
+
+def iterate(
+    step: Callable[[State], tuple[State, Array]], state: State, settings: Settings
+) -> tuple[State, Convergence]:
+    """Repeat `step` until the weights that it returns move by no more than the tolerance."""
+    state, weights = step(state)
+    for iteration in range(2, settings.max_iterations + 1):
+        previous = weights
+        state, weights = step(state)
+        change = weights - previous
+        if change @ change <= settings.tolerance**2:
+            return state, Convergence(iteration, True)
+    return state, Convergence(settings.max_iterations, False)

@@ -1,0 +1,84 @@
+"""The part that `network` and `block_pls` share: each block is deflated by its own score."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from engine.arrays import Array, columns_of, leading_sign
+from engine.methods.base import BlockFit, Problem, Terms
+from engine.methods.cells import Cells
+
+# A score this close to the span of earlier ones would only add huge coefficients.
+_COLLINEAR = 1e-10
+
+
+@dataclass(frozen=True)
+class Score:
+    values: Array  # t
+    rotation: Array  # from all known columns
+    step: int
+
+
+class Track:
+    """One known block's residual and the components taken from it so far."""
+
+    def __init__(self, problem: Problem, name: str) -> None:
+        self._problem, self._name = problem, name
+        self.cells = Cells(problem.known[name])
+        self.explained: list[float] = []
+        self._weights: list[Array] = []
+        self._loadings: list[Array] = []
+        self._rotations: list[Array] = []
+
+    @property
+    def is_spent(self) -> bool:
+        return len(self._weights) >= self._problem.varying[self._name] or self.cells.is_spent
+
+    def take(self, weights: Array) -> Score:
+        weights = weights * leading_sign(weights)
+        scores = self.cells.project(weights)
+        loadings = self.cells.regress(scores)
+        rotation = self._problem.embed(self._name, weights)
+        for earlier, earlier_loadings in zip(self._rotations, self._loadings, strict=True):
+            rotation -= earlier * (earlier_loadings @ weights)
+        self.cells.deflate(scores, loadings)
+        self._weights.append(weights)
+        self._loadings.append(loadings)
+        self._rotations.append(rotation)
+        self.explained.append(self.cells.explained)
+        return Score(scores, rotation, len(self._weights))
+
+    def result(self) -> BlockFit:
+        return BlockFit(
+            columns_of(self._weights, self.cells.width),
+            columns_of(self._loadings, self.cells.width),
+            columns_of(self._rotations, self._problem.width),
+        )
+
+
+class RunningRegression:
+    """Least squares of a block on a growing set of scores, each made orthogonal to the others."""
+
+    def __init__(self, residual: Cells, width: int) -> None:
+        self.residual = residual
+        self._basis = np.zeros((len(residual.values), 0))
+        self._rotation = np.zeros((width, 0))
+        self._loadings: list[Array] = []
+        self._steps: list[int] = []
+
+    def add(self, score: Score) -> None:
+        overlap = score.values @ self._basis
+        fresh = score.values - self._basis @ overlap
+        if fresh @ fresh <= _COLLINEAR * (score.values @ score.values):
+            return
+        length = np.linalg.norm(fresh)
+        rotation = (score.rotation - self._rotation @ overlap) / length
+        self._basis = np.column_stack([self._basis, fresh / length])
+        self._rotation = np.column_stack([self._rotation, rotation])
+        self._loadings.append(self.residual.regress(fresh / length))
+        self._steps.append(score.step)
+        self.residual.deflate(fresh / length, self._loadings[-1])
+
+    def terms(self) -> Terms:
+        loadings = columns_of(self._loadings, self.residual.width).T
+        return Terms(self._rotation, loadings, np.array(self._steps, dtype=np.int64))

@@ -1,0 +1,68 @@
+"""The part that PLS and PCA share: one score per component, by which every block is deflated."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.arrays import Array, columns_of, leading_sign, ratio
+from engine.methods.base import BlockFit, Convergence, Fit, Problem, Terms
+
+
+class Component(NamedTuple):
+    weights: Array  # w, of unit length, on the block-weighted columns
+    loadings: Array  # p, of the block-weighted columns
+    output_loadings: Array  # c
+    explained: list[float]  # of each known block, so far
+    convergence: Convergence | None = None
+
+
+def block_factors(problem: Problem, weighted: bool) -> dict[str, float]:
+    """One over the root of its width gives each block the same say."""
+    return {
+        name: max(varying, 1) ** -0.5 if weighted else 1.0
+        for name, varying in problem.varying.items()
+    }
+
+
+def column_factors(problem: Problem, factors: dict[str, float]) -> Array:
+    return np.repeat(list(factors.values()), [b.shape[1] for b in problem.known.values()])
+
+
+def side_by_side(problem: Problem, factors: dict[str, float]) -> Array:
+    inputs = np.hstack(list(problem.known.values()))
+    inputs *= column_factors(problem, factors)
+    return inputs
+
+
+def explained_by(problem: Problem, inputs: Array, loadings: Array, sizes: Array) -> Array:
+    """Components x blocks, cumulative, for orthogonal scores with the given sums of squares."""
+    starts = [span.start for span in problem.spans.values()]
+    totals = np.add.reduceat(np.einsum("ij,ij->j", inputs, inputs), starts)
+    return np.cumsum(ratio(np.add.reduceat(loadings**2 * sizes, starts).T, totals), axis=0)
+
+
+def assemble(problem: Problem, factors: dict[str, float], components: list[Component]) -> Fit:
+    count, scale = len(components), column_factors(problem, factors)[:, None]
+    signs = np.array([leading_sign(c.loadings / scale[:, 0]) for c in components])
+    weights = columns_of([c.weights for c in components], problem.width) * signs
+    loadings = columns_of([c.loadings for c in components], problem.width) * signs
+    outputs = columns_of([c.output_loadings for c in components], problem.output_width) * signs
+
+    # A weight vector acts on what earlier components left: r = w - R P'w.
+    rotation = weights @ np.linalg.inv(np.eye(count) + np.triu(loadings.T @ weights, 1))
+    blocks = {}
+    for name, span in problem.spans.items():
+        super_weights = np.linalg.norm(weights[span], axis=0)
+        own = ratio(weights[span], super_weights)
+        own_rotation = problem.embed(name, own) - rotation @ np.triu(loadings[span].T @ own, 1)
+        blocks[name] = BlockFit(
+            own, loadings[span] / scale[span], own_rotation * scale, super_weights
+        )
+    return Fit(
+        components=count,
+        rotation=rotation * scale,
+        terms=Terms(rotation * scale, outputs.T, np.arange(1, count + 1)),
+        blocks=blocks,
+        explained={name: [c.explained[i] for c in components] for i, name in enumerate(blocks)},
+        convergence=[c.convergence for c in components if c.convergence],
+    )

@@ -1,0 +1,233 @@
+"""Regression in a network of blocks, after Höskuldsson and Svinning (2006).
+
+A link joins a known block to an output block that it has a path to. Each step finds one weight
+vector per known block, such that the loadings that arrive at the outputs are as large as possible.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from engine.arrays import NEGLIGIBLE, Array, Mask, leading_axis, ratio, sum_of_squares, unit
+from engine.methods.base import Convergence, Fit, Problem, Settings, Terms, iterate, spans_of
+from engine.methods.blockwise import RunningRegression, Track
+from engine.methods.cells import Cells
+
+Link = tuple[str, str]
+
+
+def minimal_requirement(residual: Array, rows: int, dimension: int) -> Array:
+    """Criterion (3): what a link's score number `dimension` must explain to be worth keeping.
+
+    `residual` is the sum of squares that it leaves. The mean counts as one more dimension, which
+    is how the paper's Tables I to III were computed.
+    """
+    used = dimension + 1
+    return ratio(residual * (2 * rows - 1) / (rows + used), rows - used, otherwise=np.inf)
+
+
+def network(problem: Problem, settings: Settings) -> Fit:
+    if not problem.outputs:
+        return _without_outputs(problem, settings)
+    routes = _Routes(problem)
+    screened = np.zeros(problem.width, dtype=bool)
+    if settings.network.screen_variables:
+        problem, screened = _screen(problem, routes.links)
+    tracks = {name: Track(problem, name) for name in problem.known}
+    residuals = {name: Cells(block) for name, block in problem.outputs.items()}
+    regressions = {
+        name: RunningRegression(Cells(block), problem.width)
+        for name, block in problem.outputs.items()
+    }
+    dimensions = dict.fromkeys(routes.links, 0)
+    links, convergence = routes.links, []
+    for step in range(1, min(settings.components, problem.count - 1) + 1):
+        arriving = routes.covariances(links, tracks, residuals)
+        weights, outcome, links = _settle(
+            arriving, tracks, residuals, problem.count, step, settings
+        )
+        if not links:
+            break
+        convergence.append(outcome)
+        scores = {name: tracks[name].take(own) for name, own in weights.items()}
+        # Section 5: the outputs lose this step's scores, and are finally regressed on all.
+        adjustments = {name: RunningRegression(y, problem.width) for name, y in residuals.items()}
+        for source, output in links:
+            dimensions[source, output] = step
+            adjustments[output].add(scores[source])
+            regressions[output].add(scores[source])
+    blocks = {name: track.result() for name, track in tracks.items()}
+    return Fit(
+        components=len(convergence),
+        rotation=np.hstack([block.rotation for block in blocks.values()]),
+        terms=_joined({name: r.terms() for name, r in regressions.items()}, problem),
+        blocks=blocks,
+        explained={name: track.explained for name, track in tracks.items()},
+        convergence=convergence,
+        link_dimensions=dimensions,
+        screened=np.flatnonzero(screened),
+    )
+
+
+class _Routes:
+    """Carries an output back to a known block through the blocks not yet measured (section 9).
+
+    Each of those multiplies by X X' / (n - 1). They are never deflated: they are fixed channels for
+    what is left of the output. A measured block on the way passes it on unchanged.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        unmeasured = problem.pending | problem.outputs
+        feeding = {source for source, _ in problem.edges}
+        self._channels = {name: Cells(b) for name, b in unmeasured.items() if name in feeding}
+        self._next: dict[str, list[str]] = {}
+        self._outputs: dict[str, set[str]] = {}
+        self.links = [
+            (source, output)
+            for source in problem.known
+            for output in problem.outputs
+            if output in self._reached(source)
+        ]
+
+    def covariances(
+        self, links: list[Link], tracks: dict[str, Track], residuals: dict[str, Cells]
+    ) -> dict[Link, Array]:
+        """X'Y along each link that still carries any."""
+        carried: dict[Link, Array] = {}
+
+        def arriving(block: str, output: str) -> Array:
+            total = np.zeros_like(residuals[output].values)
+            for via in self._unmeasured_after(block):
+                if via == output:
+                    total += residuals[output].values
+                elif output in self._reached(via):
+                    if (via, output) not in carried:
+                        channel = self._channels[via]
+                        loadings = channel.covary(arriving(via, output))
+                        carried[via, output] = channel.values @ loadings / (self._problem.count - 1)
+                    total += carried[via, output]
+            return total
+
+        found = {}
+        for source, output in links:
+            if not tracks[source].is_spent and not residuals[output].is_spent:
+                block, target = tracks[source].cells, arriving(source, output)
+                covariance = block.covary(target)
+                bound = sum_of_squares(block.values) * sum_of_squares(target)
+                if sum_of_squares(covariance) > NEGLIGIBLE**2 * bound:
+                    found[source, output] = covariance
+        return found
+
+    def _unmeasured_after(self, block: str) -> list[str]:
+        if block not in self._next:
+            found: set[str] = set()
+            for child in (target for source, target in self._problem.edges if source == block):
+                found.update(
+                    self._unmeasured_after(child) if child in self._problem.known else [child]
+                )
+            self._next[block] = sorted(found)
+        return self._next[block]
+
+    def _reached(self, block: str) -> set[str]:
+        if block not in self._outputs:
+            following = self._unmeasured_after(block)
+            self._outputs[block] = set(following).union(*map(self._reached, following))
+        return self._outputs[block]
+
+
+def _settle(
+    arriving: dict[Link, Array],
+    tracks: dict[str, Track],
+    residuals: dict[str, Cells],
+    rows: int,
+    step: int,
+    settings: Settings,
+) -> tuple[dict[str, Array], Convergence, list[Link]]:
+    """Section 6: find weights, close the links that fail criterion (3), and find them again."""
+    while arriving:
+        weights, convergence = _maximise_loadings(arriving, settings)
+        if not settings.network.close_links:
+            return weights, convergence, list(arriving)
+        scores = {name: tracks[name].cells.project(own)[:, None] for name, own in weights.items()}
+        merits = {
+            (source, output): float(_merit(scores[source], residuals[output], rows, step)[0])
+            for source, output in arriving
+        }
+        kept = [link for link, merit in merits.items() if merit > 1]
+        if not kept and settings.is_fixed:  # the count was asked for, so one link must stay
+            kept = [max(merits, key=merits.__getitem__)]
+        if len(kept) == len(arriving):
+            return weights, convergence, kept
+        arriving = {link: arriving[link] for link in kept}
+    return {}, Convergence(0, True), []
+
+
+def _merit(scores: Array, output: Cells, rows: int, dimension: int) -> Array:
+    """For each score, its best variation (4) over requirement (5) among the output's columns."""
+    lengths = np.linalg.norm(scores, axis=0)
+    totals = (output.values**2).sum(axis=0)[:, None]
+    variation = np.minimum((output.values.T @ ratio(scores, lengths)) ** 2, totals)
+    required = minimal_requirement(totals - variation, rows, dimension)
+    return np.asarray(ratio(variation, required + NEGLIGIBLE * totals).max(axis=0))
+
+
+def _maximise_loadings(
+    arriving: dict[Link, Array], settings: Settings
+) -> tuple[dict[str, Array], Convergence]:
+    """Solve G w = (λ1 w1, ..., λL wL) of section 5, where G = S S' and S holds each link's X'Y."""
+    inputs = spans_of({source: s.T for (source, _), s in arriving.items()})
+    outputs = spans_of({output: s for (_, output), s in arriving.items()})
+    stacked = np.zeros([max(span.stop for span in spans.values()) for spans in (inputs, outputs)])
+    for (source, output), covariance in arriving.items():
+        stacked[inputs[source], outputs[output]] = covariance
+    starts = [span.start for span in inputs.values()]
+    widths = [span.stop - span.start for span in inputs.values()]
+
+    def step(weights: Array) -> tuple[Array, Array]:
+        raw = stacked @ (weights @ stacked)
+        lengths = np.sqrt(np.add.reduceat(raw * raw, starts))
+        weights = raw / np.repeat(np.maximum(lengths, 1e-300), widths)
+        return weights, weights
+
+    # The paper's start leaves each block's sign open; make them all pull the same way.
+    together = leading_axis(stacked.T)
+    alone = [(leading_axis(stacked[span].T), together[span]) for span in inputs.values()]
+    start = np.concatenate([own if own @ joint >= 0 else -own for own, joint in alone])
+    weights, convergence = iterate(step, start, settings)
+    return {name: unit(weights[span]) for name, span in inputs.items()}, convergence
+
+
+def _screen(problem: Problem, links: list[Link]) -> tuple[Problem, Mask]:
+    """Blank the columns that, alone, fail criterion (3) for every output they lead to."""
+    useful = {name: np.zeros(b.shape[1], dtype=bool) for name, b in problem.known.items()}
+    for source, output in links:
+        columns = np.nan_to_num(problem.known[source])
+        useful[source] |= _merit(columns, Cells(problem.outputs[output]), problem.count, 1) > 1
+    known = {name: np.where(useful[name], block, 0.0) for name, block in problem.known.items()}
+    return replace(problem, known=known), ~np.concatenate(list(useful.values()))
+
+
+def _joined(terms: dict[str, Terms], problem: Problem) -> Terms:
+    """Each output block's terms, with zero loadings on the other outputs."""
+    loadings = []
+    for own, span in zip(terms.values(), spans_of(problem.outputs).values(), strict=True):
+        loadings.append(np.zeros((len(own.steps), problem.output_width)))
+        loadings[-1][:, span] = own.loadings
+    return Terms(
+        np.hstack([own.rotation for own in terms.values()]),
+        np.vstack(loadings),
+        np.concatenate([own.steps for own in terms.values()]),
+    )
+
+
+def _without_outputs(problem: Problem, settings: Settings) -> Fit:
+    """Equation (2) and section 7: the blocks and their union take the place of the outputs."""
+    whole = {"(all blocks)": np.hstack(list(problem.known.values()))}
+    if settings.network.without_outputs == "whole_to_blocks":
+        known, outputs = whole, problem.known
+    else:
+        known, outputs = problem.known, whole
+    edges = [(source, target) for source in known for target in outputs]
+    fit = network(Problem(known, {}, outputs, edges, problem.count), settings)
+    return replace(fit, terms=replace(fit.terms, loadings=fit.terms.loadings[:, :0]))

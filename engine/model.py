@@ -1,0 +1,171 @@
+"""The fitted model: immutable, storable, and able to score a sample at any stage."""
+
+from bisect import bisect_right
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from functools import lru_cache
+
+import numpy as np
+
+from engine import storage
+from engine.arrays import Mask
+from engine.design import Table, build_design
+from engine.errors import ModelFileError, SampleError
+from engine.layout import Layout
+from engine.names import Names, label, listing
+from engine.reporting.report import build_report
+from engine.reporting.schemas import Report, Summary
+from engine.reporting.summary import summarise
+from engine.results import Extra, Result, caution
+from engine.scoring.readings import Reader, Values
+from engine.scoring.view import View
+from engine.spec import Spec
+from engine.training import Progress, train_stages
+
+_MOST_VIEWS = 128
+
+
+class Model:
+    """Made by `train` or `Model.from_bytes`."""
+
+    def __init__(self, parameters: storage.Parameters, report: bytes) -> None:
+        self._parameters, self._report = parameters, report
+        self._layout = Layout(parameters.spec)
+        self._reader = Reader(self._layout)
+        self._grade_names = Names(parameters.grades)
+        self._grades = {name: index for index, name in enumerate(parameters.grades)}
+        self._intermediate = {
+            column
+            for b in self._layout.network.inputs
+            if b.role == "output"
+            for column in b.columns
+        }
+        self._view = lru_cache(maxsize=_MOST_VIEWS)(self._build_view)
+
+    @property
+    def spec(self) -> Spec:
+        return self._parameters.spec
+
+    @property
+    def summary(self) -> Summary:
+        return self._parameters.summary
+
+    @property
+    def stages(self) -> list[int]:
+        return list(self._layout.network.stages)
+
+    def report(self) -> Report:
+        return Report.model_validate_json(self._report)
+
+    def to_bytes(self) -> bytes:
+        return storage.write(self._parameters, self._report)
+
+    @classmethod
+    def from_bytes(cls, stored: bytes) -> "Model":
+        parameters, report = storage.read(stored)
+        try:
+            model = cls(parameters, report)
+            complete = bytes(len(model._layout.readings))
+            for is_pooled in {False, bool(parameters.spec.grade_column)}:
+                for stage in model.stages:
+                    model._view(is_pooled, stage, complete)  # checks the shapes, and warms up
+        except (ValueError, LookupError, TypeError) as error:
+            raise ModelFileError("The model file's parts do not fit together.") from error
+        return model
+
+    def score(
+        self,
+        values: Values,
+        *,
+        stage: int | None = None,
+        grade: str | None = None,
+        history: Sequence[Values] = (),
+        include: Collection[Extra] = (),
+    ) -> Result:
+        """Predict and monitor one sample. `history` holds earlier `values`, oldest first."""
+        naming = self._reader.naming(values)
+        values = self._reader.in_own_names(values, naming)
+        readings, absent = self._reader.vector(values, history)
+        index = self._grade_index(grade, values) if self._parameters.pooled_stages else 0
+        view = self._view(index is None, stage, absent)
+        result = view.score(self._layout.features_of(readings), index or 0, include)
+        if naming.ignored:
+            result["ignored"] += naming.ignored
+            result["warnings"] += naming.cautions
+        if index is None:
+            given = "No grade was given" if grade is None else f"Grade {grade!r} is unknown or rare"
+            message = f"{given}, so the model that is pooled over all grades was used."
+            result["warnings"].append(caution("unknown_grade", message))
+        if self._intermediate and view.is_sufficient:
+            self._add_late_outputs(result, values, grade, history)
+        return result
+
+    def _grade_index(self, grade: str | None, values: Values) -> int | None:
+        name = label(values.get(self.spec.grade_column or "") if grade is None else grade)
+        found = self._grade_names.find(name)
+        if found is None:
+            with suppress(ValueError):
+                found = label(float(name))
+        return self._grades.get(found or "")
+
+    def _add_late_outputs(
+        self, result: Result, values: Values, grade: str | None, history: Sequence[Values]
+    ) -> None:
+        """An intermediate result that has not come in is still worth predicting."""
+        if late := [column for column in result["missing"] if column in self._intermediate]:
+            stage = self.stages[self.stages.index(result["stage"]) - 1]
+            earlier = self.score(values, stage=stage, grade=grade, history=history)["predictions"]
+            result["predictions"].update({name: earlier[name] for name in late if name in earlier})
+
+    def _build_view(self, is_pooled: bool, stage: int | None, absent: bytes) -> View:
+        stages = self._parameters.pooled_stages if is_pooled else self._parameters.stages
+        mask = np.frombuffer(absent, dtype=bool)
+        if stage is None:
+            stage = self._latest_stage(mask)
+        valid = sorted({block.stage for block in self.spec.blocks})
+        if stage not in valid:
+            raise SampleError(
+                f"The model has no stage {stage}; its stages are {listing(valid, 20)}."
+            )
+        return View(self._layout, stages[bisect_right(self.stages, stage) - 1], mask)
+
+    def _latest_stage(self, absent: Mask) -> int:
+        """A laboratory result does not start the next stage, unless nothing else is to come."""
+        network = self._layout.network
+        measured = {block.stage for block in network.inputs if block.role == "process"}
+        reached = [
+            network.known_from[segment.block.name]
+            for segment in self._layout.segments
+            if not segment.lag
+            and not absent[segment.readings].all()
+            and (
+                segment.block.role == "process"
+                or network.known_from[segment.block.name] not in measured
+            )
+        ]
+        return max(reached, default=network.stages[0])
+
+
+def train(table: Table, spec: Spec, progress: Progress = lambda done: None) -> Model:
+    """Fit every stage of the spec to a table of columns. `progress` hears the share done so far.
+
+    Folds and permutations run through joblib, so `joblib.parallel_config` spreads them out.
+    """
+    design = everything = build_design(table, spec)
+    pooled, share = [], 1.0
+    if spec.grade_column:
+        design, share = everything.common_grades(), 0.5
+        pooled = train_stages(everything.pooled(), lambda done: progress(done / 2))[1]
+    learner, trained = train_stages(design, lambda done: progress(1 - share + share * done))
+    rare = [name for name in everything.grade_names if name not in design.grade_names]
+    summary = summarise(learner, trained, rare)
+    parameters = storage.Parameters(
+        spec=spec,
+        summary=summary,
+        grades=tuple(design.grade_names),
+        stages=tuple(own.stage for own in trained),
+        pooled_stages=tuple(own.stage for own in pooled),
+    )
+    report = build_report(learner, trained, summary).model_dump_json().encode()
+    # Through the stored form, so that a fresh model and a reloaded one answer alike to the bit.
+    return Model.from_bytes(storage.write(parameters, report))

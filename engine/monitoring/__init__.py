@@ -1,0 +1,1 @@
+"""Whether a sample has left normal operation, and why."""

@@ -1,0 +1,134 @@
+"""Control limits, and the widths of prediction intervals."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from engine.arrays import Array, ratio
+from engine.covariance import Gap
+from engine.monitoring.monitor import RESIDUAL_T2, SPE, T2, VOTERS, Monitor
+
+# How T², SPE and residual T² share the false alarms. The last sees most faults, so it gets most.
+_SHARES = np.array([0.1, 0.1, 0.8])
+_RUNS = 10
+COVERAGE = 0.95
+NORMAL_QUANTILE = float(special.ndtri(0.5 + COVERAGE / 2))
+
+
+@dataclass(frozen=True)
+class Limits:
+    values: Array  # one per statistic of the monitor; NaN where there is none
+    tails: Array  # the share of normal samples that each is meant to flag
+
+    def severity(self, statistics: Array) -> Array:
+        """For each row, its largest voting statistic over the limit. Above 1 is a fault."""
+        over = ratio(statistics[:, :VOTERS], self.values[:VOTERS])
+        return np.asarray(np.fmax.reduce(over, axis=1, initial=0.0))
+
+
+def tails_for(confidence: float, calibrated: bool, monitor: Monitor) -> Array:
+    tails = np.full(len(monitor.dimensions), 1 - confidence)
+    if calibrated and monitor.dimensions[SPE]:
+        tails[:VOTERS] *= _SHARES
+    return tails
+
+
+def box_limit(mean: Array, variance: Array, tail: Array | float) -> Array:
+    """Box's approximation: the quantile of a scaled chi-square with the given two moments."""
+    freedom = np.clip(ratio(2 * mean**2, variance, otherwise=1e12), 1e-2, 1e12)
+    return np.where(mean > 0, mean / freedom * special.chdtri(freedom, tail), np.nan)
+
+
+def gap_factors(monitor: Monitor, gap: Gap, tails: Array) -> Array:
+    """What a gap multiplies each limit by; NaN for a statistic that it leaves nothing of."""
+    complete, (means, variances) = monitor.moments(None), monitor.moments(gap)
+    means = np.where(means > 1e-6 * complete[0], means, 0.0)
+    return box_limit(means, variances, tails) / box_limit(*complete, tails)
+
+
+def textbook_limits(monitor: Monitor, training: Array, count: int, tails: Array) -> Limits:
+    """Each limit on its own, from the statistics of the rows that the monitor was fitted on."""
+    values = np.full(len(tails), np.nan)
+    for index in np.flatnonzero(monitor.dimensions):
+        if index == T2 or (index >= VOTERS and (index - VOTERS) % 2 == 0):
+            scores = int(monitor.dimensions[index])
+            factor = scores * (count**2 - 1) / (count * (count - scores))
+            values[index] = factor * special.fdtri(scores, count - scores, 1 - tails[index])
+        elif index != RESIDUAL_T2 and len(own := _evaluated(training[:, index])) > 1:
+            values[index] = box_limit(own.mean(), own.var(ddof=1), tails[index])
+    return Limits(values, tails)
+
+
+def robust_limits(monitor: Monitor, held_out: Array, tails: Array) -> Limits:
+    """Box limits that fit the bulk of the held-out statistics, whatever the wildest rows do."""
+    values = np.full(len(tails), np.nan)
+    for index in np.flatnonzero(monitor.dimensions):
+        own = _evaluated(held_out[:, index])
+        if len(own) > 1:
+            values[index] = _predictive_limit(own[own <= _fence(own)], tails[index])
+    return Limits(values, tails)
+
+
+def calibrated_limits(robust: Limits, held_out: Array, confidence: float) -> Limits:
+    """The robust limits, stretched if the held-out rows cross them too often or too seldom."""
+    values = robust.values.copy()
+    values[:VOTERS] *= stretch(robust.severity(held_out)[:, None], 1 - confidence)
+    values[VOTERS:] *= stretch(held_out[:, VOTERS:] / values[VOTERS:], 1 - confidence)
+    return Limits(values, robust.tails)
+
+
+def stretch(ratios: Array, tail: float) -> Array:
+    """What each column's limit must be multiplied by for `tail` of its values to cross it.
+
+    `ratios` are values over their limit, or NaN. A fitted distribution is steadier than a far
+    quantile of a few hundred rows. So the limit stands unless the number of crossings contradicts
+    it, and only then does the quantile take over.
+    """
+    counts, crossings = (~np.isnan(ratios)).sum(axis=0), (ratios > 1).sum(axis=0)
+    too_often = (crossings > 1) & (special.bdtrc(crossings - 1, counts, tail) < 0.05)
+    too_seldom = special.bdtr(crossings, counts, tail) < 0.001
+    factors = np.ones(ratios.shape[1])
+    for column in np.flatnonzero((too_often | too_seldom) & (counts >= 3)):
+        level = 1 - max(tail, 2 / (counts[column] + 1))  # never hang it on the one wildest row
+        factors[column] = np.quantile(_evaluated(ratios[:, column]), level, method="weibull") or 1.0
+    return factors
+
+
+def error_deviations(errors: Array, lost_variance: Array | None) -> Array:
+    """The standard deviations that give complete samples their intervals, from held-out errors.
+
+    `lost_variance` is the part of each error's variance that came from gaps in the inputs.
+    """
+    squares, counts = errors**2, (~np.isnan(errors)).sum(axis=0)
+    lost = 0.0 if lost_variance is None else lost_variance
+    total = np.nansum(squares, axis=0)
+    variances = ratio(np.maximum(np.nansum(squares - lost, axis=0), 0.05 * total), counts)
+    quantiles = special.stdtrit(np.maximum(counts, 1), 0.5 + COVERAGE / 2)
+    factors = stretch(np.sqrt(ratio(squares, variances + lost)) / quantiles, 1 - COVERAGE)
+    return np.asarray(np.sqrt(variances) * factors * quantiles / NORMAL_QUANTILE)
+
+
+def _evaluated(statistic: Array) -> Array:
+    return np.asarray(statistic[~np.isnan(statistic)])
+
+
+def _fence(statistic: Array) -> float:
+    """Beyond what the bulk could reach. The cube root of a chi-square is close to normal."""
+    middle, upper = np.cbrt(np.quantile(statistic, [0.5, 0.85]))
+    return float(middle + 5 * (upper - middle)) ** 3 if upper > middle else np.inf
+
+
+def _predictive_limit(statistic: Array, tail: float) -> float:
+    """Box's limit, widened for how little the series says about its own mean.
+
+    A slow drift makes hundreds of rows worth a few dozen, which the means of long runs reveal. The
+    mean is then itself a chi-square estimate, and the chi-square quantile becomes one of F.
+    """
+    mean, variance = statistic.mean(), statistic.var(ddof=1) if len(statistic) > 1 else 0.0
+    runs = [run.mean() for run in np.array_split(statistic, min(_RUNS, len(statistic)))]
+    uncertainty = np.var(runs) / max(len(runs) - 1, 1)
+    own, of_mean = np.clip(
+        ratio(2 * mean**2, np.array([variance, uncertainty]), 1e9), (1e-2, 4), 1e9
+    )
+    return float(mean * special.fdtri(own, of_mean, 1 - tail)) or np.nan

@@ -1,0 +1,81 @@
+"""Scaling, and the block transforms that are learnt from the rows of each fit."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from engine.arrays import Array, leading_sign, principal_axes
+from engine.design import Design
+from engine.methods.cells import Cells
+from engine.sample import Sample
+from engine.spec import Block
+
+
+def scale_factors(design: Design, spread: Array) -> Array:
+    """What turns standardised columns into columns scaled as the spec asks; 0 for a constant."""
+    if design.spec.scaling == "standard":
+        return (spread > 0).astype(float)
+    if design.spec.scaling == "none":
+        return spread.copy()
+    given = design.spec.scale_factors
+    factors = [given.get(name, 1.0) for name in design.names]
+    for segment in design.layout.segments:
+        factors[segment.features] = [given[column] for column in segment.filters.first_columns]
+    return spread / np.array(factors[: len(spread)])
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A block as a method sees it, and the way back to the standardised features."""
+
+    values: Array
+    span: slice
+    factors: Array
+    basis: Array | None = None  # scaled features -> principal components
+    removed: dict[int, Array] = field(default_factory=dict)  # a feature -> what it contributed
+
+    def pull_back(self, weights: Array, into: Array) -> None:
+        """Add to `into` the weights on features that equal `weights` on the prepared columns."""
+        own = weights if self.basis is None else self.basis @ weights
+        into[self.span] += self.factors[:, None] * own
+        for feature, slopes in self.removed.items():
+            into[feature] -= slopes @ weights
+
+
+def prepare(block: Block, design: Design, sample: Sample, factors: Array) -> Prepared:
+    span = design.layout.spans[block.name]
+    values = sample.rows[:, span]
+    if design.spec.scaling != "standard":
+        values = values * factors[span]
+    prepared = Prepared(values, span, factors[span])
+    for step in block.preprocessing:
+        if step.kind == "remove_variable" and step.column:
+            feature = design.layout.position(step.column)
+            prepared = _remove(prepared, feature, np.nan_to_num(sample.rows[:, feature]))
+        elif step.kind == "principal_components" and step.components:
+            freedom = sample.freedom if design.spec.scaling == "standard" else None
+            prepared = _compress(prepared, step.components, freedom)
+    return prepared
+
+
+def _remove(block: Prepared, feature: int, variable: Array) -> Prepared:
+    slopes = Cells(block.values).regress(variable)
+    removed = block.removed | {feature: block.removed.get(feature, 0.0) + slopes}
+    return replace(block, values=block.values - np.outer(variable, slopes), removed=removed)
+
+
+def _compress(block: Prepared, count: int, freedom: int | None) -> Prepared:
+    """With `freedom`, the components get unit variance like any other autoscaled column."""
+    cells = Cells(block.values)
+    squares, axes = principal_axes(cells.values, count)
+    if not len(squares):
+        return block
+    axes = axes * [leading_sign(axis) for axis in axes.T]
+    if freedom:
+        axes = axes * np.sqrt(freedom / squares)
+    return replace(
+        block,
+        values=np.column_stack([cells.project(axis) for axis in axes.T]),
+        basis=axes if block.basis is None else block.basis @ axes,
+        removed={feature: slopes @ axes for feature, slopes in block.removed.items()},
+    )

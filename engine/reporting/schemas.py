@@ -1,0 +1,157 @@
+"""The shapes of a model's summary and report. A matrix is a list of rows."""
+
+from pydantic import BaseModel, Field
+
+Matrix = list[list[float]]
+
+
+class Notice(BaseModel):
+    """Something that the reader should know, with a stable code."""
+
+    code: str
+    message: str
+    columns: list[str] = []
+
+
+class OutputAccuracy(BaseModel):
+    r2: float | None = Field(description="Share of variance explained in the training rows.")
+    q2: float | None = Field(description="The same in held-out rows.")
+    rmsecv: float | None = Field(description="Root mean square of the held-out errors.")
+    interval: float = Field(description="Half the width of a complete sample's 95% interval.")
+
+
+class MethodScore(BaseModel):
+    method: str
+    components: int
+    q2: float | None
+
+
+class StageLimits(BaseModel):
+    t2: float | None
+    spe: float | None
+    residual_t2: float | None
+
+
+class StageSummary(BaseModel):
+    stage: int
+    method: str
+    blocks: list[str] = Field(description="The blocks that the stage knows.")
+    components: int
+    monitor_components: int
+    q2: float | None = Field(description="Pooled over the autoscaled outputs.")
+    outputs: dict[str, OutputAccuracy]
+    comparison: list[MethodScore] = Field(description="`pls` is the one unblocked model.")
+    limits: StageLimits
+    held_out_alarm_rate: float
+    abnormal_rows: list[int] = Field(description="Counted from 1, the worst first, 100 at most.")
+
+
+class Summary(BaseModel):
+    rows: int
+    rows_without_outputs: int = Field(description="They serve the monitor but not the regression.")
+    grades: dict[str, int] = Field(description="Rows of each grade that has its own centre.")
+    stages: list[StageSummary]
+    warnings: list[Notice]
+
+
+class BlockReport(BaseModel):
+    name: str
+    columns: list[str]
+    explained_variance: list[float] = Field(description="Cumulative over the components.")
+    weights: Matrix = Field(description="Columns x components.")
+    loadings: Matrix = Field(description="Columns x components.")
+    scores: Matrix = Field(description="The report's rows x components.")
+    super_weights: list[float] | None
+    vip: list[float] | None = Field(description="Its mean square over the known columns is 1.")
+
+
+class LinkReport(BaseModel):
+    """What one known block does for one output block, as shares of the latter's variance."""
+
+    source: str
+    target: str
+    dimension: int = Field(description="Components used; 0 for a link that was closed at once.")
+    total_contribution: float = Field(description="The blocks' shares add up to the R².")
+    separate_contribution: float = Field(description="If the block were the only input.")
+    marginal_contributions: list[float] = Field(description="Each of its scores on its own.")
+
+
+class PathCoefficients(BaseModel):
+    source: str
+    target: str
+    coefficients: list[float]
+
+
+class Decomposition(BaseModel):
+    """PLS as NAG's G02LBF states it: scores of unit length, explained variance in per cent."""
+
+    x_weights: Matrix
+    x_loadings: Matrix
+    x_scores: Matrix
+    y_loadings: Matrix
+    y_scores: Matrix
+    x_explained: list[float]
+    y_explained: Matrix = Field(description="Components x outputs, cumulative.")
+    x_residuals: Matrix | None = Field(description="Left out above 50,000 cells.")
+    y_residuals: list[list[float | None]]
+
+
+class FitReport(BaseModel):
+    """One fit. A stage has several when its outputs have different sources, or by `per_response`."""
+
+    outputs: list[str]
+    components: int
+    q2_by_components: list[float | None]
+    step_contributions: dict[str, list[float]] = Field(description="Per output block.")
+    blocks: list[BlockReport]
+    links: list[LinkReport]
+    path_coefficients: list[PathCoefficients]
+    screened_columns: list[str]
+    iterations: list[int] = Field(description="Per component; empty for a direct solution.")
+    converged: bool
+    risks: list[float] | None = Field(description="The randomization test's p-value per component.")
+    decomposition: Decomposition | None
+
+
+class Equation(BaseModel):
+    """prediction = intercept + the sum of coefficient x reading, in raw units."""
+
+    intercept: float
+    grade_intercepts: dict[str, float]
+    coefficients: dict[str, float]
+
+
+class HeldOutPredictions(BaseModel):
+    rows: list[int]
+    observed: list[float]
+    predicted: list[float]
+
+
+class MonitorReport(BaseModel):
+    scores: Matrix
+    score_covariance: Matrix
+    held_out_rows: list[int]
+    t2: list[float | None]
+    spe: list[float | None]
+    residual_t2: list[float | None]
+
+
+class StageReport(BaseModel):
+    stage: int
+    fits: list[FitReport]
+    equations: dict[str, Equation] = Field(description="Absent for an output that depends on SNV.")
+    held_out: dict[str, HeldOutPredictions]
+    monitor: MonitorReport
+
+
+class EdgeStrength(BaseModel):
+    source: str
+    target: str
+    strength: float = Field(description="The target's variance that the source alone explains.")
+
+
+class Report(BaseModel):
+    summary: Summary
+    rows: list[int] = Field(description="The rows that scores are listed for, 1,000 at most.")
+    edges: list[EdgeStrength]
+    stages: list[StageReport]

@@ -1,0 +1,71 @@
+"""The answer for one sample. Plain dicts, since building objects would cost more than scoring."""
+
+from typing import Annotated, Literal, NotRequired
+
+from pydantic import Field
+from typing_extensions import TypedDict
+
+Extra = Literal["forecasts", "scores", "contributions"]
+
+
+class Estimate(TypedDict):
+    """A value in its own units, with a 95% interval."""
+
+    value: float
+    lower: float
+    upper: float
+    off_spec_probability: NotRequired[float]
+
+
+class Statistic(TypedDict):
+    value: float
+    limit: float
+    alarm: bool
+
+
+class BlockStatistics(TypedDict):
+    t2: Statistic | None
+    spe: Statistic | None
+
+
+class Contributor(TypedDict):
+    column: str
+    block: str
+    lag: Annotated[int, Field(description="0 for the current reading, 1 for the one before.")]
+    share: float
+    value: float
+    expected: Annotated[float, Field(description="What the other readings imply for this one.")]
+    t2: NotRequired[Annotated[float, Field(description="The column's part of T².")]]
+    spe: NotRequired[Annotated[float, Field(description="The column's part of SPE.")]]
+
+
+class Caution(TypedDict):
+    code: str
+    message: str
+    columns: list[str]
+
+
+class Result(TypedDict):
+    stage: int
+    status: Literal["normal", "fault", "insufficient_data"]
+    fault: bool | None
+    predictions: dict[str, Estimate]
+    t2: Statistic | None
+    spe: Statistic | None
+    residual_t2: Statistic | None
+    blocks: dict[str, BlockStatistics]
+    fault_block: Annotated[str | None, Field(description="The block of the first contributor.")]
+    contributors: list[Contributor]
+    missing: list[str]
+    ignored: list[str]
+    warnings: list[Caution]
+    off_spec_probability: NotRequired[
+        Annotated[float, Field(description="That any output ends outside its specification.")]
+    ]
+    forecasts: NotRequired[dict[str, Estimate]]
+    scores: NotRequired[list[float]]
+    contributions: NotRequired[list[Contributor]]
+
+
+def caution(code: str, message: str, columns: list[str] | None = None) -> Caution:
+    return {"code": code, "message": message, "columns": columns or []}

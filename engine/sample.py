@@ -1,0 +1,149 @@
+"""The rows that one fit learns from, centred per grade and standardised by those rows alone.
+
+Every method depends on complete rows only through their cross-products. So a tall table is read
+once, into moments per fold, and each fit gets a few stand-in rows with the same cross-products.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from engine.arrays import Array, Indices, evenly, ratio, root_of
+from engine.design import Design
+
+# A column constant at 101.325 has a standard deviation of 1e-13, not 0.
+_CONSTANT = 1e-11
+# Tables with gaps cannot be reduced to moments, so their folds learn from this many cells at most.
+_FOLD_CELLS = 2_000_000
+
+
+@dataclass(frozen=True)
+class Scale:
+    centres: Array  # grades x columns
+    spread: Array  # standard deviations within the grades; 0 for a constant
+
+    def standardise(self, values: Array, grades: Indices) -> Array:
+        standardised = values - self.centres[0 if len(self.centres) == 1 else grades]
+        standardised *= ratio(1.0, self.spread)
+        return np.asarray(standardised)
+
+    def leading(self, width: int) -> "Scale":
+        return self.of(slice(width))
+
+    def of(self, columns: Indices | slice) -> "Scale":
+        return Scale(self.centres[:, columns], self.spread[columns])
+
+
+@dataclass(frozen=True)
+class Sample:
+    scale: Scale
+    rows: Array  # the standardised rows, or their stand-ins
+    grade_counts: Indices
+
+    @property
+    def count(self) -> int:
+        return int(self.grade_counts.sum())
+
+    @property
+    def freedom(self) -> int:
+        """Degrees of freedom left once the means are known."""
+        return _freedom(self.grade_counts)
+
+
+@dataclass(frozen=True)
+class _Moments:
+    counts: Array  # rows per grade
+    means: Array  # grades x columns
+    scatter: Array  # cross-products about those means
+
+
+class Source:
+    """Hands out samples of the given rows and leading columns, with any one fold held out."""
+
+    def __init__(self, design: Design, rows: Indices, width: int, folds: Indices) -> None:
+        self._design, self._rows, self._width, self._folds = design, rows, width, folds[rows]
+        self._has_gaps = any(
+            np.isnan(design.values[rows, column]).any()
+            for column in np.flatnonzero(design.gappy[:width])
+        )
+        self._moments: dict[int, _Moments] = {}
+        numbers = np.unique(self._folds).tolist()
+        if not self._has_gaps and len(rows) >= max(len(numbers), 2) * width:
+            for fold in numbers:
+                chunks = design.chunks(rows[self._folds == fold])
+                self._moments[fold] = _merge([self._measure(chunk) for chunk in chunks])
+
+    def sample(self, without: int | None = None) -> Sample:
+        if self._moments:
+            return _stand_in(_merge([m for fold, m in self._moments.items() if fold != without]))
+        rows = self._rows if without is None else self._rows[self._folds != without]
+        if self._has_gaps and without is not None:
+            rows = rows[evenly(len(rows), max(_FOLD_CELLS // self._width, 10 * self._width))]
+        return self._standardised(rows)
+
+    def _membership(self, rows: Indices) -> Array:
+        grades = np.arange(len(self._design.grade_names))
+        return np.asarray(grades[:, None] == self._design.grades[rows], dtype=float)
+
+    def _measure(self, rows: Indices) -> _Moments:
+        values, member = self._design.take(rows, self._width), self._membership(rows)
+        counts = member.sum(axis=1)
+        means = ratio(member @ values, counts[:, None])
+        centred = values - (means[0] if len(means) == 1 else means[self._design.grades[rows]])
+        return _Moments(counts, means, centred.T @ centred)
+
+    def _standardised(self, rows: Indices) -> Sample:
+        values, member = self._design.take(rows, self._width), self._membership(rows)
+        grades, counts = self._design.grades[rows], member.sum(axis=1)
+        gaps = np.isnan(values) if self._has_gaps else None
+        seen = np.repeat(counts[:, None], self._width, axis=1)
+        if gaps is not None:
+            values = np.where(gaps, 0.0, values)
+            seen -= np.array([gaps[grades == grade].sum(axis=0) for grade in range(len(counts))])
+        sums = member @ values
+        overall = ratio(sums.sum(axis=0), seen.sum(axis=0))
+        for column in np.flatnonzero(seen.sum(axis=0) == 0):  # all its readings are held out
+            overall[column] = np.nanmean(self._design.values[:, column])
+        centres = np.where(seen > 0, ratio(sums, seen), overall)
+        centred = values - (centres[0] if len(centres) == 1 else centres[grades])
+        if gaps is not None:
+            centred[gaps] = 0.0
+        freedom = seen.sum(axis=0) - (seen > 0).sum(axis=0)
+        spread = _spread(np.einsum("ij,ij->j", centred, centred), freedom, centres)
+        centred *= ratio(1.0, spread)
+        if gaps is not None:
+            centred[gaps & (spread > 0)] = np.nan
+        return Sample(Scale(centres, spread), centred, counts.astype(np.int64))
+
+
+def squares_about_mean(values: Array) -> Array:
+    """Each column's sum of squares over its measured cells; 0 for a constant."""
+    counts = (~np.isnan(values)).sum(axis=0)
+    means = ratio(np.nansum(values, axis=0), counts)
+    squares = np.nansum((values - means) ** 2, axis=0)
+    return np.where(_spread(squares, counts, means[None]) > 0, squares, 0.0)
+
+
+def _freedom(counts: Array) -> int:
+    return max(int(counts.sum() - np.count_nonzero(counts)), 1)
+
+
+def _spread(squares: Array, freedom: Array | float, centres: Array) -> Array:
+    spread = np.sqrt(ratio(squares, freedom))
+    return np.where(spread > _CONSTANT * np.abs(centres).max(axis=0), spread, 0.0)
+
+
+def _merge(parts: list[_Moments]) -> _Moments:
+    """Adding parts, where subtracting one from the total would lose digits to an outlier."""
+    counts = np.sum([part.counts for part in parts], axis=0)
+    totals = np.sum([part.counts[:, None] * part.means for part in parts], axis=0)
+    means = ratio(totals, counts[:, None])
+    offsets = np.vstack([np.sqrt(part.counts)[:, None] * (part.means - means) for part in parts])
+    return _Moments(counts, means, sum((part.scatter for part in parts), offsets.T @ offsets))
+
+
+def _stand_in(moments: _Moments) -> Sample:
+    spread = _spread(np.diag(moments.scatter), _freedom(moments.counts), moments.means)
+    inverse = ratio(1.0, spread)
+    rows = root_of(moments.scatter * inverse * inverse[:, None])
+    return Sample(Scale(moments.means, spread), rows, moments.counts.astype(np.int64))

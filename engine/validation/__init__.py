@@ -1,0 +1,1 @@
+"""Folds, the choice of components and methods, and the randomization test."""
