@@ -31,7 +31,7 @@ def calibrate(learner: Learner, stage: int, monitor: Monitor, held_out: HeldOut)
     design, spec = learner.design, learner.design.spec
     tails = limits.tails_for(spec.confidence, spec.limits == "calibrated", monitor)
     factors = _gap_factors(design, held_out.rows, monitor, tails)
-    usable = ~np.isnan(factors).all(axis=1)
+    usable = np.asarray(~np.isnan(factors).all(axis=1))
     rows, statistics = held_out.rows[usable], (held_out.statistics[stage] / factors)[usable]
 
     robust = limits.robust_limits(monitor, statistics, tails)

@@ -123,7 +123,7 @@ class Covariance:
 
     @cached_property
     def _signal(self) -> Array:
-        return self.strengths / (1 + self.strengths)
+        return np.asarray(self.strengths / (1 + self.strengths))
 
     @cached_property
     def _whitener(self) -> Array:
@@ -137,7 +137,7 @@ class Covariance:
 
 
 def factor_count(rows: int, columns: int) -> int:
-    """How many factors to model, or 0 where there are rows enough to learn every pair of columns."""
+    """How many factors to model, or 0 given rows enough to learn every pair of columns."""
     return 0 if 2 * columns < rows else max(min(_MOST_FACTORS, rows // 5, columns // 2), 1)
 
 
@@ -167,8 +167,8 @@ def without_gaps(rows: Array, freedom: int, factors: int) -> Array:
         for _ in range(3):
             filled = estimate(filled, freedom, factors).complete(rows)
         return filled
-    varying = filled.any(axis=0)
-    has_gap = np.isnan(rows).any(axis=1)
+    varying = np.asarray(filled.any(axis=0))
+    has_gap = np.asarray(np.isnan(rows).any(axis=1))
     scatter = filled.T @ filled
     del filled
     whole = rows[~has_gap]
@@ -191,7 +191,7 @@ def without_gaps(rows: Array, freedom: int, factors: int) -> Array:
 def patterns_of(gaps: Mask) -> list[tuple[Indices, Indices]]:
     """The missing columns and the rows of each pattern of gaps, the commonest first."""
     members: dict[bytes, list[int]] = {}
-    packed = np.packbits(gaps, axis=1)
+    packed: Array = np.packbits(gaps, axis=1)
     for row in np.flatnonzero(gaps.any(axis=1)).tolist():
         members.setdefault(packed[row].tobytes(), []).append(row)
     ordered = sorted(members.values(), key=len, reverse=True)

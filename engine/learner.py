@@ -149,7 +149,7 @@ class Learner:
         weights = scale_factors(self.design, self.scale(stage).spread)
         if self.design.spec.method not in UNBLOCKED:
             for span in self.design.layout.known_spans(stage).values():
-                weights[span] /= max(np.count_nonzero(weights[span]), 1) ** 0.5
+                weights[span] /= max(int(np.count_nonzero(weights[span])), 1) ** 0.5
         return weights
 
     def _axes(self, stage: int, factors: int, count: int) -> tuple[Array, Array]:

@@ -51,6 +51,10 @@ class Model:
         return self._parameters.summary
 
     @property
+    def dataset_hash(self) -> str | None:
+        return self._parameters.dataset_hash
+
+    @property
     def stages(self) -> list[int]:
         return list(self._layout.network.stages)
 
@@ -86,22 +90,24 @@ class Model:
         naming = self._reader.naming(values)
         values = self._reader.in_own_names(values, naming)
         readings, absent = self._reader.vector(values, history)
-        index = self._grade_index(grade, values) if self._parameters.pooled_stages else 0
+        index: int | None = 0
+        if self._parameters.pooled_stages:
+            grade = label(values.get(self.spec.grade_column or "") if grade is None else grade)
+            index = self._grade_index(grade)
         view = self._view(index is None, stage, absent)
         result = view.score(self._layout.features_of(readings), index or 0, include)
         if naming.ignored:
             result["ignored"] += naming.ignored
             result["warnings"] += naming.cautions
         if index is None:
-            given = "No grade was given" if grade is None else f"Grade {grade!r} is unknown or rare"
+            given = f"Grade {grade!r} is unknown or rare" if grade else "No grade was given"
             message = f"{given}, so the model that is pooled over all grades was used."
             result["warnings"].append(caution("unknown_grade", message))
         if self._intermediate and view.is_sufficient:
             self._add_late_outputs(result, values, grade, history)
         return result
 
-    def _grade_index(self, grade: str | None, values: Values) -> int | None:
-        name = label(values.get(self.spec.grade_column or "") if grade is None else grade)
+    def _grade_index(self, name: str) -> int | None:
         found = self._grade_names.find(name)
         if found is None:
             with suppress(ValueError):
@@ -146,9 +152,16 @@ class Model:
         return max(reached, default=network.stages[0])
 
 
-def train(table: Table, spec: Spec, progress: Progress = lambda done: None) -> Model:
+def train(
+    table: Table,
+    spec: Spec,
+    *,
+    progress: Progress = lambda done: None,
+    dataset_hash: str | None = None,
+) -> Model:
     """Fit every stage of the spec to a table of columns. `progress` hears the share done so far.
 
+    `dataset_hash` is kept in the model, to say what it was trained on.
     Folds and permutations run through joblib, so `joblib.parallel_config` spreads them out.
     """
     design = everything = build_design(table, spec)
@@ -162,6 +175,7 @@ def train(table: Table, spec: Spec, progress: Progress = lambda done: None) -> M
     parameters = storage.Parameters(
         spec=spec,
         summary=summary,
+        dataset_hash=dataset_hash,
         grades=tuple(design.grade_names),
         stages=tuple(own.stage for own in trained),
         pooled_stages=tuple(own.stage for own in pooled),

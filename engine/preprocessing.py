@@ -21,7 +21,7 @@ def scale_factors(design: Design, spread: Array) -> Array:
     factors = [given.get(name, 1.0) for name in design.names]
     for segment in design.layout.segments:
         factors[segment.features] = [given[column] for column in segment.filters.first_columns]
-    return spread / np.array(factors[: len(spread)])
+    return np.asarray(spread / factors[: len(spread)])
 
 
 @dataclass(frozen=True)

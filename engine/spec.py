@@ -127,6 +127,7 @@ class Spec(Part):
         [], description="Rows to leave out, counted from 1."
     )
     sentinels: list[Number] = Field([], max_length=50, description="Readings that mean 'missing'.")
+    units: dict[str, Label] = Field({}, description="Engineering units by column, for display.")
 
     @property
     def fits_around_gaps(self) -> bool:

@@ -26,6 +26,7 @@ class Parameters:
 
     spec: Spec
     summary: Summary
+    dataset_hash: str | None
     grades: tuple[str, ...]
     stages: tuple[Stage, ...]
     pooled_stages: tuple[Stage, ...]  # for unknown grades; empty without a grade column

@@ -168,7 +168,7 @@ def _orient(nodes: list[_Node]) -> None:
 
 
 class _Predictor:
-    """The paper's prediction steps, carried out on weights of the known columns, not on a sample."""
+    """The paper's prediction steps, carried out on the known columns' weights, not on a sample."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem

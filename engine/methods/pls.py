@@ -135,4 +135,4 @@ def _consensus(
 
 def _pull(total: Array, seen: Array, target: Array) -> float:
     """The slope of a block's score on the target, over the rows that have the block."""
-    return float((total / seen) @ target / max(target @ target, 1e-300))
+    return float((total / seen) @ target / max(float(target @ target), 1e-300))

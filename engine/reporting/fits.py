@@ -18,7 +18,7 @@ from engine.reporting.schemas import (
     LinkReport,
     PathCoefficients,
 )
-from engine.reporting.summary import number
+from engine.reporting.summary import number, with_nulls
 from engine.stage import Stage
 from engine.tasks import Solution, pose
 from engine.validation.choice import Choice
@@ -66,7 +66,7 @@ class FitReporter:
     def report(self, choice: Choice | None) -> FitReport:
         fit, names = self._fit, self._learner.design.names
         columns = [column for name in self._problem.known for column in self._columns(name)]
-        curve = [] if choice is None else ratio(choice.curve, choice.baseline, np.nan)
+        curve = np.zeros(0) if choice is None else ratio(choice.curve, choice.baseline, np.nan)
         steps = {name: self._step_contributions(name) for name in self._outputs}
         importance = self._importance(steps)
         return FitReport(
@@ -156,11 +156,12 @@ class FitReporter:
                 )
             weights[span, : len(says)] = block.weights * says
         shares = ratio(weights**2, (weights**2).sum(axis=0)) @ ratio(gains, np.sum(gains))
-        return np.sqrt(sum(self._problem.varying.values()) * shares)
+        return np.asarray(np.sqrt(sum(self._problem.varying.values()) * shares))
 
     def _link(self, source: str, target: str) -> LinkReport:
         fit, span, outputs = self._fit, self._problem.spans[source], self._outputs[target]
-        dimension = fit.link_dimensions.get((source, target), fit.blocks[source].weights.shape[1])
+        every = int(fit.blocks[source].weights.shape[1])
+        dimension = fit.link_dimensions.get((source, target), every)
         total = sum_of_squares(outputs)
         loadings = fit.terms.loadings[:, self._output_spans[target]]
         own = self._inputs[:, span] @ fit.terms.rotation[span]
@@ -228,5 +229,5 @@ class FitReporter:
             ).tolist(),
             y_explained=(100 * ratio(np.cumsum(output_loadings.T**2, axis=0), totals)).tolist(),
             x_residuals=None if input_residuals is None else input_residuals.tolist(),
-            y_residuals=np.where(np.isnan(residuals), None, residuals).tolist(),
+            y_residuals=with_nulls(residuals),
         )

@@ -18,6 +18,7 @@ from engine.reporting.schemas import (
     StageReport,
     Summary,
 )
+from engine.reporting.summary import with_nulls
 from engine.stage import Stage
 from engine.training import TrainedStage
 
@@ -124,7 +125,7 @@ def _monitor(learner: Learner, trained: TrainedStage, shown: Shown) -> MonitorRe
     picked = evenly(len(calibration.rows), _MOST_ROWS)
     values = calibration.statistics[picked, :VOTERS]
     unknown = np.isnan(values + calibration.limits.values[:VOTERS])
-    t2, spe, residual_t2 = np.where(unknown, None, values).T.tolist()
+    t2, spe, residual_t2 = with_nulls(np.where(unknown, np.nan, values).T)
     spread = monitor.loadings @ monitor.rotation
     return MonitorReport(
         scores=(shown.inputs @ monitor.rotation).tolist(),

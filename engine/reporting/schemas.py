@@ -97,7 +97,7 @@ class Decomposition(BaseModel):
 
 
 class FitReport(BaseModel):
-    """One fit. A stage has several when its outputs have different sources, or by `per_response`."""
+    """One fit. A stage has several where outputs differ in their sources, or by `per_response`."""
 
     outputs: list[str]
     components: int

@@ -27,6 +27,10 @@ def number(value: float | Array) -> float | None:
     return float(value) if np.isfinite(value) else None
 
 
+def with_nulls(matrix: Array) -> list[list[float | None]]:
+    return [[None if cell != cell else cell for cell in row] for row in matrix.tolist()]
+
+
 def summarise(learner: Learner, trained: list[TrainedStage], rare_grades: list[str]) -> Summary:
     design = learner.design
     counts = np.bincount(design.grades).tolist()
@@ -148,11 +152,11 @@ def _stage_warnings(learner: Learner, trained: TrainedStage) -> Iterator[Notice]
             yield Notice(
                 code="not_converged",
                 message=f"At stage {stage}, components {listing(unsettled)} did not converge in "
-                f"{cap} iterations. Raise `max_iterations` or `tolerance`, or use fewer components.",
+                f"{cap} iterations. Raise `max_iterations` or `tolerance`, or use fewer.",
             )
     if count := len(trained.calibration.abnormal):
         yield Notice(
             code="abnormal_rows",
-            message=f"At stage {stage}, {count} training rows look abnormal. If they were not normal "
-            "operation, put them in `exclude_rows` and train again for tighter limits.",
+            message=f"At stage {stage}, {count} training rows look abnormal. If they were not "
+            "normal operation, put them in `exclude_rows` and train again for tighter limits.",
         )

@@ -58,7 +58,7 @@ class Estimator:
 
 
 class OffSpecRisk:
-    """Treats the errors as normal, with the spread of the intervals and the held-out correlation."""
+    """Treats the errors as normal, with the intervals' spread and the held-out correlation."""
 
     def __init__(self, limits: Mapping[str, Specification], correlation: Array) -> None:
         self._names = list(limits)

@@ -218,6 +218,7 @@ class View:
                     caution("dead_block", message, self._layout.network.blocks[name].columns)
                 )
         if {reading.column for reading in lacking} - set(self.missing):
-            message = f"The model uses {self._layout.lags} earlier rows; what `history` lacks is estimated."
+            lags = self._layout.lags
+            message = f"The model uses {lags} earlier rows; what `history` lacks is estimated."
             cautions.append(caution("incomplete_history", message))
         return cautions

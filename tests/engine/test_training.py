@@ -90,7 +90,7 @@ def test_the_smallest_tables_train(plant, method, rows):
     assert np.isfinite(predicted(fit(table, plant.spec, method=method), table)).all(axis=None)
 
 
-def test_cross_validation_finds_the_number_of_hidden_factors(plant):
+def test_cross_validation_finds_the_number_of_hidden_factors():
     table = Plant(width=20).rows(200)
     spec = Plant(width=20).spec
     assert 3 <= fit(table, spec).summary.stages[2].components <= 6
@@ -193,7 +193,7 @@ def test_lagged_rows_never_reach_into_excluded_ones(plant):
 
 def test_progress_rises_to_one(plant):
     heard = []
-    train(plant.rows(40), Spec.model_validate(plant.spec), heard.append)
+    train(plant.rows(40), Spec.model_validate(plant.spec), progress=heard.append)
     assert heard == sorted(heard)
     assert heard[-1] == pytest.approx(1)
 
