@@ -104,6 +104,8 @@ def _check_options(spec: Spec) -> None:
             raise SpecError(f"The specification of {column!r} needs a lower or an upper limit.")
         if limits.lower is not None and limits.upper is not None and limits.lower >= limits.upper:
             raise SpecError(f"The lower specification limit of {column!r} is not below the upper.")
+    if unknown := set(spec.column_sentinels).difference(spec.measurements):
+        raise SpecError(f"`column_sentinels` names {listing(sorted(unknown))}, in no block.")
     if spec.scale_factors and spec.scaling != "given":
         raise SpecError('`scale_factors` apply only with "scaling": "given".')
     unscaled = [column for column in spec.measurements if column not in spec.scale_factors]

@@ -174,8 +174,8 @@ def _fill(
     picked = slice(rows[0], rows[-1] + 1) if is_run else rows
     for position, name in enumerate(names):
         into[:, position] = columns[name][picked]
-    for sentinel in spec.sentinels:
-        into[into == sentinel] = np.nan
+        if sentinels := spec.sentinels_of(name):
+            into[np.isin(into[:, position], sentinels), position] = np.nan
 
 
 def _find_gaps(values: Array, names: list[str], rows: Indices) -> Mask:

@@ -1,7 +1,7 @@
 """The fitted model: immutable, storable, and able to score a sample at any stage."""
 
 from bisect import bisect_right
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from functools import lru_cache
 
@@ -16,10 +16,12 @@ from engine.names import Names, label, listing
 from engine.reporting.report import build_report
 from engine.reporting.schemas import Report, Summary
 from engine.reporting.summary import summarise
-from engine.results import Extra, Result, caution
+from engine.results import Advice, Caution, Extra, Result, caution
+from engine.scoring.advice import Question, Range, advise, answer
 from engine.scoring.readings import Reader, Values
 from engine.scoring.view import View
 from engine.spec import Spec
+from engine.stage import Stage
 from engine.training import Progress, train_stages
 
 _MOST_VIEWS = 128
@@ -90,24 +92,61 @@ class Model:
         naming = self._reader.naming(values)
         values = self._reader.in_own_names(values, naming)
         readings, absent = self._reader.vector(values, history)
-        index: int | None = 0
-        if self._parameters.pooled_stages:
-            grade = label(values.get(self.spec.grade_column or "") if grade is None else grade)
-            index = self._grade_index(grade)
+        index = self._grade_index(grade, values) if self._parameters.pooled_stages else 0
         view = self._view(index is None, stage, absent)
         result = view.score(self._layout.features_of(readings), index or 0, include)
         if naming.ignored:
             result["ignored"] += naming.ignored
             result["warnings"] += naming.cautions
         if index is None:
-            given = f"Grade {grade!r} is unknown or rare" if grade else "No grade was given"
-            message = f"{given}, so the model that is pooled over all grades was used."
-            result["warnings"].append(caution("unknown_grade", message))
+            result["warnings"].append(self._unknown_grade(grade, values))
         if self._intermediate and view.is_sufficient:
             self._add_late_outputs(result, values, grade, history)
         return result
 
-    def _grade_index(self, name: str) -> int | None:
+    def advise(
+        self,
+        values: Values,
+        targets: Mapping[str, float],
+        adjustable: Mapping[str, Range],
+        *,
+        grade: str | None = None,
+        history: Sequence[Values] = (),
+    ) -> Advice:
+        """Settings of the `adjustable` columns, each within its (lower, upper), that bring the
+        outputs closest to their `targets` without raising the flag."""
+        question = Question.of(self._layout, targets, adjustable)
+        earlier = [stage for stage in self.stages if stage < min(question.stages)]
+        if earlier and self.score(values, stage=earlier[-1], history=history)["fault"] is None:
+            return answer("insufficient_data", earlier[-1])
+        naming = self._reader.naming(values)
+        placeholders = dict.fromkeys(question.ranges, np.pi)  # present, and nobody's sentinel
+        values = {**self._reader.in_own_names(values, naming), **placeholders}
+        readings, absent = self._reader.vector(values, history)
+        index = self._grade_index(grade, values) if self._parameters.pooled_stages else 0
+        mask = np.frombuffer(absent, dtype=bool)
+        stage = self._stage(index is None, self._latest_stage(mask))
+        view, features = (
+            View(self._layout, stage, mask, insist=True),
+            self._layout.features_of(readings),
+        )
+        advice = advise(question, self._layout, stage, view, features, index or 0)
+        advice["ignored"] += naming.ignored
+        advice["warnings"] += naming.cautions
+        if index is None:
+            advice["warnings"].append(self._unknown_grade(grade, values))
+        return advice
+
+    def _grade_name(self, grade: str | None, values: Values) -> str:
+        return label(values.get(self.spec.grade_column or "") if grade is None else grade)
+
+    def _unknown_grade(self, grade: str | None, values: Values) -> Caution:
+        name = self._grade_name(grade, values)
+        given = f"Grade {name!r} is unknown or rare" if name else "No grade was given"
+        return caution("unknown_grade", f"{given}, so the model pooled over all grades was used.")
+
+    def _grade_index(self, grade: str | None, values: Values) -> int | None:
+        name = self._grade_name(grade, values)
         found = self._grade_names.find(name)
         if found is None:
             with suppress(ValueError):
@@ -124,7 +163,6 @@ class Model:
             result["predictions"].update({name: earlier[name] for name in late if name in earlier})
 
     def _build_view(self, is_pooled: bool, stage: int | None, absent: bytes) -> View:
-        stages = self._parameters.pooled_stages if is_pooled else self._parameters.stages
         mask = np.frombuffer(absent, dtype=bool)
         if stage is None:
             stage = self._latest_stage(mask)
@@ -133,7 +171,11 @@ class Model:
             raise SampleError(
                 f"The model has no stage {stage}; its stages are {listing(valid, 20)}."
             )
-        return View(self._layout, stages[bisect_right(self.stages, stage) - 1], mask)
+        return View(self._layout, self._stage(is_pooled, stage), mask)
+
+    def _stage(self, is_pooled: bool, number: int) -> Stage:
+        stages = self._parameters.pooled_stages if is_pooled else self._parameters.stages
+        return stages[bisect_right(self.stages, number) - 1]
 
     def _latest_stage(self, absent: Mask) -> int:
         """A laboratory result does not start the next stage, unless nothing else is to come."""

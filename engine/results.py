@@ -67,5 +67,22 @@ class Result(TypedDict):
     contributions: NotRequired[list[Contributor]]
 
 
+AdviceStatus = Literal["reachable", "out_of_reach", "outside_limits", "insufficient_data"]
+
+
+class Advice(TypedDict):
+    status: AdviceStatus
+    message: str
+    stage: Annotated[int, Field(description="The stage whose model was asked.")]
+    settings: dict[str, float]
+    predictions: Annotated[dict[str, Estimate], Field(description="With those settings.")]
+    t2: Statistic | None
+    spe: Statistic | None
+    residual_t2: Statistic | None
+    estimated: Annotated[list[str], Field(description="Inputs that were neither read nor set.")]
+    ignored: list[str]
+    warnings: list[Caution]
+
+
 def caution(code: str, message: str, columns: list[str] | None = None) -> Caution:
     return {"code": code, "message": message, "columns": columns or []}

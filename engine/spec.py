@@ -127,7 +127,13 @@ class Spec(Part):
         [], description="Rows to leave out, counted from 1."
     )
     sentinels: list[Number] = Field([], max_length=50, description="Readings that mean 'missing'.")
+    column_sentinels: dict[str, Annotated[list[Number], Field(max_length=50)]] = Field(
+        {}, description="More of those, for single columns. A dataset's own are entered here."
+    )
     units: dict[str, Label] = Field({}, description="Engineering units by column, for display.")
+
+    def sentinels_of(self, column: str) -> list[float]:
+        return self.sentinels + self.column_sentinels.get(column, [])
 
     @property
     def fits_around_gaps(self) -> bool:

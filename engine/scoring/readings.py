@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +32,8 @@ class Reader:
         self._layout, spec = layout, layout.spec
         self._names = Names([*spec.measurements, *filter(None, [spec.grade_column])])
         self._inputs = [reading.column for reading in layout.readings if not reading.lag]
-        self._sentinels = spec.sentinels
+        sentinels = (spec.sentinels_of(reading.column) for reading in layout.readings)
+        self._sentinels = [np.array(each) for each in zip_longest(*sentinels, fillvalue=np.nan)]
         # Callers send the same names every time.
         self._remembered = lru_cache(maxsize=64)(self._interpret)
 

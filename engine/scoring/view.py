@@ -22,8 +22,8 @@ _SAME_READING = 1e-6  # a constant that passed through a 32-bit float is still t
 
 
 class View:
-    def __init__(self, layout: Layout, stage: Stage, absent: Mask) -> None:
-        """`absent` marks the missing ones among all the model's readings."""
+    def __init__(self, layout: Layout, stage: Stage, absent: Mask, insist: bool = False) -> None:
+        """`absent` marks the missing readings. With `insist`, no number of them is too many."""
         self._layout, self._stage, self._monitor = layout, stage, stage.monitor
         self.number = stage.number
         self._blocks = list(layout.known_spans(stage.number))
@@ -38,7 +38,7 @@ class View:
         is_current = np.array([not feature.lag for feature in layout.features[: self._width]])
         inputs = sum(len(segment.block.columns) for segment in segments if not segment.lag)
         is_blind = varying.any() and unmeasured[varying & is_current].all()
-        self.is_sufficient = 2 * len(self.missing) <= inputs and not is_blind
+        self.is_sufficient = insist or (2 * len(self.missing) <= inputs and not is_blind)
         self._cautions = self._describe_gaps(unmeasured | ~is_current, lacking)
         if not self.is_sufficient:
             return
@@ -92,6 +92,15 @@ class View:
         if include:
             self._add_extras(result, include, features, centred, products, grade)
         return result
+
+    def linear_parts(self, samples: Array, grade: int) -> tuple[list[Array], Array]:
+        """For each statistic of the flag, rows whose squares add up to 1 at its limit; and the
+        predictions, less their intercepts."""
+        centred = samples[:, : self._width] - self._centres[grade]
+        centred[:, self._blanks] = 0.0
+        pieces = self._pieces(centred)
+        limited = zip(pieces, self._limits[:VOTERS], strict=False)
+        return [piece / limit**0.5 for piece, limit in limited if limit], pieces[-1]
 
     def _estimator(self, predictors: tuple[Predictor, ...]) -> Estimator:
         grades = len(self._stage.scale.centres)

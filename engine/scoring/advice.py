@@ -1,0 +1,129 @@
+"""Advice on the stages still ahead (Höskuldsson and Svinning's question of the next settings)."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from engine.arrays import Array
+from engine.errors import SampleError
+from engine.layout import LARGEST_READING, Layout
+from engine.names import Names
+from engine.results import Advice, AdviceStatus, Result
+from engine.scoring.optimum import Affine, best_settings
+from engine.scoring.view import View
+from engine.stage import Stage
+
+Range = tuple[float | None, float | None]
+
+_BASIS = "The advice rests on correlations in past operation. It does not prove cause and effect."
+_MESSAGES: dict[AdviceStatus, str] = {
+    "reachable": "These settings are predicted to meet the targets.",
+    "out_of_reach": "The targets are out of reach within the bounds and the model's limits. "
+    "These settings come closest.",
+    "outside_limits": "No settings within the bounds keep this unit inside the model's limits, "
+    "so past operation says nothing about it.",
+    "insufficient_data": "Under half of the earlier stages' readings are present.",
+}
+_CLOSE_ENOUGH = 0.1  # of the prediction's own standard error
+
+
+@dataclass(frozen=True)
+class Question:
+    """In the model's own names."""
+
+    targets: dict[str, float]
+    ranges: dict[str, Range]
+    stages: list[int]  # at which the adjustable columns become known
+
+    @classmethod
+    def of(
+        cls, layout: Layout, targets: Mapping[str, float], adjustable: Mapping[str, Range]
+    ) -> "Question":
+        settable = {
+            column: segment.block.stage
+            for segment in layout.segments
+            if segment.block.role == "process" and not segment.filters
+            for column in segment.block.columns
+        }
+        if not targets or not adjustable:
+            raise SampleError("Advice needs at least one target and one adjustable column.")
+        wanted = {_find(n, Names(layout.spec.outputs), "an output"): v for n, v in targets.items()}
+        kind = "an unfiltered process column"
+        ranges = {_find(name, Names(settable), kind): own for name, own in adjustable.items()}
+        for name, (lower, upper) in ranges.items():
+            if lower is not None and upper is not None and lower > upper:
+                raise SampleError(f"The lower bound of {name!r} is above its upper bound.")
+        for name, numbers in [*ranges.items(), *((n, [v]) for n, v in wanted.items())]:
+            if not all(abs(number or 0) <= LARGEST_READING for number in numbers):
+                raise SampleError(f"Numbers for {name!r} must lie within ±{LARGEST_READING:g}.")
+        return cls(wanted, ranges, [settable[name] for name in ranges])
+
+
+def advise(
+    question: Question, layout: Layout, stage: Stage, view: View, features: Array, grade: int
+) -> Advice:
+    positions = [layout.position(name) for name in question.ranges]
+    centre, spread = stage.scale.centres[grade][positions], stage.scale.spread[positions]
+    for name, own in zip(question.ranges, spread, strict=True):
+        if not own:
+            raise SampleError(f"{name!r} was constant in training, so its effect is unknown.")
+
+    # Settings are in standard deviations. One sample at their centre, and one a step along each.
+    samples = np.tile(features, (len(positions) + 1, 1))
+    samples[:, positions] = centre + np.vstack([0 * spread, np.diag(spread)])
+    usual = view.score(samples[0], grade, ())["predictions"]
+    if lacking := [name for name in question.targets if name not in usual]:
+        raise SampleError(
+            f"{lacking[0]!r} is measured before stage {stage.number}: nothing there moves it."
+        )
+    parts, offsets = view.linear_parts(samples, grade)
+    targets = np.array(list(question.targets.values()))
+    errors = np.array([(usual[n]["upper"] - usual[n]["value"]) / 2 for n in question.targets])
+    errors = np.maximum(errors, np.maximum(1e-9 * np.abs(targets), 1e-50))
+    moved = offsets[:, [list(usual).index(name) for name in question.targets]]
+    at_centre = np.array([usual[name]["value"] for name in question.targets])
+    misses = Affine(at_centre - targets, moved[1:] - moved[0]).scaled(1 / errors)
+
+    bounds = np.array(list(question.ranges.values()), dtype=float)
+    lower, upper = np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).T
+    statistics = [Affine(part[0], part[1:] - part[0]) for part in parts]
+    with np.errstate(over="ignore", invalid="ignore"):
+        best = best_settings(
+            misses, statistics, (lower - centre) / spread, (upper - centre) / spread
+        )
+    if best is None:
+        return answer("outside_limits", stage.number)
+    samples[0, positions] = settings = np.clip(centre + best * spread, lower, upper)
+    status: AdviceStatus = (
+        "reachable" if np.abs(misses.at(best)).max() <= _CLOSE_ENOUGH else "out_of_reach"
+    )
+    chosen = dict(zip(question.ranges, settings.tolist(), strict=True))
+    return answer(status, stage.number, chosen, view.score(samples[0], grade, ()))
+
+
+def answer(
+    status: AdviceStatus,
+    stage: int,
+    settings: dict[str, float] | None = None,
+    outcome: Result | None = None,
+) -> Advice:
+    return {
+        "status": status,
+        "message": f"{_MESSAGES[status]} {_BASIS}",
+        "stage": stage,
+        "settings": settings or {},
+        "predictions": outcome["predictions"] if outcome else {},
+        "t2": outcome["t2"] if outcome else None,
+        "spe": outcome["spe"] if outcome else None,
+        "residual_t2": outcome["residual_t2"] if outcome else None,
+        "estimated": outcome["missing"] if outcome else [],
+        "ignored": [],
+        "warnings": [],
+    }
+
+
+def _find(name: str, names: Names, kind: str) -> str:
+    if (found := names.find(name)) is None:
+        raise SampleError(f"{name!r} is not {kind} of the model.{names.hint(name)}")
+    return found

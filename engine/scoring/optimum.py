@@ -1,0 +1,110 @@
+"""Choosing the settings still ahead, so that the outputs come closest to their targets.
+
+Predictions are linear in the settings and each statistic is a sum of squares of linear terms, so
+this is a convex problem, and its solution does not depend on where the search starts.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from engine.arrays import Array
+
+_MARGIN = 0.98  # of each limit, so that rounding a setting does not raise the flag
+
+
+@dataclass(frozen=True)
+class Affine:
+    """offset + settings @ slopes."""
+
+    offset: Array
+    slopes: Array
+
+    def at(self, settings: Array) -> Array:
+        return np.asarray(self.offset + settings @ self.slopes)
+
+    def squares(self, settings: Array) -> float:
+        return float((self.at(settings) ** 2).sum())
+
+    def gradient(self, settings: Array) -> Array:
+        return np.asarray(2 * self.slopes @ self.at(settings))
+
+    def scaled(self, factor: Array | float) -> "Affine":
+        return Affine(self.offset * factor, self.slopes * factor)
+
+
+def best_settings(
+    misses: Affine, statistics: list[Affine], lower: Array, upper: Array
+) -> Array | None:
+    """Each statistic's squares must stay under 1. None where no settings manage that.
+
+    Of settings that miss equally, the most ordinary ones are returned.
+    """
+    calmest = _calmest(statistics, lower, upper)
+    worst = max((own.squares(calmest) for own in statistics), default=0.0)
+    if not worst < 1:
+        return None
+    room = max(_MARGIN, (1 + worst) / 2)
+    limits = [
+        (lambda x, s=own: room - s.squares(x), lambda x, s=own: -s.gradient(x))
+        for own in statistics
+    ]
+
+    def checked(found: Array, otherwise: Array) -> Array:
+        return found if all(own.squares(found) < 1 for own in statistics) else otherwise
+
+    misses = misses.scaled(1 / max(misses.squares(calmest) ** 0.5, 1.0))
+    closest = checked(_minimise([misses], calmest, lower, upper, limits), calmest)
+    directions, sizes, _ = np.linalg.svd(misses.slopes, full_matrices=False)
+    fixed = directions[:, sizes > 1e-9 * sizes.max(initial=0)].T
+    if len(fixed) == len(closest):
+        return closest
+    same_outputs = (lambda x: fixed @ (x - closest), lambda x: fixed) if len(fixed) else None
+    return checked(_minimise(statistics, closest, lower, upper, limits, same_outputs), closest)
+
+
+Constraint = tuple[Callable[..., float | Array], Callable[..., Array]]
+
+
+def _calmest(statistics: list[Affine], lower: Array, upper: Array) -> Array:
+    """The settings whose worst statistic is least. An extra variable stands for that worst."""
+    start = np.clip(0.0, lower, upper)
+    worst = max((own.squares(start) for own in statistics), default=0.0)
+    if not 0.5 < worst < 1e12:
+        return np.asarray(start)
+    scaled = [own.scaled(worst**-0.5) for own in statistics]
+    below = [
+        (
+            lambda x, s=own: x[-1] - s.squares(x[:-1]),
+            lambda x, s=own: np.append(-s.gradient(x[:-1]), 1),
+        )
+        for own in scaled
+    ]
+    last = Affine(np.ones(1), np.eye(len(start) + 1)[:, -1:])
+    bounds = np.append(lower, 0), np.append(upper, np.inf)
+    return _minimise([last], np.append(start, 1.0), *bounds, below)[:-1]
+
+
+def _minimise(
+    terms: list[Affine],
+    start: Array,
+    lower: Array,
+    upper: Array,
+    at_least_zero: Sequence[Constraint],
+    zero: Constraint | None = None,
+) -> Array:
+    from scipy.optimize import Bounds, minimize  # slow to import, and only advice needs it
+
+    constraints = [{"type": "ineq", "fun": fun, "jac": jac} for fun, jac in at_least_zero]
+    constraints += [{"type": "eq", "fun": zero[0], "jac": zero[1]}] if zero else []
+    found = minimize(
+        lambda x: sum(own.squares(x) for own in terms),
+        start,
+        jac=lambda x: sum((own.gradient(x) for own in terms), np.zeros(len(x))),
+        method="SLSQP",
+        bounds=Bounds(lower, upper),
+        constraints=constraints,
+        options={"ftol": 1e-12, "maxiter": 200},
+    )
+    return np.asarray(np.clip(found.x, lower, upper))

@@ -1,0 +1,1 @@
+"""API keys and the rules for use without them."""

@@ -1,0 +1,81 @@
+"""Who may call what."""
+
+import base64
+import binascii
+from functools import lru_cache
+from typing import get_args
+
+from service.auth.keys import Holder, Keyring, is_loopback
+from service.auth.schemas import KeyScope
+from service.context import Context
+from service.errors import ForbiddenError, UnauthenticatedError
+
+KEYLESS = "(no key)"
+
+Headers = dict[bytes, bytes]
+
+_RANKS = {scope: rank for rank, scope in enumerate(get_args(KeyScope))}
+
+
+async def admit(context: Context, headers: Headers, needed: KeyScope | None) -> str:
+    """The caller's name."""
+    keyring = context.keyring
+    if not keyring.is_required:
+        if keyring.is_local and not _names_loopback(headers.get(b"host", b"localhost")):
+            detail = "Without API keys, the Host header must be localhost or a loopback address."
+            raise ForbiddenError("foreign_host", detail)
+        _refuse_other_sites(headers)
+        return KEYLESS
+    if needed is None:
+        return KEYLESS
+    secrets = _offered(headers)
+    holder = _recognise(keyring, secrets)
+    if secrets and not holder:
+        await context.catch_up()
+        holder = _recognise(keyring, secrets)
+    if not secrets:
+        detail = "Send an API key: as a Bearer token, in X-API-Key, or as the Basic password."
+        raise UnauthenticatedError("key_required", detail)
+    if not holder:
+        raise UnauthenticatedError("invalid_key", "The API key is unknown or has been revoked.")
+    if _RANKS[holder.scope] < _RANKS[needed]:
+        detail = f"This takes a key with the scope {needed!r}; yours has {holder.scope!r}."
+        raise ForbiddenError("insufficient_scope", detail)
+    return holder.name
+
+
+def _offered(headers: Headers) -> list[bytes]:
+    if key := headers.get(b"x-api-key"):
+        return [key.strip()]
+    scheme, _, token = headers.get(b"authorization", b"").partition(b" ")
+    if scheme.lower() == b"bearer":
+        return [token.strip()]
+    if scheme.lower() != b"basic":
+        return []
+    _refuse_other_sites(headers)  # browsers attach Basic credentials unasked
+    try:
+        user, _, password = base64.b64decode(token).partition(b":")
+    except binascii.Error:
+        return [token]
+    return [password, user]
+
+
+def _recognise(keyring: Keyring, secrets: list[bytes]) -> Holder | None:
+    for secret in secrets:
+        if holder := keyring.holder_of(secret):
+            return holder
+    return None
+
+
+@lru_cache(maxsize=32)
+def _names_loopback(host: bytes) -> bool:
+    """A page on another site can point its own name at 127.0.0.1, but still sends that name."""
+    text = host.decode("latin-1")
+    return is_loopback(text[1:].partition("]")[0] if text[:1] == "[" else text.partition(":")[0])
+
+
+def _refuse_other_sites(headers: Headers) -> None:
+    origin = headers.get(b"origin")
+    if origin is not None and origin.partition(b"://")[2] != headers.get(b"host"):
+        detail = "The Origin header names another site, whose pages may not call this service."
+        raise ForbiddenError("foreign_origin", detail)

@@ -1,0 +1,29 @@
+from datetime import datetime
+from typing import Literal
+
+from pydantic import BaseModel, Field
+
+from service.fields import Body, Page
+
+KeyScope = Literal["predict", "train", "admin"]
+
+
+class KeyRequest(Body):
+    name: str = Field(min_length=1, max_length=100, description="Stands in logs and histories.")
+    scope: KeyScope = Field(description="`train` includes `predict`, and `admin` includes both.")
+
+
+class Key(BaseModel):
+    id: str
+    name: str
+    scope: KeyScope
+    created_at: datetime
+    revoked_at: datetime | None
+
+
+class NewKey(Key):
+    secret: str = Field(description="Shown this once. Only its hash is stored.")
+
+
+class KeyPage(Page[Key]):
+    pass

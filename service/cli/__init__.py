@@ -1,0 +1,26 @@
+"""The `stagewise` command."""
+
+import argparse
+import sys
+from importlib.metadata import version
+
+from service.cli import local, remote
+from service.errors import ServiceError
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        prog="stagewise", description="Staged quality prediction and process monitoring."
+    )
+    parser.add_argument("--version", action="version", version=version("stagewise"))
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    local.add_commands(commands)
+    remote.add_commands(commands)
+    arguments = parser.parse_args()
+    try:
+        arguments.run(arguments)
+    except (ServiceError, OSError) as error:
+        cause = getattr(error.__cause__, "orig", "")
+        sys.exit(f"stagewise: {error} {cause}".strip())
+    except KeyboardInterrupt:
+        sys.exit(130)

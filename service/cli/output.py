@@ -1,0 +1,34 @@
+"""Printing for people. Standard output holds what a script would want, the rest goes to errors."""
+
+import sys
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+
+def say(text: str) -> None:
+    print(_printable(text), file=sys.stderr)
+
+
+def print_table(rows: Sequence[Mapping[str, Any]]) -> None:
+    if not rows:
+        return say("There are none.")
+    lines = [list(rows[0]), *([_cell(value) for value in row.values()] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        print("  ".join(cell.ljust(w) for cell, w in zip(line, widths, strict=True)).rstrip())
+    return None
+
+
+def _cell(value: Any) -> str:
+    return (
+        "-"
+        if value in (None, "")
+        else f"{value:.4g}"
+        if isinstance(value, float)
+        else _printable(str(value))
+    )
+
+
+def _printable(text: str) -> str:
+    """A name from a file must not be able to steer the terminal."""
+    return "".join(character if character.isprintable() else "?" for character in text)

@@ -1,0 +1,1 @@
+"""The web console and the API's own documentation page."""

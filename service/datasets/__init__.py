@@ -1,0 +1,1 @@
+"""Immutable tables: read from files or JSON, joined, and stored."""

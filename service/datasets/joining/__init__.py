@@ -1,0 +1,1 @@
+"""Laying tables side by side, matched on a key or on time."""

@@ -1,0 +1,104 @@
+"""Joining on a key, such as a batch number."""
+
+import polars as pl
+
+from engine.names import listing
+from service.database import Database
+from service.datasets.joining.sides import Side, load_sides, side_by_side, title_of
+from service.datasets.schemas import JoinRequest
+from service.datasets.table import Column, Table, check_size, frame_of
+from service.errors import InvalidError
+from service.settings import Settings
+
+
+def by_key(request: JoinRequest, database: Database, settings: Settings) -> tuple[str, Table]:
+    sides = load_sides(request.dataset_ids, database, settings)
+    table = join(sides, request.key, request.keep, request.repeated, settings)
+    return request.name or title_of(sides), table
+
+
+def join(sides: list[Side], key: str, keep: str, repeated: str, settings: Settings) -> Table:
+    notes: list[str] = []
+    sides = [
+        _one_row_per_key(side, key, "allow" if repeated == "share" and not i else repeated, notes)
+        for i, side in enumerate(sides)
+    ]
+    columns = [side.table.find(key, side.title) for side in sides]
+    keys = [column.as_text() for column in columns]
+    known = pl.concat(keys).unique(maintain_order=True)
+    shared = known
+    for own in keys:
+        shared = shared.filter(shared.is_in(own.implode()))
+    if shared.is_empty():
+        examples = "; ".join(
+            f"{s.title} has {listing(k[:3])}" for s, k in zip(sides, keys, strict=True)
+        )
+        raise InvalidError("no_matching_keys", f"No {key!r} is in every table: {examples}.")
+    rest = known.filter(~known.is_in(keys[0].implode()))
+    result = pl.concat([keys[0], rest]) if keep == "all" else keys[0]
+    if keep == "matched":
+        result = result.filter(result.is_in(shared.implode()))
+    for side, own in zip(sides, keys, strict=True):
+        if len(lacking := known.filter(~known.is_in(own.implode()))):
+            fate = "left out" if keep == "matched" else "unmatched"
+            notes.append(
+                f"{len(lacking)} keys are not in {side.title}, so {fate}: {_some(lacking)}."
+            )
+    check_size(len(result), sum(len(side.table.columns) - 1 for side in sides) + 1, settings)
+
+    rows = [_positions(result, own) for own in keys[1:]]
+    first = keys[0].is_in(result.implode()).arg_true()
+    rows.insert(0, first.extend_constant(None, len(result) - len(first)))
+    kinds = {column.kind for column in columns}
+    key_values = result
+    if len(kinds) == 1:
+        key_values = pl.select(
+            pl.coalesce(*(c.values.gather(r) for c, r in zip(columns, rows, strict=True)))
+        ).to_series()
+    parts = [
+        Side(
+            s.title, Table([c.holding(c.values.gather(r)) for c in s.table.columns if c is not own])
+        )
+        for s, own, r in zip(sides, columns, rows, strict=True)
+    ]
+    place = next(i for i, column in enumerate(sides[0].table.columns) if column is columns[0])
+    parts[0].table.columns.insert(place, columns[0].holding(key_values))
+    return side_by_side(parts, notes)
+
+
+def _some(keys: pl.Series) -> str:
+    return listing(keys[:8]) + (" and more" if len(keys) > 8 else "")
+
+
+def _positions(wanted: pl.Series, keys: pl.Series) -> pl.Series:
+    return wanted.replace_strict(keys, range(len(keys)), default=None, return_dtype=pl.UInt32)
+
+
+def _one_row_per_key(side: Side, key: str, rule: str, notes: list[str]) -> Side:
+    keys = side.table.find(key, side.title).as_text()
+    kept = keys.is_not_null()
+    if blank := keys.null_count():
+        notes.append(f"{blank} rows of {side.title} have no {key!r} and were left out.")
+    repeats = keys.filter(keys.is_duplicated() & kept).unique(maintain_order=True)
+    if len(repeats):
+        found = f"{len(repeats)} keys are repeated in {side.title}: {_some(repeats)}."
+        if rule in ("refuse", "share"):
+            advice = "Set `repeated` to first, last or mean; or to share, with this table first."
+            raise InvalidError("repeated_keys", f"{found} {advice}")
+        notes.append(
+            f"{found} " + ("All rows were kept." if rule == "allow" else f"The {rule} was taken.")
+        )
+        if rule != "allow":
+            kept &= keys.is_last_distinct() if rule == "last" else keys.is_first_distinct()
+    columns = side.table.columns
+    if len(repeats) and rule == "mean":
+        columns = [_averaged(column, keys) for column in columns]
+    return Side(side.title, Table([c.holding(c.values.filter(kept)) for c in columns]))
+
+
+def _averaged(column: Column, keys: pl.Series) -> Column:
+    if column.kind != "number":
+        return column
+    own = pl.col("0")  # a sum of equal numbers, divided, need not give that number back
+    mean = pl.when(own.min() == own.max()).then(own.min()).otherwise(own.mean()).over("1")
+    return column.holding(frame_of([column.values, keys]).select(mean).to_series())

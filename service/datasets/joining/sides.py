@@ -1,0 +1,48 @@
+"""What both kinds of join share."""
+
+from dataclasses import dataclass
+
+from service.database import Database
+from service.datasets import store
+from service.datasets.table import Column, Table, check_size, unused_name
+from service.settings import Settings
+
+
+@dataclass(frozen=True)
+class Side:
+    title: str
+    table: Table
+
+
+def side_by_side(sides: list[Side], notes: list[str]) -> Table:
+    """A column that two tables have alike is kept once; where they differ, both are."""
+    columns: dict[str, Column] = {}
+    taken = {column.name for side in sides for column in side.table.columns}
+    for side in sides:
+        for column in side.table.columns:
+            name, earlier = column.name, columns.get(column.name)
+            if earlier and earlier.kind == column.kind and earlier.values.equals(column.values):
+                notes.append(
+                    f"Column {name!r} of {side.title} repeats an earlier one and was kept once."
+                )
+                continue
+            if earlier:
+                taken.add(name := unused_name(name, taken))
+                notes.append(
+                    f"Column {column.name!r} of {side.title} differs from an earlier one and is "
+                    f"named {name!r}."
+                )
+            columns[name] = Column(name, column.values, column.unit, column.sentinels)
+    return Table(list(columns.values()), notes)
+
+
+def load_sides(dataset_ids: list[str], database: Database, settings: Settings) -> list[Side]:
+    found = [store.describe(database, dataset_id) for dataset_id in dataset_ids]
+    check_size(0, sum(len(own.columns) - 1 for own in found) + 1, settings)
+    names = [own.name for own in found]
+    titles = [f"{n!r}" if names.count(n) == 1 else f"table {i}" for i, n in enumerate(names, 1)]
+    return [Side(t, store.load(database, own.id)) for t, own in zip(titles, found, strict=True)]
+
+
+def title_of(sides: list[Side]) -> str:
+    return " + ".join(side.title.strip("'") for side in sides)[:200]

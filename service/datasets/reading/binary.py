@@ -1,0 +1,120 @@
+"""Spreadsheets and Parquet files."""
+
+import re
+import zipfile
+import zlib
+from pathlib import Path
+
+import polars as pl
+from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetTypeEnum
+
+from engine.names import Names, listing
+from service.datasets.reading.grid import Grid, check_grid, unreadable
+from service.datasets.table import Column, check_cells
+from service.errors import InvalidError, over_limit
+from service.settings import MEGABYTE, Settings
+
+_LIKE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
+_ADDRESS = re.compile(rb'<(?:\w+:)?c r="([A-Z]{1,3})(\d{1,7})"')
+
+
+def read_workbook(path: Path, wanted: str | None, settings: Settings, notes: list[str]) -> Grid:
+    try:
+        if zipfile.is_zipfile(path):
+            _check_unpacked(path, settings)
+        with path.open("rb") as file:
+            sheet = _choose_sheet(CalamineWorkbook.from_filelike(file), wanted, notes)
+    except (CalamineError, zipfile.BadZipFile, zlib.error, RuntimeError, EOFError) as error:
+        raise unreadable(f"The file is not a workbook that can be opened: {error}.") from None
+    if not sheet.end:
+        raise unreadable(f"Sheet {sheet.name!r} is empty.")
+    check_grid(sheet.height, sheet.width, settings)
+    rows = ([_text(cell) for cell in row] for row in sheet.iter_rows())
+    return Grid.of_rows(enumerate(rows, 1), settings, is_ragged=False)
+
+
+def _check_unpacked(path: Path, settings: Settings) -> None:
+    """The reader sets room aside for a sheet's whole rectangle, however few cells are filled."""
+    with zipfile.ZipFile(path) as archive:
+        _check_megabytes(sum(entry.file_size for entry in archive.infolist()), settings)
+        for name in filter(re.compile(r"xl/worksheets/[^/]+\.xml").fullmatch, archive.namelist()):
+            height, letters = 0, {b"A"}
+            with archive.open(name) as sheet:
+                while chunk := sheet.read(MEGABYTE):
+                    if addresses := _ADDRESS.findall(chunk):
+                        height = max(height, int(addresses[-1][1]))
+                        letters.update(column for column, _ in addresses)
+            width = max(sum((c - 64) * 26**i for i, c in enumerate(own[::-1])) for own in letters)
+            check_cells(height * width, settings)
+
+
+def _check_megabytes(size: int, settings: Settings) -> None:
+    if size > settings.max_unpacked_mb * MEGABYTE:
+        found = f"The file unpacks to {size // MEGABYTE:,} megabytes"
+        raise over_limit(found, settings.max_unpacked_mb, "max_unpacked_mb")
+
+
+def _choose_sheet(
+    workbook: CalamineWorkbook, wanted: str | None, notes: list[str]
+) -> CalamineSheet:
+    names = [own.name for own in workbook.sheets_metadata if own.typ == SheetTypeEnum.WorkSheet]
+    if not names:
+        raise unreadable("The workbook has no sheet of cells.")
+    if wanted:
+        by_number = {str(number): name for number, name in enumerate(names, 1)}
+        if name := Names(names).find(wanted) or by_number.get(wanted):
+            return workbook.get_sheet_by_name(name)
+        detail = f"sheet: The workbook has no sheet {wanted!r}, only {listing(names, 20)}."
+        raise InvalidError("invalid_request", detail)
+    sheet = max(map(workbook.get_sheet_by_name, names), key=lambda own: own.height * own.width)
+    if others := [name for name in names if name != sheet.name]:
+        notes.append(
+            f"Sheet {sheet.name!r} is the largest and was read. `sheet` picks one of "
+            f"{listing(others)}."
+        )
+    return sheet
+
+
+def _text(cell: object) -> str:
+    """A number is written so that no decimal mark or thousands mark can be misread in it."""
+    if not isinstance(cell, float):
+        return str(cell)
+    text = repr(cell).removesuffix(".0")
+    return text + "0" if _LIKE_THOUSANDS.fullmatch(text) else text
+
+
+def read_parquet(path: Path, settings: Settings, notes: list[str]) -> list[Column]:
+    try:
+        scan = pl.scan_parquet(path, glob=False)
+        names, rows = scan.collect_schema().names(), scan.select(pl.len()).collect().item()
+        check_grid(rows, len(names), settings)
+        _check_megabytes(8 * rows * len(names), settings)
+        frame = scan.collect()
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
+        cause = str(error).partition("\n")[0].replace(str(path), "the file")
+        raise unreadable(f"The Parquet file is damaged: {cause}.") from None
+    _check_megabytes(int(frame.estimated_size()), settings)
+    columns = []
+    for name, series in zip(names, frame.iter_columns(), strict=True):
+        if (values := _plain(series.alias(""))) is None:
+            notes.append(f"Column {name!r} holds {series.dtype.base_type()} and was left out.")
+        else:
+            columns.append(Column(name, values))
+    return columns
+
+
+def _plain(series: pl.Series) -> pl.Series | None:
+    dtype = series.dtype
+    if dtype.is_nested() or dtype == pl.Binary:
+        return None
+    if dtype == pl.Duration:
+        return series.dt.total_microseconds() / 1e6
+    if dtype == pl.Date:
+        return series.cast(pl.Datetime("us"))
+    if dtype == pl.Datetime:
+        return series.dt.cast_time_unit("us")
+    is_long_id = dtype.is_integer() and (series.cast(pl.Float64).abs() > 2**53).any()
+    if (dtype.is_numeric() or dtype in (pl.Boolean, pl.Null)) and not is_long_id:
+        return series.cast(pl.Float64)
+    text = series.cast(pl.String).str.strip_chars()
+    return text.replace("", None)

@@ -1,0 +1,88 @@
+"""A file's cells as text, before anything is known of their meaning."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import islice, zip_longest
+
+import polars as pl
+
+from service.datasets.table import check_cells, check_size, frame_of
+from service.errors import InvalidError
+from service.settings import Settings
+
+_ROWS_AT_ONCE = 5000
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Without blank rows. Cells are stripped, and an empty one is null."""
+
+    cells: list[pl.Series]  # one per column
+    row_numbers: pl.Series  # as the user's editor or spreadsheet counts them
+    widths: pl.Series | None  # how many fields each row had, where that can differ
+
+    @classmethod
+    def of(cls, frame: pl.DataFrame, row_numbers: pl.Series, widths: pl.Series | None) -> "Grid":
+        cells = [_stripped(frame.drop_in_place(name)) for name in frame.columns]
+        if not cells:
+            raise unreadable("The file is empty.")
+        filled = frame_of(cells).select(pl.any_horizontal(pl.all().is_not_null())).to_series()
+        if not filled.any():
+            raise unreadable("The file is empty.")
+        whole = cls(cells, row_numbers, widths)
+        return whole if filled.all() else whole.where(filled)
+
+    @classmethod
+    def of_rows(
+        cls, rows: Iterable[tuple[int, Sequence[str]]], settings: Settings, is_ragged: bool
+    ) -> "Grid":
+        frames, numbers, widths, widest = [pl.DataFrame()], [], [], 0
+        remaining = iter(rows)
+        while batch := list(islice(remaining, _ROWS_AT_ONCE if widest < 1000 else 100)):
+            numbers.append(pl.Series([number for number, _ in batch]))
+            widths.append(pl.Series([len(row) for _, row in batch]))
+            widest = max(widest, *(len(row) for _, row in batch))
+            check_grid(sum(map(len, numbers)), widest, settings)
+            columns = zip_longest(*(row for _, row in batch), fillvalue="")
+            frames.append(frame_of(pl.Series(column, dtype=pl.String) for column in columns))
+        if not numbers:
+            raise unreadable("The file is empty.")
+        frame = pl.concat(frames, how="diagonal")
+        return cls.of(frame, pl.concat(numbers), pl.concat(widths) if is_ragged else None)
+
+    def __len__(self) -> int:
+        return len(self.row_numbers)
+
+    def where(self, kept: pl.Series) -> "Grid":
+        widths = None if self.widths is None else self.widths.filter(kept)
+        return Grid([c.filter(kept) for c in self.cells], self.row_numbers.filter(kept), widths)
+
+    def part(self, start: int, length: int | None = None) -> "Grid":
+        widths = None if self.widths is None else self.widths.slice(start, length)
+        cells = [column.slice(start, length) for column in self.cells]
+        return Grid(cells, self.row_numbers.slice(start, length), widths)
+
+    def rows(self) -> list[list[str]]:
+        return [[cell or "" for cell in row] for row in frame_of(self.cells).rows()]
+
+
+def check_grid(rows: int, columns: int, settings: Settings) -> None:
+    """Before the cells are read. A narrow file may be a long export, with a row per reading."""
+    check_cells(rows * columns, settings)
+    # Titles and a spare separator are not the table's, which is measured exactly later on.
+    if columns > settings.max_columns + 1 or (columns > 10 and rows > settings.max_rows + 1000):
+        check_size(rows, columns, settings)
+
+
+def unreadable(detail: str) -> InvalidError:
+    return InvalidError("unreadable_file", detail)
+
+
+def ambiguous(detail: str) -> InvalidError:
+    return InvalidError("ambiguous_file", detail)
+
+
+def _stripped(column: pl.Series) -> pl.Series:
+    text = column.str.strip_chars()
+    is_empty = text == ""
+    return text.set(is_empty, None) if is_empty.any() else text

@@ -1,0 +1,244 @@
+"""Finding the header, the units and the first row of data among titles and notes."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from itertools import pairwise
+
+import polars as pl
+
+from engine.names import listing
+from service.datasets.reading.grid import Grid, ambiguous, unreadable
+from service.datasets.reading.vocabulary import BAD_VALUE, SUMMARY_ROW, UNITS_ROW
+from service.datasets.schemas import ReadOptions
+from service.datasets.table import Column
+
+_NUMBER = re.compile(r"[-+−<>]?\s?[.,]?\d[\d.,' \xa0]*([eE][-+]?\d+)?")
+_TIME = re.compile(r"\d{1,4}[-/. ](\d{1,2}|[A-Za-z]{3})[-/. ]\d{1,4}([T ].*)?|\d\d?:\d\d.*")
+_BAD = re.compile(BAD_VALUE, re.IGNORECASE)
+_HEAD_CELLS, _HEAD_ROWS, _FOOT_ROWS = 200_000, 200, 10
+
+Row = list[str]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Positions among the grid's rows."""
+
+    header: int | None
+    start: int
+    units: int | None = None
+
+
+def columns_of(grid: Grid, options: ReadOptions, notes: list[str]) -> list[Column]:
+    """The table's columns, still as text. A column that has no name keeps an empty one."""
+    if not len(grid):
+        raise unreadable("The file is empty.")
+    length = max(min(_HEAD_ROWS, _HEAD_CELLS // len(grid.cells)), 30)
+    head = grid.part(0, length + max(options.header_row or 0, options.data_row or 0))
+    rows, numbers = head.rows(), head.row_numbers.to_list()
+    layout = _find_layout(rows, numbers, options)
+    blank = [""] * len(grid.cells)
+    names = blank if layout.header is None else list(rows[layout.header])
+    units = blank if layout.units is None else [unit.strip("[]()") for unit in rows[layout.units]]
+    body = grid.part(layout.start)
+    if layout.header is None:
+        notes.append("No header was found, so the columns are numbered. `header_row` names one.")
+    else:
+        body = _without_repeated_headers(body, rows[layout.header : layout.start], notes)
+    if skipped := [n for i, n in enumerate(numbers[: layout.start]) if i != layout.header]:
+        header = "" if layout.header is None else f"The header is row {numbers[layout.header]}. "
+        notes.append(
+            f"{header}Rows {listing(skipped)} hold titles, units or notes and are not data."
+        )
+    body = _without_footer(body, notes)
+    if names[0] == "#NAMES" and body.cells[-1].is_null().all():
+        names = [*names[1:], ""]
+    _check_widths(grid, layout, body, notes)
+    return [
+        Column(
+            name,
+            cells,
+            None if unit in ("", "-") or UNITS_ROW.fullmatch(unit.lower()) else unit[:50],
+        )
+        for name, cells, unit in zip(names, body.cells, units, strict=True)
+        if name or cells.null_count() < len(cells)
+    ]
+
+
+def _is_value(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell) or _TIME.fullmatch(cell))
+
+
+def _is_word(cell: str) -> bool:
+    return bool(cell) and not _is_value(cell) and not _BAD.fullmatch(cell)
+
+
+def _find_layout(rows: list[Row], numbers: list[int], options: ReadOptions) -> Layout:
+    def position(row_number: int) -> int:
+        return next((i for i, number in enumerate(numbers) if number >= row_number), len(rows))
+
+    markers = [row[0] for row in rows[:3]]
+    if markers[0] == "#NAMES":  # Ignition
+        count = next((i for i, row in enumerate(rows[:6]) if row[0] == "#ROWS"), 0)
+        return Layout(0 if any(rows[0][1:]) else 1, count + 1)
+    measured = _measured_columns(rows)
+    if options.header_row is None:
+        end = position(options.data_row) if options.data_row else None
+        header = _find_header(rows, numbers, measured, end)
+    else:
+        header = position(options.header_row) if options.header_row else None
+        if header == len(rows):
+            raise unreadable(f"`header_row` is {options.header_row}, past the end of the file.")
+    start = 0 if header is None else header + 1
+    if options.data_row:
+        start = max(position(options.data_row), start)
+    else:
+        described = (i for i in range(start, len(rows)) if not _describes(rows[i], measured))
+        start = next(described, start)
+    if header is None or start == header + 1:
+        return Layout(header, start)
+    return Layout(header, start, _find_units(rows, range(header + 1, start), measured))
+
+
+def _measured_columns(rows: list[Row]) -> list[int]:
+    """Those that hold numbers or times, once any titles are past."""
+    found = []
+    for position, cells in enumerate(zip(*rows, strict=True)):
+        filled = [cell for cell in cells if cell and not _BAD.fullmatch(cell)]
+        late = filled[len(filled) // 2 :][:20]
+        if late and 2 * sum(map(_is_value, late)) >= len(late):
+            found.append(position)
+    return found
+
+
+def _find_header(
+    rows: list[Row], numbers: list[int], measured: list[int], end: int | None
+) -> int | None:
+    """The fullest row above the data. Of equals the first, since units follow names."""
+
+    def is_data(row: Row) -> bool:
+        values = sum(_is_value(row[position]) for position in measured)
+        is_comment = row[0].endswith(":") or row[0].startswith("# ")
+        return 2 * values > len(measured) and not is_comment
+
+    if end is None:
+        end = next((i for i, row in enumerate(rows) if is_data(row)), len(rows))
+    if end + 1 < len(rows) and _is_numeric_header(rows[end], rows[end + 1 :], measured):
+        return end
+    used = [any(cells) for cells in zip(*rows[end:] or rows, strict=True)]
+
+    def fullness(index: int) -> tuple[int, bool, int]:
+        row = rows[index]
+        names = [bool(cell) and is_used for cell, is_used in zip(row, used, strict=True)]
+        is_title = row[0].endswith(":") or row[0].startswith("# ")
+        is_set_apart = numbers[index + 1 : end + 1] and numbers[index + 1] > numbers[index] + 1
+        return sum(names[1:]) if sum(used) > 1 else 1, not is_title, not is_set_apart
+
+    candidates = [i for i in range(end) if not any(_TIME.fullmatch(cell) for cell in rows[i])]
+    best = max(candidates, key=fullness, default=None)
+    if best is None or 2 * sum(map(bool, rows[best])) < sum(used):
+        return None
+    if sum(used) == 1 and measured:
+        return candidates[-1] if not re.fullmatch(r"\W.*|.{1,3}", rows[candidates[-1]][0]) else best
+    is_bad_data = not any(map(_is_word, rows[best])) and any(map(_BAD.fullmatch, rows[best]))
+    return None if is_bad_data else best
+
+
+def _is_numeric_header(row: Row, below: list[Row], measured: list[int]) -> bool:
+    """Wavelengths, or tags that are numbers."""
+
+    def is_evenly_spaced(cells: Row) -> bool:
+        plain = [c.replace(",", ".") for c in cells if re.fullmatch(r"\d+([.,]\d+)?", c)]
+        steps = [float(after) - float(before) for before, after in pairwise(plain)]
+        return len(steps) >= 4 and all(
+            step * steps[0] > 0 and 0.5 < step / steps[0] < 2 for step in steps
+        )
+
+    if any(_TIME.fullmatch(cell) for cell in row):
+        return False
+    if is_evenly_spaced(row) and not any(map(is_evenly_spaced, below[:3])):
+        return True
+    first = measured[0] if measured else 0
+    names_the_index = first == 0 and _is_word(row[0]) and not SUMMARY_ROW.fullmatch(row[0].lower())
+    return names_the_index and all(row) and all(_is_value(other[0]) for other in below[:5])
+
+
+def _describes(row: Row, measured: list[int]) -> bool:
+    """A title, or a row of units, descriptions or limits, as opposed to a row of bad values."""
+    label = row[0].lower().strip(": ")
+    if UNITS_ROW.fullmatch(label) or SUMMARY_ROW.fullmatch(label):
+        return True
+    cells = [row[position] for position in measured]
+    if not cells or any(_TIME.fullmatch(cell) for cell in row) or _is_value(row[0]):
+        return False
+    words = sum(map(_is_word, cells))
+    is_ruler = all(re.fullmatch(r"-{2,}|={2,}|", cell) for cell in row)
+    return is_ruler or words > sum(_is_value(cell) and cell != "1" for cell in cells)
+
+
+def _find_units(rows: list[Row], between: range, measured: list[int]) -> int | None:
+    def length(index: int) -> float:
+        if UNITS_ROW.fullmatch(rows[index][0].lower().strip(": ")):
+            return 0
+        words = [rows[index][position] for position in measured if _is_word(rows[index][position])]
+        return sorted(map(len, words))[(len(words) - 1) // 2] if words else 99
+
+    best = min(between, key=length)
+    return best if length(best) <= 8 else None
+
+
+def _without_repeated_headers(body: Grid, header_rows: list[Row], notes: list[str]) -> Grid:
+    """Exports that were pasted together."""
+    repeats = pl.repeat(False, len(body), eager=True)
+    for row in header_rows:
+        same = pl.repeat(True, len(body), eager=True)
+        for cell, column in zip(row, body.cells, strict=True):
+            same &= column.eq_missing(cell or None)
+            if not same.any():
+                break
+        repeats |= same
+    if not repeats.any():
+        return body
+    notes.append(
+        f"Rows {listing(body.row_numbers.filter(repeats))} repeat the header and are not data."
+    )
+    return body.where(~repeats)
+
+
+def _without_footer(body: Grid, notes: list[str]) -> Grid:
+    rows, end = body.part(max(len(body) - _FOOT_ROWS, 0)).rows(), len(body)
+    has_values_first = bool(rows) and _is_value(body.cells[0][0] or "")
+    for row in reversed(rows[1:]):
+        is_sentence = " " in row[0] and " " not in (body.cells[0][0] or "")
+        is_remark = len(row) > 1 and not any(row[1:]) and _is_word(row[0])
+        if not SUMMARY_ROW.fullmatch(row[0].lower().strip(": ")) and not (
+            is_remark and (has_values_first or is_sentence)
+        ):
+            break
+        end -= 1
+    if end < len(body):
+        notes.append(
+            f"Rows {listing(body.row_numbers[end:])} hold totals or notes and are not data."
+        )
+    return body.part(0, end)
+
+
+def _check_widths(grid: Grid, layout: Layout, body: Grid, notes: list[str]) -> None:
+    """A row with more cells than the header has names has them in the wrong columns."""
+    if grid.widths is None or body.widths is None or not len(body):
+        return
+    usual = Counter(body.widths[:1000]).most_common(1)[0][0]
+    width = usual if layout.header is None else grid.widths[layout.header]
+    for position, cells in enumerate(body.cells[width:], width + 1):
+        if len(filled := cells.is_not_null().arg_true()):
+            raise ambiguous(
+                f"Row {body.row_numbers[filled[0]]} has a value in column {position}, "
+                "but the table "
+                f"has {width} columns. Quote cells that hold the separator, or set `separator` "
+                "or `header_row`."
+            )
+    if len(short := body.row_numbers.filter(body.widths < min(width, usual))):
+        notes.append(
+            f"{len(short)} rows are short, and their last cells missing: {listing(short[:8])}."
+        )

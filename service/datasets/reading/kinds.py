@@ -1,0 +1,172 @@
+"""Deciding whether a column holds numbers, times or text, and reading it as that."""
+
+from dataclasses import replace
+
+import polars as pl
+
+from engine.names import listing
+from service.datasets.reading import vocabulary
+from service.datasets.reading.grid import ambiguous
+from service.datasets.reading.numbers import NumberReader
+from service.datasets.reading.times import TimeReader, looks_like_times
+from service.datasets.schemas import Kind, ReadOptions
+from service.datasets.table import Column
+from service.errors import InvalidError
+
+_SUSPECTS = [-99999.0, -9999.0, -999.25, -999.0, 9999.0, 32767.0, -32768.0, 65535.0, 99999.0]
+_CENSORED = r"^[<>≤≥]=?\s*[-+]?[0-9.,]|^(?i)[<>]?\s*(lo[dq]|bdl|bql)$"
+
+
+class Interpreter:
+    def __init__(self, numbers: NumberReader, options: ReadOptions, notes: list[str]) -> None:
+        self._numbers, self._times = numbers, TimeReader(options)
+        self._sentinels, self._notes = options.sentinels, notes
+
+    def read(self, column: Column, kind: Kind | None = None) -> Column:
+        """As the given kind, or as the one that its cells show."""
+        if kind == "time" or column.kind == "time":
+            return column.holding(self.read_times(column))
+        if kind == "text":
+            return column.holding(column.as_text())
+        if column.kind == "text":
+            column = column.holding(self._read_text(column, kind == "number"))
+        if column.kind != "number":
+            return column
+        is_named_time = not kind and vocabulary.TIME.fullmatch(column.name.lower())
+        times = self._times.from_numbers(column.values, column.name) if is_named_time else None
+        if times is not None:
+            first = times.drop_nulls()[0]
+            self._notes.append(f"Column {column.name!r} holds times as numbers, from {first}.")
+            return column.holding(times)
+        return self._without_sentinels(column)
+
+    def read_times(self, column: Column, series: pl.Series | None = None) -> pl.Series:
+        cells, name = column.values, column.name
+        if column.kind == "time":
+            return self._times.in_utc(cells, name, series)
+        if column.kind == "text" and looks_like_times(cells):
+            times = self._times.from_text(cells, name, series)
+        else:
+            numbers = cells if column.kind == "number" else self._numbers.read(cells, name, [])
+            if (found := self._times.from_numbers(numbers, name, series)) is None:
+                raise ambiguous(
+                    f"Column {name!r} does not hold times: it starts with "
+                    f"{listing(cells.drop_nulls().head(3))}. Check `time_column` and `shape`."
+                )
+            times = found
+        self._note_missing(name, column.as_text().filter(times.is_null()).drop_nulls())
+        return times
+
+    def closing_notes(self) -> list[str]:
+        notes = ["The decimal mark is a comma."] if self._numbers.used_comma else []
+        if self._times.assumed_utc:
+            notes.append("Times without an offset were taken as UTC. `timezone` sets their zone.")
+        return notes
+
+    def _read_text(self, column: Column, must_be_numbers: bool) -> pl.Series:
+        cells, name = column.values, column.name
+        is_named_time = vocabulary.TIME.fullmatch(name.lower())  # nanoseconds have 19 digits
+        if not must_be_numbers and not is_named_time and _are_identifiers(cells):
+            self._notes.append(f"Column {name!r} looks like identifiers and is kept as text.")
+            return cells
+        if not must_be_numbers and looks_like_times(cells):
+            try:
+                return self.read_times(column)
+            except InvalidError as doubt:  # it matters only if somebody uses the column
+                self._notes.append(f"{doubt} Until then it is text.")
+                return cells
+        numbers = self._numbers.read(cells, name, self._notes)
+        others = cells.filter(numbers.is_null()).drop_nulls()
+        if others.is_empty():
+            return numbers
+        words = others.filter(~others.str.contains(f"(?i){vocabulary.BAD_VALUE}|{_CENSORED}"))
+        if (states := self._read_states(cells, numbers, words, name, must_be_numbers)) is not None:
+            numbers, others = states, cells.filter(states.is_null()).drop_nulls()
+        elif len(words) and not must_be_numbers and not _is_measurement(name, numbers, words):
+            if numbers.count():
+                self._notes.append(
+                    f"Column {name!r} mixes numbers with text such as {words[0]!r} and is kept as "
+                    "text. `number_columns` makes that text missing."
+                )
+            return cells
+        self._note_missing(name, others)
+        return numbers
+
+    def _read_states(
+        self, cells: pl.Series, numbers: pl.Series, words: pl.Series, name: str, is_forced: bool
+    ) -> pl.Series | None:
+        if words.is_empty() or not numbers.drop_nulls().is_in([0.0, 1.0]).all():
+            return None
+        lowered = words.str.to_lowercase()
+        found = set(lowered.unique().head(3))
+        pairs = [pair for pair in vocabulary.STATES if found == set(pair)]
+        # The commonest pairs are known by one word alone, and among a few others.
+        for pair in vocabulary.STATES[:3]:
+            if lowered.is_in(pair).sum() > 0.8 * len(words):
+                pairs.append(pair)
+        if not pairs and is_forced and len(found) == 2 and not numbers.count():
+            pairs = [(min(found), max(found))]
+        if not pairs or (vocabulary.IDENTIFIER.fullmatch(name.lower()) and not is_forced):
+            return None
+        low, high = pairs[0]
+        self._notes.append(f"In column {name!r}, {low!r} is 0 and {high!r} is 1.")
+        states = cells.str.to_lowercase().replace_strict({low: 0.0, high: 1.0}, default=None)
+        return states.fill_null(numbers)
+
+    def _note_missing(self, name: str, texts: pl.Series) -> None:
+        is_censored = texts.str.contains(_CENSORED)
+        for own, what in (
+            (texts.filter(~is_censored), "cells of text"),
+            (texts.filter(is_censored), "results beyond a detection limit"),
+        ):
+            if len(own):
+                counts = (
+                    own.alias("text").value_counts().sort("count", "text", descending=[True, False])
+                )
+                tally = ", ".join(
+                    f"{text[:60]!r} ({count})" for text, count in counts.head(10).rows()
+                )
+                more = " and others" if len(counts) > 10 else ""
+                self._notes.append(
+                    f"In column {name!r}, {len(own)} {what} became missing: {tally}{more}."
+                )
+
+    def _without_sentinels(self, column: Column) -> Column:
+        values, name = column.values, column.name
+        if not (is_finite := values.is_finite()).all():
+            if infinite := values.is_infinite().sum():
+                self._notes.append(
+                    f"In column {name!r}, {infinite} infinite values became missing."
+                )
+            values = values.set(~is_finite, None)
+        if self._sentinels and (named := values.is_in(self._sentinels)).any():
+            found = listing(values.filter(named).unique().sort())
+            self._notes.append(
+                f"In column {name!r}, {named.sum()} sentinels became missing: {found}."
+            )
+            values = values.set(named, None)
+        extremes = (values.min(), values.max())
+        for extreme in (suspect for suspect in _SUSPECTS if suspect in extremes):
+            rest = values.filter(values != extreme).to_numpy()
+            if not len(rest) or abs(rest - extreme).min() > rest.std():
+                self._notes.append(
+                    f"Column {name!r} holds {extreme:g} in {values.count() - len(rest)} rows. If "
+                    "that means 'missing', name it in `sentinels`."
+                )
+        return replace(column, values=values, sentinels=self._sentinels)
+
+
+def _are_identifiers(cells: pl.Series) -> bool:
+    """Whole numbers that would lose leading zeros or last digits."""
+    if cells.head(100).str.contains(r"^-?[0-9]*[.,][0-9]+$").any():
+        return False
+    fragile = cells.str.contains(r"^(0[0-9]+|[0-9]{16,})$")
+    return bool(fragile.any()) and not cells.str.contains(r"^-[0-9]|^[0-9]*[.,][0-9]+$").any()
+
+
+def _is_measurement(name: str, numbers: pl.Series, words: pl.Series) -> bool:
+    """Mostly numbers, or varied ones between a few states that the site has made up."""
+    if vocabulary.IDENTIFIER.fullmatch(name.lower()):
+        return False
+    has_fractions = (numbers != numbers.round()).any()
+    return numbers.count() > len(words) or (has_fractions and words.n_unique() <= 5)

@@ -1,0 +1,90 @@
+"""Numbers as different countries write them."""
+
+from collections.abc import Iterable
+
+import polars as pl
+
+from service.datasets.reading.grid import ambiguous
+
+_SPACES = r"[ '’\x{a0}\x{202f}]"
+
+
+def _pattern(decimal: str, thousands: str) -> str:
+    grouped = rf"[1-9]\d{{0,2}}(([{thousands}]\d{{3}})+|({_SPACES}\d{{3}})+)"
+    whole = rf"({grouped}|\d+)([{decimal}]\d*)?|[{decimal}]\d+"
+    return rf"^[-+−]?({whole})([eE][-+]?\d+)?$".replace(r"\d", "[0-9]")
+
+
+_WRITTEN_WITH = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_EITHER = r"^[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}$"  # 1,234 and 1.234
+
+
+def evident_marks(cells: pl.Series) -> set[str]:
+    """The decimal marks that some cell proves to be in use."""
+    dot, comma = (cells.str.contains(_WRITTEN_WITH[mark]) for mark in ".,")
+    return {mark for mark, proof in ((".", dot & ~comma), (",", comma & ~dot)) if proof.any()}
+
+
+class NumberReader:
+    """A cell such as 1,234 follows its column, or failing that the rest of the file."""
+
+    def __init__(
+        self, columns: Iterable[pl.Series], given: str | None, separator: str | None
+    ) -> None:
+        texts = [cells for cells in columns if cells.dtype == pl.String]
+        self._given, self._separator = given, separator
+        self._marks: set[str] = set()
+        self._has_commas = any(cells.str.contains(",", literal=True).any() for cells in texts)
+        if self._has_commas and not given:
+            for cells in texts:
+                self._marks |= evident_marks(cells.drop_nulls().head(10_000))
+        self.used_comma = False
+
+    def read(self, cells: pl.Series, name: str, notes: list[str]) -> pl.Series:
+        """Null where a cell is not a finite number."""
+        numbers = cells.cast(pl.Float64, strict=False)
+        is_plain = "," not in self._marks and self._given != ","
+        if not is_plain or _might_be_numbers(cells.filter(numbers.is_null())):
+            numbers = self._read_marked(cells, name, notes)
+        is_finite = numbers.is_finite()
+        return numbers if is_finite.all() else numbers.set(~is_finite, None)
+
+    def _read_marked(self, cells: pl.Series, name: str, notes: list[str]) -> pl.Series:
+        marks = {self._given} if self._given else evident_marks(cells)
+        doubtful = cells.filter(cells.str.contains(_EITHER))
+        if len(doubtful) and len(marks) != 1:
+            marks = {self._settle(marks, doubtful, name, notes)}
+        if len(marks) == 2:
+            notes.append(f"Column {name!r} has both decimal points and decimal commas.")
+        self.used_comma |= "," in marks
+        read = [_read_with(cells, mark) for mark in sorted(marks or ".")]
+        return read[0].fill_null(read[-1])
+
+    def _settle(self, own: set[str], doubtful: pl.Series, name: str, notes: list[str]) -> str:
+        only_dots = not doubtful.str.contains(",", literal=True).any()
+        if only_dots and not own and (self._separator == "," or "," not in self._marks):
+            return "."
+        if own or len(self._marks) != 1:
+            raise ambiguous(
+                f"In column {name!r}, {doubtful[0]!r} may have a decimal mark or a thousands mark. "
+                "Set `decimal` to '.' or ','."
+            )
+        mark = next(iter(self._marks))
+        if mark not in doubtful[0]:
+            notes.append(
+                f"In column {name!r}, {doubtful[0]!r} was read as thousands, since the "
+                "decimal mark "
+                f"elsewhere is {mark!r}. `decimal` overrides that."
+            )
+        return mark
+
+
+def _might_be_numbers(cells: pl.Series) -> bool:
+    return bool(cells.str.contains("|".join(_WRITTEN_WITH.values())).any())
+
+
+def _read_with(cells: pl.Series, mark: str) -> pl.Series:
+    thousands = ".,".replace(mark, "")
+    changes = {thousands: "", mark: ".", "−": "-"} | dict.fromkeys(" '’\xa0\u202f", "")
+    numbers = cells.str.replace_many(changes).cast(pl.Float64, strict=False)
+    return numbers.set(~cells.str.contains(_WRITTEN_WITH[mark]).fill_null(False), None)

@@ -1,0 +1,125 @@
+"""The steps from a file to a table, in order."""
+
+from pathlib import Path
+
+from service.database import Database
+from service.datasets.reading import quality, shapes
+from service.datasets.reading.binary import read_parquet, read_workbook
+from service.datasets.reading.delimited import read_delimited
+from service.datasets.reading.grid import unreadable
+from service.datasets.reading.header import columns_of
+from service.datasets.reading.kinds import Interpreter
+from service.datasets.reading.numbers import NumberReader
+from service.datasets.reading.resampling import Signal, resample
+from service.datasets.schemas import Kind, ReadOptions
+from service.datasets.table import Column, Table, check_size, named
+from service.settings import Settings
+
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_FOREIGN = {
+    b"\x1f\x8b": "compressed with gzip. Unpack it first",
+    b"%PDF": "a PDF",
+    b"<?xml": "XML",
+    b"<html": "a web page",
+    b"<!DOCTYPE": "a web page",
+    b'{"': "JSON, which goes to /v1/datasets/from-tables",
+    b'[{"': "JSON, which goes to /v1/datasets/from-tables",
+}
+
+
+def read_file(
+    path: Path, name: str, options: ReadOptions, _: Database, settings: Settings
+) -> tuple[str, Table]:
+    return name, read_table(path, options, settings)
+
+
+def read_table(path: Path, options: ReadOptions, settings: Settings) -> Table:
+    notes: list[str] = []
+    columns, separator = _raw_columns(path, options, settings, notes)
+    numbers = NumberReader((column.values for column in columns), options.decimal, separator)
+    interpreter, table = Interpreter(numbers, options, notes), Table(columns, notes)
+    if not len(table):
+        return table
+    if parts := shapes.long_parts(table, options):
+        signals = shapes.long_signals(table, parts, options, interpreter, settings)
+        columns = _aligned(signals, parts[1].name, options, interpreter, settings, notes)
+    elif shapes.has_pairs(table := _trusted(table, options), options):
+        signals = shapes.paired_signals(table, interpreter)
+        columns = _aligned(signals, "time", options, interpreter, settings, notes)
+    elif options.interval_seconds:
+        time = shapes.time_of_wide(table, options)
+        times = interpreter.read_times(time)
+        signals = [_where_filled(Signal(times, own)) for own in table.columns if own is not time]
+        columns = _aligned(signals, time.name, options, interpreter, settings, notes)
+    else:
+        check_size(len(table), len(table.columns), settings)
+        times_named = [*options.time_columns, *filter(None, [options.time_column])]
+        options = options.model_copy(update={"time_columns": times_named})
+        columns = _interpreted(table.columns, options, interpreter, notes)
+    if all(column.kind != "number" for column in columns):
+        notes.append("No column holds numbers. If that is wrong, set `separator` or `decimal`.")
+    return Table(columns, notes + interpreter.closing_notes())
+
+
+def _raw_columns(
+    path: Path, options: ReadOptions, settings: Settings, notes: list[str]
+) -> tuple[list[Column], str | None]:
+    """By its first bytes, since a file's name is often wrong."""
+    with path.open("rb") as file:
+        start = file.read(16)
+    for signature, description in _FOREIGN.items():
+        if start.lower().startswith(signature.lower()):
+            raise unreadable(f"The file is not CSV, Excel or Parquet: it is {description}.")
+    if start.startswith(b"PAR1") and not start[4:5].decode("latin-1").isprintable():
+        return read_parquet(path, settings, notes), None
+    if start.startswith(_WORKBOOKS):
+        return columns_of(read_workbook(path, options.sheet, settings, notes), options, notes), None
+    grid, separator = read_delimited(path, options, settings, notes)
+    return columns_of(grid, options, notes), separator
+
+
+def _trusted(table: Table, options: ReadOptions) -> Table:
+    columns = quality.apply_qualities(table.columns, options, table.notes)
+    if judge := quality.row_quality(Table(columns), options, is_long=False):
+        bad = quality.distrusted(judge, options.quality_scheme)
+        columns = [
+            own if shapes.is_index(own) else quality.without(bad, own, table.notes)
+            for own in columns
+            if own is not judge
+        ]
+    return Table(columns, table.notes)
+
+
+def _where_filled(signal: Signal) -> Signal:
+    """In a wide table an empty cell is no reading, as opposed to a bad one."""
+    filled = signal.column.values.is_not_null()
+    return Signal(
+        signal.times.filter(filled), signal.column.holding(signal.column.values.filter(filled))
+    )
+
+
+def _interpreted(
+    columns: list[Column], options: ReadOptions, interpreter: Interpreter, notes: list[str]
+) -> list[Column]:
+    table = Table(named(columns, notes))
+    asked: dict[Kind, list[str]] = {
+        "text": options.text_columns,
+        "number": options.number_columns,
+        "time": options.time_columns,
+    }
+    kinds = {table.find(name, "the file").name: k for k, names in asked.items() for name in names}
+    return [interpreter.read(column, kinds.get(column.name)) for column in table.columns]
+
+
+def _aligned(
+    signals: list[Signal],
+    time_name: str,
+    options: ReadOptions,
+    interpreter: Interpreter,
+    settings: Settings,
+    notes: list[str],
+) -> list[Column]:
+    read = _interpreted([signal.column for signal in signals], options, interpreter, notes)
+    signals = [Signal(signal.times, column) for signal, column in zip(signals, read, strict=True)]
+    times, columns = resample(signals, options, settings, notes)
+    return named([Column(time_name, times), *columns], notes)

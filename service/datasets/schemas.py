@@ -1,0 +1,126 @@
+from datetime import datetime
+from typing import Annotated, Literal
+
+from fastapi import UploadFile
+from pydantic import BaseModel, Field
+
+from engine.spec import Label, Name, Number
+from service.fields import Body, Id, Page
+
+Kind = Literal["number", "text", "time"]
+QualityScheme = Literal["opc_da", "opc_ua", "proficy", "wincc", "wonderware", "ip21", "ignore"]
+Title = Annotated[str, Field(max_length=200, pattern=r"^[^\x00]*$")]
+Seconds = Annotated[float, Field(ge=0.001, le=1e9, allow_inf_nan=False)]
+
+
+class DatasetColumn(BaseModel):
+    name: str
+    kind: Kind
+    missing: int
+    unit: str | None
+    sentinels: list[float] = Field(description="Readings that a model, too, will take as missing.")
+
+
+class Dataset(BaseModel):
+    id: str
+    name: str
+    hash: str = Field(description="SHA-256 of the names and cells, whatever file they came from.")
+    rows: int
+    columns: list[DatasetColumn]
+    notes: list[str] = Field(description="What was detected, skipped or made missing.")
+    created_at: datetime
+    created_by: str
+
+
+class DatasetPage(Page[Dataset]):
+    pass
+
+
+class Preview(BaseModel):
+    columns: list[str]
+    rows: list[list[str]] = Field(description="The first rows as text; empty means missing.")
+
+
+class ReadOptions(Body):
+    """Each one overrides what would be detected."""
+
+    name: Title | None = Field(None, description="By default the file's name.")
+    encoding: Title | None = Field(None, description="Such as `cp1250` or `shift_jis`.")
+    separator: Annotated[str, Field(pattern=r"^(tab|space|[\t -!#-~])$")] | None = Field(
+        None, description="One character, `tab` or `space`."
+    )
+    decimal: Literal[".", ","] | None = Field(None, description="The decimal mark.")
+    sheet: Title | None = Field(None, description="A sheet's name, or its number from 1.")
+    header_row: int | None = Field(None, ge=0, le=10_000, description="From 1; 0 for no header.")
+    data_row: int | None = Field(None, ge=1, le=10_000, description="The first row of data.")
+    text_columns: list[Name] = Field([], description="Columns to keep as text.")
+    number_columns: list[Name] = Field([], description="Columns whose other text is missing.")
+    time_columns: list[Name] = Field([], description="Columns of times, even if they look numeric.")
+    sentinels: list[Annotated[float, Field(allow_inf_nan=False)]] = Field(
+        [], max_length=50, description="Numbers that mean 'missing', such as -9999."
+    )
+    quality_scheme: QualityScheme | None = Field(None, description="What quality codes mean.")
+    quality_column: Name | None = Field(None, description="The quality of a whole row.")
+    date_order: Literal["dmy", "mdy", "ymd"] | None = Field(None, description="Of 01/02/03.")
+    timezone: Title | None = Field(None, description="Of times without an offset: Europe/Oslo.")
+    shape: Literal["wide", "long", "pairs"] | None = Field(None, description="The table's shape.")
+    time_column: Name | None = Field(None, description="The time to resample by.")
+    tag_column: Name | None = Field(None, description="In a long table, the tags' names.")
+    value_column: Name | None = Field(None, description="In a long table, the readings.")
+    interval_seconds: Seconds | None = Field(None, description="Resample to this interval.")
+    rule: Literal["hold", "interpolate", "mean"] = Field("hold", description="How to resample.")
+    max_gap_seconds: float | None = Field(
+        None, ge=0, le=1e9, allow_inf_nan=False, description="The longest gap to bridge."
+    )
+
+
+class Upload(ReadOptions):
+    file: UploadFile
+
+
+class JsonTable(Body):
+    name: Title | None = None
+    columns: list[Name]
+    rows: list[list[Number | None]]
+    ids: list[Label] | None = Field(
+        None, description="Tables that all have ids are matched on them."
+    )
+    labels: dict[str, list[Label | None]] = Field({}, description="Columns of text.")
+
+
+class TablesRequest(Body):
+    tables: list[JsonTable] = Field(min_length=1)
+    name: Title | None = None
+
+
+class JoinRequest(Body):
+    dataset_ids: list[Id] = Field(min_length=2, max_length=100)
+    key: Name
+    keep: Literal["matched", "first", "all"] = Field(
+        "matched", description="Keys that every table has, that the first has, or that any has."
+    )
+    repeated: Literal["refuse", "first", "last", "mean", "share"] = Field(
+        "refuse",
+        description="What to do with rows that repeat a key. With `share`, the first table may "
+        "repeat keys, and those rows share the other tables' row.",
+    )
+    name: Title | None = None
+
+
+class TimedTable(Body):
+    dataset_id: Id
+    time_column: Name | None = Field(None, description="By default its one column of times.")
+    delay_seconds: float = Field(
+        0, ge=-1e9, le=1e9, description="From material entering the line until this table has it."
+    )
+
+
+class TimeJoinRequest(Body):
+    tables: list[TimedTable] = Field(
+        min_length=2, max_length=100, description="The first sets the rows."
+    )
+    tolerance_seconds: float = Field(ge=0, le=1e9, description="How far apart a match may be.")
+    keep: Literal["first", "matched"] = Field(
+        "first", description="All rows of the first table, or those matched in every table."
+    )
+    name: Title | None = None

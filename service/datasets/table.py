@@ -1,0 +1,93 @@
+"""A table in memory. Tag names are opaque text, so Polars never sees them as names."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from itertools import count
+
+import polars as pl
+
+from engine.arrays import Array
+from engine.names import Names
+from service.datasets.schemas import Kind
+from service.errors import InvalidError, over_limit
+from service.settings import Settings
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    values: pl.Series  # Float64, String, or Datetime in microseconds of UTC; null is missing
+    unit: str | None = None
+    sentinels: list[float] = field(default_factory=list)
+
+    @property
+    def kind(self) -> Kind:
+        dtype = self.values.dtype
+        return "text" if dtype == pl.String else "time" if dtype == pl.Datetime else "number"
+
+    def holding(self, values: pl.Series) -> "Column":
+        return replace(self, values=values)
+
+    def as_text(self) -> pl.Series:
+        """The same for 25.0 and "25", so that it can serve as a key."""
+        if self.kind == "time":
+            return self.values.dt.to_string("%Y-%m-%dT%H:%M:%S%.fZ")
+        text = self.values.cast(pl.String)
+        return text.str.strip_suffix(".0") if self.kind == "number" else text
+
+
+@dataclass
+class Table:
+    columns: list[Column]
+    notes: list[str] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.columns[0].values) if self.columns else 0
+
+    def arrays(self) -> dict[str, Array]:
+        return {column.name: column.values.to_numpy() for column in self.columns}
+
+    def find(self, name: str, where: str) -> Column:
+        names = Names(column.name for column in self.columns)
+        found = names.find(name)
+        if found is None:
+            detail = f"There is no column {name!r} in {where}.{names.hint(name)}"
+            raise InvalidError("column_not_found", detail)
+        return next(column for column in self.columns if column.name == found)
+
+
+def frame_of(series: Iterable[pl.Series]) -> pl.DataFrame:
+    return pl.DataFrame({str(position): own for position, own in enumerate(series)})
+
+
+def unused_name(name: str, taken: set[str]) -> str:
+    return next(new for number in count(2) if (new := f"{name}_{number}") not in taken)
+
+
+def named(columns: list[Column], notes: list[str]) -> list[Column]:
+    """Each with a name of its own."""
+    taken, seen, result = {column.name for column in columns}, set(), []
+    for position, column in enumerate(columns, 1):
+        name = " ".join(column.name.splitlines()).strip()
+        if not name and (name := f"column_{position}") in taken:
+            name = unused_name(name, taken)
+        if name in seen:
+            name, repeated = unused_name(name, taken), name
+            notes.append(f"Column {position} repeats the name {repeated!r} and is named {name!r}.")
+        taken.add(name)
+        seen.add(name)
+        result.append(replace(column, name=name))
+    return result
+
+
+def check_size(rows: int, columns: int, settings: Settings) -> None:
+    if columns > settings.max_columns:
+        raise over_limit(f"The table has {columns:,} columns", settings.max_columns, "max_columns")
+    if rows > settings.max_rows:
+        raise over_limit(f"The table has {rows:,} rows", settings.max_rows, "max_rows")
+    check_cells(rows * columns, settings)
+
+
+def check_cells(cells: int, settings: Settings) -> None:
+    if cells > settings.max_cells:
+        raise over_limit(f"The table has {cells:,} cells", settings.max_cells, "max_cells")

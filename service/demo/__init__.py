@@ -1,0 +1,1 @@
+"""A simulated tablet line, and a tour of the service on it."""

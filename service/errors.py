@@ -1,0 +1,67 @@
+"""The service's errors. Each has a stable code and a message that names the cause."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+
+class ServiceError(Exception):
+    def __init__(self, code: str, detail: str) -> None:
+        super().__init__(code, detail)
+        self.code, self.detail = code, detail
+
+    def __str__(self) -> str:
+        return self.detail
+
+
+class InvalidError(ServiceError):
+    """The input is wrong, or can be read in more than one way."""
+
+
+class NotFoundError(ServiceError):
+    pass
+
+
+class ConflictError(ServiceError):
+    """The request is sound, but the stored state rules it out."""
+
+
+class TooLargeError(ServiceError):
+    pass
+
+
+class MediaTypeError(ServiceError):
+    pass
+
+
+class UnauthenticatedError(ServiceError):
+    pass
+
+
+class ForbiddenError(ServiceError):
+    pass
+
+
+class UnavailableError(ServiceError):
+    """A state that will pass."""
+
+
+def over_limit(what: str, limit: float, setting: str) -> TooLargeError:
+    detail = f"{what}; the limit is {limit:,} (STAGEWISE_{setting.upper()})."
+    return TooLargeError("limit_exceeded", detail)
+
+
+def invalid_request(faults: Iterable[Mapping[str, Any]]) -> InvalidError:
+    """From pydantic's list of faults. It never repeats the input, which may be huge or secret."""
+    every = list(faults)
+    sentences = []
+    for fault in every[:5]:
+        steps = (f"[{step}]" if isinstance(step, int) else f".{step:.100}" for step in fault["loc"])
+        field = "".join(steps).removeprefix(".body").lstrip(".") or "body"
+        message = fault["msg"].removeprefix("Value error, ").rstrip(".")
+        if fault["type"] in ("finite_number", "float_type") and "values" in fault["loc"]:
+            message += ", or null for a missing reading"
+        sentences.append(f"{field}: {message}.")
+    if len(every) > 5:
+        sentences.append(f"There are {len(every) - 5} more.")
+    is_unparsed = every[0]["type"] == "json_invalid"
+    return InvalidError("invalid_json" if is_unparsed else "invalid_request", " ".join(sentences))

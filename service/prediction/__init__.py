@@ -1,0 +1,1 @@
+"""Scoring samples and datasets, and advice."""

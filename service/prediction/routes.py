@@ -1,0 +1,73 @@
+from functools import partial
+from typing import Annotated, cast
+
+from fastapi import Query, Response
+
+from service.context import Current
+from service.errors import over_limit
+from service.fields import Id, Slug, VersionNumber
+from service.prediction import datasets
+from service.prediction.schemas import (
+    AdviceRequest,
+    BatchPrediction,
+    BatchRequest,
+    Comparison,
+    ComparisonRequest,
+    Prediction,
+    PredictRequest,
+    SettingsAdvice,
+)
+from service.prediction.scoring import score, score_batch
+from service.web.files import answers_with, csv_from_child
+from service.web.routing import DirectRoute, router
+
+scoring = router("prediction", "predict", DirectRoute)
+advising = router("prediction", "predict")
+engineering = router("prediction", "train")
+
+
+@scoring.post("/v1/models/{name}/predict")
+async def predict(name: Slug, body: PredictRequest, context: Current) -> Prediction:
+    """Where one sample's quality is heading, and whether it has left normal operation."""
+    return score(await context.catalog.get(name, body.version, body.alias), body, context.metrics)
+
+
+@scoring.post("/v1/models/{name}/predict-batch")
+async def predict_batch(name: Slug, body: BatchRequest, context: Current) -> BatchPrediction:
+    """Each sample gets the answer that it would get alone."""
+    if (count := len(body.samples)) > context.settings.max_batch:
+        raise over_limit(
+            f"The batch has {count:,} samples", context.settings.max_batch, "max_batch"
+        )
+    loaded = await context.catalog.get(name, body.version, body.alias)
+    return {"results": await score_batch(loaded, body, context.metrics)}
+
+
+@advising.post("/v1/models/{name}/advise")
+def advise(name: Slug, body: AdviceRequest, context: Current) -> SettingsAdvice:
+    """Settings for the stages ahead. They rest on correlations in past operation."""
+    loaded = context.catalog.load(name, body.version, body.alias)
+    ranges = {column: (own.lower, own.upper) for column, own in body.adjustable.items()}
+    advice = loaded.model.advise(
+        body.values, body.targets, ranges, grade=body.grade, history=body.history or ()
+    )
+    return cast(SettingsAdvice, {"model": name, "version": loaded.version} | advice)
+
+
+@engineering.get("/v1/models/{name}/versions/{version}/scores", **answers_with("text/csv"))
+async def score_dataset(
+    name: Slug,
+    version: VersionNumber,
+    dataset_id: Id,
+    context: Current,
+    stage: Annotated[int | None, Query(ge=0)] = None,
+) -> Response:
+    """A row for each of the dataset's, with errors against the outputs that it holds."""
+    write = partial(datasets.write_scores, context.settings, name, version, dataset_id, stage)
+    return await csv_from_child(write, f"{name}-{version}-scores.csv", context)
+
+
+@engineering.post("/v1/models/{name}/compare")
+async def compare_versions(name: Slug, body: ComparisonRequest, context: Current) -> Comparison:
+    """Errors, interval coverage and alarm rate of several versions on one dataset."""
+    return await context.in_child(partial(datasets.compare, context.settings, name, body))

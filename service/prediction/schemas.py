@@ -1,0 +1,102 @@
+from typing import Annotated, Self
+
+from pydantic import BaseModel, Field, model_validator
+from typing_extensions import TypedDict
+
+from engine.results import Advice, Extra, Result
+from engine.spec import Label, Name, Number, StageNumber
+from service.fields import Body, Id, Slug, StrictVersionNumber
+
+Values = dict[str, Number | None]
+History = Annotated[
+    list[Values], Field(max_length=1000, description="Earlier `values`, oldest first.")
+]
+
+
+class VersionChoice(Body):
+    version: StrictVersionNumber | None = None
+    alias: Slug | None = Field(None, description="By default `production`.")
+
+    @model_validator(mode="after")
+    def _not_both(self) -> Self:
+        if self.version and self.alias:
+            raise ValueError("Give `version` or `alias`, not both")
+        return self
+
+
+class Readings(Body):
+    values: Values = Field(description="By column name. Null or absent means missing.")
+    grade: Label | None = None
+    history: History | None = None
+
+
+class Sample(Readings):
+    stage: StageNumber | None = Field(None, description="By default the latest with a reading.")
+    sample_id: Label | None = None
+    include: list[Extra] | None = None
+
+
+class PredictRequest(Sample, VersionChoice):
+    pass
+
+
+class BatchRequest(VersionChoice):
+    samples: list[Sample]
+    stage: StageNumber | None = Field(None, description="For samples that name none.")
+    include: list[Extra] | None = Field(None, description="For samples that name none.")
+
+
+class Prediction(Result):
+    model: str
+    version: int
+    sample_id: str | None
+
+
+class BatchPrediction(TypedDict):
+    results: list[Prediction]
+
+
+class Bounds(Body):
+    lower: Number | None = None
+    upper: Number | None = None
+
+
+class AdviceRequest(Readings, VersionChoice):
+    targets: dict[Name, Number] = Field(description="The wanted value of each output that matters.")
+    adjustable: dict[Name, Bounds] = Field(max_length=100, description="The columns to set.")
+
+
+class SettingsAdvice(Advice):
+    model: str
+    version: int
+
+
+class ComparisonRequest(Body):
+    dataset_id: Id
+    versions: list[StrictVersionNumber] = Field(min_length=1, max_length=20)
+
+
+class OutputErrors(BaseModel):
+    count: int = Field(description="Predictions that have a laboratory result to compare with.")
+    rmse: float
+    bias: float = Field(description="The mean of observed minus predicted.")
+    coverage: float = Field(description="The share of results inside their 95% interval.")
+    rmsecv: float | None = Field(description="What cross-validation promised.")
+
+
+class StagePerformance(BaseModel):
+    stage: int
+    samples: int = Field(description="Those with readings enough to be judged.")
+    alarm_rate: float | None
+    outputs: dict[str, OutputErrors]
+
+
+class VersionPerformance(BaseModel):
+    version: int
+    stages: list[StagePerformance]
+
+
+class Comparison(BaseModel):
+    model: str
+    dataset_id: str
+    versions: list[VersionPerformance]

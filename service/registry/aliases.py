@@ -1,0 +1,104 @@
+"""Moving aliases. Every move is added to a history that nothing changes afterwards."""
+
+from datetime import datetime
+
+import sqlalchemy as sa
+
+from service.database import Database, Query, now
+from service.errors import ConflictError, NotFoundError
+from service.registry import lookup
+from service.registry.schemas import AliasMove, AliasMoveFilter, AliasMovePage, Promotion, Rollback
+from service.registry.tables import alias_moves, aliases
+
+
+def promote(database: Database, name: str, alias: str, request: Promotion, by: str) -> AliasMove:
+    with database.revising() as connection:
+        lookup.version_row(connection, name, request.version)
+        return move(connection, name, alias, request.version, request, by)
+
+
+def roll_back(database: Database, name: str, alias: str, request: Rollback, by: str) -> AliasMove:
+    """Undoes the latest promotion that still stands, so a second rollback goes further back."""
+    with database.revising() as connection:
+        lookup.aliased_version(connection, name, alias)
+        standing: list[int] = []
+        for row in connection.execute(_moves(name, alias).order_by(alias_moves.c.id)):
+            if row.is_rollback:
+                standing.pop()
+            else:
+                standing = [] if row.version is None else [*standing, row.version]
+        if len(standing) < 2:
+            detail = f"Alias {alias!r} of model {name!r} has no earlier version to go back to."
+            raise ConflictError("nothing_to_roll_back", detail)
+        lookup.version_row(connection, name, standing[-2])
+        return move(connection, name, alias, standing[-2], request, by, is_rollback=True)
+
+
+def remove(database: Database, name: str, alias: str, by: str) -> None:
+    with database.revising() as connection:
+        lookup.aliased_version(connection, name, alias)
+        move(connection, name, alias, None, Rollback(), by)
+
+
+def move(
+    connection: sa.Connection,
+    name: str,
+    alias: str,
+    version: int | None,
+    request: Rollback,
+    by: str,
+    is_rollback: bool = False,
+) -> AliasMove:
+    """Within `Database.revising`, which makes the comparison and the move one step."""
+    last = _latest(connection, _moves(name, alias))
+    current = last.version if last else None
+    if request.expected_version not in (None, current or 0):
+        actual = f"version {current}" if current else "no version"
+        detail = f"Alias {alias!r} is on {actual}; you expected {request.expected_version}."
+        raise ConflictError("stale_alias", detail)
+    if last and current == version:
+        return last
+    connection.execute(aliases.delete().where(lookup.is_alias(name, alias)))
+    if version:
+        connection.execute(aliases.insert().values(model=name, alias=alias, version=version))
+    made = AliasMove(
+        model=name,
+        alias=alias,
+        version=version,
+        previous_version=current,
+        is_rollback=is_rollback,
+        reason=request.reason or "",
+        moved_at=now(),
+        moved_by=by,
+    )
+    connection.execute(alias_moves.insert().values(made.model_dump()))
+    return made
+
+
+def in_force(database: Database, name: str, alias: str, at: datetime | None) -> AliasMove:
+    query = _moves(name, alias)
+    with database.reading() as connection:
+        found = _latest(connection, query.where(alias_moves.c.moved_at <= at) if at else query)
+    if not found or not found.version:
+        when = f" at {at.isoformat()}" if at else ""
+        raise NotFoundError("alias_not_found", f"Model {name!r} has no alias {alias!r}{when}.")
+    return found
+
+
+def history(database: Database, name: str, wanted: AliasMoveFilter) -> AliasMovePage:
+    with database.reading() as connection:
+        query = _moves(name, wanted.alias).order_by(alias_moves.c.id.desc())
+        found = AliasMovePage.of(connection, query, wanted)
+        if not found.total:
+            lookup.require_model(connection, name)
+        return found
+
+
+def _moves(name: str, alias: str | None) -> Query:
+    query = sa.select(alias_moves).where(alias_moves.c.model == name)
+    return query.where(alias_moves.c.alias == alias) if alias else query
+
+
+def _latest(connection: sa.Connection, moves: Query) -> AliasMove | None:
+    row = connection.execute(moves.order_by(alias_moves.c.id.desc()).limit(1)).mappings().first()
+    return AliasMove.model_validate(row) if row else None

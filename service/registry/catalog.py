@@ -1,0 +1,90 @@
+"""The aliases, and the models in use, held in memory so that scoring needs no database."""
+
+import threading
+from contextlib import suppress
+from dataclasses import dataclass
+from time import monotonic
+
+import sqlalchemy as sa
+from fastapi.concurrency import run_in_threadpool
+
+from engine import Model, ModelFileError
+from service.database import Database
+from service.errors import NotFoundError
+from service.logs import log
+from service.metrics import Metrics
+from service.registry import lookup, tables, versions
+from service.registry.schemas import DEFAULT_ALIAS
+
+Address = tuple[str, int]
+
+
+@dataclass
+class Loaded:
+    name: str
+    version: int
+    model: Model
+    last_used: float = 0.0
+
+
+class Catalog:
+    """Readers take no lock: writers replace a dict whole, and never change one in place."""
+
+    def __init__(self, database: Database, capacity: int, metrics: Metrics) -> None:
+        self._database, self._capacity, self._metrics = database, capacity, metrics
+        self._aliases: dict[tuple[str, str], int] = {}
+        self._loaded: dict[Address, Loaded] = {}
+        self._loading = threading.Lock()
+
+    async def get(self, name: str, version: int | None, alias: str | None = None) -> Loaded:
+        return self._cached(name, version, alias) or await run_in_threadpool(
+            self.load, name, version, alias
+        )
+
+    def load(self, name: str, version: int | None, alias: str | None = None) -> Loaded:
+        if found := self._cached(name, version, alias):
+            return found
+        if version is None:
+            with self._database.reading() as connection:
+                version = lookup.aliased_version(connection, name, alias or DEFAULT_ALIAS)
+        with self._loading:
+            if found := self._loaded.get((name, version)):
+                return found
+            model = Model.from_bytes(versions.content(self._database, name, version))
+            found = Loaded(name, version, model, monotonic())
+            self._keep(self._most_wanted(self._capacity - 1) | {(name, version): found})
+            return found
+
+    def reload(self) -> None:
+        """A promoted version is loaded before its alias moves, so that no request waits for it."""
+        stored = sa.select(tables.versions.c.model, tables.versions.c.version)
+        with self._database.reading() as connection:
+            rows = connection.execute(sa.select(tables.aliases)).all()
+        aliases = {(row.model, row.alias): row.version for row in rows}
+        moved = [(key[0], v) for key, v in aliases.items() if self._aliases.get(key) != v]
+        for name, version in moved[: self._capacity]:
+            try:
+                with suppress(NotFoundError):
+                    self.load(name, version)
+            except ModelFileError as error:
+                log.error("Cannot load", {"model": name, "version": version, "cause": error})
+        self._aliases = aliases
+        with self._loading, self._database.reading() as connection:
+            existing = {(row.model, row.version) for row in connection.execute(stored)}
+            self._keep({key: own for key, own in self._loaded.items() if key in existing})
+
+    def _cached(self, name: str, version: int | None, alias: str | None) -> Loaded | None:
+        number = version or self._aliases.get((name, alias or DEFAULT_ALIAS), 0)
+        if found := self._loaded.get((name, number)):
+            found.last_used = monotonic()
+        return found
+
+    def _most_wanted(self, count: int) -> dict[Address, Loaded]:
+        """Versions with an alias, then the most recently used."""
+        aliased = {(name, version) for (name, _), version in self._aliases.items()}
+        ranked = sorted(self._loaded, key=lambda k: (k not in aliased, -self._loaded[k].last_used))
+        return {key: self._loaded[key] for key in ranked[:count]}
+
+    def _keep(self, loaded: dict[Address, Loaded]) -> None:
+        self._loaded = loaded
+        self._metrics.loaded_models.set(len(loaded))

@@ -1,0 +1,44 @@
+"""Finding a version, with errors that say which part of its address is wrong."""
+
+from typing import Any
+
+import sqlalchemy as sa
+
+from service.errors import NotFoundError
+from service.registry.tables import aliases, versions
+
+
+def is_version(name: str, version: int) -> sa.ColumnElement[bool]:
+    return (versions.c.model == name) & (versions.c.version == version)
+
+
+def is_alias(name: str, alias: str) -> sa.ColumnElement[bool]:
+    return (aliases.c.model == name) & (aliases.c.alias == alias)
+
+
+def has_versions(connection: sa.Connection, name: str) -> bool:
+    return bool(connection.scalar(sa.select(sa.exists().where(versions.c.model == name))))
+
+
+def require_model(connection: sa.Connection, name: str) -> None:
+    if not has_versions(connection, name):
+        raise NotFoundError("model_not_found", f"There is no model named {name[:100]!r}.")
+
+
+def version_row(
+    connection: sa.Connection, name: str, version: int, *columns: sa.ColumnElement[Any]
+) -> sa.RowMapping:
+    query = sa.select(*(columns or [versions.c.version])).where(is_version(name, version))
+    row = connection.execute(query).mappings().first()
+    if row is None:
+        require_model(connection, name)
+        raise NotFoundError("version_not_found", f"Model {name!r} has no version {version}.")
+    return row
+
+
+def aliased_version(connection: sa.Connection, name: str, alias: str) -> int:
+    version = connection.scalar(sa.select(aliases.c.version).where(is_alias(name, alias)))
+    if version is None:
+        require_model(connection, name)
+        raise NotFoundError("alias_not_found", f"Model {name!r} has no alias {alias!r}.")
+    return int(version)

@@ -1,0 +1,88 @@
+from datetime import datetime
+from typing import Annotated
+
+from fastapi import UploadFile
+from pydantic import BaseModel, Field
+
+from engine import Spec
+from engine.reporting.schemas import Summary
+from service.fields import LARGEST_INTEGER, Body, Page, Paging, Remark, Slug, StrictVersionNumber
+
+DEFAULT_ALIAS = "production"
+
+Tags = Annotated[list[Annotated[str, Field(min_length=1, max_length=100)]], Field(max_length=50)]
+
+
+class RegisteredModel(BaseModel):
+    name: str
+    versions: int = Field(description="How many it has.")
+    latest_version: int
+    aliases: dict[str, int] = {}
+
+
+class ModelPage(Page[RegisteredModel]):
+    pass
+
+
+class VersionOutline(BaseModel):
+    model: str
+    version: int
+    aliases: list[str] = []
+    description: str
+    tags: list[str]
+    dataset_id: str | None = Field(description="Null for an imported version.")
+    dataset_hash: str | None
+    format_version: int
+    created_at: datetime
+    created_by: str
+    summary: Summary
+
+
+class Version(VersionOutline):
+    spec: Spec
+
+
+class VersionPage(Page[VersionOutline]):
+    pass
+
+
+class VersionNotes(Body):
+    """What can change about a version. A field that is left out stays as it is."""
+
+    description: Remark | None = None
+    tags: Tags | None = None
+
+
+class ModelFile(Body):
+    file: UploadFile
+    description: Annotated[Remark, Field(pattern=r"^[^\x00]*$")] = ""
+
+
+class Rollback(Body):
+    expected_version: Annotated[int, Field(strict=True, ge=0, le=LARGEST_INTEGER)] | None = Field(
+        None, description="Move only if the alias is on this version; 0 if it is on none."
+    )
+    reason: Remark | None = None
+
+
+class Promotion(Rollback):
+    version: StrictVersionNumber
+
+
+class AliasMove(BaseModel):
+    model: str
+    alias: str
+    version: int | None = Field(description="Null where the alias was removed.")
+    previous_version: int | None
+    is_rollback: bool
+    reason: str
+    moved_at: datetime
+    moved_by: str
+
+
+class AliasMoveFilter(Paging):
+    alias: Slug | None = None
+
+
+class AliasMovePage(Page[AliasMove]):
+    pass

@@ -1,0 +1,174 @@
+"""Adding, describing and deleting versions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import sqlalchemy as sa
+
+from engine import Model, ModelFileError
+from engine.storage import FORMAT_VERSION
+from service.database import Database, insert_if_absent, now
+from service.errors import ConflictError
+from service.fields import Paging
+from service.registry import lookup
+from service.registry.aliases import move
+from service.registry.schemas import (
+    DEFAULT_ALIAS,
+    ModelPage,
+    Rollback,
+    Version,
+    VersionNotes,
+    VersionOutline,
+    VersionPage,
+)
+from service.registry.tables import aliases, models, versions
+from service.settings import MEGABYTE
+from service.units.tables import units
+
+_OUTLINE = [column for column in versions.c if column.name not in ("spec", "content")]
+_LARGEST_MODEL_MB = 400  # both databases hold this in one cell
+
+
+@dataclass(frozen=True)
+class Packed:
+    """A model as the registry stores it. Packing is slow, so a child process does it."""
+
+    content: bytes
+    spec: dict[str, Any]
+    summary: dict[str, Any]
+    dataset_hash: str | None
+
+    @classmethod
+    def of(cls, model: Model) -> Self:
+        content = model.to_bytes()
+        _check_size(len(content))
+        spec, summary = (part.model_dump(mode="json") for part in (model.spec, model.summary))
+        return cls(content, spec, summary, model.dataset_hash)
+
+    @classmethod
+    def of_file(cls, path: Path) -> Self:
+        _check_size(path.stat().st_size)
+        model = Model.from_bytes(path.read_bytes())
+        try:
+            model.report()
+        except ValueError as error:
+            raise ModelFileError("The model file's report is not valid.") from error
+        return cls.of(model)
+
+
+def _check_size(size: int) -> None:
+    if size > _LARGEST_MODEL_MB * MEGABYTE:
+        raise ModelFileError(f"A model cannot be larger than {_LARGEST_MODEL_MB} MB.")
+
+
+def register(
+    connection: sa.Connection,
+    name: str,
+    packed: Packed,
+    dataset_id: str | None,
+    description: str,
+    by: str,
+) -> int:
+    """Within `Database.revising`."""
+    is_first = not lookup.has_versions(connection, name)
+    insert_if_absent(connection, models, name=name, last_version=0)
+    count = models.update().where(models.c.name == name).returning(models.c.last_version)
+    number = int(connection.scalar(count.values(last_version=models.c.last_version + 1)) or 0)
+    row = versions.insert().values(
+        model=name,
+        version=number,
+        dataset_id=dataset_id,
+        format_version=FORMAT_VERSION,
+        description=description,
+        tags=[],
+        created_at=now(),
+        created_by=by,
+        **vars(packed),
+    )
+    connection.execute(row)
+    if is_first:
+        move(connection, name, DEFAULT_ALIAS, number, Rollback(reason="First version"), by)
+    return number
+
+
+def add_imported(
+    database: Database, name: str, packed: Packed, description: str, by: str
+) -> Version:
+    with database.revising() as connection:
+        return _describe(
+            connection, name, register(connection, name, packed, None, description, by)
+        )
+
+
+def describe(database: Database, name: str, version: int) -> Version:
+    with database.reading() as connection:
+        return _describe(connection, name, version)
+
+
+def content(database: Database, name: str, version: int) -> bytes:
+    with database.reading() as connection:
+        return bytes(lookup.version_row(connection, name, version, versions.c.content)["content"])
+
+
+def annotate(database: Database, name: str, version: int, notes: VersionNotes) -> Version:
+    with database.writing() as connection:
+        if changes := notes.model_dump(exclude_none=True):
+            change = versions.update().where(lookup.is_version(name, version)).values(changes)
+            connection.execute(change)
+        return _describe(connection, name, version)
+
+
+def delete(database: Database, name: str, version: int) -> None:
+    with database.revising() as connection:
+        own = lookup.is_version(name, version)
+        # The lock makes a unit that is starting on this version either count or fail.
+        connection.execute(sa.select(versions.c.version).where(own).with_for_update())
+        followed = sa.select(sa.func.count()).where(
+            units.c.model == name, units.c.version == version
+        )
+        users = [f"alias {alias!r}" for alias in _describe(connection, name, version).aliases]
+        if count := connection.scalar(followed):
+            users.append(f"{count} recorded units")
+        if users:
+            detail = f"Version {version} of {name!r} is in use by {' and '.join(users)}."
+            raise ConflictError("version_in_use", detail)
+        connection.execute(versions.delete().where(own))
+
+
+def page(database: Database, name: str, paging: Paging) -> VersionPage:
+    query = sa.select(*_OUTLINE).where(versions.c.model == name).order_by(versions.c.version.desc())
+    with database.reading() as connection:
+        lookup.require_model(connection, name)
+        found = VersionPage.of(connection, query, paging)
+        _add_aliases(connection, name, found.items)
+        return found
+
+
+def page_of_models(database: Database, paging: Paging) -> ModelPage:
+    query = sa.select(
+        versions.c.model.label("name"),
+        sa.func.count().label("versions"),
+        sa.func.max(versions.c.version).label("latest_version"),
+    )
+    with database.reading() as connection:
+        found = ModelPage.of(connection, query.group_by("name").order_by("name"), paging)
+        by_name = {model.name: model for model in found.items}
+        for row in connection.execute(sa.select(aliases).where(aliases.c.model.in_(by_name))):
+            by_name[row.model].aliases[row.alias] = row.version
+        return found
+
+
+def _describe(connection: sa.Connection, name: str, version: int) -> Version:
+    row = lookup.version_row(connection, name, version, *_OUTLINE, versions.c.spec)
+    found = Version.model_validate(row)
+    _add_aliases(connection, name, [found])
+    return found
+
+
+def _add_aliases(connection: sa.Connection, name: str, found: Sequence[VersionOutline]) -> None:
+    query = sa.select(aliases).where(aliases.c.model == name).order_by(aliases.c.alias)
+    rows = connection.execute(query).all()
+    for own in found:
+        own.aliases = [row.alias for row in rows if row.version == own.version]

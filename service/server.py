@@ -1,0 +1,133 @@
+"""The two kinds of process: one that serves and trains, and one that only trains."""
+
+import os
+import signal
+import socket
+import ssl
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from functools import partial
+
+import uvicorn
+from fastapi import FastAPI
+from threadpoolctl import threadpool_limits
+
+from service import scratch
+from service.app import create_app
+from service.auth.keys import Keyring
+from service.background import repeating
+from service.children import end_with_parent
+from service.context import Context
+from service.database import Database
+from service.datasets.store import sweep_abandoned
+from service.errors import InvalidError
+from service.logs import configure_logs, log
+from service.migration import migrate
+from service.settings import Settings
+from service.training.runner import running_jobs
+from service.units.records import forget_old
+
+_HOUR = 3600
+_KEEP_ALIVE_SECONDS = 130  # longer than pollers' usual intervals and proxies' idle times
+_GRACE_SECONDS = 20
+
+
+def serve(settings: Settings, beside: Callable[[Settings], None] | None = None) -> None:
+    with _prepared(settings) as database, ExitStack() as stack:
+        _check_access(database, settings)
+        _check_address(settings)
+        stack.enter_context(running_jobs(database, settings))
+        stack.enter_context(repeating(partial(_tidy, database, settings), _HOUR, "tidying"))
+        if settings.workers > 1:
+            folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="stagewise-metrics-"))
+            os.environ["PROMETHEUS_MULTIPROC_DIR"] = folder
+        log.info("Starting", {"url": settings.url, "workers": settings.workers})
+        if beside:
+            threading.Thread(target=beside, args=[settings], daemon=True).start()
+        uvicorn.run(
+            "service.server:web_worker",
+            factory=True,
+            host=settings.host,
+            port=settings.port,
+            workers=settings.workers,
+            http="zttp",  # httptools drops the body when Java's client offers an upgrade
+            ws="none",
+            ssl_certfile=settings.tls_certificate,
+            ssl_keyfile=settings.tls_key,
+            timeout_keep_alive=_KEEP_ALIVE_SECONDS,
+            timeout_graceful_shutdown=_GRACE_SECONDS,
+            timeout_worker_healthcheck=60,
+            proxy_headers=False,
+            server_header=False,
+            access_log=False,
+            log_config=None,
+        )
+
+
+def work(settings: Settings) -> None:
+    with _prepared(settings) as database, running_jobs(database, settings):
+        log.info("Waiting for jobs", {"slots": settings.job_slots})
+        while True:
+            time.sleep(_HOUR)
+
+
+def web_worker() -> FastAPI:
+    """Uvicorn calls this in each worker, which has the command's flags in its environment."""
+    settings = Settings()
+    configure_logs(settings.log_level)
+    threadpool_limits(1)
+    if settings.workers > 1:
+        threading.Thread(target=end_with_parent, daemon=True).start()
+    return create_app(Context(settings))
+
+
+@contextmanager
+def _prepared(settings: Settings) -> Iterator[Database]:
+    configure_logs(settings.log_level)
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # so that running jobs are handed back
+    with closing(Database(settings)) as database:
+        migrate(database)
+        yield database
+
+
+def _check_access(database: Database, settings: Settings) -> None:
+    keyring = Keyring(database, settings)
+    keyring.reload()
+    if not (len(keyring) or keyring.is_local or settings.allow_keyless):
+        raise InvalidError(
+            "key_required",
+            f"Serving on {settings.host} needs an API key. Set STAGEWISE_API_KEY, or run "
+            "`stagewise keys create NAME --scope admin`. To let everybody in, set "
+            "STAGEWISE_ALLOW_KEYLESS=true.",
+        )
+
+
+def _check_address(settings: Settings) -> None:
+    """Before anything starts, and in plainer words than the server's own."""
+    family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
+    try:
+        socket.create_server((settings.host, settings.port), family=family).close()
+    except OSError as error:
+        detail = f"Cannot listen on {settings.host} port {settings.port}: {error.strerror}."
+        raise InvalidError("invalid_setting", f"{detail} Give another --port or --host.") from None
+    try:
+        if settings.tls_certificate or settings.tls_key:
+            trial = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+            trial.load_cert_chain(settings.tls_certificate or "", settings.tls_key, password="")
+    except OSError:
+        detail = (
+            "STAGEWISE_TLS_CERTIFICATE and STAGEWISE_TLS_KEY must be a matching pair of PEM "
+            "files, without a password."
+        )
+        raise InvalidError("invalid_setting", detail) from None
+
+
+def _tidy(database: Database, settings: Settings) -> None:
+    forget_old(database, settings.unit_retention_days)
+    age = settings.job_timeout_seconds + _HOUR
+    sweep_abandoned(database, age)
+    scratch.sweep(settings, age)

@@ -1,0 +1,1 @@
+"""Training jobs: rows in the database that a runner turns into versions."""

@@ -1,0 +1,49 @@
+"""What a job's child process does."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from joblib import cpu_count, parallel_config
+from threadpoolctl import threadpool_limits
+
+from engine import Spec, train
+from engine.checks import check
+from service.children import report_progress
+from service.database import Database
+from service.datasets import store
+from service.errors import InvalidError, UnavailableError
+from service.registry.versions import Packed
+from service.settings import Settings
+
+
+def fit(settings: Settings, dataset_id: str, stored_spec: dict[str, Any]) -> Packed:
+    spec, database = Spec.model_validate(stored_spec), Database(settings)
+    dataset = store.describe(database, dataset_id)
+    names = check(spec, {column.name: column.kind for column in dataset.columns}).values()
+    table = store.load(database, dataset_id, set(names)).arrays()
+    database.close()
+    with _on_cluster(settings.dask_scheduler) if settings.dask_scheduler else _here(settings):
+        return Packed.of(train(table, spec, progress=report_progress, dataset_hash=dataset.hash))
+
+
+@contextmanager
+def _here(settings: Settings) -> Iterator[None]:
+    threads = settings.job_threads or cpu_count()  # joblib's count knows a container's quota
+    with parallel_config("threading", n_jobs=threads), threadpool_limits(1):
+        yield
+
+
+@contextmanager
+def _on_cluster(address: str) -> Iterator[None]:
+    try:
+        from distributed import Client
+    except ImportError:
+        detail = "STAGEWISE_DASK_SCHEDULER is set, but the `dask` extra is not installed."
+        raise InvalidError("invalid_setting", detail) from None
+    try:
+        client = Client(address, timeout=10)  # type: ignore[no-untyped-call]
+    except OSError:
+        raise UnavailableError("worker_lost", "The Dask scheduler does not answer.") from None
+    with client, parallel_config("dask", n_jobs=-1, wait_for_workers_timeout=60):
+        yield

@@ -1,0 +1,55 @@
+import asyncio
+from time import monotonic
+from typing import Annotated
+
+from fastapi import Query, Response
+from fastapi.concurrency import run_in_threadpool
+
+from service.context import Caller, Current
+from service.fields import Id, IdempotencyKey, Slug
+from service.training import jobs
+from service.training.schemas import UNFINISHED, Job, JobFilter, JobPage, TrainingRequest
+from service.web.routing import router
+
+engineering = router("training", "train")
+
+_LONGEST_WAIT = 300
+
+
+@engineering.post("/v1/models/{name}/versions", status_code=202)
+def train_version(
+    name: Slug,
+    body: TrainingRequest,
+    context: Current,
+    caller: Caller,
+    response: Response,
+    key: IdempotencyKey = "",
+) -> Job:
+    """A request that is repeated with the same `Idempotency-Key` gets the same job."""
+    job = jobs.submit(context.database, context.settings, name, body, key or None, caller)
+    response.headers["Location"] = f"/v1/jobs/{job.id}"
+    return job
+
+
+@engineering.get("/v1/jobs")
+def list_jobs(wanted: Annotated[JobFilter, Query()], context: Current) -> JobPage:
+    return jobs.page(context.database, wanted)
+
+
+@engineering.get("/v1/jobs/{job_id}")
+async def get_job(
+    job_id: Id, context: Current, wait: Annotated[float, Query(ge=0, allow_inf_nan=False)] = 0
+) -> Job:
+    """Waits up to `wait` seconds, and 300 at most, for the job to end."""
+    deadline, pause = monotonic() + min(wait, _LONGEST_WAIT), 0.02
+    while True:
+        job = await run_in_threadpool(jobs.describe, context.database, job_id)
+        if job.status not in UNFINISHED or monotonic() >= deadline or context.is_stopping:
+            return job
+        pause = min(pause * 1.2, 0.5, deadline - monotonic())
+        await asyncio.sleep(pause)
+
+
+@engineering.post("/v1/jobs/{job_id}/cancel")
+def cancel_job(job_id: Id, context: Current) -> Job:
+    return jobs.cancel(context.database, job_id)

@@ -1,0 +1,58 @@
+"""Taking jobs from the queue and watching over the child process that trains each."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+
+from engine import EngineError
+from service.background import repeating
+from service.children import Child
+from service.database import Database
+from service.errors import ServiceError, UnavailableError
+from service.logs import log
+from service.settings import Settings
+from service.training.fitting import fit
+from service.training.queue import Claim, Queue
+
+_POLL_SECONDS = 0.25
+_BEAT_SECONDS = 0.5
+
+
+@contextmanager
+def running_jobs(database: Database, settings: Settings) -> Iterator[None]:
+    queue, stop = Queue(database, settings), threading.Event()
+
+    def drain() -> None:
+        while not stop.is_set() and (claim := queue.claim()):
+            _run(claim, queue, settings, stop)
+
+    with ExitStack() as threads:
+        threads.enter_context(repeating(queue.recover, 1.0, "job recovery", stop))
+        for _ in range(settings.job_slots):
+            threads.enter_context(repeating(drain, _POLL_SECONDS, "jobs", stop))
+        yield
+
+
+def _run(claim: Claim, queue: Queue, settings: Settings, stop: threading.Event) -> None:
+    log.info("Job started", {"job": claim.id, "model": claim.model, "attempt": claim.attempts})
+    try:
+        with Child(partial(fit, settings, claim.dataset_id, claim.spec), settings) as child:
+            while not child.wait(_BEAT_SECONDS):
+                if stop.is_set():
+                    return queue.hand_back(claim)
+                with suppress(UnavailableError):  # training needs no database until its end
+                    if not queue.beat(claim, min(child.progress, 0.99)):
+                        return log.info("Job withdrawn", {"job": claim.id})
+        queue.succeed(claim, child.outcome)
+        log.info("Job ended", {"job": claim.id})
+    except UnavailableError as error:
+        if stop.wait(_BEAT_SECONDS):  # a signal to the whole process group took the child first
+            return queue.hand_back(claim)
+        queue.retry(claim, error.detail)
+    except (ServiceError, EngineError) as error:
+        queue.fail(claim, error.code, str(error))
+    except Exception:
+        log.exception("Training crashed", {"job": claim.id})
+        queue.fail(claim, "internal_error", "Training crashed. The log has the cause.")
+    return None

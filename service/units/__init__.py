@@ -1,0 +1,1 @@
+"""Following each unit down the line, and the health of a model."""

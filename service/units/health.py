@@ -1,0 +1,72 @@
+"""Whether a version still does what its cross-validation promised."""
+
+from collections.abc import Iterator
+
+from scipy.special import bdtr, chdtrc
+
+from service.database import Database
+from service.prediction.performance import Tally
+from service.prediction.schemas import StagePerformance
+from service.registry.catalog import Loaded
+from service.units.records import selected
+from service.units.schemas import Health, UnitSelection
+from service.units.tables import units
+
+# A reason must be both large and unlikely to be chance, since every stage and output has its try.
+_CHANCE = 0.001
+_FEWEST = 10
+_WORST_ERROR_RATIO = 1.5
+_LEAST_COVERAGE = 0.85
+_WORST_ALARM_EXCESS = 0.1
+
+
+def assess(database: Database, loaded: Loaded, window: int) -> Health:
+    """The laboratory is late and often sparse, so errors have a window of their own."""
+    query = selected(loaded.name, UnitSelection(version=loaded.version))
+    query = query.order_by(units.c.id.desc()).limit(window)
+    with database.reading() as connection:
+        recent = connection.execute(query).all()
+        tested = connection.execute(query.where(units.c.has_results)).all()
+    tallies = {stage.stage: Tally(stage) for stage in loaded.model.summary.stages}
+    for unit in recent:
+        for result in unit.stages:
+            tallies[result["stage"]].add_flag(result)
+    for unit in tested:
+        for result in unit.stages:
+            tallies[result["stage"]].add_errors(result, unit.readings)
+    stages = [tally.performance() for tally in tallies.values()]
+    expected = round(1 - loaded.model.spec.confidence, 12)
+    reasons = [reason for stage in stages for reason in _reasons(stage, expected)]
+    return Health(
+        model=loaded.name,
+        version=loaded.version,
+        units=len(recent),
+        expected_alarm_rate=expected,
+        stages=stages,
+        retraining_due=bool(reasons),
+        reasons=reasons,
+    )
+
+
+def _reasons(stage: StagePerformance, expected: float) -> Iterator[str]:
+    where, rate = f"At stage {stage.stage}", stage.alarm_rate or 0.0
+    is_high = stage.samples >= _FEWEST and rate > expected + _WORST_ALARM_EXCESS
+    if is_high and _is_too_few(1 - rate, stage.samples, 1 - expected):
+        yield (
+            f"{where}, {rate:.0%} of recent units alarm, against {100 * expected:g}% in normal "
+            "operation. If the plant is sound, it has moved."
+        )
+    for name, errors in stage.outputs.items():
+        if errors.count < _FEWEST or not errors.rmsecv:
+            continue
+        ratio = min(errors.rmse / errors.rmsecv, 1e100)
+        if ratio > _WORST_ERROR_RATIO and chdtrc(errors.count, errors.count * ratio**2) < _CHANCE:
+            yield f"{where}, the error of {name!r} is {ratio:.3g} times the cross-validated one."
+        elif errors.coverage < _LEAST_COVERAGE and _is_too_few(errors.coverage, errors.count, 0.95):
+            yield (
+                f"{where}, only {errors.coverage:.0%} of results for {name!r} lie in the interval."
+            )
+
+
+def _is_too_few(share: float, count: int, expected: float) -> bool:
+    return bool(bdtr(round(share * count), count, expected) < _CHANCE)

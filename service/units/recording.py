@@ -1,0 +1,171 @@
+"""Adding a report to a unit. Reports are only ever added, and its state follows from them."""
+
+import hashlib
+from collections.abc import Sequence
+from typing import Any, cast
+
+import orjson
+import sqlalchemy as sa
+
+from engine import Model, SampleError
+from engine.layout import LARGEST_READING
+from engine.names import Names, label, listing
+from engine.results import Result, caution
+from service.context import Context
+from service.database import insert_if_absent, now
+from service.errors import ConflictError
+from service.registry.catalog import Loaded
+from service.units.schemas import Status, UnitPrediction, UnitReport
+from service.units.tables import reports, units
+
+Row = sa.Row[*tuple[Any, ...]]
+
+_MOST_REPORTS = 10_000
+_BLANK = {
+    "stage": 0,
+    "status": "insufficient_data",
+    "has_results": False,
+    "readings": {},
+    "stages": [],
+}
+
+
+def record(context: Context, name: str, report: UnitReport, key: str, by: str) -> UnitPrediction:
+    is_unit = (units.c.model == name) & (units.c.unit_id == report.unit_id)
+    with context.database.reading() as connection:
+        version = connection.scalar(sa.select(units.c.version).where(is_unit))
+    # The model is loaded outside the transaction, which therefore stays short.
+    loaded = context.catalog.load(name, version or report.version, report.alias)
+    try:
+        with context.database.writing() as connection:
+            first = {"model": name, "unit_id": report.unit_id, "version": loaded.version}
+            insert_if_absent(
+                connection, units, started_at=now(), updated_at=now(), **first, **_BLANK
+            )
+            locked = sa.select(units.c.id, units.c.version).where(is_unit).with_for_update()
+            unit = connection.execute(locked).first()
+            is_ours = unit and unit.version == loaded.version
+            answer = (
+                _add(connection, unit.id, loaded, report, key, by) if unit and is_ours else None
+            )
+    except sa.exc.IntegrityError:
+        detail = f"Version {loaded.version} of {name!r} has just been deleted."
+        raise ConflictError("version_deleted", detail) from None
+    if answer is None:  # another replica started the unit meanwhile, on another version
+        return record(context, name, report, key, by)
+    if not answer["is_repeat"]:
+        context.metrics.predictions(name, answer["stage"], answer["status"]).inc()
+    return answer
+
+
+def standing(rows: Sequence[Row]) -> dict[str, Row]:
+    """For each column, the last report to arrive, unless that one was measured earlier."""
+    winners: dict[str, Row] = {}
+    for row in rows:
+        for column in row.readings:
+            held = winners.get(column)
+            if not (
+                held and held.measured_at and row.measured_at and row.measured_at < held.measured_at
+            ):
+                winners[column] = row
+    return winners
+
+
+def reports_of(connection: sa.Connection, unit: int) -> Sequence[Row]:
+    return connection.execute(sa.select(reports).filter_by(unit=unit).order_by(reports.c.id)).all()
+
+
+def _add(
+    connection: sa.Connection, unit: int, loaded: Loaded, report: UnitReport, key: str, by: str
+) -> UnitPrediction:
+    model = loaded.model
+    readings, grade = _in_model_terms(model, report)
+    content = {
+        "readings": readings,
+        "grade": grade,
+        "history": report.history,
+        "measured_at": report.measured_at,
+    }
+    fingerprint = hashlib.sha256(
+        orjson.dumps([key, content], option=orjson.OPT_SORT_KEYS)
+    ).hexdigest()
+    rows = reports_of(connection, unit)
+    is_repeat = any(row.fingerprint == fingerprint for row in rows)
+    if not is_repeat:
+        if len(rows) >= _MOST_REPORTS:
+            detail = f"Unit {report.unit_id!r} has {_MOST_REPORTS:,} reports, and can take no more."
+            raise ConflictError("too_many_reports", detail)
+        insert = reports.insert().values(
+            unit=unit, fingerprint=fingerprint, received_at=now(), reported_by=by, **content
+        )
+        rows = [*rows, connection.execute(insert.returning(reports)).one()]
+
+    current = {column: row.readings[column] for column, row in standing(rows).items()}
+    values = {column: value for column, value in current.items() if value is not None}
+    grade = next((row.grade for row in reversed(rows) if row.grade), None)
+    history = next((row.history for row in reversed(rows) if row.history), ())
+    latest = model.score(values, grade=grade, history=history)
+    earlier = [stage for stage in model.stages if stage < latest["stage"]]
+    stages = [
+        *(model.score(values, stage=s, grade=grade, history=history) for s in earlier),
+        latest,
+    ]
+    status: Status = "fault" if any(result["fault"] for result in stages) else latest["status"]
+    if not is_repeat:
+        state = (
+            units.update()
+            .filter_by(id=unit)
+            .values(
+                updated_at=now(),
+                grade=grade,
+                stage=latest["stage"],
+                status=status,
+                has_results=not values.keys().isdisjoint(model.spec.outputs),
+                readings=values,
+                stages=stages,
+            )
+        )
+        connection.execute(state)
+    about = {"model": loaded.name, "version": loaded.version, "sample_id": report.unit_id}
+    own = {"unit_id": report.unit_id, "unit_status": status, "is_repeat": is_repeat}
+    superseded = [column for column, value in readings.items() if current[column] != value]
+    return cast(UnitPrediction, about | own | _with_cautions(latest, loaded, report, superseded))
+
+
+def _in_model_terms(model: Model, report: UnitReport) -> tuple[dict[str, float | None], str | None]:
+    """A null is no news, since gateways send one for every tag that they have not seen yet."""
+    spec, names = model.spec, Names(model.spec.measurements)
+    readings: dict[str, float | None] = {}
+    for name in report.withdraw:
+        if (column := names.find(name)) is None:
+            raise SampleError(
+                f"`withdraw` names {name!r}, which the model lacks.{names.hint(name)}"
+            )
+        readings[column] = None
+    grade = report.grade
+    for name, value in report.values.items():
+        if value is None:
+            continue
+        if abs(value) > LARGEST_READING:
+            raise SampleError(f"The reading of {name!r} must lie within ±{LARGEST_READING:g}.")
+        if (column := names.find(name)) and value not in spec.sentinels_of(column):
+            readings[column] = value
+        elif spec.grade_column and Names([spec.grade_column]).find(name):
+            grade = grade or label(value)
+    return readings, grade
+
+
+def _with_cautions(
+    result: Result, loaded: Loaded, report: UnitReport, superseded: list[str]
+) -> Result:
+    alone = loaded.model.score(report.values)
+    cautions = [own for own in alone["warnings"] if own["code"] == "unknown_column"]
+    if superseded:
+        message = (
+            f"A later report of {listing(superseded)} stands. To go back to an earlier value, send "
+            "it with a new `measured_at` or a new Idempotency-Key."
+        )
+        cautions.append(caution("superseded", message, superseded))
+    if report.version not in (None, loaded.version):
+        cautions.append(caution("version_kept", f"The unit stays on version {loaded.version}."))
+    return {**result, "ignored": alone["ignored"], "warnings": result["warnings"] + cautions}

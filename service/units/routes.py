@@ -1,0 +1,66 @@
+from functools import partial
+from typing import Annotated
+
+from fastapi import Query
+
+from service.context import Caller, Current
+from service.datasets.routes import create
+from service.datasets.schemas import Dataset
+from service.fields import IdempotencyKey, Slug, VersionNumber
+from service.units import health, recording, records
+from service.units.schemas import (
+    Health,
+    UnitDetail,
+    UnitFilter,
+    UnitPage,
+    UnitPrediction,
+    UnitReport,
+    UnitsDatasetRequest,
+)
+from service.web.routing import router
+
+following = router("units", "predict")
+engineering = router("units", "train")
+administration = router("units", "admin")
+
+
+@following.post("/v1/models/{name}/units")
+def report_unit(
+    name: Slug, body: UnitReport, context: Current, caller: Caller, key: IdempotencyKey = ""
+) -> UnitPrediction:
+    """Merges the readings with the unit's earlier ones, and answers with its current prediction."""
+    return recording.record(context, name, body, key, caller)
+
+
+@following.get("/v1/models/{name}/units")
+def list_units(name: Slug, wanted: Annotated[UnitFilter, Query()], context: Current) -> UnitPage:
+    """The newest first."""
+    return records.page(context.database, name, wanted)
+
+
+@following.get("/v1/models/{name}/units/{unit_id:path}")
+def get_unit(name: Slug, unit_id: str, context: Current) -> UnitDetail:
+    return records.describe(context.database, name, unit_id)
+
+
+@administration.delete("/v1/models/{name}/units/{unit_id:path}", status_code=204)
+def delete_unit(name: Slug, unit_id: str, context: Current) -> None:
+    records.delete(context.database, name, unit_id)
+
+
+@following.get("/v1/models/{name}/health")
+def get_model_health(
+    name: Slug,
+    context: Current,
+    version: VersionNumber | None = None,
+    window: Annotated[int, Query(ge=1, le=2000)] = 100,
+) -> Health:
+    """Over the last `window` units of the version, by default the one in production."""
+    return health.assess(context.database, context.catalog.load(name, version), window)
+
+
+@engineering.post("/v1/datasets/from-units", status_code=201)
+async def create_dataset_from_units(
+    body: UnitsDatasetRequest, context: Current, caller: Caller
+) -> Dataset:
+    return await create(partial(records.as_table, body), context, caller)

@@ -1,0 +1,101 @@
+from datetime import datetime
+from typing import Annotated, Literal
+
+from pydantic import AliasChoices, BaseModel, Field
+
+from engine.results import Result
+from engine.spec import Label, Name
+from service.datasets.schemas import Title
+from service.fields import Body, Moment, Page, Paging, Slug, VersionNumber
+from service.prediction.schemas import Prediction, Readings, StagePerformance, VersionChoice
+
+Status = Literal["normal", "fault", "insufficient_data"]
+
+
+class UnitReport(Readings, VersionChoice):
+    """New readings of one unit. `version` and `alias` count only in a unit's first report."""
+
+    unit_id: Annotated[Label, Field(min_length=1, max_length=200)]
+    measured_at: Moment | None = Field(
+        None, description="Of two readings of a column that both have it, the later counts."
+    )
+    withdraw: list[Name] = Field([], description="Columns whose earlier reading was wrong.")
+
+
+class UnitPrediction(Prediction):
+    unit_id: str
+    unit_status: Annotated[Status, Field(description="`fault` if any stage so far shows one.")]
+    is_repeat: Annotated[bool, Field(description="The same report came before: nothing changed.")]
+
+
+class Unit(BaseModel):
+    model: str
+    unit_id: str
+    version: int
+    grade: str | None
+    stage: int = Field(description="The latest with a reading.")
+    status: Status = Field(description="`fault` if any stage so far shows one.")
+    has_results: bool = Field(description="Whether a laboratory result has come in.")
+    started_at: datetime
+    updated_at: datetime
+    values: dict[str, float] = Field(validation_alias=AliasChoices("values", "readings"))
+    stages: list[Result] = Field(description="What each stage so far says, from those values.")
+
+
+class RecordedReading(BaseModel):
+    column: str
+    value: float | None = Field(description="Null where the reading was withdrawn.")
+    is_current: bool
+    measured_at: datetime | None
+    received_at: datetime
+    reported_by: str
+
+
+class Outcome(BaseModel):
+    """A laboratory result beside what one stage had predicted."""
+
+    stage: int
+    column: str
+    observed: float
+    predicted: float
+    error: float = Field(description="Observed minus predicted.")
+    inside_interval: bool
+
+
+class UnitDetail(Unit):
+    outcomes: list[Outcome]
+    history: list[RecordedReading] = Field(description="Every reading, in the order received.")
+
+
+class UnitSelection(BaseModel):
+    version: VersionNumber | None = None
+    status: Status | None = None
+    stage: int | None = Field(None, ge=0, le=1_000_000)
+    grade: str | None = Field(None, max_length=500)
+    has_results: bool | None = None
+    search: str | None = Field(None, max_length=200, description="A part of the unit's id.")
+    since: Moment | None = Field(None, description="Started at this time or later.")
+    until: Moment | None = Field(None, description="Started before this time.")
+
+
+class UnitFilter(UnitSelection, Paging):
+    pass
+
+
+class UnitPage(Page[Unit]):
+    pass
+
+
+class UnitsDatasetRequest(UnitSelection, Body):
+    model: Slug
+    name: Title | None = None
+
+
+class Health(BaseModel):
+    model: str
+    version: int
+    units: int = Field(description="The recent ones that the alarm rates cover.")
+    expected_alarm_rate: float
+    stages: list[StagePerformance]
+    retraining_due: bool
+    reasons: list[str]

@@ -1,0 +1,40 @@
+import sqlalchemy as sa
+
+from service.database import Instant, Serial, metadata
+
+units = sa.Table(
+    "units",
+    metadata,
+    sa.Column("id", Serial, primary_key=True),
+    sa.Column("model", sa.Text, nullable=False),
+    sa.Column("unit_id", sa.Text, nullable=False),
+    sa.Column("version", sa.Integer, nullable=False),
+    sa.Column("started_at", Instant, nullable=False),
+    sa.Column("updated_at", Instant, nullable=False),
+    # The rest follows from the unit's reports, and is kept so that lists need no model.
+    sa.Column("grade", sa.Text),
+    sa.Column("stage", sa.Integer, nullable=False),
+    sa.Column("status", sa.Text, nullable=False),
+    sa.Column("has_results", sa.Boolean, nullable=False),
+    sa.Column("readings", sa.JSON, nullable=False),
+    sa.Column("stages", sa.JSON, nullable=False),
+    sa.ForeignKeyConstraint(["model", "version"], ["versions.model", "versions.version"]),
+    sa.Index("units_by_unit_id", "model", "unit_id", unique=True),
+    sa.Index("units_by_version", "model", "version", "id"),
+    sa.Index("units_by_age", "updated_at"),
+)
+
+reports = sa.Table(
+    "unit_reports",
+    metadata,
+    sa.Column("id", Serial, primary_key=True),
+    sa.Column("unit", sa.BigInteger, sa.ForeignKey("units.id", ondelete="CASCADE"), nullable=False),
+    sa.Column("fingerprint", sa.Text, nullable=False),
+    sa.Column("measured_at", Instant),
+    sa.Column("received_at", Instant, nullable=False),
+    sa.Column("reported_by", sa.Text, nullable=False),
+    sa.Column("grade", sa.Text),
+    sa.Column("readings", sa.JSON, nullable=False),  # null withdraws a reading
+    sa.Column("history", sa.JSON),
+    sa.Index("unit_reports_by_unit", "unit", "fingerprint", unique=True),
+)

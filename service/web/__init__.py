@@ -1,0 +1,1 @@
+"""What all routes share: the gate, the route classes, errors as problems, the OpenAPI spec."""

@@ -1,0 +1,43 @@
+"""Routes for orchestrators and monitoring systems."""
+
+from contextlib import suppress
+from typing import Literal
+
+from fastapi import Response
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
+from pydantic import BaseModel, Field
+
+from service.context import Current
+from service.errors import UnavailableError
+from service.training import jobs
+from service.web.files import answers_with
+from service.web.routing import router
+
+health = router("operations", None)
+metrics = router("operations", "predict")
+
+
+class Status(BaseModel):
+    status: Literal["ok"]
+    keys_required: bool = Field(description="False while the service answers without API keys.")
+
+
+@health.get("/health/live")
+async def get_liveness(context: Current) -> Status:
+    return Status(status="ok", keys_required=context.keyring.is_required)
+
+
+@health.get("/health/ready")
+async def get_readiness(context: Current) -> Status:
+    """Ready means able to score, which a worker remains while the database is away."""
+    if context.is_stopping:
+        raise UnavailableError("stopping", "The server is shutting down.")
+    return await get_liveness(context)
+
+
+@metrics.get("/metrics", **answers_with("text/plain"))
+def get_metrics(context: Current) -> Response:
+    counts = {}
+    with suppress(UnavailableError):
+        counts = jobs.count_by_status(context.database)
+    return Response(context.metrics.render(counts), media_type=CONTENT_TYPE_PLAIN_0_0_4)

@@ -1,0 +1,149 @@
+"""Route classes. They admit a request, by its key, size and type, before its body is read."""
+
+import re
+from collections.abc import Callable, Coroutine
+from functools import cached_property
+from typing import Any
+
+import orjson
+from fastapi import APIRouter, Request, Response
+from fastapi.routing import APIRoute
+from pydantic import BaseModel, ValidationError
+from pydantic.alias_generators import to_camel
+from pydantic_core import from_json
+from starlette.requests import ClientDisconnect
+from starlette.types import Message, Receive, Scope, Send
+
+from service.auth.access import KEYLESS, admit
+from service.auth.schemas import KeyScope
+from service.context import Context
+from service.errors import InvalidError, MediaTypeError, invalid_request, over_limit
+from service.settings import MEGABYTE
+
+_ESCAPED_NUL = re.compile(rb"(?<!\\)(?:\\\\)*\\u0000")
+_JSON = b"application/json"
+
+
+class Route(APIRoute):
+    scope: KeyScope | None = None
+
+    async def handle(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["method"] not in (self.methods or ()):
+            return await super().handle(scope, receive, send)
+        context: Context = scope["app"].state.context
+        headers = scope["header_map"]
+        scope["caller"] = await admit(context, headers, self.scope)
+        if "\0" in scope["path"] or b"%00" in scope["query_string"]:
+            raise _holds_nul("The URL")
+        if scope["method"] != "GET":
+            setting = "max_upload_mb" if self._takes_file else "max_request_mb"
+            receive = _limited(receive, headers, getattr(context.settings, setting), setting)
+            if not self._takes_file and headers.get(b"content-type") != _JSON:
+                _treat_as_json(scope)
+        return await self.answer(context, scope, receive, send)
+
+    async def answer(self, context: Context, scope: Scope, receive: Receive, send: Send) -> None:
+        await super().handle(scope, receive, send)
+
+    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
+        handler = super().get_route_handler()
+
+        async def handle_strictly(request: Request) -> Response:
+            return await handler(_StrictRequest(request.scope, request.receive))
+
+        return handle_strictly
+
+    @cached_property
+    def _takes_file(self) -> bool:
+        field = self.body_field
+        return bool(field and getattr(field.field_info, "media_type", "") == "multipart/form-data")
+
+
+class DirectRoute(Route):
+    """For `async def endpoint(name, body, context)`, which returns plain dicts.
+
+    FastAPI documents it from its signature, but neither injects its arguments nor checks its
+    answer. Those two would take several times as long as scoring a sample.
+    """
+
+    async def answer(self, context: Context, scope: Scope, receive: Receive, send: Send) -> None:
+        chunks = []
+        while True:
+            message = await receive()
+            if message["type"] == "http.disconnect":
+                raise ClientDisconnect
+            chunks.append(message.get("body", b""))
+            if not message.get("more_body"):
+                break
+        try:
+            body = self._schema.model_validate_json(b"".join(chunks))
+        except ValidationError as error:
+            raise invalid_request(error.errors(include_input=False)) from None
+        content = orjson.dumps(await self.endpoint(scope["path_params"]["name"], body, context))
+        headers = [(b"content-type", _JSON), (b"content-length", b"%d" % len(content))]
+        await send({"type": "http.response.start", "status": 200, "headers": headers})
+        await send({"type": "http.response.body", "body": content})
+
+    @cached_property
+    def _schema(self) -> type[BaseModel]:
+        schema: type[BaseModel] = self.endpoint.__annotations__["body"]
+        return schema
+
+
+def router(tag: str, scope: KeyScope | None, route_class: type[Route] = Route) -> APIRouter:
+    """For routes that need a key with this scope; with None, for open ones."""
+    return APIRouter(
+        tags=[tag],
+        route_class=type(route_class.__name__, (route_class,), {"scope": scope}),
+        generate_unique_id_function=lambda route: to_camel(route.name),
+    )
+
+
+class _StrictRequest(Request):
+    async def json(self) -> Any:
+        """Unlike the standard parser's, its errors cover deep nesting and broken Unicode."""
+        body = await self.body()
+        if b"\\u0000" in body and _ESCAPED_NUL.search(body):
+            raise _holds_nul("The body")
+        try:
+            return from_json(body)
+        except ValueError as error:
+            raise InvalidError("invalid_json", f"body: Invalid JSON: {error}.") from None
+
+
+def _holds_nul(where: str) -> InvalidError:
+    return InvalidError(
+        "invalid_request", f"{where} holds a NUL character, which cannot be stored."
+    )
+
+
+def _treat_as_json(scope: Scope) -> None:
+    """Gateways often call JSON text/plain. So can any web page, so that takes a key."""
+    headers = scope["header_map"]
+    given = headers.get(b"content-type", b"").split(b";")[0].strip().lower()
+    has_body = headers.get(b"content-length", b"0") != b"0" or b"transfer-encoding" in headers
+    if has_body and scope["caller"] == KEYLESS and given != _JSON and not given.endswith(b"+json"):
+        detail = "Send the header Content-Type: application/json. Only a key excuses another type."
+        raise MediaTypeError("unsupported_media_type", detail)
+    others = [pair for pair in scope["headers"] if pair[0] != b"content-type"]
+    scope["headers"] = [*others, (b"content-type", _JSON)]
+
+
+def _limited(receive: Receive, headers: dict[bytes, bytes], limit: int, setting: str) -> Receive:
+    def check(size: int) -> None:
+        if size > limit * MEGABYTE:
+            raise over_limit("The request has too many megabytes", limit, setting)
+
+    if b"transfer-encoding" not in headers:
+        check(int(headers.get(b"content-length", 0)))
+        return receive
+    received = 0
+
+    async def counting() -> Message:
+        nonlocal received
+        message = await receive()
+        received += len(message.get("body", b""))
+        check(received)
+        return message
+
+    return counting

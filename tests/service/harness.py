@@ -1,0 +1,170 @@
+"""Real servers, as processes on loopback."""
+
+import io
+import os
+import socket
+import subprocess
+import sys
+import time
+from contextlib import suppress
+
+import httpx
+import pandas as pd
+import psutil
+
+from service.demo import simulator
+from tests.data import ROOT
+
+COMMAND = [sys.executable, "-m", "service"]
+ADMIN_KEY = "test-admin-key-0123456789"
+QUICK_SPEC = simulator.SPEC | {"method": "mbpls"}
+# Far more work than any test waits for.
+ENDLESS_SPEC = QUICK_SPEC | {
+    "method": "auto",
+    "per_response": True,
+    "gaps": "nipals",
+    "tolerance": 1e-15,
+    "max_iterations": 100_000,
+    "cross_validation": {"folds": 100},
+}
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+def environment(**settings):
+    inherited = {k: v for k, v in os.environ.items() if not k.startswith("STAGEWISE_")}
+    own = {f"STAGEWISE_{k.upper()}": str(v) for k, v in settings.items() if v is not None}
+    return inherited | own
+
+
+def eventually(condition, seconds=60):
+    """The condition's first true value. The time is a bound on a hang, not a measurement."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.05)
+    return value
+
+
+def ok(response, status=200):
+    assert response.status_code == status, response.text
+    return response.json() if response.content else None
+
+
+def problem(response, status, code=None):
+    """The detail of the expected problem."""
+    body = ok(response, status)
+    assert response.headers["content-type"] == "application/problem+json"
+    assert body["status"] == status
+    assert body["code"] == (code or body["code"]), body
+    return body["detail"]
+
+
+def frame(response):
+    assert response.status_code == 200, response.text
+    return pd.read_csv(io.BytesIO(response.content), float_precision="round_trip")
+
+
+class Process:
+    def __init__(self, command, log, env, cwd=ROOT):
+        self.log = log
+        with log.open("ab") as output:
+            self.popen = subprocess.Popen(command, env=env, cwd=cwd, stdout=output, stderr=output)
+
+    def family(self):
+        with suppress(psutil.NoSuchProcess):
+            return psutil.Process(self.popen.pid).children(recursive=True)
+        return []
+
+    def trainers(self):
+        """Children lower their priority, and nothing else does."""
+        found = []
+        for process in self.family():
+            with suppress(psutil.NoSuchProcess):
+                found += [process] * (process.nice() > psutil.Process().nice())
+        return found
+
+    def kill(self):
+        """Like a power cut, it gives no process time to tidy up."""
+        family = self.family() if self.popen.poll() is None else []
+        self.popen.kill()
+        for process in family:
+            with suppress(psutil.NoSuchProcess):
+                process.kill()
+        self.popen.wait()
+
+
+class Server(httpx.Client):
+    def __init__(self, folder, command=(*COMMAND, "serve"), verify=True, **settings):
+        self.port, self.folder, self.command = free_port(), folder, command
+        self.settings = {"port": self.port, "data_dir": folder / "data", "job_lease_seconds": 3}
+        self.settings |= settings
+        self.url = f"http{'s' if 'tls_key' in settings else ''}://127.0.0.1:{self.port}"
+        key = settings.get("api_key")
+        headers = {"X-API-Key": key} if key else {}
+        super().__init__(
+            base_url=self.url, headers=headers, timeout=120, verify=verify, trust_env=False
+        )
+        self.process = None
+
+    def start(self, cwd=ROOT):
+        log = self.folder / f"{self.port}.log"
+        self.process = Process(self.command, log, environment(**self.settings), cwd)
+
+        def is_ready():
+            assert self.process.popen.poll() is None, log.read_text()
+            with suppress(httpx.TransportError):
+                return self.get("/health/ready").status_code == 200
+
+        eventually(is_ready)
+        return self
+
+    def restart(self):
+        self.process.kill()
+        self.start()
+
+    def fresh(self, method, path, **options):
+        """On a new connection, which any worker may take."""
+        return httpx.request(
+            method, self.url + path, headers=self.headers, timeout=120, trust_env=False, **options
+        )
+
+    def cli(self, *arguments):
+        env = environment(**self.settings, url=self.url)
+        command = [*COMMAND, *map(str, arguments)]
+        return subprocess.run(command, env=env, cwd=ROOT, capture_output=True, text=True)
+
+    def send_file(self, content, name="table.csv", **options):
+        content = content.encode() if isinstance(content, str) else content
+        return self.post("/v1/datasets", files={"file": (name, content)}, data=options)
+
+    def upload(self, content=None, name="table.csv", **options):
+        return ok(self.send_file(content or simulator.history_csv(300), name, **options), 201)
+
+    def table(self, dataset):
+        return frame(self.get(f"/v1/datasets/{dataset['id']}/csv"))
+
+    def submit(self, model, dataset, spec=QUICK_SPEC, **options):
+        body = {"dataset_id": dataset["id"], "spec": spec}
+        return self.post(f"/v1/models/{model}/versions", json=body, **options)
+
+    def job(self, job, wait=0):
+        return ok(self.get(f"/v1/jobs/{job['id']}", params={"wait": wait}))
+
+    def train(self, model, dataset=None, spec=QUICK_SPEC):
+        job = self.job(ok(self.submit(model, dataset or self.upload(), spec), 202), wait=100)
+        assert job["status"] == "succeeded", job
+        return job["version"]
+
+    def predict(self, model, values, **options):
+        return ok(self.post(f"/v1/models/{model}/predict", json={"values": values, **options}))
+
+    def promote(self, model, version, alias="production", **options):
+        return self.put(f"/v1/models/{model}/aliases/{alias}", json={"version": version, **options})
+
+    def report(self, model, unit_id, values, **options):
+        body = {"unit_id": unit_id, "values": values, **options}
+        return self.post(f"/v1/models/{model}/units", json=body)

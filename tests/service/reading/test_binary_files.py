@@ -1,0 +1,108 @@
+import io
+from datetime import UTC, date, datetime
+from decimal import Decimal
+
+import polars as pl
+import xlsxwriter
+
+
+def workbook(**sheets):
+    file = io.BytesIO()
+    with xlsxwriter.Workbook(file, {"default_date_format": "dd.mm.yy hh:mm"}) as book:
+        for name, (corner, rows) in sheets.items():
+            sheet = book.add_worksheet(name)
+            for index, row in enumerate(rows):
+                sheet.write_row(corner[0] + index, corner[1], row)
+    return file.getvalue()
+
+
+def parquet(**columns):
+    file = io.BytesIO()
+    pl.DataFrame(columns).write_parquet(file)
+    return file.getvalue()
+
+
+ROWS = [
+    ["Shift report"],
+    [],
+    ["lot", "time", "density", "typed", "pump"],
+    [None, None, "g/mL", "kg", None],
+    ["00123", datetime(2026, 3, 4, 5, 6, 7), 1.234, "2,5", True],
+    ["00124", datetime(2026, 3, 5), "Bad Input", 3.125, False],
+    ["00125", datetime(2026, 3, 6), 1 / 3, 4, True],
+]
+TABLE = {
+    "lot": ["00123", "00124", "00125"],
+    "time": ["2026-03-04T05:06:07Z", "2026-03-05T00:00:00Z", "2026-03-06T00:00:00Z"],
+    "density": [1.234, None, 0.3333333333333333],
+    "typed": [2.5, 3.125, 4],
+    "pump": [1, 0, 1],
+}
+
+
+def test_a_workbooks_largest_sheet_is_read_wherever_its_table_stands(read):
+    table = read(workbook(Cover=((0, 0), [["Plant 4"]]), Empty=((0, 0), []), Data=((2, 1), ROWS)))
+    assert table == TABLE
+    assert "Sheet 'Data'" in table.notes
+    assert "The header is row 5" in table.notes
+
+
+def test_any_sheet_by_name_or_number(read, refusal):
+    book = workbook(Data=((0, 0), ROWS), Lab=((0, 0), [["y"], [7]]), Empty=((0, 0), []))
+    assert read(book, sheet="lab") == read(book, sheet="2") == {"y": [7]}
+    assert "only 'Data', 'Lab', 'Empty'" in refusal(book, sheet="Nope")
+    assert "empty" in refusal(book, sheet="Empty")
+
+
+def test_a_workbook_is_measured_before_it_is_unpacked(refusal):
+    book = workbook(Data=((0, 0), [[1] * 50] * 2000))
+    assert len(book) < 2**20
+    assert "STAGEWISE_MAX_UNPACKED_MB" in refusal(book, limits={"max_unpacked_mb": 1})
+
+
+def test_one_cell_in_the_far_corner_is_refused(refusal):
+    file = io.BytesIO()
+    with xlsxwriter.Workbook(file) as book:
+        sheet = book.add_worksheet()
+        sheet.write("A1", 1)
+        sheet.write("XFD1048576", 1)
+    assert "STAGEWISE_MAX_CELLS" in refusal(file.getvalue())
+
+
+def test_parquet(read):
+    table = read(
+        parquet(
+            lot=["00123", " 00124"],
+            time=[datetime(2026, 3, 4, 5, tzinfo=UTC), None],
+            day=[date(2026, 3, 4)] * 2,
+            x=[float("nan"), float("inf")],
+            y=[Decimal("1.5"), Decimal(-9999)],
+            text=["1.5", "Bad Input"],
+            on=[True, False],
+            serial=[2**62 + 1, 2**62 + 2],
+            nested=[[1], [2]],
+        ),
+        sentinels=[-9999],
+    )
+    assert table == {
+        "lot": ["00123", "00124"],
+        "time": ["2026-03-04T05:00:00Z", None],
+        "day": ["2026-03-04T00:00:00Z"] * 2,
+        "x": [None, None],
+        "y": [1.5, None],
+        "text": [1.5, None],
+        "on": [1, 0],
+        "serial": [str(2**62 + 1), str(2**62 + 2)],
+    }
+    assert "'nested' holds List" in table.notes
+
+
+def test_a_long_table_in_parquet(read):
+    times = [datetime(2026, 3, 4, 5, minute) for minute in (0, 0, 1, 1)]
+    table = read(parquet(ts=times, tag=list("abab"), value=[1.0, 2, 3, 4]))
+    assert (table["a"], table["b"]) == ([1, 3], [2, 4])
+
+
+def test_parquet_is_measured_by_its_footer(refusal):
+    content = parquet(x=pl.zeros(300_000, eager=True))
+    assert "STAGEWISE_MAX_UNPACKED_MB" in refusal(content, limits={"max_unpacked_mb": 1})

@@ -1,0 +1,159 @@
+import pytest
+
+
+def column(*cells, name="x"):
+    return f"n;{name}\n" + "".join(f"{index};{cell}\n" for index, cell in enumerate(cells))
+
+
+def test_bad_values_are_counted_by_text_and_give_up_no_digits(read):
+    bad = [
+        "Bad Input",
+        "[-11059] No Good Data For Calculation",
+        "#N/A",
+        "?",
+        "-",
+        "Bad Input",
+        "12 kg",
+    ]
+    table = read(column(1.5, *bad, 2.5, "<0.05", "1e999"))
+    assert table["x"] == [1.5, *[None] * 7, 2.5, None, None]
+    assert "8 cells of text became missing: 'Bad Input' (2)" in table.notes
+    assert "1 results beyond a detection limit became missing: '<0.05' (1)" in table.notes
+
+
+def test_a_tag_that_was_mostly_down_is_still_numeric(read):
+    assert read(column(*["Flushing"] * 5, 1.5, 2.5))["x"] == [*[None] * 5, 1.5, 2.5]
+    assert read(column("I/O Timeout", "No Data"))["x"] == [None, None]
+
+
+@pytest.mark.parametrize(
+    ("low", "high"), [("Off", "ON"), ("no", "yes"), ("FALSE", "True"), ("Closed", "Open")]
+)
+def test_two_states_become_0_and_1(read, low, high):
+    assert read(column(high, low, "Bad Input", "", high))["x"] == [1, 0, None, None, 1]
+
+
+def test_two_grades_stay_text_unless_asked(read):
+    assert read(column("B", "A"))["x"] == ["B", "A"]
+    assert read(column("B", "A"), number_columns=["X "])["x"] == [1, 0]
+
+
+@pytest.mark.parametrize("ids", [["00123", "124"], ["12345678901234567", "12345678901234568"]])
+def test_identifiers_keep_their_digits(read, ids):
+    assert read(column(*ids))["x"] == ids
+
+
+def test_kinds_can_be_named(read, refusal):
+    assert read(column("007", "012"), number_columns=["x"])["x"] == [7, 12]
+    assert read(column("1.10", "1.1"), text_columns=["x"])["x"] == ["1.10", "1.1"]
+    assert "Did you mean 'flow'" in refusal(column(1, name="flow"), text_columns=["flwo"])
+
+
+def test_a_batch_number_with_a_letter_is_not_lost(read):
+    assert read(column(1, 2, 3, "3A", name="Batch No"))["Batch No"] == ["1", "2", "3", "3A"]
+
+
+def test_sentinels_go_only_when_named(read):
+    text = column(1, -9999, 2, -999.25)
+    assert read(text)["x"] == [1, -9999, 2, -999.25]
+    assert "holds -9999 in 1 rows" in read(text).notes
+    assert read(text, sentinels=[-9999, -999.25])["x"] == [1, None, 2, None]
+
+
+@pytest.mark.parametrize(
+    ("scheme", "good", "bad"),
+    [
+        ("opc_da", [192, 216, 65728], [0, 64, 24]),
+        ("opc_ua", [0, "0x00960000"], [2147483648, "0x40000000", -2144075776]),
+        ("proficy", [3], [0, 1]),
+        ("wincc", [1], [0, 2]),
+        ("wonderware", [0], [1, 16, 133]),
+        ("ip21", [0, 4], [1, 5]),
+        (None, ["Good", "good (non-specific)", "TRUE"], ["Bad", "Uncertain", "false"]),
+    ],
+)
+def test_quality_columns(read, scheme, good, bad):
+    text = "FT,FT Quality\n" + "".join(f"7.5,{code}\n" for code in good + bad)
+    table = read(text, quality_scheme=scheme)
+    assert table == {"FT": [7.5] * len(good) + [None] * len(bad)}
+    assert f"{len(bad)} readings of bad quality" in table.notes
+
+
+def test_quality_codes_need_their_scheme(read, refusal):
+    text = "FT,FT.Quality\n1,0\n2,192\n"
+    assert "`quality_scheme`" in refusal(text)
+    assert read(text, quality_scheme="ignore")["FT.Quality"] == [0, 192]
+
+
+def test_a_products_quality_is_data(read):
+    text = "steam,steam quality,quality,pump,pump status\n1,0.95,3,5,1\n2,0.97,4,6,0\n"
+    assert len(read(text)) == 5
+
+
+def test_one_quality_for_the_row(read):
+    text = "batch,a,b,flag\n1,1.5,2,192\n2,3.5,4,0\n"
+    table = read(text, quality_column="flag", quality_scheme="opc_da")
+    assert table == {"batch": [1, 2], "a": [1.5, None], "b": [2, None]}
+
+
+@pytest.mark.parametrize(
+    ("cell", "expected"),
+    [
+        ("2026-07-01T16:00:10.1234567Z", "2026-07-01T16:00:10.123456Z"),
+        ("2026-07-01 16:00:10+02:00", "2026-07-01T14:00:10Z"),
+        ("2026-07-01T16:00-0330", "2026-07-01T19:30:00Z"),
+        ("2026/07/01", "2026-07-01T00:00:00Z"),
+        ("06-Apr-03 02:00:00", "2003-04-06T02:00:00Z"),
+        ("01.04.98 11:02:52", "1998-04-01T11:02:52Z"),
+        ("7/13/2026 4:00:10 PM", "2026-07-13T16:00:10Z"),
+        ("13/7/2026 12:30 am", "2026-07-13T00:30:00Z"),
+        ("46023.75", "2026-01-01T18:00:00Z"),  # 46023 days after 1899-12-30
+        ("46023,000694", "2026-01-01T00:01:00Z"),
+        ("46023750000", "2026-01-01T18:00:00Z"),
+        ("1767225600", "2026-01-01T00:00:00Z"),
+        ("1767225600500", "2026-01-01T00:00:00.500Z"),
+    ],
+)
+def test_times(read, cell, expected):
+    assert read(column(cell, name="Timestamp"))["Timestamp"] == [expected]
+
+
+def test_a_duration_is_not_a_time(read):
+    assert read(column(46023, name="drying_time"))["drying_time"] == [46023]
+    assert read(column(0, 60, name="time"))["time"] == [0, 60]
+
+
+def test_day_and_month_are_never_guessed(read, refusal):
+    text = column("7/1/2026", "8/1/2026")
+    assert read(text)["x"] == ["7/1/2026", "8/1/2026"]
+    assert "`date_order`" in read(text).notes
+    assert "`date_order`" in refusal(text, time_columns=["x"])
+    assert read(text, date_order="dmy")["x"][0] == "2026-01-07T00:00:00Z"
+    assert read(text, date_order="mdy")["x"][0] == "2026-07-01T00:00:00Z"
+    assert "no date in the order" in refusal(column("13/1/2026", "1/13/2026"), time_columns=["x"])
+
+
+def test_a_record_that_runs_past_midnight_shows_its_order(read):
+    assert read(column("7/1/2026 23:00", "7/2/2026 00:00"))["x"][1] == "2026-07-02T00:00:00Z"
+
+
+@pytest.mark.parametrize("direction", [1, -1])
+@pytest.mark.parametrize(
+    ("clock", "utc"),
+    [
+        ("01:30 02:00 02:30 02:00 02:30 03:00", "23:30 00:00 00:30 01:00 01:30 02:00"),
+        ("01:00 02:00 02:00 03:00", "23:00 00:00 01:00 02:00"),
+    ],
+)
+def test_the_hour_that_autumn_repeats(read, clock, utc, direction):
+    cells = [f"2026-10-25 {time}" for time in clock.split()[::direction]]
+    found = read(column(*cells), timezone="Europe/Berlin")["x"]
+    assert [time[11:16] for time in found] == utc.split()[::direction]
+
+
+def test_a_wrong_zone_is_refused(refusal):
+    text = column("2026-03-29 02:30")
+    assert "clocks in Europe/Berlin skip" in refusal(
+        text, timezone="Europe/Berlin", time_columns=["x"]
+    )
+    assert "Did you mean 'Europe/Berlin'" in refusal(text, timezone="Europe/Berln")

@@ -1,0 +1,169 @@
+import socket
+
+import pytest
+
+from tests.service.harness import ok, problem
+
+pytestmark = pytest.mark.database
+
+
+def cells(server, dataset):
+    return server.get(f"/v1/datasets/{dataset['id']}/csv").text.splitlines()
+
+
+def join(server, *texts, **options):
+    ids = [server.upload(text, f"{index}.csv")["id"] for index, text in enumerate(texts, 1)]
+    return server.post("/v1/datasets/join", json={"dataset_ids": ids, "key": "lot"} | options)
+
+
+def from_tables(server, *tables):
+    return server.post("/v1/datasets/from-tables", json={"tables": tables})
+
+
+def test_the_hash_follows_the_table_and_not_the_file(server):
+    clean = server.upload("lot,x\n007,1.5\n008,\n")
+    messy = server.upload("Report\nlot;x\n007;1,50\n008;Bad Input\n".encode("utf-16"))
+    assert clean["hash"] == messy["hash"] != server.upload("lot,x\n007,1.6\n008,\n")["hash"]
+    assert cells(server, messy) == ["lot,x", "007,1.5", "008,"]
+    assert [(c["name"], c["kind"], c["missing"]) for c in messy["columns"]] == [
+        ("lot", "text", 0),
+        ("x", "number", 1),
+    ]
+    assert ok(server.get(f"/v1/datasets/{messy['id']}/preview"))["rows"] == [
+        ["007", "1.5"],
+        ["008", ""],
+    ]
+
+
+def test_options_come_as_form_fields(server):
+    text = "a;b;c\n1,234;-1;5\n"
+    assert "`decimal`" in problem(server.send_file(text), 422, "ambiguous_file")
+    assert cells(server, server.upload(text, decimal=",", sentinels=["-1", "5"]))[1] == "1.234,,"
+    assert "decimel" in problem(server.send_file(text, decimel=","), 422)
+    assert "no row" in problem(server.send_file("a,b\n"), 422, "empty_table")
+
+
+def test_text_in_a_download_cannot_run_as_a_formula(server):
+    table = {
+        "columns": ["=x"],
+        "rows": [[-1], [2], [3]],
+        "labels": {"t": ["=1+1", "@SUM(A1)", "-2+3"]},
+    }
+    dataset = ok(from_tables(server, table), 201)
+    assert cells(server, dataset) == ["t,'=x", "'=1+1,-1", "'@SUM(A1),2", "'-2+3,3"]
+
+
+def test_json_tables_match_on_ids_or_else_by_position(server):
+    first = {"columns": ["a"], "rows": [[1], [None]], "ids": ["p", "q"]}
+    second = {"columns": ["b"], "rows": [[20], [10], [30]], "ids": ["q", "p", "r"]}
+    matched = ok(from_tables(server, first, second), 201)
+    assert cells(server, matched) == ["id,a,b", "p,1,10", "q,,20"]
+    assert "'r'" in matched["notes"][0]
+    third = {"columns": ["c"], "rows": [[5], [6]]}
+    assert cells(server, ok(from_tables(server, first, third), 201)) == ["id,a,c", "p,1,5", "q,,6"]
+
+
+@pytest.mark.parametrize(
+    ("table", "cause"),
+    [
+        ({"columns": ["a", "b"], "rows": [[1, 2], [3]]}, "1 values in row 2"),
+        ({"columns": ["a", "a"], "rows": [[1, 2]]}, "2 columns named 'a'"),
+        ({"columns": ["a"], "rows": [[True]]}, "tables[1].rows[0][0]"),
+        ({"columns": ["a"], "rows": [[1], [2]]}, "has 2 rows, but table 1 has 1"),
+        ({"columns": ["a"], "rows": [[1]], "ids": []}, "0 values of 'id'"),
+        ({"columns": [], "rows": []}, "is empty"),
+    ],
+)
+def test_a_bad_json_table_is_named(server, table, cause):
+    assert cause in problem(from_tables(server, {"columns": ["z"], "rows": [[0]]}, table), 422)
+
+
+@pytest.mark.parametrize(
+    ("keep", "rows"),
+    [
+        ("matched", ["2,20,200", "1,10,100"]),
+        ("first", ["3,30,", "2,20,200", "1,10,100"]),
+        ("all", ["3,30,", "2,20,200", "1,10,100", "4,,400"]),
+    ],
+)
+def test_a_join_reports_unmatched_keys(server, keep, rows):
+    joined = ok(
+        join(server, "lot,a\n3,30\n2,20\n,5\n1,10\n", "Lot,b\n1,100\n2,200\n4,400\n", keep=keep),
+        201,
+    )
+    assert cells(server, joined) == ["lot,a,b", *rows]
+    assert all(part in " ".join(joined["notes"]) for part in ("'3'", "'4'", "have no 'lot'"))
+
+
+@pytest.mark.parametrize(("rule", "value"), [("first", 1), ("last", 3), ("mean", 2)])
+def test_repeated_keys_need_a_rule(server, rule, value):
+    tables = "lot,a\nx,9\n", "lot,b\nx,1\nx,3\n"
+    assert "repeated in '2.csv': 'x'" in problem(join(server, *tables), 422, "repeated_keys")
+    assert cells(server, ok(join(server, *tables, repeated=rule), 201))[1:] == [f"x,9,{value}"]
+
+
+def test_rows_of_the_first_table_can_share_a_row(server):
+    joined = ok(join(server, "lot,b\nx,1\nx,3\n", "lot,a\nx,9\n", repeated="share"), 201)
+    assert cells(server, joined)[1:] == ["x,1,9", "x,3,9"]
+
+
+def test_a_join_loses_no_column_of_the_same_name(server):
+    joined = ok(join(server, "lot,same,T\nx,1,2\n", "lot,same,T\nx,1,3\n"), 201)
+    assert cells(server, joined) == ["lot,same,T,T_2", "x,1,2,3"]
+    assert "has '007'" in problem(
+        join(server, "lot,a\n007,1\n", "lot,b\n7,1\n"), 422, "no_matching_keys"
+    )
+
+
+def test_a_sparse_laboratory_joins_a_dense_process_by_time(server):
+    process = server.upload("t,x\n" + "".join(f"2026-01-01 10:{m:02},{m}\n" for m in range(10)))
+    laboratory = server.upload(
+        "taken,y\n2026-01-01 10:32:10,2\n2026-01-01 10:36:50,7\n2026-01-01 12:00:00,9\n"
+    )
+
+    def joined(first, second, **options):
+        delays = {process["id"]: 0, laboratory["id"]: 1800}
+        tables = [
+            {"dataset_id": own["id"], "delay_seconds": delays[own["id"]]} for own in (first, second)
+        ]
+        body = {"tables": tables, "tolerance_seconds": 120} | options
+        return ok(server.post("/v1/datasets/join-by-time", json=body), 201)
+
+    dense = joined(process, laboratory)
+    assert dense["rows"] == 10
+    assert "2 of the 3 rows" in dense["notes"][0]
+    assert server.table(dense).dropna()[["x", "y"]].to_numpy().tolist() == [[2, 2], [7, 7]]
+    sparse = server.table(joined(laboratory, process, keep="matched"))
+    assert sparse[["x", "y"]].to_numpy().tolist() == [[2, 2], [7, 7]]
+
+
+def test_past_a_limit_nothing_is_stored(start):
+    limits = {"max_upload_mb": 1, "max_request_mb": 1, "max_rows": 400, "max_columns": 30}
+    server = start(**limits, max_blocks=5, max_batch=2)
+    dataset = server.upload()
+    server.train("m", dataset)
+    blocks = [{"name": f"b{i}", "stage": 0, "columns": [f"c{i}"]} for i in range(6)]
+    refused = {
+        "UPLOAD_MB": server.send_file("a\n" + "1\n" * 600_000),
+        "ROWS": server.send_file("a\n" + "1\n" * 401),
+        "COLUMNS": server.send_file("a," * 31 + "\n" + "1," * 31),
+        "BLOCKS": server.submit("m", dataset, {"blocks": blocks}),
+        "BATCH": server.post("/v1/models/m/predict-batch", json={"samples": [{"values": {}}] * 3}),
+        "REQUEST_MB": server.post(
+            "/v1/datasets/join",
+            content=iter([b" " * 2**20] * 2),
+            headers={"Content-Type": "application/json"},
+        ),
+    }
+    for setting, response in refused.items():
+        assert f"STAGEWISE_MAX_{setting}" in problem(response, 413, "limit_exceeded")
+    assert ok(server.get("/v1/datasets"))["total"] == 1
+    assert not list((server.folder / "data" / "scratch").iterdir())
+
+
+def test_an_oversized_upload_is_refused_before_its_body_is_sent(server):
+    with socket.create_connection(("127.0.0.1", server.port), timeout=30) as connection:
+        connection.sendall(
+            b"POST /v1/datasets HTTP/1.1\r\nHost: localhost\r\nContent-Length: 99999999999\r\n\r\n"
+        )
+        assert connection.recv(100).startswith(b"HTTP/1.1 413")
