@@ -116,7 +116,8 @@ class Model:
         """Settings of the `adjustable` columns, each within its (lower, upper), that bring the
         outputs closest to their `targets` without raising the flag."""
         question = Question.of(self._layout, targets, adjustable)
-        earlier = [stage for stage in self.stages if stage < min(question.stages)]
+        reached = self.score(values)["stage"]
+        earlier = [n for n in self.stages if n <= reached and n < min(question.stages)]
         if earlier and self.score(values, stage=earlier[-1], history=history)["fault"] is None:
             return answer("insufficient_data", earlier[-1])
         naming = self._reader.naming(values)

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING
 
+from service.cli.client import Client
 from service.cli.output import print_table
 from service.errors import InvalidError, invalid_request
 
@@ -27,6 +28,7 @@ def add_commands(commands: "_SubParsersAction[ArgumentParser]") -> None:
     for name, run, parent, purpose in (
         ("serve", _serve, served, "serve the API and the console, and run training jobs"),
         ("demo", _demo, served, "serve with a model of a simulated tablet line"),
+        ("health", _health, served, "exit with 0 if the server with these settings is ready"),
         ("worker", _work, stored, "run training jobs only"),
     ):
         commands.add_parser(name, parents=[parent], help=purpose).set_defaults(run=run)
@@ -75,6 +77,11 @@ def _demo(arguments: Namespace) -> None:
     from service.server import serve
 
     serve(settings, tour)
+
+
+def _health(arguments: Namespace) -> None:
+    # A certificate names the server as others call it, so it cannot be checked from within.
+    Client(_settings(arguments).url, None, verify=False).send("GET", "health", "ready")
 
 
 def _work(arguments: Namespace) -> None:

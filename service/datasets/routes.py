@@ -74,8 +74,9 @@ def get_dataset(id: Id, context: Current) -> Dataset:
 
 
 @engineering.get("/v1/datasets/{id}/preview")
-async def preview_dataset(id: Id, context: Current) -> Preview:
-    return await context.in_child(partial(writing.preview, context.settings, id))
+async def preview_dataset(id: Id, paging: Annotated[Paging, Query()], context: Current) -> Preview:
+    """Some rows, as text."""
+    return await context.in_child(partial(writing.preview, context.settings, id, paging))
 
 
 @engineering.get("/v1/datasets/{id}/csv", **answers_with("text/csv"))

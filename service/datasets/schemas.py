@@ -38,7 +38,7 @@ class DatasetPage(Page[Dataset]):
 
 class Preview(BaseModel):
     columns: list[str]
-    rows: list[list[str]] = Field(description="The first rows as text; empty means missing.")
+    rows: list[list[str]] = Field(description="An empty text means missing.")
 
 
 class ReadOptions(Body):

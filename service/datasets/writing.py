@@ -10,10 +10,10 @@ from service.database import Database
 from service.datasets import store
 from service.datasets.schemas import Preview
 from service.datasets.table import Column, Table, frame_of
+from service.fields import Paging
 from service.settings import Settings
 
 _FORMULA = r"^(\s*[=+\-@]|[\t\r])"
-_PREVIEW_ROWS = 20
 _CELLS_AT_ONCE = 2_000_000
 
 
@@ -32,9 +32,11 @@ def export(settings: Settings, dataset_id: str, path: Path) -> None:
         write_csv(store.load(database, dataset_id), file)
 
 
-def preview(settings: Settings, dataset_id: str) -> Preview:
+def preview(settings: Settings, dataset_id: str, paging: Paging) -> Preview:
     with closing(Database(settings)) as database:
-        table = store.load(database, dataset_id, rows=_PREVIEW_ROWS)
+        table = store.load(
+            database, dataset_id, rows=slice(paging.offset, paging.offset + paging.limit)
+        )
     rows = frame_of(column.as_text().fill_null("") for column in table.columns).rows()
     return Preview(columns=[column.name for column in table.columns], rows=list(map(list, rows)))
 

@@ -29,7 +29,8 @@ engineering = router("prediction", "train")
 @scoring.post("/v1/models/{name}/predict")
 async def predict(name: Slug, body: PredictRequest, context: Current) -> Prediction:
     """Where one sample's quality is heading, and whether it has left normal operation."""
-    return score(await context.catalog.get(name, body.version, body.alias), body, context.metrics)
+    loaded = await context.catalog.get(name, body.version, body.alias)
+    return score(loaded, body, body, context.metrics)
 
 
 @scoring.post("/v1/models/{name}/predict-batch")

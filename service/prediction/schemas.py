@@ -36,11 +36,15 @@ class Sample(Readings):
     include: list[Extra] | None = None
 
 
-class PredictRequest(Sample, VersionChoice):
+class Scoring(VersionChoice):
+    is_trial: bool = Field(False, description="A what-if, which the metrics of alarms leave out.")
+
+
+class PredictRequest(Sample, Scoring):
     pass
 
 
-class BatchRequest(VersionChoice):
+class BatchRequest(Scoring):
     samples: list[Sample]
     stage: StageNumber | None = Field(None, description="For samples that name none.")
     include: list[Extra] | None = Field(None, description="For samples that name none.")

@@ -48,9 +48,7 @@ def columns_of(grid: Grid, options: ReadOptions, notes: list[str]) -> list[Colum
         body = _without_repeated_headers(body, rows[layout.header : layout.start], notes)
     if skipped := [n for i, n in enumerate(numbers[: layout.start]) if i != layout.header]:
         header = "" if layout.header is None else f"The header is row {numbers[layout.header]}. "
-        notes.append(
-            f"{header}Rows {listing(skipped)} hold titles, units or notes and are not data."
-        )
+        notes.append(f"{header}Skipped as titles, units or notes: {_rows(skipped)}.")
     body = _without_footer(body, notes)
     if names[0] == "#NAMES" and body.cells[-1].is_null().all():
         names = [*names[1:], ""]
@@ -64,6 +62,10 @@ def columns_of(grid: Grid, options: ReadOptions, notes: list[str]) -> list[Colum
         for name, cells, unit in zip(names, body.cells, units, strict=True)
         if name or cells.null_count() < len(cells)
     ]
+
+
+def _rows(numbers: list[int] | pl.Series) -> str:
+    return f"{'row' if len(numbers) == 1 else 'rows'} {listing(numbers)}"
 
 
 def _is_value(cell: str) -> bool:
@@ -200,9 +202,7 @@ def _without_repeated_headers(body: Grid, header_rows: list[Row], notes: list[st
         repeats |= same
     if not repeats.any():
         return body
-    notes.append(
-        f"Rows {listing(body.row_numbers.filter(repeats))} repeat the header and are not data."
-    )
+    notes.append(f"Skipped as repeats of the header: {_rows(body.row_numbers.filter(repeats))}.")
     return body.where(~repeats)
 
 
@@ -218,9 +218,7 @@ def _without_footer(body: Grid, notes: list[str]) -> Grid:
             break
         end -= 1
     if end < len(body):
-        notes.append(
-            f"Rows {listing(body.row_numbers[end:])} hold totals or notes and are not data."
-        )
+        notes.append(f"Skipped as totals or notes: {_rows(body.row_numbers[end:])}.")
     return body.part(0, end)
 
 
@@ -239,6 +237,4 @@ def _check_widths(grid: Grid, layout: Layout, body: Grid, notes: list[str]) -> N
                 "or `header_row`."
             )
     if len(short := body.row_numbers.filter(body.widths < min(width, usual))):
-        notes.append(
-            f"{len(short)} rows are short, and their last cells missing: {listing(short[:8])}."
-        )
+        notes.append(f"Short of cells, so the last ones are missing: {_rows(short)}.")

@@ -1,0 +1,73 @@
+// Why one sample is, or is not, a fault: first its blocks, then its columns.
+
+import { call, path } from "./api.js";
+import { bars } from "./charts.js";
+import {
+  columns,
+  h,
+  hint,
+  labelled,
+  notes,
+  number,
+  own,
+  panel,
+  percent,
+  status,
+  table,
+} from "./dom.js";
+
+const MOST_COLUMNS = 8;
+
+function finding(spec, { fault, contributors: [first] }) {
+  if (!fault || !first) return null;
+  const unit = own(spec.units, first.column) ? ` ${spec.units[first.column]}` : "";
+  const [value, expected] = [first.value, first.expected].map((amount) => number(amount) + unit);
+  return h(
+    "p",
+    {},
+    `In block ${first.block}, ${first.column} reads ${value} where the other readings imply ${expected}.`,
+  );
+}
+
+export async function diagnosis({ model, version, spec }, title, sample) {
+  const request = { ...sample, version, include: ["contributions"], is_trial: true };
+  const result = await call("POST", path`v1/models/${model}/predict`, request);
+  const heading = [`${title} at stage ${result.stage}: `, status(result.status)];
+  const warnings = notes(result.warnings.map((warning) => warning.message));
+  const missing =
+    result.missing.length > 0 && hint(`Missing: ${result.missing.slice(0, 30).join(", ")}.`);
+  if (!result.contributions) return panel(heading, missing, warnings);
+
+  const blocks = spec.blocks.flatMap(({ name: block }) =>
+    [
+      ["T²", own(result.blocks, block)?.t2],
+      ["SPE", own(result.blocks, block)?.spe],
+    ]
+      .filter(([, found]) => found)
+      .map(([name, { value, limit, alarm }]) => ({
+        name: `${block} ${name}`,
+        value: value / limit,
+        note: (value / limit).toFixed(2),
+        isAlarm: alarm && result.fault,
+      })),
+  );
+  const top = result.contributions.slice(0, MOST_COLUMNS);
+  const nameOf = ({ column, lag }) => labelled(spec, column) + (lag ? `, ${lag} back` : "");
+  const rows = top.map((found, index) => [
+    h("span", { class: result.fault && !index && "alarm" }, nameOf(found)),
+    found.block,
+    number(found.value),
+    number(found.expected),
+    [h("span", { class: "meter", style: `width: ${80 * found.share}px` }), percent(found.share)],
+  ]);
+  return panel(
+    heading,
+    finding(spec, result),
+    missing,
+    warnings,
+    columns(
+      bars("Each block's statistics (multiples of their limits)", blocks, 1),
+      table(["Column", "Block", "Reading", "Expected", "Contribution"], rows),
+    ),
+  );
+}
