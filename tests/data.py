@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -13,11 +14,20 @@ from engine import Spec, train
 ROOT = Path(__file__).parent.parent
 
 
+def needed(found, what):
+    if not found:
+        reason = f"{what} is absent; see docs/development.md"
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
+    return found
+
+
+def program(name):
+    return needed(shutil.which(name), name)
+
+
 def shared(relative):
     path = ROOT.parent / "shared" / relative
-    if not path.exists():
-        reason = f"../shared/{relative} is absent; see docs/development.md"
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
+    needed(path.exists(), f"../shared/{relative}")
     return path
 
 

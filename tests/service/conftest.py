@@ -6,6 +6,7 @@ import psycopg
 import pytest
 import sqlalchemy as sa
 
+from tests.data import ROOT
 from tests.service.harness import Server
 
 
@@ -24,10 +25,10 @@ def new_database():
 
 
 @contextmanager
-def running(folder, **settings):
+def running(folder, cwd=ROOT, **settings):
     with Server(folder, **settings) as server:
         try:
-            yield server.start()
+            yield server.start(cwd)
         finally:
             server.process.kill()
 

@@ -9,7 +9,8 @@ SHAPES = {
     "predict": '{"values": {"api_moisture": %s}}',
     "predict-batch": '{"samples": [{"values": {"api_moisture": %s}}]}',
     "units": '{"unit_id": "bad", "values": {"api_moisture": %s}}',
-    "advise": '{"values": {"api_moisture": %s}, "targets": {"hardness": 1}, "adjustable": {"inlet_air": {}}}',
+    "advise": '{"values": {"api_moisture": %s}, "targets": {"hardness": 1}, '
+    '"adjustable": {"inlet_air": {}}}',
 }
 
 

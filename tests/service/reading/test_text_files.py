@@ -43,7 +43,7 @@ SAME_TABLE = {
     "comments": "# exported by, the historian, v2\n" + CLEAN,
     "groups above": ",Reactor,\n" + CLEAN,
     "units": f"{HEADER}\n,°C,kg/h\n{BODY}",
-    "units and descriptions": f"{HEADER}\nLot number,Jacket temperature,Feed flow\n-,°C,kg/h\n{BODY}",
+    "units and descriptions": f"{HEADER}\nLot no.,Jacket temperature,Feed flow\n-,°C,kg/h\n{BODY}",
     "limits below the header": f"{HEADER}\nLSL,-5,900\nUSL,25,16000\n{BODY}",
     "ruler": f"{HEADER}\n-----,-----,-----\n{BODY}\n(3 rows affected)\n",
     "totals": CLEAN + "Average,8.6,5726.9\nTotal,17.25,17180.75\n",
@@ -68,7 +68,7 @@ def test_an_ordinary_file_gives_the_clean_table(read, form):
 def test_units_are_kept_and_skipped_rows_are_noted(read):
     table = read(SAME_TABLE["units and descriptions"])
     assert table.units == {"Temp °C": "°C", "flow": "kg/h"}
-    assert "Rows 2, 3 hold titles" in table.notes
+    assert "units or notes: rows 2, 3." in table.notes
 
 
 @pytest.mark.parametrize("text", ["1.5,2\n3,4\n", "1.5;2\n3;4\n", "  1.5   2\n  3     4\n"])
@@ -150,7 +150,7 @@ def test_a_row_with_too_many_cells_is_named(refusal):
 def test_a_short_row_is_noted(read):
     table = read("a,b,c\n1,2,3\n4,5,6\n7,8")
     assert table["c"] == [3, 6, None]
-    assert "1 rows are short" in table.notes
+    assert "missing: row 4." in table.notes
 
 
 def test_quotes(read, refusal):
