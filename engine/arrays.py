@@ -32,11 +32,20 @@ Mask = NDArray[Any]
 
 def sum_of_squares(values: Array) -> float:
     flat = values.ravel(order="K")
-    return float(flat @ flat)
+    return float(flat.dot(flat))
+
+
+def column_squares(values: Array) -> Array:
+    return row_squares(values.T)
 
 
 def row_squares(values: Array) -> Array:
     return np.asarray(np.einsum("ij,ij->i", values, values))
+
+
+def zero_filled(values: Array) -> Array:
+    """Zeros in place of NaN. Without gaps it is the array itself, not a copy."""
+    return np.where(np.isnan(values), 0.0, values) if np.isnan(values.sum()) else values
 
 
 def unit(vector: Array) -> Array:
@@ -97,18 +106,19 @@ def leading_axis(rows: Array) -> Array:
     return axes[:, 0] if axes.size else np.zeros(rows.shape[1])
 
 
-def leading_scores(rows: Array, count: int) -> Array:
-    """Orthonormal columns close to the first `count` principal scores, largest first.
+def leading_scores(rows: Array, count: int, kernel: Array | None = None) -> Array:
+    """Orthogonal columns close to the first `count` principal scores, largest first.
 
     A large matrix gets subspace iteration from a fixed start among the rows, so that the result
-    does not depend on the order of the columns.
+    does not depend on the order of the columns. `kernel` is `rows @ rows.T`, if it is at hand.
     """
     width = count + 8
     if min(rows.shape) <= 3 * width:
-        squares, axes = principal_axes(rows, count)
-        return np.asarray(rows @ axes / np.sqrt(squares))
+        return np.asarray(rows @ principal_axes(rows, count)[1])
     basis = np.random.RandomState(0).standard_normal((len(rows), width))
     for _ in range(2):
-        basis = np.linalg.qr(rows @ (basis.T @ rows).T)[0]
-    reduced = basis.T @ rows
-    return np.asarray(basis @ spectrum(reduced @ reduced.T)[1][:, :count])
+        basis = np.linalg.qr(rows @ (basis.T @ rows).T if kernel is None else kernel @ basis)[0]
+    if kernel is None:
+        reduced = basis.T @ rows
+    squares, axes = spectrum(reduced @ reduced.T if kernel is None else basis.T @ kernel @ basis)
+    return np.asarray(basis @ axes[:, :count] * np.sqrt(squares[:count]))

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from engine.arrays import Array, Indices, ratio
+from engine.arrays import Array, Indices, ratio, zero_filled
 from engine.covariance import Covariance, patterns_of
 from engine.design import Design
 from engine.learner import Learner
 from engine.monitoring import limits
 from engine.monitoring.limits import Limits
-from engine.monitoring.monitor import Monitor
+from engine.monitoring.monitor import VOTERS, Monitor
 from engine.regression import Predictor, Regression
 from engine.validation.held_out import HeldOut, monitor_statistics
 
@@ -32,7 +32,8 @@ def calibrate(learner: Learner, stage: int, monitor: Monitor, held_out: HeldOut)
     tails = limits.tails_for(spec.confidence, spec.limits == "calibrated", monitor)
     factors = _gap_factors(design, held_out.rows, monitor, tails)
     usable = np.asarray(~np.isnan(factors).all(axis=1))
-    rows, statistics = held_out.rows[usable], (held_out.statistics[stage] / factors)[usable]
+    restated = held_out.statistics[stage] / np.where(usable[:, None], factors, 1.0)
+    rows, statistics = held_out.rows[usable], restated.T.compress(usable, axis=1).T
 
     robust = limits.robust_limits(monitor, statistics, tails)
     if spec.limits == "calibrated":
@@ -42,8 +43,7 @@ def calibrate(learner: Learner, stage: int, monitor: Monitor, held_out: HeldOut)
         chosen = limits.textbook_limits(monitor, own[stage] / factors, len(design.grades), tails)
 
     # Abnormal is what normal data of this length would show only once in twenty trainings.
-    once = limits.tails_for(1 - 0.05 / len(held_out.rows), True, monitor)
-    restated = held_out.statistics[stage] / np.where(usable[:, None], factors, 1.0)
+    once = limits.tails_for(1 - 0.05 / len(held_out.rows), True, monitor)[:VOTERS]
     severity = limits.robust_limits(monitor, statistics, once).severity(restated)
     worst = np.flatnonzero(severity > 1)
     alarm_rate = float((chosen.severity(statistics) > 1).mean()) if len(rows) else 0.0
@@ -68,7 +68,7 @@ def with_intervals(
 
 def correlation_of(errors: Array) -> Array:
     """Of columns with gaps. The zeros put there keep it a valid correlation matrix."""
-    filled = np.nan_to_num(errors)
+    filled = zero_filled(errors)
     scaled = ratio(filled, np.linalg.norm(filled, axis=0))
     correlation = scaled.T @ scaled
     np.fill_diagonal(correlation, 1.0)

@@ -2,16 +2,26 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from engine.arrays import Array, Indices, Mask, leading_scores, principal_axes, root_of
+from engine.arrays import (
+    Array,
+    Indices,
+    Mask,
+    column_squares,
+    leading_scores,
+    principal_axes,
+    root_of,
+    zero_filled,
+)
+from engine.caching import cached_property
 
 # No relation between columns is trusted to better than 0.1% of their standard deviations.
 _FLOOR = 1e-6
 _MOST_FACTORS = 30
 _MOST_EM_ROUNDS = 30
+_EM_BATCH = 5000  # rows
 
 
 @dataclass(frozen=True)
@@ -141,7 +151,7 @@ def factor_count(rows: int, columns: int) -> int:
     return 0 if 2 * columns < rows else max(min(_MOST_FACTORS, rows // 5, columns // 2), 1)
 
 
-def estimate(rows: Array, freedom: int, factors: int) -> Covariance:
+def estimate(rows: Array, freedom: int, factors: int, kernel: Array | None = None) -> Covariance:
     """From complete standardised rows."""
     if not factors:
         squares, directions = principal_axes(rows, rows.shape[1])
@@ -149,8 +159,8 @@ def estimate(rows: Array, freedom: int, factors: int) -> Covariance:
         variances = _shrink(squares[kept] / freedom, freedom)
         noise = np.full(rows.shape[1], _FLOOR**0.5)
         return Covariance(noise, directions[:, kept], variances / _FLOOR)
-    totals = np.einsum("ij,ij->j", rows, rows)
-    loadings = rows.T @ leading_scores(rows, factors)
+    totals, scores = column_squares(rows), leading_scores(rows, factors, kernel)
+    loadings = rows.T @ (scores / np.linalg.norm(scores, axis=0))
     left_over = (totals - (loadings**2).sum(axis=1)) / max(freedom - factors, 1)
     # A column that the factors happen to fit exactly must not become a tripwire.
     typical = np.median(left_over[totals > 0]) if totals.any() else 0.0
@@ -162,18 +172,19 @@ def without_gaps(rows: Array, freedom: int, factors: int) -> Array:
     """Complete rows with the cross-products that expectation-maximisation gives to these."""
     if not np.isnan(rows.sum()):
         return rows
-    filled = np.nan_to_num(rows)
     if factors:
+        filled = zero_filled(rows)
         for _ in range(3):
             filled = estimate(filled, freedom, factors).complete(rows)
         return filled
-    varying = np.asarray(filled.any(axis=0))
     has_gap = np.asarray(np.isnan(rows).any(axis=1))
-    scatter = filled.T @ filled
-    del filled
-    whole = rows[~has_gap]
-    fixed = whole.T @ whole
-    del whole
+    whole, holed = (
+        np.array_split(np.flatnonzero(kind), kind.sum() // _EM_BATCH + 1)
+        for kind in (~has_gap, has_gap)
+    )
+    fixed = np.asarray(sum(_scatter(rows[members]) for members in whole))
+    scatter = fixed + sum(_scatter(zero_filled(rows[members])) for members in holed)
+    varying = np.diag(scatter) > 0
     scatter += np.diag(np.isnan(rows).sum(axis=0))
     volume = np.inf
     for _ in range(_MOST_EM_ROUNDS):
@@ -182,9 +193,9 @@ def without_gaps(rows: Array, freedom: int, factors: int) -> Array:
         if abs(previous - volume) < 0.002 * varying.sum():
             break
         scatter = fixed.copy()
-        for members in np.array_split(np.flatnonzero(has_gap), has_gap.sum() // 10_000 + 1):
+        for members in holed:
             completed = covariance.complete(rows[members], scatter)
-            scatter += completed.T @ completed
+            scatter += _scatter(completed)
     return root_of(scatter * varying * varying[:, None])
 
 
@@ -205,6 +216,10 @@ def _by_gap_count(gaps: Mask) -> Iterator[tuple[Indices, Indices]]:
         rows = np.flatnonzero(counts == count)
         for batch in np.array_split(rows, min(len(rows) * count**2 // 2_000_000 + 1, len(rows))):
             yield batch, np.nonzero(gaps[batch])[1].reshape(len(batch), count)
+
+
+def _scatter(rows: Array) -> Array:
+    return np.asarray(rows.T @ rows)
 
 
 def _inverse_root(matrix: Array) -> Array:

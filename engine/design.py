@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from engine.arrays import Array, Indices, Mask
+from engine.arrays import Array, Indices, Mask, column_squares
 from engine.checks import check
 from engine.errors import DataError
 from engine.layout import LARGEST_READING, Layout
@@ -47,6 +47,9 @@ class Design:
         """The ascending `rows` of the leading columns; a view when they are one run."""
         if len(rows) and rows[-1] - rows[0] == len(rows) - 1:
             return self.values[rows[0] : rows[-1] + 1, :width]
+        return self.copy_of(rows, width)
+
+    def copy_of(self, rows: Indices, width: int | None = None) -> Array:
         return np.asarray(self.values.T[:width].take(rows, axis=1).T)
 
     def cells(self, rows: Indices, columns: Indices) -> Array:
@@ -181,7 +184,7 @@ def _fill(
 def _find_gaps(values: Array, names: list[str], rows: Indices) -> Mask:
     """Which columns have gaps. Refuses columns that are empty or hold an absurd number."""
     with np.errstate(over="ignore", invalid="ignore"):
-        suspect = ~(np.einsum("ij,ij->j", values, values) < LARGEST_READING**2)
+        suspect = ~(column_squares(values) < LARGEST_READING**2)
     gappy = np.zeros(len(names), dtype=bool)
     empty = []
     for position in np.flatnonzero(suspect):

@@ -1,11 +1,11 @@
 """Everything that is learnt from one set of rows: a training fold, or the whole table."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from engine.arrays import Array, Indices, leading_sign, principal_axes
+from engine.caching import cached_property
 from engine.covariance import Covariance, estimate, factor_count, without_gaps
 from engine.design import Design
 from engine.methods import UNBLOCKED
@@ -142,7 +142,9 @@ class Learner:
 
     def _covariance(self, stage: int, factors: int) -> Covariance:
         if stage not in self._covariances:
-            self._covariances[stage] = estimate(self._rows(stage), self.process.freedom, factors)
+            rows, freedom = self._rows(stage), self.process.freedom
+            kernel = self.process.kernel(self.design.layout.known_spans(stage).values())
+            self._covariances[stage] = estimate(rows, freedom, factors, kernel)
         return self._covariances[stage]
 
     def _weights(self, stage: int) -> Array:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from engine.arrays import Array, leading_sign, principal_axes
+from engine.arrays import Array, leading_sign, principal_axes, zero_filled
 from engine.design import Design
 from engine.methods.cells import Cells
 from engine.sample import Sample
@@ -33,6 +33,7 @@ class Prepared:
     factors: Array
     basis: Array | None = None  # scaled features -> principal components
     removed: dict[int, Array] = field(default_factory=dict)  # a feature -> what it contributed
+    kernel: Array | None = None  # values @ values.T, where the sample keeps such
 
     def pull_back(self, weights: Array, into: Array) -> None:
         """Add to `into` the weights on features that equal `weights` on the prepared columns."""
@@ -44,18 +45,22 @@ class Prepared:
 
 def prepare(block: Block, design: Design, sample: Sample, factors: Array) -> Prepared:
     span = design.layout.spans[block.name]
-    values = sample.rows[:, span]
+    values = standardised = sample.rows[:, span]
     if design.spec.scaling != "standard":
         values = values * factors[span]
     prepared = Prepared(values, span, factors[span])
     for step in block.preprocessing:
         if step.kind == "remove_variable" and step.column:
             feature = design.layout.position(step.column)
-            prepared = _remove(prepared, feature, np.nan_to_num(sample.rows[:, feature]))
+            prepared = _remove(prepared, feature, zero_filled(sample.rows[:, feature]))
         elif step.kind == "principal_components" and step.components:
             freedom = sample.freedom if design.spec.scaling == "standard" else None
             prepared = _compress(prepared, step.components, freedom)
-    return prepared
+    if not sample.kernels:
+        return prepared
+    values = prepared.values
+    kernel = sample.kernel([span]) if values is standardised else values @ values.T
+    return replace(prepared, kernel=kernel)
 
 
 def _remove(block: Prepared, feature: int, variable: Array) -> Prepared:

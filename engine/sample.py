@@ -2,19 +2,24 @@
 
 Every method depends on complete rows only through their cross-products. So a tall table is read
 once, into moments per fold, and each fit gets a few stand-in rows with the same cross-products.
+A wide table is the mirror image: each block is read once, into the products between its rows.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 
 import numpy as np
+from joblib import Parallel, delayed
 
-from engine.arrays import Array, Indices, evenly, ratio, root_of
+from engine.arrays import Array, Indices, column_squares, evenly, ratio, root_of
 from engine.design import Design
 
 # A column constant at 101.325 has a standard deviation of 1e-13, not 0.
 _CONSTANT = 1e-11
 # Tables with gaps cannot be reduced to moments, so their folds learn from this many cells at most.
 _FOLD_CELLS = 2_000_000
+# A kernel's cost grows with the square of the rows; past these it outweighs what it saves.
+_MOST_KERNEL_ROWS = 1500
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,14 @@ class Sample:
     scale: Scale
     rows: Array  # the standardised rows, or their stand-ins
     grade_counts: Indices
+    kernels: dict[tuple[int, int], Array] = field(default_factory=dict)  # by a block's span
+
+    def kernel(self, spans: Iterable[slice]) -> Array | None:
+        """The rows' products with each other over those blocks, if the sample keeps them."""
+        keys = [(span.start, span.stop) for span in spans]
+        if not self.kernels.keys() >= set(keys):
+            return None
+        return sum((self.kernels[key] for key in keys[1:]), self.kernels[keys[0]])
 
     @property
     def count(self) -> int:
@@ -69,9 +82,8 @@ class Source:
         self._moments: dict[int, _Moments] = {}
         numbers = np.unique(self._folds).tolist()
         if not self._has_gaps and len(rows) >= max(len(numbers), 2) * width:
-            for fold in numbers:
-                chunks = design.chunks(rows[self._folds == fold])
-                self._moments[fold] = _merge([self._measure(chunk) for chunk in chunks])
+            jobs = (delayed(self._moments_of)(rows[self._folds == fold]) for fold in numbers)
+            self._moments = dict(zip(numbers, Parallel(require="sharedmem")(jobs), strict=True))
 
     def sample(self, without: int | None = None) -> Sample:
         if self._moments:
@@ -85,6 +97,9 @@ class Source:
         grades = np.arange(len(self._design.grade_names))
         return np.asarray(grades[:, None] == self._design.grades[rows], dtype=float)
 
+    def _moments_of(self, rows: Indices) -> _Moments:
+        return _merge([self._measure(chunk) for chunk in self._design.chunks(rows)])
+
     def _measure(self, rows: Indices) -> _Moments:
         values, member = self._design.take(rows, self._width), self._membership(rows)
         counts = member.sum(axis=1)
@@ -93,27 +108,34 @@ class Source:
         return _Moments(counts, means, centred.T @ centred)
 
     def _standardised(self, rows: Indices) -> Sample:
-        values, member = self._design.take(rows, self._width), self._membership(rows)
+        values, member = self._design.copy_of(rows, self._width), self._membership(rows)
         grades, counts = self._design.grades[rows], member.sum(axis=1)
         gaps = np.isnan(values) if self._has_gaps else None
         seen = np.repeat(counts[:, None], self._width, axis=1)
         if gaps is not None:
-            values = np.where(gaps, 0.0, values)
+            values[gaps] = 0.0
             seen -= np.array([gaps[grades == grade].sum(axis=0) for grade in range(len(counts))])
         sums = member @ values
         overall = ratio(sums.sum(axis=0), seen.sum(axis=0))
         for column in np.flatnonzero(seen.sum(axis=0) == 0):  # all its readings are held out
             overall[column] = np.nanmean(self._design.values[:, column])
         centres = np.where(seen > 0, ratio(sums, seen), overall)
-        centred = values - (centres[0] if len(centres) == 1 else centres[grades])
+        values -= centres[0] if len(centres) == 1 else centres[grades]
         if gaps is not None:
-            centred[gaps] = 0.0
+            values[gaps] = 0.0
         freedom = seen.sum(axis=0) - (seen > 0).sum(axis=0)
-        spread = _spread(np.einsum("ij,ij->j", centred, centred), freedom, centres)
-        centred *= ratio(1.0, spread)
+        spread = _spread(column_squares(values), freedom, centres)
+        values *= ratio(1.0, spread)
         if gaps is not None:
-            centred[gaps & (spread > 0)] = np.nan
-        return Sample(Scale(centres, spread), centred, counts.astype(np.int64))
+            values[gaps & (spread > 0)] = np.nan
+        kernels = {} if self._has_gaps else self._kernels(values)
+        return Sample(Scale(centres, spread), values, counts.astype(np.int64), kernels)
+
+    def _kernels(self, rows: Array) -> dict[tuple[int, int], Array]:
+        spans = [span for span in self._design.layout.spans.values() if span.stop <= self._width]
+        if len(rows) > _MOST_KERNEL_ROWS or self._width < len(spans) * len(rows):
+            return {}
+        return {(span.start, span.stop): rows[:, span] @ rows[:, span].T for span in spans}
 
 
 def squares_about_mean(values: Array) -> Array:

@@ -29,6 +29,10 @@ class Task:
     def columns(self) -> Indices:
         return np.concatenate([np.zeros(0, dtype=np.int64), *self.targets.values()])
 
+    @property
+    def spans(self) -> dict[str, slice]:
+        return {name: slice(own[0], own[-1] + 1) for name, own in self.targets.items()}
+
 
 def output_tasks(design: Design, stage: int, method: str) -> list[Task]:
     """The task with the most known blocks comes first."""
@@ -117,7 +121,9 @@ def pose(task: Task, design: Design, sample: Sample) -> tuple[Problem, dict[str,
     prepared = {
         name: prepare(network.blocks[name], design, sample, factors) for name in task.sources
     }
-    outputs = {name: sample.rows[:, own] * factors[own] for name, own in task.targets.items()}
+    outputs = {name: sample.rows[:, span] for name, span in task.spans.items()}
+    if not task.is_forecast:
+        outputs = {name: values * factors[task.targets[name]] for name, values in outputs.items()}
     pending = {}
     if task.method in FOLLOW_EDGES:
         for name, own in design.targets.items():
@@ -131,7 +137,8 @@ def pose(task: Task, design: Design, sample: Sample) -> tuple[Problem, dict[str,
     edges = [edge for edge in network.edges if present.issuperset(edge)]
     known = {name: block.values for name, block in prepared.items()}
     units = ratio(sample.scale.spread[task.columns], factors[task.columns])
-    return Problem(known, pending, outputs, edges, sample.count), prepared, units
+    kernels = {name: block.kernel for name, block in prepared.items() if block.kernel is not None}
+    return Problem(known, pending, outputs, edges, sample.count, kernels), prepared, units
 
 
 def solve(task: Task, design: Design, sample: Sample, settings: Settings) -> Solution:
@@ -141,17 +148,16 @@ def solve(task: Task, design: Design, sample: Sample, settings: Settings) -> Sol
         no_terms = Terms(nothing, np.zeros((0, len(units))), np.zeros(0, dtype=np.int64))
         fit = Fit(0, nothing, no_terms, {}, {})
     elif task.is_forecast and problem.output_width > _FORECAST_DIRECTIONS:
-        fit = _forecast_many(problem, settings)
+        fit = _forecast_many(problem, settings, sample.kernel(task.spans.values()))
     else:
         fit = FITTERS[task.method](problem, settings)
     return Solution(task, fit, prepared, sample.scale, units)
 
 
-def _forecast_many(problem: Problem, settings: Settings) -> Fit:
+def _forecast_many(problem: Problem, settings: Settings, kernel: Array | None) -> Fit:
     """Never forms inputs x targets, which for two spectra is a columns x columns matrix."""
     targets = np.hstack(list(problem.outputs.values()))
-    basis = leading_scores(targets, _FORECAST_DIRECTIONS)
-    leading = basis * np.linalg.norm(basis.T @ targets, axis=1)
+    leading = leading_scores(targets, _FORECAST_DIRECTIONS, kernel)
     fit = FITTERS["mbpls"](replace(problem, outputs={"": leading}), settings)
     scores = sum(block @ fit.rotation[problem.spans[n]] for n, block in problem.known.items())
     loadings = ratio(np.transpose(scores) @ targets, np.sum(np.square(scores), axis=0)[:, None])

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
 from itertools import accumulate
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from engine.arrays import Array, Indices, principal_axes
+from engine.arrays import Array, Indices, principal_axes, sum_of_squares, zero_filled
+from engine.caching import cached_property
 from engine.spec import NetworkOptions
 
 State = TypeVar("State")
@@ -33,6 +33,7 @@ class Problem:
     outputs: dict[str, Array]
     edges: list[tuple[str, str]]
     count: int  # of real rows, for which the blocks may hold fewer stand-ins
+    kernels: dict[str, Array] = field(default_factory=dict)  # X X' of all known blocks, or none
 
     @cached_property
     def spans(self) -> dict[str, slice]:
@@ -48,15 +49,22 @@ class Problem:
 
     @cached_property
     def has_gaps(self) -> bool:
-        return any(np.isnan(b.sum()) for b in [*self.known.values(), *self.outputs.values()])
+        return any(np.isnan([*self.totals.values(), *map(np.sum, self.outputs.values())]))
+
+    @cached_property
+    def totals(self) -> dict[str, float]:
+        """Each known block's sum of squares."""
+        if self.kernels:
+            return {name: float(np.trace(kernel)) for name, kernel in self.kernels.items()}
+        return {name: sum_of_squares(block) for name, block in self.known.items()}
 
     @cached_property
     def varying(self) -> dict[str, int]:
         """How many columns of each known block are not constant."""
-        return {name: int(block.any(axis=0).sum()) for name, block in self.known.items()}
+        return {name: _count_varying(block) for name, block in self.known.items()}
 
     def rank(self, at_most: int) -> int:
-        inputs = np.nan_to_num(np.hstack(list(self.known.values())))
+        inputs = zero_filled(np.hstack(list(self.known.values())))
         return len(principal_axes(inputs, min(at_most, self.count - 1))[0])
 
     def embed(self, block: str, weights: Array) -> Array:
@@ -108,6 +116,11 @@ class Fit:
 
 
 Fitter = Callable[[Problem, Settings], Fit]
+
+
+def _count_varying(block: Array) -> int:
+    doubtful = ~block[:1].any(axis=0)  # the first row settles nearly all
+    return int(np.count_nonzero(~doubtful) + np.count_nonzero(block[:, doubtful].any(axis=0)))
 
 
 def spans_of(blocks: dict[str, Array]) -> dict[str, slice]:

@@ -42,7 +42,7 @@ class Cells:
 
     def covary(self, scores: Array) -> Array:
         """Cross-products of each column with one score vector, or with several side by side."""
-        products = self.values.T @ scores
+        products = np.dot(self.values.T, scores)  # for a short result, `@` would hold the GIL
         if self._gaps is not None:
             products /= np.maximum(_share(self._gaps_by_column, scores), UNSEEN)
         return np.asarray(products)

@@ -34,10 +34,12 @@ def side_by_side(problem: Problem, factors: dict[str, float]) -> Array:
     return inputs
 
 
-def explained_by(problem: Problem, inputs: Array, loadings: Array, sizes: Array) -> Array:
+def explained_by(
+    problem: Problem, factors: dict[str, float], loadings: Array, sizes: Array
+) -> Array:
     """Components x blocks, cumulative, for orthogonal scores with the given sums of squares."""
     starts = [span.start for span in problem.spans.values()]
-    totals = np.add.reduceat(np.einsum("ij,ij->j", inputs, inputs), starts)
+    totals = np.array([total * factors[name] ** 2 for name, total in problem.totals.items()])
     return np.cumsum(ratio(np.add.reduceat(loadings**2 * sizes, starts).T, totals), axis=0)
 
 

@@ -8,7 +8,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from engine.arrays import NEGLIGIBLE, Array, Mask, leading_axis, ratio, sum_of_squares, unit
+from engine.arrays import (
+    NEGLIGIBLE,
+    Array,
+    Mask,
+    leading_axis,
+    ratio,
+    sum_of_squares,
+    unit,
+    zero_filled,
+)
 from engine.methods.base import Convergence, Fit, Problem, Settings, Terms, iterate, spans_of
 from engine.methods.blockwise import RunningRegression, Track
 from engine.methods.cells import Cells
@@ -202,10 +211,10 @@ def _screen(problem: Problem, links: list[Link]) -> tuple[Problem, Mask]:
     """Blank the columns that, alone, fail criterion (3) for every output they lead to."""
     useful = {name: np.zeros(b.shape[1], dtype=bool) for name, b in problem.known.items()}
     for source, output in links:
-        columns = np.nan_to_num(problem.known[source])
+        columns = zero_filled(problem.known[source])
         useful[source] |= _merit(columns, Cells(problem.outputs[output]), problem.count, 1) > 1
     known = {name: np.where(useful[name], block, 0.0) for name, block in problem.known.items()}
-    return replace(problem, known=known), ~np.concatenate(list(useful.values()))
+    return replace(problem, known=known, kernels={}), ~np.concatenate(list(useful.values()))
 
 
 def _joined(terms: dict[str, Terms], problem: Problem) -> Terms:

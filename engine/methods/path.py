@@ -130,7 +130,7 @@ def _live_nodes(problem: Problem, cells: dict[str, Cells]) -> dict[str, _Node]:
             weights = leading_axis(block.covary(np.array([child.t for child in children]).T).T)
             scores = block.project(weights)
         else:
-            scores = leading_scores(block.values, 1)[:, 0]
+            scores = unit(leading_scores(block.values, 1)[:, 0])
             weights = unit(block.covary(scores))
         nodes[name] = _Node(block, [], children, scores, scores, weights, weights, np.ones(1))
         for child in children:

@@ -36,7 +36,7 @@ def _fit(problem: Problem, settings: Settings, weighted: bool) -> Fit:
         components = _by_iteration(problem, inputs, outputs, weighted, count, settings)
         return assemble(problem, factors, components)
     sizes, axes = principal_axes(inputs, count)
-    explained = explained_by(problem, inputs, axes, sizes).tolist()
+    explained = explained_by(problem, factors, axes, sizes).tolist()
     components = [
         Component(axis, axis, _regress_out(outputs, inputs @ axis), shares)
         for axis, shares in zip(axes.T, explained, strict=True)
@@ -78,7 +78,7 @@ def _by_iteration(
 
     components: list[Component] = []
     while len(components) < count and not all(block.is_spent for block in blocks):
-        start = leading_scores(np.hstack([block.values for block in blocks]), 1)[:, 0]
+        start = unit(leading_scores(np.hstack([block.values for block in blocks]), 1)[:, 0])
         (scores, loadings), convergence = iterate(step, _Estimate(start, start), settings)
         for block, span in zip(blocks, spans, strict=True):
             block.deflate(scores, loadings[span])

@@ -32,10 +32,23 @@ def _fit(problem: Problem, settings: Settings, weighted: bool) -> Fit:
         return assemble(
             problem, factors, _by_iteration(problem, factors, weighted, count, settings)
         )
-    return assemble(problem, factors, _directly(problem, factors, count))
+    solver = _from_kernels if problem.kernels else _directly
+    weights, loadings, output_loadings, sizes = solver(problem, factors, count)
+    explained = explained_by(problem, factors, loadings.T, sizes).tolist()
+    components = zip(weights, loadings, output_loadings, explained, strict=True)
+    return assemble(problem, factors, [Component(*own) for own in components])
 
 
-def _directly(problem: Problem, factors: dict[str, float], count: int) -> list[Component]:
+class _Solved(NamedTuple):
+    """A row for each component."""
+
+    weights: Array
+    loadings: Array
+    output_loadings: Array
+    sizes: Array  # the scores' sums of squares
+
+
+def _directly(problem: Problem, factors: dict[str, float], count: int) -> _Solved:
     """Each weight vector is the first singular vector of X'Y, the only matrix that is deflated."""
     inputs = side_by_side(problem, factors)
     outputs = np.hstack(list(problem.outputs.values()))
@@ -56,10 +69,36 @@ def _directly(problem: Problem, factors: dict[str, float], count: int) -> list[C
         output_loadings[found] = covariances @ rotation[found] / sizes[found]
         covariances -= np.outer(output_loadings[found] * sizes[found], loadings[found])
         found += 1
-    explained = explained_by(problem, inputs, loadings.T, sizes).tolist()
-    return [
-        Component(weights[a], loadings[a], output_loadings[a], explained[a]) for a in range(found)
-    ]
+    return _Solved(weights[:found], loadings[:found], output_loadings[:found], sizes[:found])
+
+
+def _from_kernels(problem: Problem, factors: dict[str, float], count: int) -> _Solved:
+    """The same fit for wide blocks. It works on X X', and reads X only once, at the end."""
+    kernel = sum(factors[name] ** 2 * own for name, own in problem.kernels.items())
+    outputs = np.hstack(list(problem.outputs.values()))
+    images, total = np.dot(kernel, outputs), float(np.trace(kernel))
+    no_covariance = NEGLIGIBLE * total * sum_of_squares(outputs)
+    pulls, duals, scores = np.zeros((3, count, len(outputs)))  # w = X' pull, p = X' dual
+    output_loadings, sizes = np.zeros((count, outputs.shape[1])), np.zeros(count)
+    found = 0
+    while found < count:
+        strengths, mixtures = np.linalg.eigh(outputs.T @ images)
+        if strengths[-1] <= no_covariance:
+            break
+        mixture = mixtures[:, -1] / strengths[-1] ** 0.5
+        pulls[found], own = outputs @ mixture, images @ mixture
+        scores[found] = own = own - (duals[:found] @ own) @ scores[:found]
+        sizes[found] = own @ own
+        if sizes[found] <= NEGLIGIBLE * total:  # the rank has run out
+            break
+        duals[found] = own / sizes[found]
+        output_loadings[found] = duals[found] @ outputs
+        outputs -= np.outer(own, output_loadings[found])
+        images -= np.outer(np.dot(kernel, own), output_loadings[found])
+        found += 1
+    rows = np.vstack([pulls[:found], duals[:found]])
+    columns = np.hstack([rows * factors[name] @ block for name, block in problem.known.items()])
+    return _Solved(columns[:found], columns[found:], output_loadings[:found], sizes[:found])
 
 
 class _Estimate(NamedTuple):

@@ -61,9 +61,12 @@ def textbook_limits(monitor: Monitor, training: Array, count: int, tails: Array)
 
 
 def robust_limits(monitor: Monitor, held_out: Array, tails: Array) -> Limits:
-    """Box limits that fit the bulk of the held-out statistics, whatever the wildest rows do."""
+    """Box limits that fit the bulk of the held-out statistics, whatever the wildest rows do.
+
+    There are as many as `tails`, from the first statistic on.
+    """
     values = np.full(len(tails), np.nan)
-    for index in np.flatnonzero(monitor.dimensions):
+    for index in np.flatnonzero(monitor.dimensions[: len(tails)]):
         own = _evaluated(held_out[:, index])
         if len(own) > 1:
             values[index] = _predictive_limit(own[own <= _fence(own)], tails[index])

@@ -5,11 +5,19 @@ statistics as: T², SPE, residual T², then T² and SPE of each block.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from engine.arrays import Array, Indices, principal_axes, ratio, row_squares, sum_of_squares
+from engine.arrays import (
+    Array,
+    Indices,
+    column_squares,
+    principal_axes,
+    ratio,
+    row_squares,
+    sum_of_squares,
+)
+from engine.caching import cached_property
 from engine.covariance import Covariance, Gap
 
 T2, SPE, RESIDUAL_T2 = range(3)
@@ -40,7 +48,7 @@ class Monitor:
         `unmeasured` masks the cells that were filled in, which leave no residual.
         """
         scores = rows @ self._whitened_rotation
-        residuals = scores @ self.loadings
+        residuals = np.matmul(scores, self.loadings, out=np.empty_like(rows))  # in the rows' order
         np.subtract(rows, residuals, out=residuals)
         whitened = self.covariance.whiten(residuals)
         residuals *= self.weights
@@ -55,7 +63,7 @@ class Monitor:
         """Rows x statistics, for standardised rows with NaN in the gaps."""
         completed = self.covariance.complete(rows)
         unmeasured = None if completed is rows else np.isnan(rows)
-        return np.column_stack([row_squares(part) for part in self.parts(completed, unmeasured)])
+        return np.array([row_squares(part) for part in self.parts(completed, unmeasured)]).T
 
     def moments(self, gap: Gap | None) -> tuple[Array, Array]:
         """The mean and variance of each statistic over normal samples with this gap."""
@@ -114,10 +122,11 @@ def build_monitor(
     spans: list[slice],
 ) -> Monitor:
     """From complete standardised rows, or stand-ins for them."""
-    scores = rows @ rotation
+    block_scores = [rows[:, span] @ rotation[span] for span in spans]
+    scores = np.sum(block_scores, axis=0)
     whitening = _whitening(scores, freedom)
     loadings = (scores @ whitening).T @ rows / freedom
-    totals = np.einsum("ij,ij->j", rows, rows) / freedom * weights**2
+    totals = column_squares(rows) / freedom * weights**2
     left_over = totals - ((loadings * weights) ** 2).sum(axis=0)
 
     def residual_dimension(span: slice) -> int:
@@ -126,9 +135,8 @@ def build_monitor(
 
     dimensions = [whitening.shape[1], *[residual_dimension(slice(None))] * 2]
     block_whitening = []
-    for span in spans:
-        own = rotation[span] @ whitening
-        block_whitening.append(own @ _whitening(rows[:, span] @ own, freedom))
+    for span, own in zip(spans, block_scores, strict=True):
+        block_whitening.append(rotation[span] @ whitening @ _whitening(own @ whitening, freedom))
         dimensions += [block_whitening[-1].shape[1], residual_dimension(span)]
     bounds = np.array([0, *(span.stop for span in spans)])
     return Monitor(

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from engine.arrays import Array, Indices, ratio, sum_of_squares
+from engine.arrays import Array, Indices, ratio, sum_of_squares, zero_filled
 from engine.learner import Learner
 from engine.methods import FITTERS, UNBLOCKED
 from engine.methods.base import Problem, Settings, spans_of
@@ -30,7 +30,7 @@ _MOST_SHUFFLED_ROWS = 20_000
 
 def share_explained(inputs: Array, outputs: Array, count: int, components: int) -> float:
     """Of the outputs' variance, by a PLS model of these inputs alone. Gaps count as means."""
-    inputs, outputs = np.nan_to_num(inputs), np.nan_to_num(outputs)
+    inputs, outputs = zero_filled(inputs), zero_filled(outputs)
     problem = Problem({"x": inputs}, {}, {"y": outputs}, [], count)
     terms = FITTERS["pls"](problem, Settings(components)).terms
     return float(
@@ -58,8 +58,9 @@ class FitReporter:
         self._solution, self._fit, self._task = solution, solution.fit, solution.task
         sample = learner.labelled if self._task.targets else learner.process
         self._problem = pose(self._task, learner.design, sample)[0]
-        self._inputs = np.nan_to_num(np.hstack([sample.rows[:, :0], *self._problem.known.values()]))
-        self._outputs = {name: np.nan_to_num(y) for name, y in self._problem.outputs.items()}
+        self._inputs = np.hstack([sample.rows[:, :0], *self._problem.known.values()])
+        self._inputs[np.isnan(self._inputs)] = 0.0
+        self._outputs = {name: zero_filled(y) for name, y in self._problem.outputs.items()}
         self._output_spans = spans_of(self._outputs)
         self._scores = self._inputs @ self._fit.terms.rotation
 
@@ -197,7 +198,7 @@ class FitReporter:
         inputs = self._shown_scores(np.diag(weights), Shown.of(self._learner, self._stage, rows))
         terms = self._fit.terms
         terms = replace(terms, rotation=terms.rotation / weights[:, None])
-        outputs = np.nan_to_num(self._scaled_outputs(rows))
+        outputs = zero_filled(self._scaled_outputs(rows))
         return component_risks(inputs, outputs, terms, self._fit.components, options)
 
     def _decomposition(self) -> Decomposition | None:

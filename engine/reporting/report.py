@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from engine.arrays import Array, evenly, leading_scores, ratio, sum_of_squares
+from engine.arrays import Array, evenly, leading_scores, ratio, sum_of_squares, zero_filled
 from engine.learner import Learner
 from engine.monitoring.monitor import VOTERS
 from engine.regression import Regression
@@ -41,10 +41,9 @@ def _edge(learner: Learner, source: str, target: str) -> EdgeStrength:
     design = learner.design
     is_output = design.layout.network.blocks[target].role == "output"
     sample = learner.labelled if is_output else learner.process
-    whole = reduced = np.nan_to_num(sample.rows[:, design.targets[target]])
+    whole = reduced = zero_filled(sample.rows[:, design.targets[target]])
     if whole.shape[1] > 20:  # three components cannot reach far past the leading directions
-        basis = leading_scores(whole, 20)
-        reduced = basis * np.linalg.norm(basis.T @ whole, axis=1)
+        reduced = leading_scores(whole, 20)
     inputs = sample.rows[:, design.layout.spans[source]]
     share = share_explained(inputs, reduced, sample.count, _EDGE_COMPONENTS) if reduced.any() else 0
     strength = share * ratio(sum_of_squares(reduced), sum_of_squares(whole))

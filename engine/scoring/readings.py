@@ -59,7 +59,7 @@ class Reader:
             raise self._refusal(listed) from None
         for sentinel in self._sentinels:
             vector[vector == sentinel] = np.nan
-        if np.fmax.reduce(np.abs(vector)) > LARGEST_READING:
+        if True in (np.abs(vector) > LARGEST_READING).tobytes():  # `any` takes far longer
             raise self._refusal(listed)
         return vector, np.isnan(vector).tobytes()
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from joblib import Parallel, delayed
 
-from engine.arrays import Array, Indices, evenly
+from engine.arrays import Array, Indices, column_squares, evenly
 from engine.design import Design
 from engine.errors import DataError
 from engine.learner import Learner, MonitorPlan, Study
@@ -42,7 +42,7 @@ class _Attempt:
         gains = ((self.scores.T @ self.deviations) * weighted).sum(axis=1)
         overlaps = (self.scores.T @ self.scores) * (weighted @ self.loadings.T)
         used = self.steps <= np.arange(1, most + 1)[:, None]
-        total = np.einsum("ij,ij->j", self.deviations, self.deviations) @ weights
+        total = column_squares(self.deviations) @ weights
         return np.asarray(total - 2 * used @ gains + ((used @ overlaps) * used).sum(axis=1))
 
 

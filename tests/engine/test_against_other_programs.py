@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from process_improve.multivariate.methods import MBPCA, MBPLS, PCA, PLS, MCUVScaler
 from sklearn.cross_decomposition import PLSRegression
 
-from tests.data import block, fit, ldpe, output, predicted, shared, shared_spec
+from tests.data import Plant, block, fit, ldpe, output, predicted, shared, shared_spec
 
 
 def blocks_of(table, spec, stage=2):
@@ -143,6 +143,31 @@ def test_pls_agrees_with_scikit_learn(scaling, options):
 
     assert_allclose(predicted(model, table), peer.predict(x), rtol=1e-8)
     same_up_to_sign([r["scores"] for r in scored(model, table)], peer.transform(x), atol=1e-6)
+
+
+@pytest.mark.parametrize("scaling", ["standard", "none"])
+def test_pls_on_more_columns_than_rows_agrees_with_scikit_learn(scaling):
+    plant = Plant(width=50)
+    table, fresh = plant.rows(40), plant.rows(10)
+    model = fit(table, plant.spec, method="pls", components=8, scaling=scaling)
+    peer = PLSRegression(8, scale=scaling == "standard", tol=1e-26, max_iter=5000)
+    peer.fit(table[plant.inputs], table[["y0", "y1"]])
+
+    assert_allclose(predicted(model, fresh), peer.predict(fresh[plant.inputs]), rtol=1e-8)
+    decomposition = model.report().stages[2].fits[0].decomposition
+    same_up_to_sign(decomposition.x_weights, peer.x_weights_, atol=1e-8)
+
+
+def test_mbpls_on_more_columns_than_rows_agrees_with_process_improve():
+    plant = Plant(width=50)
+    table, spec = plant.rows(40), plant.spec
+    spec["blocks"][0]["columns"] = plant.inputs[:20]  # so that the blocks' weights differ
+    model = fit(table, spec, components=3, limits="textbook")
+    blocks = blocks_of(table, spec)
+    peer = MBPLS(3, tol=1e-13, max_iter=5000).fit(blocks, table[["y0", "y1"]])
+
+    assert_allclose(predicted(model, table), peer.diagnose(blocks).predictions, rtol=1e-6)
+    check_monitor(scored(model, table), peer, peer.diagnose(blocks), blocks)
 
 
 @pytest.mark.parametrize("rows", [54, 540], ids=["from rows", "from moments"])

@@ -233,3 +233,12 @@ def test_readings_are_matched_by_name(plant):
 def test_a_spoilt_model_file_is_refused(plant, spoil, message):
     with pytest.raises(ModelFileError, match=message):
         Model.from_bytes(spoil(fit(plant.rows(30), plant.spec).to_bytes()))
+
+
+def test_a_wide_table_runs_out_of_rank_where_it_should():
+    plant = Plant(width=50)
+    table = plant.rows(30)
+    table[plant.inputs] = plant.random.normal(size=(30, 4)) @ plant.loadings[:, :150]
+    model = fit(table, plant.spec, components=10)
+    assert [stage.components for stage in model.summary.stages] == [4, 4, 4]
+    assert "components_reduced" in warnings_of(model)
