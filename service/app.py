@@ -12,6 +12,7 @@ from typing import cast
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
+from starlette.types import ASGIApp
 
 from service.auth import routes as auth
 from service.background import repeating
@@ -27,6 +28,7 @@ from service.web.observer import Observer
 from service.web.openapi import build_spec
 from service.web.problems import problem_for
 from service.web.routing import Route
+from service.web.shortcut import Shortcut
 
 _REFRESH_SECONDS = 0.5
 
@@ -51,7 +53,7 @@ _ROUTERS = [
 ROUTES = [cast(Route, route) for router in _ROUTERS for route in router.routes]
 
 
-def create_app(context: Context) -> FastAPI:
+def create_app(context: Context) -> ASGIApp:
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
         context.refresh()  # before the first request, so that listening means ready
@@ -74,7 +76,7 @@ def create_app(context: Context) -> FastAPI:
     for kind in (HTTPException, RequestValidationError):  # `Observer` answers all other errors
         app.add_exception_handler(kind, _answer_error)
     app.add_middleware(Observer, metrics=context.metrics)
-    return app
+    return Shortcut(app, ROUTES, context.metrics)
 
 
 async def _answer_error(_: Request, error: Exception) -> Response:

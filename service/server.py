@@ -13,7 +13,7 @@ from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 
 import uvicorn
-from fastapi import FastAPI
+from starlette.types import ASGIApp
 from threadpoolctl import threadpool_limits
 
 from service import scratch
@@ -30,6 +30,7 @@ from service.migration import migrate
 from service.settings import Settings
 from service.training.runner import running_jobs
 from service.units.records import forget_old
+from service.web.protocol import Protocol
 
 _HOUR = 3600
 _KEEP_ALIVE_SECONDS = 130  # longer than pollers' usual intervals and proxies' idle times
@@ -51,10 +52,11 @@ def serve(settings: Settings, beside: Callable[[Settings], None] | None = None) 
         uvicorn.run(
             "service.server:web_worker",
             factory=True,
+            interface="asgi3",
             host=settings.host,
             port=settings.port,
             workers=settings.workers,
-            http="zttp",  # httptools drops the body when Java's client offers an upgrade
+            http=Protocol,
             ws="none",
             ssl_certfile=settings.tls_certificate,
             ssl_keyfile=settings.tls_key,
@@ -75,7 +77,7 @@ def work(settings: Settings) -> None:
             time.sleep(_HOUR)
 
 
-def web_worker() -> FastAPI:
+def web_worker() -> ASGIApp:
     """Uvicorn calls this in each worker, which has the command's flags in its environment."""
     settings = Settings()
     configure_logs(settings.log_level)

@@ -1,0 +1,28 @@
+"""Takes a request for a `DirectRoute` straight to it, past FastAPI's middleware and router."""
+
+from collections.abc import Awaitable, Iterable
+
+from fastapi import FastAPI
+from starlette.types import Receive, Scope, Send
+
+from service.metrics import Metrics
+from service.web.observer import Observer
+from service.web.routing import DirectRoute, Route
+
+
+class Shortcut:
+    def __init__(self, app: FastAPI, routes: Iterable[Route], metrics: Metrics) -> None:
+        self._app = app
+        self._routes = [
+            (route, Observer(route.handle, metrics))
+            for route in routes
+            if isinstance(route, DirectRoute)
+        ]
+
+    def __call__(self, scope: Scope, receive: Receive, send: Send) -> Awaitable[None]:
+        if scope.get("method") == "POST":
+            for route, observed in self._routes:
+                if found := route.path_regex.match(scope["path"]):
+                    scope.update(app=self._app, route=route, path_params=found.groupdict())
+                    return observed(scope, receive, send)
+        return self._app(scope, receive, send)
