@@ -1,0 +1,73 @@
+"""Records what this release stores and answers: `python -m tests.stored.make FOLDER_NAME`."""
+
+import hashlib
+import json
+import sqlite3
+import sys
+import tempfile
+from contextlib import closing
+from pathlib import Path
+
+import pandas as pd
+
+from service.demo import simulator
+from tests.service.conftest import running
+from tests.service.harness import ADMIN_KEY, ok
+
+KEY = "the-key-in-the-stored-databases"
+MODEL = "/v1/models/line"
+
+
+def history():
+    table = pd.DataFrame(simulator.batch(seed) for seed in range(24))
+    table.loc[3, "granule_size"] = None
+    return table.assign(grade=["A", "B"] * 12, time=pd.date_range("2025-01-01", periods=24))
+
+
+def fill(server):
+    """Something in every table, and a model that uses every part of the file format."""
+    dataset = server.upload(history().to_csv(index=False), sentinels="-9999")
+    spec = simulator.SPEC | {"method": "mbpls", "components": 2}
+    blocks = [dict(block) for block in spec["blocks"]]
+    blocks[0]["preprocessing"] = [{"kind": "window_average", "window": 2}]
+    blocks[2]["lags"] = 1
+    server.train("line", dataset, spec | {"blocks": blocks, "grade_column": "grade"})
+    server.train("line", dataset, {"blocks": blocks[1:2], "components": 1})
+    ok(server.promote("line", 2, "trial", reason="To compare"))
+    ok(server.report("line", "U-1", simulator.batch(100), grade="A"))
+    ok(server.report("line", "U-1", {"inlet_air": 66.0}))
+    ok(server.post("/v1/keys", json={"name": "stored", "scope": "admin"}), 201)
+    return dataset["id"]
+
+
+def calls(dataset):
+    readings = simulator.batch(101, "weak_dryer")
+    samples = [
+        {"values": readings, "grade": "B", "history": [simulator.batch(100)]},
+        {"values": readings, "stage": 0, "include": ["forecasts", "scores", "contributions"]},
+        {"values": readings | {"water_added": -9999}, "grade": "A", "stage": 1},
+    ]
+    paths = ["/v1/jobs", "/v1/keys", f"/v1/datasets/{dataset}", f"/v1/datasets/{dataset}/preview"]
+    paths += [f"{MODEL}/{own}" for own in ("versions/1", "versions/2/report", "units/U-1")]
+    paths += [f"{MODEL}/alias-history"]
+    posts = [{"method": "POST", "url": f"{MODEL}/predict", "json": own} for own in samples]
+    return posts + [{"method": "GET", "url": path} for path in paths]
+
+
+def main(name):
+    folder = Path(__file__).parent / name
+    folder.mkdir()
+    with tempfile.TemporaryDirectory() as own, running(Path(own), api_key=ADMIN_KEY) as server:
+        asked = calls(fill(server))
+        answers = [{"call": call, "answer": ok(server.request(**call))} for call in asked]
+        (folder / "answers.json").write_text(json.dumps(answers))
+        (folder / "line.model").write_bytes(server.get(f"{MODEL}/versions/1/file").content)
+        with closing(sqlite3.connect(Path(own, "data/stagewise.db"), isolation_level=None)) as db:
+            db.execute(
+                "UPDATE api_keys SET secret_hash = ?", [hashlib.sha256(KEY.encode()).hexdigest()]
+            )
+            db.execute("VACUUM INTO ?", [str(folder / "stagewise.db")])
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])

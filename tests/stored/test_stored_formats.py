@@ -1,0 +1,55 @@
+"""What each release stored must open, and give the answers that it gave then."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+from tests.service.conftest import running
+from tests.service.harness import ok, problem
+from tests.stored.make import KEY, MODEL
+
+pytestmark = pytest.mark.parametrize(
+    "folder", sorted(Path(__file__).parent.glob("format-*")), ids=lambda folder: folder.name
+)
+
+
+def assert_still(found, then, where="answer"):
+    """Fields may have been added since, and arithmetic may round differently."""
+    if isinstance(then, dict):
+        for name in then:
+            assert_still(found[name], then[name], f"{where}.{name}")
+    elif isinstance(then, list):
+        for index, pair in enumerate(zip(found, then, strict=True)):
+            assert_still(*pair, f"{where}[{index}]")
+    else:
+        assert found == (pytest.approx(then, rel=1e-7) if isinstance(then, float) else then), where
+
+
+def recorded(folder):
+    return json.loads((folder / "answers.json").read_text())
+
+
+def test_a_stored_database_opens_whole_and_goes_on(folder, tmp_path):
+    (tmp_path / "data").mkdir()
+    shutil.copy(folder / "stagewise.db", tmp_path / "data")
+    with running(tmp_path, unit_retention_days=36_500) as server:
+        problem(server.get("/v1/datasets"), 401)
+        server.headers["X-API-Key"] = KEY
+        for own in recorded(folder):
+            assert_still(ok(server.request(**own["call"])), own["answer"])
+        version = ok(server.get(f"{MODEL}/versions/2"))
+        assert server.train("line", {"id": version["dataset_id"]}, version["spec"]) == 3
+
+
+def test_a_stored_model_file_gives_its_answers(folder, tmp_path):
+    with running(tmp_path) as server:
+        ok(
+            server.post(f"{MODEL}/import", files={"file": (folder / "line.model").read_bytes()}),
+            201,
+        )
+        predictions = [own for own in recorded(folder) if own["call"]["method"] == "POST"]
+        assert predictions
+        for own in predictions:
+            assert_still(ok(server.request(**own["call"])), own["answer"])
