@@ -1,0 +1,46 @@
+"""Each method on real tablet batches, predicting forward in time."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.data import tablets
+from benchmarks.measuring import show
+from tests.data import fit
+
+_LAST_TRAINING_BATCH = 804
+_METHODS = ["auto", "mbpls", "pls", "network", "block_pls", "path", "pca", "mbpca"]
+
+
+def run() -> None:
+    header = ["Method", "Stage 0", "Stage 1", "Stage 2", "Q² at 2", "Covered at 2", "Flagged at 2"]
+    show(f"Tablets: pooled R² of the batches above {_LAST_TRAINING_BATCH}", header, _rows())
+
+
+def _rows() -> Iterator[list[str]]:
+    table, spec = tablets()
+    training, later = (rows for _, rows in table.groupby(table.batch > _LAST_TRAINING_BATCH))
+    outputs = spec["blocks"][-1]["columns"]
+    observed, mean, spread = later[outputs], training[outputs].mean(), training[outputs].std()
+    samples = later.select_dtypes("number").drop(columns=outputs).to_dict("records")
+    cases = {f"`{method}`": {"method": method} for method in _METHODS}
+    for name, options in (
+        cases | {"`auto`, `code` as the grade": {"grade_column": "code"}}
+    ).items():
+        model, shares = fit(training, spec, **options), []
+        for stage in model.stages:
+            results = [model.score(sample, stage=stage) for sample in samples]
+            value, lower, upper = (
+                _part(results, part).set_axis(later.index) for part in ("value", "lower", "upper")
+            )
+            left, total = (np.nansum(((observed - own) / spread) ** 2) for own in (value, mean))
+            shares.append(f"{1 - left / total:.3f}")
+        covered = ((lower <= observed) & (observed <= upper)).sum().sum() / observed.count().sum()
+        flagged = np.mean([result["fault"] for result in results])
+        q2 = model.summary.stages[-1].q2
+        yield [name, *shares, f"{q2:.3f}", f"{covered:.1%}", f"{flagged:.1%}"]
+
+
+def _part(results: list, part: str) -> pd.DataFrame:
+    return pd.DataFrame({k: own[part] for k, own in r["predictions"].items()} for r in results)
