@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
 
 from benchmarks.data import tennessee_eastman
 from benchmarks.measuring import show
@@ -15,6 +16,7 @@ from tests.data import Plant, fit, shared_spec
 _FAULTS = [1, 4, 5, 10, 11, 14, 16, 19, 20]
 _NORMAL_ROWS = 160  # at the start of each faulty run
 _PLANTS = 20
+_SEEDS = range(100, 100 + _PLANTS)
 
 
 def run() -> None:
@@ -27,6 +29,8 @@ def run() -> None:
     header = ["Sensors", "Stage", "Flagged", "Range", "Covered", "Range"]
     show(f"{_PLANTS} Gaussian plants, each trained on 1,000 rows", header, _gaussian())
     show("One sensor off by 6 standard deviations", ["Cases", "Named first"], [_biased()])
+    header = ["Data", "Training rows", "Flagged", "Range", "Covered", "Range"]
+    show(f"{_PLANTS} plants that are not Gaussian and independent, at stage 2", header, _harder())
 
 
 def _results(model: Model, table: pd.DataFrame, **options: int) -> list:
@@ -56,7 +60,7 @@ def _rates(flags_of: Callable[[pd.DataFrame], list[bool]]) -> list[str]:
 
 
 def _plants() -> Iterator[tuple[Plant, Model]]:
-    for seed in range(100, 100 + _PLANTS):
+    for seed in _SEEDS:
         plant = Plant(seed, width=8)
         yield plant, fit(plant.rows(1000), plant.spec, method="auto")
 
@@ -68,18 +72,41 @@ def _gaussian() -> Iterator[list[object]]:
         dead = plant.random.permuted(np.reshape(plant.inputs, (3, 8)), axis=1)[:, :2].ravel()
         for name, table in (("All", fresh), ("A quarter dead", fresh.drop(columns=dead))):
             for stage in model.stages:
-                results = _results(model, table, stage=stage)
-                estimates = pd.DataFrame(result["predictions"]["y0"] for result in results)
-                covered = fresh.y0.between(estimates.lower, estimates.upper).mean()
-                flagged = np.mean([result["fault"] for result in results])
-                found.setdefault((name, stage), []).append((flagged, covered))
+                found.setdefault((name, stage), []).append(_shares(model, table, stage))
     for case, shares in found.items():
-        flagged, covered = np.transpose(shares)
-        yield [*case, *_mean_and_range(flagged), *_mean_and_range(covered)]
+        yield [*case, *_means_and_ranges(shares)]
 
 
-def _mean_and_range(shares: np.ndarray) -> list[str]:
-    return [f"{shares.mean():.1%}", f"{shares.min():.1%} to {shares.max():.1%}"]
+def _heavy_tailed(plant: Plant, count: int) -> pd.DataFrame:
+    """Student's t with 3 degrees of freedom."""
+    return (plant.rows(count) - 10) / np.sqrt(plant.random.chisquare(3, (count, 1)) / 3)
+
+
+def _drifting(plant: Plant, count: int) -> pd.DataFrame:
+    """Each row keeps 0.95 of the one before."""
+    values = lfilter([1], [1, -0.95], plant.rows(count + 200) - 10, axis=0)
+    return pd.DataFrame(values[200:], columns=plant.columns)
+
+
+def _harder() -> Iterator[list[object]]:
+    for name, rows in (("Heavy tails", _heavy_tailed), ("Drifting", _drifting)):
+        for count in (500, 5000):
+            plants = (Plant(seed, width=8) for seed in _SEEDS)
+            shares = [_shares(fit(rows(p, count), p.spec), rows(p, 5000), 2) for p in plants]
+            yield [name, f"{count:,}", *_means_and_ranges(shares)]
+
+
+def _shares(model: Model, table: pd.DataFrame, stage: int) -> tuple[float, float]:
+    """Of rows that are flagged, and of first outputs that lie in their interval."""
+    results = _results(model, table, stage=stage)
+    estimates = pd.DataFrame(result["predictions"]["y0"] for result in results)
+    covered = table.y0.between(estimates.lower, estimates.upper).mean()
+    return np.mean([result["fault"] for result in results]), covered
+
+
+def _means_and_ranges(shares: list[tuple[float, float]]) -> Iterator[str]:
+    for own in np.transpose(shares):
+        yield from (f"{own.mean():.1%}", f"{own.min():.1%} to {own.max():.1%}")
 
 
 def _biased() -> list[str]:

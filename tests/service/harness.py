@@ -65,7 +65,7 @@ def problem(response, status, code=None):
 
 def frame(response):
     assert response.status_code == 200, response.text
-    return pd.read_csv(io.BytesIO(response.content), float_precision="round_trip")
+    return pd.read_csv(io.BytesIO(response.content))
 
 
 class Process:
