@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from functools import partial
 
 from engine import EngineError
@@ -36,14 +36,24 @@ def running_jobs(database: Database, settings: Settings) -> Iterator[None]:
 
 def _run(claim: Claim, queue: Queue, settings: Settings, stop: threading.Event) -> None:
     log.info("Job started", {"job": claim.id, "model": claim.model, "attempt": claim.attempts})
+    progress, withdrawn = 0.0, threading.Event()
+
+    def beat() -> None:
+        if not queue.beat(claim, min(progress, 0.99)):
+            withdrawn.set()
+
     try:
-        with Child(partial(fit, settings, claim.dataset_id, claim.spec), settings) as child:
-            while not child.wait(_BEAT_SECONDS):
+        # In a thread of its own: on a busy machine, just starting the child can outlast the lease.
+        with (
+            repeating(beat, _BEAT_SECONDS, "heartbeat"),
+            Child(partial(fit, settings, claim.dataset_id, claim.spec), settings) as child,
+        ):
+            while not child.wait(_POLL_SECONDS):
+                progress = child.progress
                 if stop.is_set():
                     return queue.hand_back(claim)
-                with suppress(UnavailableError):  # training needs no database until its end
-                    if not queue.beat(claim, min(child.progress, 0.99)):
-                        return log.info("Job withdrawn", {"job": claim.id})
+                if withdrawn.is_set():
+                    return log.info("Job withdrawn", {"job": claim.id})
         queue.succeed(claim, child.outcome)
         log.info("Job ended", {"job": claim.id})
     except UnavailableError as error:

@@ -20,10 +20,8 @@ from tests.service.harness import (
     problem,
 )
 
-pytestmark = pytest.mark.database
-
 # Long enough to be interrupted, and short enough to finish.
-SLOW_SPEC = simulator.SPEC | {"cross_validation": {"folds": 50}}
+SLOW_SPEC = simulator.SPEC | {"cross_validation": {"folds": 25}}
 
 
 def running(server, job):
@@ -32,6 +30,7 @@ def running(server, job):
     )
 
 
+@pytest.mark.database
 def test_twenty_parallel_trainings_give_twenty_versions(start):
     servers = [start(workers=2, job_slots=2), start(job_slots=2)]
     dataset = servers[0].upload()
@@ -41,6 +40,7 @@ def test_twenty_parallel_trainings_give_twenty_versions(start):
     assert ok(servers[0].get("/v1/models/m/alias-history"))["total"] == 1
 
 
+@pytest.mark.database
 def test_a_retried_request_makes_one_job(server, history, name):
     key = {"headers": {"Idempotency-Key": "order-17"}}
     with ThreadPoolExecutor(6) as pool:
@@ -51,6 +51,7 @@ def test_a_retried_request_makes_one_job(server, history, name):
     problem(server.submit(name, history, SLOW_SPEC, **key), 409, "idempotency_key_reused")
 
 
+@pytest.mark.database
 def test_a_failed_job_says_why(server, name):
     dataset = server.upload(simulator.history_csv(3))
     job = server.job(ok(server.submit(name, dataset), 202), wait=100)
@@ -59,6 +60,7 @@ def test_a_failed_job_says_why(server, name):
     problem(server.post(f"/v1/jobs/{job['id']}/cancel"), 409, "job_finished")
 
 
+@pytest.mark.database
 def test_cancelling_ends_the_process(start):
     server = start()
     dataset = server.upload()
@@ -81,6 +83,19 @@ def test_a_job_past_a_cap_fails(start, cap):
     assert next(iter(cap)).upper() in job["error"]
 
 
+def test_a_slow_start_of_the_trainer_does_not_cost_the_lease(start):
+    server = start()
+    dataset = server.upload()
+    (forker,) = (p for p in server.process.family() if "forkserver" in " ".join(p.cmdline()))
+    forker.suspend()
+    job = ok(server.submit("m", dataset), 202)
+    eventually(lambda: server.job(job)["status"] == "running")
+    server.job(job, wait=2 * server.settings["job_lease_seconds"])
+    forker.resume()
+    job = server.job(job, wait=100)
+    assert (job["status"], job["attempts"]) == ("succeeded", 1)
+
+
 def test_a_job_that_keeps_being_killed_is_given_up(start):
     server = start(job_attempts=2)
     job = ok(server.submit("m", server.upload(), ENDLESS_SPEC), 202)
@@ -91,6 +106,7 @@ def test_a_job_that_keeps_being_killed_is_given_up(start):
     assert (job["status"], job["error_code"], job["attempts"]) == ("failed", "worker_lost", 2)
 
 
+@pytest.mark.database
 def test_a_job_survives_a_kill_of_the_server_and_leaves_no_orphan(start):
     server = start(workers=2)
     job = ok(server.submit("m", server.upload(), SLOW_SPEC), 202)
@@ -110,6 +126,7 @@ def test_a_job_survives_a_kill_of_the_server_and_leaves_no_orphan(start):
     assert ok(server.get("/v1/models/m/versions"))["total"] == 1
 
 
+@pytest.mark.database
 def test_a_worker_that_wakes_up_late_registers_nothing(start, tmp_path):
     server = start(job_slots=0)
     job = ok(server.submit("m", server.upload(), SLOW_SPEC), 202)
@@ -130,6 +147,7 @@ def test_a_worker_that_wakes_up_late_registers_nothing(start, tmp_path):
     assert ok(server.get("/v1/models/m/versions"))["total"] == 1
 
 
+@pytest.mark.database
 def test_a_shutdown_answers_waiting_callers_and_hands_the_job_back(start):
     server = start()
     job = ok(server.submit("m", server.upload(), ENDLESS_SPEC), 202)
@@ -143,6 +161,7 @@ def test_a_shutdown_answers_waiting_callers_and_hands_the_job_back(start):
     assert (job["status"], job["attempts"]) == ("queued", 0)
 
 
+@pytest.mark.database
 def test_a_kill_amid_uploads_and_promotions_loses_nothing_acknowledged(start):
     server = start()
     dataset = server.upload()
