@@ -7,9 +7,8 @@ from service.demo import simulator
 from tests.data import ldpe, shared, shared_spec
 from tests.service.harness import QUICK_SPEC, frame, ok, problem
 
-pytestmark = pytest.mark.database
 
-
+@pytest.mark.database
 def test_ldpe_fault_is_found_at_its_stage_and_again_after_a_kill(start):
     server, table = start(), ldpe()
     server.train("ldpe", server.upload(table.head(50).to_csv()), shared_spec("ldpe"))
@@ -48,6 +47,7 @@ def test_tablet_files_upload_as_they_are_join_train_and_predict(server, name):
         assert not answer["warnings"]
 
 
+@pytest.mark.database
 def test_a_version_records_where_it_came_from(server, history, line):
     version = ok(server.get(f"/v1/models/{line}/versions/1"))
     assert (version["dataset_id"], version["dataset_hash"]) == (history["id"], history["hash"])
@@ -58,6 +58,7 @@ def test_a_version_records_where_it_came_from(server, history, line):
     assert errors[0] > errors[2] == pytest.approx(2, rel=0.3)  # the simulator's laboratory noise
 
 
+@pytest.mark.database
 def test_the_reports_equation_reproduces_served_predictions(server, line):
     readings = simulator.batch(5000)
     equation = ok(server.get(f"/v1/models/{line}/versions/1/report"))["stages"][1]["equations"][
@@ -118,6 +119,7 @@ def test_rows_are_selected_without_a_second_upload(server, history, name):
     assert ok(server.get(f"/v1/models/{name}/versions/1"))["summary"]["rows"] == 298
 
 
+@pytest.mark.database
 def test_a_datasets_sentinels_apply_when_scoring(server, name):
     server.train(name, server.upload(sentinels=["-9999"]))
     assert server.predict(name, simulator.batch(1) | {"inlet_air": -9999})["missing"] == [
@@ -125,6 +127,7 @@ def test_a_datasets_sentinels_apply_when_scoring(server, name):
     ]
 
 
+@pytest.mark.database
 def test_a_scored_dataset_holds_the_served_answers_and_their_errors(server, history, name):
     spec = QUICK_SPEC | {
         "blocks": [QUICK_SPEC["blocks"][0] | {"lags": 1}, *QUICK_SPEC["blocks"][1:]]
