@@ -26,6 +26,15 @@ _SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma"}
 _NAMED = {"tab": "\t", "space": " "}
 _DIRECTIVE = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 _HEAD_LINES = 200
+_MIXED = "utf-8 with some cp1252"
+
+
+def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252"), error.end
+
+
+codecs.register_error(_MIXED, _as_cp1252)
 
 
 def read_delimited(
@@ -58,7 +67,7 @@ def _decode(path: Path, plain: Path, given: str | None, notes: list[str]) -> boo
         except (LookupError, TypeError):
             raise InvalidError("invalid_request", f"encoding: {given!r} is unknown.") from None
         if encoding != "utf-8":
-            doubt = " If names look wrong, set `encoding`." if encoding == "cp1252" else ""
+            doubt = " If names look wrong, set `encoding`." if "cp1252" in encoding else ""
             notes.append(f"The text was read as {encoding}.{doubt}")
         return has_quotes
     raise unreadable(f"The file is not valid {given or 'UTF-8, UTF-16 or cp1252'}. Set `encoding`.")
@@ -66,19 +75,22 @@ def _decode(path: Path, plain: Path, given: str | None, notes: list[str]) -> boo
 
 def _likely_encodings(path: Path) -> list[str]:
     with path.open("rb") as file:
-        start = file.read(1000)
+        start = file.read(MEGABYTE)
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
             return [encoding]
     for encoding, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
         if high_bytes.count(0) > 0.6 * len(high_bytes) and start.count(0) < 0.6 * len(start):
             return [encoding]
-    return ["utf-8"] if start.startswith(codecs.BOM_UTF8) else ["utf-8", "cp1252"]
+    # Rows that another program appended must not turn the rest of a UTF-8 file into nonsense.
+    foreign = re.sub(r"[\0-\x7f]", "", start.decode(errors="replace"))
+    return ["utf-8", _MIXED if 2 * foreign.count("\ufffd") < len(foreign) else "cp1252"]
 
 
 def _transcode(path: Path, plain: Path, encoding: str) -> bool:
     has_quotes = is_padded = False
-    with path.open(encoding=encoding) as source, plain.open("wb") as target:
+    encoding, errors = ("utf-8", _MIXED) if encoding == _MIXED else (encoding, "strict")
+    with path.open(encoding=encoding, errors=errors) as source, plain.open("wb") as target:
         while chunk := source.read(MEGABYTE):
             text = chunk.rstrip("\0\x1a")  # loggers pad with NUL, and DOS ends with Ctrl-Z
             if "\0" in text or (is_padded and text):

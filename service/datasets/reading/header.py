@@ -175,7 +175,7 @@ def _describes(row: Row, measured: list[int]) -> bool:
     if not cells or any(_TIME.fullmatch(cell) for cell in row) or _is_value(row[0]):
         return False
     words = sum(map(_is_word, cells))
-    is_ruler = all(re.fullmatch(r"-{2,}|={2,}|", cell) for cell in row)
+    is_ruler = all(re.fullmatch(r"-*|={2,}", cell) for cell in row)
     return is_ruler or words > sum(_is_value(cell) and cell != "1" for cell in cells)
 
 

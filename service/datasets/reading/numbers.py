@@ -12,11 +12,11 @@ _SPACES = r"[ '’\x{a0}\x{202f}]"
 def _pattern(decimal: str, thousands: str) -> str:
     grouped = rf"[1-9]\d{{0,2}}(([{thousands}]\d{{3}})+|({_SPACES}\d{{3}})+)"
     whole = rf"({grouped}|\d+)([{decimal}]\d*)?|[{decimal}]\d+"
-    return rf"^[-+−]?({whole})([eE][-+]?\d+)?$".replace(r"\d", "[0-9]")
+    return rf"^([-+−]?({whole})([eE][-+]?\d+)?|({whole})-)$".replace(r"\d", "[0-9]")
 
 
 _WRITTEN_WITH = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-_EITHER = r"^[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}$"  # 1,234 and 1.234
+_EITHER = r"^[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}-?$"  # 1,234 and 1.234
 
 
 def evident_marks(cells: pl.Series) -> set[str]:
@@ -86,5 +86,8 @@ def _might_be_numbers(cells: pl.Series) -> bool:
 def _read_with(cells: pl.Series, mark: str) -> pl.Series:
     thousands = ".,".replace(mark, "")
     changes = {thousands: "", mark: ".", "−": "-"} | dict.fromkeys(" '’\xa0\u202f", "")
-    numbers = cells.str.replace_many(changes).cast(pl.Float64, strict=False)
+    plain = cells.str.replace_many(changes)
+    if plain.str.ends_with("-").any():  # SAP writes the sign last
+        plain = plain.str.replace("^(.+)-$", "-$1")
+    numbers = plain.cast(pl.Float64, strict=False)
     return numbers.set(~cells.str.contains(_WRITTEN_WITH[mark]).fill_null(False), None)

@@ -18,9 +18,10 @@ _IS_GOOD: dict[str, Callable[[pl.Series], pl.Series]] = {
     "wonderware": lambda code: code == 0,
     "ip21": lambda code: code.is_in([0, 4]),
 }
-_GOOD_WORD = r"(?i)^(good.*|ok|true|valid|yes)$"
+_GOOD_WORD = r"(?i)^(good.*|gut|ok|true|valid|yes)$"
 _BAD_WORD = (
-    r"(?i)^(bad.*|uncertain.*|questionable|suspect|doubtful|stale|error.*|false|invalid|no)$"
+    r"(?i)^(bad.*|schlecht|uncertain.*|questionable|suspect|doubtful|stale|error.*|false|invalid"
+    r"|no)$"
 )
 
 
@@ -85,7 +86,13 @@ def row_quality(table: Table, options: ReadOptions, is_long: bool) -> Column | N
             fold(c.name).startswith("opc") != str(options.quality_scheme).startswith("opc")
         )
     )
-    return next(filter(is_quality, named), None)
+    judge = next(filter(is_quality, named), None)
+    if not judge and (words := [word for own in named for word in own.as_text().drop_nulls()[:1]]):
+        table.notes.append(
+            f"Column {named[0].name!r} holds words such as {words[0]!r}, which are not known as "
+            "qualities. No reading was dropped for its quality."
+        )
+    return judge
 
 
 def without(bad: pl.Series, column: Column, notes: list[str]) -> Column:

@@ -62,6 +62,8 @@ def long_signals(
         notes.append(f"Columns {listing(unused)} play no part in a long table and were left out.")
     names = parts[0].as_text()
     is_reading = ~names.str.contains(_HOUSEKEEPING).fill_null(True)
+    if not is_reading.any():
+        raise ambiguous(f"No row names a tag in column {parts[0].name!r}. Check `tag_column`.")
     if skipped := (~is_reading).sum():
         notes.append(f"{skipped} rows have no tag or are the logger's own, and were left out.")
     names = names.filter(is_reading)

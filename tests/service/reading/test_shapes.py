@@ -131,3 +131,13 @@ def test_each_tag_passes_through_the_repeated_hour(read):
         "b": list(range(6)),
     }
     assert "set `timezone`" in read(text).notes
+
+
+def test_a_long_table_without_tags_is_refused(refusal):
+    assert "No row names a tag" in refusal("time,tag,value\n2026-01-01,,1\n2026-01-02,,2\n")
+
+
+def test_unknown_words_of_quality_are_pointed_out(read):
+    table = read("time,tag,value,quality\n2026-01-01,a,1,Bueno\n2026-01-02,a,2,Malo\n")
+    assert table["a"] == [1, 2]
+    assert "'Bueno', which are not known as qualities" in table.notes

@@ -19,6 +19,7 @@ SAME_TABLE = {
     "utf-16 be without mark": CLEAN.encode("utf-16-be"),
     "utf-32": CLEAN.encode("utf-32"),
     "windows-1252": CLEAN.encode("cp1252"),
+    "utf-8, then windows-1252": ("Größe\n" + CLEAN).encode() + "Ende für heute".encode("cp1252"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "no last line end": CLEAN.strip(),
@@ -44,6 +45,7 @@ SAME_TABLE = {
     "groups above": ",Reactor,\n" + CLEAN,
     "units": f"{HEADER}\n,°C,kg/h\n{BODY}",
     "units and descriptions": f"{HEADER}\nLot no.,Jacket temperature,Feed flow\n-,°C,kg/h\n{BODY}",
+    "dashes for units": f"{HEADER}\n,-,-\n{BODY}",
     "limits below the header": f"{HEADER}\nLSL,-5,900\nUSL,25,16000\n{BODY}",
     "ruler": f"{HEADER}\n-----,-----,-----\n{BODY}\n(3 rows affected)\n",
     "totals": CLEAN + "Average,8.6,5726.9\nTotal,17.25,17180.75\n",
@@ -54,6 +56,8 @@ SAME_TABLE = {
     "thousands spaces": "batch;Temp °C;flow\nA1;20,5;1\xa0200,25\nA2;−3,25;980\nA3;;15 000,5\n",
     "thousands apostrophes": "batch;Temp °C;flow\nA1;20.5;1'200.25\nA2;-3.25;980\nA3;;15'000.5\n",
     "quoted decimal commas": HEADER + '\nA1,"20,5","1200,25"\nA2,"-3,25",980\nA3,,"15000,5"\n',
+    "trailing minus": CLEAN.replace("-3.25", "3.25-"),
+    "trailing minus and commas": SEMICOLONS.replace(".", ",").replace("-3,25", "3,25-"),
     "exponents": HEADER + "\nA1,2.05E+01,1200.25\nA2,-325e-2,+980\nA3,NaN,15000.5\n",
 }
 
