@@ -67,6 +67,7 @@ class ReadOptions(Body):
     time_column: Name | None = Field(None, description="The time to resample by.")
     tag_column: Name | None = Field(None, description="In a long table, the tags' names.")
     value_column: Name | None = Field(None, description="In a long table, the readings.")
+    id_column: Name | None = Field(None, description="In a long table, the batch to make rows of.")
     interval_seconds: Seconds | None = Field(None, description="Resample to this interval.")
     rule: Literal["hold", "interpolate", "mean"] = Field("hold", description="How to resample.")
     max_gap_seconds: float | None = Field(

@@ -19,6 +19,7 @@ class Column:
     values: pl.Series  # Float64, String, or Datetime in microseconds of UTC; null is missing
     unit: str | None = None
     sentinels: list[float] = field(default_factory=list)
+    distrusted: pl.Series | None = None  # while a file is read: the rows of bad quality
 
     @property
     def kind(self) -> Kind:

@@ -27,7 +27,7 @@ Cell = float | str | None
 
 _ROWS_AT_ONCE = 5000
 _STATISTICS = ("t2", "spe", "residual_t2")
-_TEXTS = ("status", "fault", "fault_block", "first_contributor", "warnings")
+_TEXTS = ("status", "fault", "fault_block", "first_contributor", "warnings", "missing")
 
 
 def write_scores(
@@ -41,7 +41,7 @@ def write_scores(
     ]
     present = Names(column.name for column in table.columns)
     outputs = {output: bool(present.find(output)) for output in model.spec.outputs}
-    names = ["stage", *_TEXTS, "missing", *(n + end for n in _STATISTICS for end in ("", "_limit"))]
+    names = ["stage", *_TEXTS, *(n + end for n in _STATISTICS for end in ("", "_limit"))]
     for output, is_observed in outputs.items():
         ends = ["predicted", "lower", "upper", *(["observed", "error"] if is_observed else [])]
         names += [f"{output}_{end}" for end in ends]
@@ -92,9 +92,8 @@ def _scored(
         raise InvalidError("column_not_found", detail)
     for column in columns.values():
         if column.kind != "number":
-            raise InvalidError(
-                "unusable_data", f"Column {column.name!r} holds {column.kind}, not numbers."
-            )
+            detail = f"Column {column.name!r} holds {column.kind}, not numbers."
+            raise InvalidError("unusable_data", f"{detail} Upload it with `number_columns`.")
     grades = pl.repeat(None, len(table), eager=True)
     if spec.grade_column and names.find(spec.grade_column):
         grades = table.find(spec.grade_column, "the dataset").as_text()
@@ -125,7 +124,7 @@ def _cells(result: Result, values: Values, outputs: dict[str, bool]) -> list[Cel
         result["fault_block"],
         result["contributors"][0]["column"] if result["contributors"] else None,
         " ".join(warning["code"] for warning in result["warnings"]) or None,
-        len(result["missing"]),
+        listing(result["missing"]) or None,
     ]
     for statistic in (result["t2"], result["spe"], result["residual_t2"]):
         cells += [statistic["value"], statistic["limit"]] if statistic else [None] * 2

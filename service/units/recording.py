@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
+from datetime import datetime
 from typing import Any, cast
 
 import orjson
@@ -61,12 +62,12 @@ def record(context: Context, name: str, report: UnitReport, key: str, by: str) -
 def standing(rows: Sequence[Row]) -> dict[str, Row]:
     """For each column, the last report to arrive, unless that one was measured earlier."""
     winners: dict[str, Row] = {}
+    latest: dict[str, datetime] = {}
     for row in rows:
         for column in row.readings:
-            held = winners.get(column)
-            if not (
-                held and held.measured_at and row.measured_at and row.measured_at < held.measured_at
-            ):
+            if row.measured_at:
+                latest[column] = max(latest.get(column, row.measured_at), row.measured_at)
+            if not row.measured_at or row.measured_at == latest[column]:
                 winners[column] = row
     return winners
 

@@ -7,7 +7,7 @@ from engine.results import Result
 from engine.spec import Label, Name
 from service.datasets.schemas import Title
 from service.fields import Body, Moment, Page, Paging, Slug, VersionNumber
-from service.prediction.schemas import Prediction, Readings, StagePerformance, VersionChoice
+from service.prediction.schemas import Prediction, Readings, StagePerformance, Values, VersionChoice
 
 Status = Literal["normal", "fault", "insufficient_data"]
 
@@ -16,6 +16,7 @@ class UnitReport(Readings, VersionChoice):
     """New readings of one unit. `version` and `alias` count only in a unit's first report."""
 
     unit_id: Annotated[Label, Field(min_length=1, max_length=200)]
+    values: Values = Field({}, description="By column name. A null is no news.")
     measured_at: Moment | None = Field(
         None, description="Of two readings of a column that both have it, the later counts."
     )

@@ -137,6 +137,15 @@ def test_a_sparse_laboratory_joins_a_dense_process_by_time(server):
     assert sparse[["x", "y"]].to_numpy().tolist() == [[2, 2], [7, 7]]
 
 
+def test_replicates_do_not_make_a_laboratory_look_dense(server):
+    process = server.upload("t,x\n" + "".join(f"2026-01-01 08:{m:02},{m}\n" for m in range(60)))
+    results = "".join(f"2026-01-01 08:{m},{m}\n" for m in (10, 10, 40, 40))
+    tables = [{"dataset_id": own["id"]} for own in (process, server.upload("taken,y\n" + results))]
+    body = {"tables": tables, "tolerance_seconds": 180}
+    joined = server.table(ok(server.post("/v1/datasets/join-by-time", json=body), 201))
+    assert joined.dropna()[["x", "y"]].to_numpy().tolist() == [[10, 10], [40, 40]]
+
+
 def test_past_a_limit_nothing_is_stored(start):
     limits = {"max_upload_mb": 1, "max_request_mb": 1, "max_rows": 400, "max_columns": 30}
     server = start(**limits, max_blocks=5, max_batch=2)

@@ -68,7 +68,10 @@ def test_a_correction_keeps_its_history_and_a_late_retry_does_not_undo_it(server
     ok(server.report(model, "u", {"inlet_air": 70}, measured_at="2026-03-01T10:30:00+01:00"))
     ok(server.report(model, "u", {"inlet_air": None}))
     assert unit(server, model, "u")["values"] == {"inlet_air": 65}
-    ok(server.report(model, "u", {}, withdraw=["inlet_air"]))
+    ok(server.report(model, "u", {"inlet_air": 64}))
+    ok(server.report(model, "u", {"inlet_air": 71}, measured_at="2026-03-01T08:00:00Z"))
+    assert unit(server, model, "u")["values"] == {"inlet_air": 64}
+    ok(server.post(f"/v1/models/{model}/units", json={"unit_id": "u", "withdraw": ["inlet_air"]}))
     assert unit(server, model, "u")["values"] == {}
 
 

@@ -62,7 +62,7 @@ def _match(base: Indices, other: Indices, tolerance: float) -> Indices:
     A row of a sparser table goes to one base row only. Copies of one laboratory result would land
     on both sides of a fold, and flatter the cross-validation.
     """
-    if _spacing(other) <= _spacing(base):
+    if _count_during(other, base, tolerance) >= _count_during(base, other, tolerance):
         nearest = _nearest(other, base)
         return np.where(np.abs(other[nearest] - base) <= tolerance, nearest, -1)
     nearest = _nearest(base, other)
@@ -75,8 +75,10 @@ def _match(base: Indices, other: Indices, tolerance: float) -> Indices:
     return match
 
 
-def _spacing(times: Indices) -> float:
-    return float(np.median(np.diff(times))) if len(times) > 1 else np.inf
+def _count_during(times: Indices, period: Indices, tolerance: float) -> int:
+    """Of distinct times, since a laboratory's replicates share one."""
+    inside = (times >= period[0] - tolerance) & (times <= period[-1] + tolerance)
+    return len(np.unique(times[inside]))
 
 
 def _nearest(ascending: Indices, wanted: Indices) -> Indices:

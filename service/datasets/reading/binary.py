@@ -6,7 +6,13 @@ import zlib
 from pathlib import Path
 
 import polars as pl
-from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetTypeEnum
+from python_calamine import (
+    CalamineError,
+    CalamineSheet,
+    CalamineWorkbook,
+    SheetTypeEnum,
+    SheetVisibleEnum,
+)
 
 from engine.names import Names, listing
 from service.datasets.reading.grid import Grid, check_grid, unreadable
@@ -66,10 +72,16 @@ def _choose_sheet(
             return workbook.get_sheet_by_name(name)
         detail = f"sheet: The workbook has no sheet {wanted!r}, only {listing(names, 20)}."
         raise InvalidError("invalid_request", detail)
-    sheet = max(map(workbook.get_sheet_by_name, names), key=lambda own: own.height * own.width)
+    shown = {
+        own.name for own in workbook.sheets_metadata if own.visible == SheetVisibleEnum.Visible
+    }
+    sheet = max(
+        map(workbook.get_sheet_by_name, names),
+        key=lambda own: (own.name in shown, own.height * own.width),
+    )
     if others := [name for name in names if name != sheet.name]:
         notes.append(
-            f"Sheet {sheet.name!r} is the largest and was read. `sheet` picks one of "
+            f"Sheet {sheet.name!r} is the largest in view and was read. `sheet` picks one of "
             f"{listing(others)}."
         )
     return sheet
@@ -113,6 +125,8 @@ def _plain(series: pl.Series) -> pl.Series | None:
         return series.cast(pl.Datetime("us"))
     if dtype == pl.Datetime:
         return series.dt.cast_time_unit("us")
+    if dtype == pl.Float32:  # by its shortest digits, or -999.9 would match no sentinel
+        return series.cast(pl.String).cast(pl.Float64)
     is_long_id = dtype.is_integer() and (series.cast(pl.Float64).abs() > 2**53).any()
     if (dtype.is_numeric() or dtype in (pl.Boolean, pl.Null)) and not is_long_id:
         return series.cast(pl.Float64)

@@ -9,7 +9,7 @@ import polars as pl
 
 from engine.names import listing
 from service.datasets.reading.grid import Grid, ambiguous, unreadable
-from service.datasets.reading.vocabulary import BAD_VALUE, SUMMARY_ROW, UNITS_ROW
+from service.datasets.reading.vocabulary import BAD_VALUE, CENSORED, SUMMARY_ROW, UNITS_ROW
 from service.datasets.schemas import ReadOptions
 from service.datasets.table import Column
 
@@ -39,7 +39,7 @@ def columns_of(grid: Grid, options: ReadOptions, notes: list[str]) -> list[Colum
     rows, numbers = head.rows(), head.row_numbers.to_list()
     layout = _find_layout(rows, numbers, options)
     blank = [""] * len(grid.cells)
-    names = blank if layout.header is None else list(rows[layout.header])
+    names = blank if layout.header is None else _names(rows, layout.header)
     units = blank if layout.units is None else [unit.strip("[]()") for unit in rows[layout.units]]
     body = grid.part(layout.start)
     if layout.header is None:
@@ -64,6 +64,20 @@ def columns_of(grid: Grid, options: ReadOptions, notes: list[str]) -> list[Colum
     ]
 
 
+def _names(rows: list[Row], header: int) -> Row:
+    """Names that repeat are told apart by the row above, if it has a title over each group."""
+    names = rows[header]
+    repeated = {name for name, count in Counter(names).items() if name and count > 1}
+    groups: Row = []
+    for cell in rows[max(header - 1, 0)]:
+        groups.append(cell or "".join(groups[-1:]))
+    joined = [
+        f"{g} {n}".strip() if n in repeated else n for g, n in zip(groups, names, strict=True)
+    ]
+    is_distinct = len(set(joined) - {""}) == sum(map(bool, joined))
+    return joined if header and is_distinct else list(names)
+
+
 def _rows(numbers: list[int] | pl.Series) -> str:
     return f"{'row' if len(numbers) == 1 else 'rows'} {listing(numbers)}"
 
@@ -73,7 +87,13 @@ def _is_value(cell: str) -> bool:
 
 
 def _is_word(cell: str) -> bool:
-    return bool(cell) and not _is_value(cell) and not _BAD.fullmatch(cell)
+    return bool(cell) and not (_is_value(cell) or _BAD.fullmatch(cell) or re.match(CENSORED, cell))
+
+
+def _is_timed(rows: list[Row]) -> bool:
+    """Whether the first column holds times, once any titles are past."""
+    late = rows[len(rows) // 2 :]
+    return 2 * sum(bool(_TIME.fullmatch(row[0])) for row in late) > len(late)
 
 
 def _find_layout(rows: list[Row], numbers: list[int], options: ReadOptions) -> Layout:
@@ -96,8 +116,8 @@ def _find_layout(rows: list[Row], numbers: list[int], options: ReadOptions) -> L
     if options.data_row:
         start = max(position(options.data_row), start)
     else:
-        described = (i for i in range(start, len(rows)) if not _describes(rows[i], measured))
-        start = next(described, start)
+        data = (i for i in range(start, len(rows)) if not _describes(rows[i], rows, measured))
+        start = next(data, start)
     if header is None or start == header + 1:
         return Layout(header, start)
     return Layout(header, start, _find_units(rows, range(header + 1, start), measured))
@@ -109,7 +129,8 @@ def _measured_columns(rows: list[Row]) -> list[int]:
     for position, cells in enumerate(zip(*rows, strict=True)):
         filled = [cell for cell in cells if cell and not _BAD.fullmatch(cell)]
         late = filled[len(filled) // 2 :][:20]
-        if late and 2 * sum(map(_is_value, late)) >= len(late):
+        is_used = any(cells[len(cells) // 2 :])  # and not by the titles alone
+        if late and is_used and 2 * sum(map(_is_value, late)) >= len(late):
             found.append(position)
     return found
 
@@ -122,7 +143,7 @@ def _find_header(
     def is_data(row: Row) -> bool:
         values = sum(_is_value(row[position]) for position in measured)
         is_comment = row[0].endswith(":") or row[0].startswith("# ")
-        return 2 * values > len(measured) and not is_comment
+        return 2 * values > len(measured) and not is_comment and not _is_label(row, rows)
 
     if end is None:
         end = next((i for i, row in enumerate(rows) if is_data(row)), len(rows))
@@ -130,12 +151,18 @@ def _find_header(
         return end
     used = [any(cells) for cells in zip(*rows[end:] or rows, strict=True)]
 
-    def fullness(index: int) -> tuple[int, bool, int]:
-        row = rows[index]
-        names = [bool(cell) and is_used for cell, is_used in zip(row, used, strict=True)]
+    def fullness(index: int) -> tuple[bool, int, bool, bool]:
+        row, last = rows[index], min(end, len(rows) - 1)
+        names = [cell not in ("", "-") and own for cell, own in zip(row, used, strict=True)]
         is_title = row[0].endswith(":") or row[0].startswith("# ")
-        is_set_apart = numbers[index + 1 : end + 1] and numbers[index + 1] > numbers[index] + 1
-        return sum(names[1:]) if sum(used) > 1 else 1, not is_title, not is_set_apart
+        is_setting = any(map(_is_value, row)) and (is_title or sum(map(_is_word, row)) == 1)
+        is_set_apart = numbers[last] - numbers[index] > last - index
+        return (
+            not is_setting,
+            sum(names[1:]) if sum(used) > 1 else 1,
+            not is_title,
+            not is_set_apart,
+        )
 
     candidates = [i for i in range(end) if not any(_TIME.fullmatch(cell) for cell in rows[i])]
     best = max(candidates, key=fullness, default=None)
@@ -166,11 +193,19 @@ def _is_numeric_header(row: Row, below: list[Row], measured: list[int]) -> bool:
     return names_the_index and all(row) and all(_is_value(other[0]) for other in below[:5])
 
 
-def _describes(row: Row, measured: list[int]) -> bool:
+def _is_label(row: Row, rows: list[Row]) -> bool:
+    """Words, where a row of data has its time."""
+    return _is_word(row[0]) and _is_timed(rows)
+
+
+def _describes(row: Row, rows: list[Row], measured: list[int]) -> bool:
     """A title, or a row of units, descriptions or limits, as opposed to a row of bad values."""
     label = row[0].lower().strip(": ")
-    if UNITS_ROW.fullmatch(label) or SUMMARY_ROW.fullmatch(label):
+    if UNITS_ROW.fullmatch(label) or SUMMARY_ROW.fullmatch(label) or _is_label(row, rows):
         return True
+    forms = [re.sub(r"\d+", "0", own[0]) for own in (row, rows[len(rows) // 2])]
+    if "0" in forms[0] and forms[0] == forms[1]:  # an id like the others
+        return False
     cells = [row[position] for position in measured]
     if not cells or any(_TIME.fullmatch(cell) for cell in row) or _is_value(row[0]):
         return False
@@ -209,14 +244,18 @@ def _without_repeated_headers(body: Grid, header_rows: list[Row], notes: list[st
 def _without_footer(body: Grid, notes: list[str]) -> Grid:
     rows, end = body.part(max(len(body) - _FOOT_ROWS, 0)).rows(), len(body)
     has_values_first = bool(rows) and _is_value(body.cells[0][0] or "")
-    for row in reversed(rows[1:]):
+    is_timed = _is_timed(body.part(0, _FOOT_ROWS).rows())
+    for count, row in enumerate(reversed(rows[1:]), 1):
         is_sentence = " " in row[0] and " " not in (body.cells[0][0] or "")
         is_remark = len(row) > 1 and not any(row[1:]) and _is_word(row[0])
-        if not SUMMARY_ROW.fullmatch(row[0].lower().strip(": ")) and not (
-            is_remark and (has_values_first or is_sentence)
+        if (
+            SUMMARY_ROW.fullmatch(row[0].lower().strip(": "))
+            or (is_remark and (has_values_first or is_sentence))
+            or (is_timed and not _is_value(row[0]) and not any(map(_TIME.fullmatch, row)))
         ):
+            end = len(body) - count
+        elif not re.fullmatch(r"\D+", row[0]):  # an unknown label may stand below a known one
             break
-        end -= 1
     if end < len(body):
         notes.append(f"Skipped as totals or notes: {_rows(body.row_numbers[end:])}.")
     return body.part(0, end)

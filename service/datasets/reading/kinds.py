@@ -14,7 +14,6 @@ from service.datasets.table import Column
 from service.errors import InvalidError
 
 _SUSPECTS = [-99999.0, -9999.0, -999.25, -999.0, 9999.0, 32767.0, -32768.0, 65535.0, 99999.0]
-_CENSORED = r"^[<>≤≥]=?\s*[-+]?[0-9.,]|^(?i)[<>]?\s*(lo[dq]|bdl|bql)$"
 
 
 class Interpreter:
@@ -66,7 +65,7 @@ class Interpreter:
     def _read_text(self, column: Column, must_be_numbers: bool) -> pl.Series:
         cells, name = column.values, column.name
         is_named_time = vocabulary.TIME.fullmatch(name.lower())  # nanoseconds have 19 digits
-        if not must_be_numbers and not is_named_time and _are_identifiers(cells):
+        if not must_be_numbers and not is_named_time and _are_identifiers(name, cells):
             self._notes.append(f"Column {name!r} looks like identifiers and is kept as text.")
             return cells
         if not must_be_numbers and looks_like_times(cells):
@@ -79,7 +78,9 @@ class Interpreter:
         others = cells.filter(numbers.is_null()).drop_nulls()
         if others.is_empty():
             return numbers
-        words = others.filter(~others.str.contains(f"(?i){vocabulary.BAD_VALUE}|{_CENSORED}"))
+        words = others.filter(
+            ~others.str.contains(f"(?i){vocabulary.BAD_VALUE}|{vocabulary.CENSORED}")
+        )
         if (states := self._read_states(cells, numbers, words, name, must_be_numbers)) is not None:
             numbers, others = states, cells.filter(states.is_null()).drop_nulls()
         elif len(words) and not must_be_numbers and not _is_measurement(name, numbers, words):
@@ -114,7 +115,7 @@ class Interpreter:
         return states.fill_null(numbers)
 
     def _note_missing(self, name: str, texts: pl.Series) -> None:
-        is_censored = texts.str.contains(_CENSORED)
+        is_censored = texts.str.contains(vocabulary.CENSORED)
         for own, what in (
             (texts.filter(~is_censored), "cells of text"),
             (texts.filter(is_censored), "results beyond a detection limit"),
@@ -156,8 +157,11 @@ class Interpreter:
         return replace(column, values=values, sentinels=self._sentinels)
 
 
-def _are_identifiers(cells: pl.Series) -> bool:
-    """Whole numbers that would lose leading zeros or last digits."""
+def _are_identifiers(name: str, cells: pl.Series) -> bool:
+    """Text that would not survive as a number: 00123, a long serial, or lot 2025.10 or 25E01."""
+    is_id = vocabulary.UNIT_ID.fullmatch(name.lower())
+    if is_id and cells.str.contains(r"^[0-9]+([.,][0-9]*[1-9]0+|[eE][0-9]+)$").any():
+        return True
     if cells.head(100).str.contains(r"^-?[0-9]*[.,][0-9]+$").any():
         return False
     fragile = cells.str.contains(r"^(0[0-9]+|[0-9]{16,})$")

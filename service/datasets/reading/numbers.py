@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import polars as pl
 
 from service.datasets.reading.grid import ambiguous
+from service.errors import InvalidError
 
 _SPACES = r"[ '’\x{a0}\x{202f}]"
 
@@ -44,6 +45,8 @@ class NumberReader:
         """Null where a cell is not a finite number."""
         numbers = cells.cast(pl.Float64, strict=False)
         is_plain = "," not in self._marks and self._given != ","
+        if is_plain and not self._given and self._separator not in (",", None):
+            _refuse_doubtful_points(cells.drop_nulls().head(1000), name)
         if not is_plain or _might_be_numbers(cells.filter(numbers.is_null())):
             numbers = self._read_marked(cells, name, notes)
         is_finite = numbers.is_finite()
@@ -65,10 +68,7 @@ class NumberReader:
         if only_dots and not own and (self._separator == "," or "," not in self._marks):
             return "."
         if own or len(self._marks) != 1:
-            raise ambiguous(
-                f"In column {name!r}, {doubtful[0]!r} may have a decimal mark or a thousands mark. "
-                "Set `decimal` to '.' or ','."
-            )
+            raise _either_mark(doubtful[0], name)
         mark = next(iter(self._marks))
         if mark not in doubtful[0]:
             notes.append(
@@ -77,6 +77,21 @@ class NumberReader:
                 f"elsewhere is {mark!r}. `decimal` overrides that."
             )
         return mark
+
+
+def _refuse_doubtful_points(cells: pl.Series, name: str) -> None:
+    """1.020 among 950 and 980 is more likely a thousand and twenty than one."""
+    pointed = cells.filter(cells.str.contains(r"^-?[0-9]*\.[0-9]+$"))
+    is_doubtful = len(pointed) and pointed.str.contains(r"^[1-9][0-9]?\.[0-9]{3}$").all()
+    if is_doubtful and cells.str.contains("^[1-8][0-9]{2}$|^9[0-8][0-9]$").any():  # not 999
+        raise _either_mark(pointed[0], name)
+
+
+def _either_mark(cell: str, name: str) -> InvalidError:
+    return ambiguous(
+        f"In column {name!r}, {cell!r} may have a decimal mark or a thousands mark. "
+        "Set `decimal` to '.' or ','."
+    )
 
 
 def _might_be_numbers(cells: pl.Series) -> bool:

@@ -1,6 +1,7 @@
 """Quality columns, which say whether a reading can be trusted."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import polars as pl
 
@@ -39,6 +40,8 @@ def is_quality(column: Column) -> bool:
 def distrusted(column: Column, scheme: str | None) -> pl.Series:
     """Where the quality is anything but good. An empty cell condemns nothing."""
     text = column.as_text()
+    if vocabulary.DOUBT.fullmatch(fold(column.name)):
+        return text.str.contains("(?i)^(true|yes|1)$").fill_null(False)
     codes, is_good = _codes(text), text.str.contains(_GOOD_WORD)
     if codes.count():
         if scheme not in _IS_GOOD:
@@ -77,9 +80,14 @@ def row_quality(table: Table, options: ReadOptions, is_long: bool) -> Column | N
         return None
     if options.quality_column:
         return table.find(options.quality_column, "the file")
-    if not is_long and not options.quality_scheme:
-        return None
     named = [c for c in table.columns if vocabulary.QUALITY.fullmatch(fold(c.name))]
+    if not is_long and not options.quality_scheme:
+        table.notes += [
+            f"If column {own.name!r} judges the readings of its row, name it in `quality_column`."
+            for own in named
+            if own.as_text().str.contains("(?i)^bad").any()
+        ]
+        return None
     # Wonderware writes both Quality and OPCQuality.
     named.sort(
         key=lambda c: (
@@ -98,7 +106,8 @@ def row_quality(table: Table, options: ReadOptions, is_long: bool) -> Column | N
 def without(bad: pl.Series, column: Column, notes: list[str]) -> Column:
     if count := column.values.filter(bad).count():
         notes.append(f"In column {column.name!r}, {count} readings of bad quality became missing.")
-    return column.holding(column.values.set(bad, None))
+    every = bad if column.distrusted is None else bad | column.distrusted
+    return replace(column, values=column.values.set(bad, None), distrusted=every)
 
 
 def _without_suffix(name: str) -> str:

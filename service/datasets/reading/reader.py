@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from service.database import Database
-from service.datasets.reading import quality, shapes
+from service.datasets.reading import long, quality, shapes
 from service.datasets.reading.binary import read_parquet, read_workbook
 from service.datasets.reading.delimited import read_delimited
 from service.datasets.reading.grid import unreadable
@@ -40,9 +40,14 @@ def read_table(path: Path, options: ReadOptions, settings: Settings) -> Table:
     interpreter, table = Interpreter(numbers, options, notes), Table(columns, notes)
     if not len(table):
         return table
-    if parts := shapes.long_parts(table, options):
-        signals = shapes.long_signals(table, parts, options, interpreter, settings)
-        columns = _aligned(signals, parts[1].name, options, interpreter, settings, notes)
+    table = shapes.with_clocks_joined(table)
+    if parts := long.parts_of(table, options):
+        if parts.is_by_id:
+            columns = long.pivoted(table, parts, options, settings)
+            columns = _interpreted(columns, options, interpreter, notes)
+        else:
+            signals = long.signals_of(table, parts, options, interpreter, settings)
+            columns = _aligned(signals, parts.index.name, options, interpreter, settings, notes)
     elif shapes.has_pairs(table := _trusted(table, options), options):
         signals = shapes.paired_signals(table, interpreter)
         columns = _aligned(signals, "time", options, interpreter, settings, notes)
@@ -56,6 +61,7 @@ def read_table(path: Path, options: ReadOptions, settings: Settings) -> Table:
         times_named = [*options.time_columns, *filter(None, [options.time_column])]
         options = options.model_copy(update={"time_columns": times_named})
         columns = _interpreted(table.columns, options, interpreter, notes)
+        columns = shapes.oldest_first(columns, notes)
     if all(column.kind != "number" for column in columns):
         notes.append("No column holds numbers. If that is wrong, set `separator` or `decimal`.")
     return Table(columns, notes + interpreter.closing_notes())
@@ -93,6 +99,8 @@ def _trusted(table: Table, options: ReadOptions) -> Table:
 def _where_filled(signal: Signal) -> Signal:
     """In a wide table an empty cell is no reading, as opposed to a bad one."""
     filled = signal.column.values.is_not_null()
+    if signal.column.distrusted is not None:
+        filled |= signal.column.distrusted
     return Signal(
         signal.times.filter(filled), signal.column.holding(signal.column.values.filter(filled))
     )

@@ -28,7 +28,16 @@ _EPOCHS = [(3.15e8 * 10**k, 4.11e9 * 10**k, _SECOND / 10**k) for k in (0, 3, 6, 
 
 def looks_like_times(cells: pl.Series) -> bool:
     sample = cells.drop_nulls().head(200)
-    return 2 * int(sample.str.contains(_STAMP).sum()) > len(sample)
+    return 2 * int(_in_usual_form(sample).str.contains(_STAMP).sum()) > len(sample)
+
+
+def _in_usual_form(cells: pl.Series) -> pl.Series:
+    """`Mar 1, 2025`, `20250301T080000` and `p.m.`, as `_STAMP` has them."""
+    return (
+        cells.str.replace(r"^([A-Za-z]{3,9})\.? (\d\d?),? (\d{4})", "$2 $1 $3")
+        .str.replace(r"^(\d{4})(\d\d)(\d\d)T(\d\d)(\d\d)(\d\d)", "$1-$2-$3 $4:$5:$6")
+        .str.replace(r"([aApP])\. ?[mM]\.", "${1}m")
+    )
 
 
 class TimeReader:
@@ -42,7 +51,7 @@ class TimeReader:
     def from_text(self, cells: pl.Series, name: str, series: pl.Series | None = None) -> pl.Series:
         """`series` tells apart the runs of times in one column, as the tags of a long table do."""
         distinct = cells.drop_nulls().unique(maintain_order=True)
-        parts = distinct.str.extract_groups(_STAMP).struct.unnest()
+        parts = _in_usual_form(distinct).str.extract_groups(_STAMP).struct.unnest()
         clock = self._in_settled_order(parts, distinct, name)
         offsets = parts.select(_offset()).to_series()
         positions = cells.replace_strict(
@@ -95,6 +104,10 @@ class TimeReader:
             day_first = (known["mark"] == ".") | known["b"].str.contains("^[A-Za-z]")
             orders = ["dmy"] if day_first.all() else ["dmy", "mdy"]
         readings = [parts.select(_clock(order)).to_series() for order in orders]
+        if len(orders) > 1 and _may_start_with_the_year(parts, readings):
+            raise ambiguous(
+                f"In column {name!r}, {distinct[0]!r} may have the year first. Set `date_order`."
+            )
         fewest = min(own.null_count() for own in readings)
         if fewest > parts["a"].null_count():
             best = min(readings, key=lambda own: own.null_count())
@@ -118,6 +131,17 @@ class TimeReader:
             f"In column {name!r}, {example!r} may have the day or the month first. "
             "Set `date_order` to dmy or mdy."
         )
+
+
+def _may_start_with_the_year(parts: pl.DataFrame, others: list[pl.Series]) -> bool:
+    """Read from the other end, the days of 25-03-14 and 25-03-15 would be years apart."""
+    own = parts.select(_clock("ymd")).to_series()
+    spans = [
+        np.ptp(times.drop_nulls().to_physical().to_numpy())
+        for times in (own, *others)
+        if times.null_count() == parts["a"].null_count()
+    ]
+    return own.null_count() == parts["a"].null_count() and all(spans[0] < s for s in spans[1:])
 
 
 def _snapped(microseconds: pl.Series) -> pl.Series:

@@ -106,3 +106,25 @@ def test_a_long_table_in_parquet(read):
 def test_parquet_is_measured_by_its_footer(refusal):
     content = parquet(x=pl.zeros(300_000, eager=True))
     assert "STAGEWISE_MAX_UNPACKED_MB" in refusal(content, limits={"max_unpacked_mb": 1})
+
+
+def test_single_precision_meets_its_sentinel(read):
+    content = parquet(x=pl.Series([0.1, -999.9], dtype=pl.Float32))
+    assert read(content, sentinels=[-999.9])["x"] == [0.1, None]
+
+
+def test_pairs_whose_times_differ_in_type(read):
+    times = [datetime(2026, 3, 4, 5, minute) for minute in (0, 1)]
+    pairs = {"a time": times, "a value": [1, 2], "b time": list(map(str, times)), "b value": [3, 4]}
+    table = read(parquet(**pairs))
+    assert (table["a"], table["b"]) == ([1, 2], [3, 4])
+
+
+def test_a_hidden_sheet_is_passed_over(read):
+    file = io.BytesIO()
+    with xlsxwriter.Workbook(file) as book:
+        book.add_worksheet("Data").write_column("A1", ["y", 7])
+        hidden = book.add_worksheet("Lookup")
+        hidden.write_column("A1", range(50))
+        hidden.hide()
+    assert read(file.getvalue()) == {"y": [7]}

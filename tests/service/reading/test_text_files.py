@@ -41,6 +41,9 @@ SAME_TABLE = {
     "title": "Daily report, line 4\n\n" + CLEAN,
     "padded title": "Daily report,,\nPrinted:,2026-03-01,\n,,\n" + CLEAN,
     "settings above": "Site;Oslo\nInterval;60\nExported;2026-03-01 10:00\n" + SEMICOLONS,
+    "wider settings above": "Report,Daily,Line,3\nFrom,2025-03-01,To,2025-03-02\n\n" + CLEAN,
+    "a period above": "Report,Daily production\nFrom,2025-03-01,To,2025-03-02\n\n" + CLEAN,
+    "unknown totals": CLEAN + "Average,8.6,5726.9\nSkew,0.1,0.2\n",
     "comments": "# exported by, the historian, v2\n" + CLEAN,
     "groups above": ",Reactor,\n" + CLEAN,
     "units": f"{HEADER}\n,°C,kg/h\n{BODY}",
@@ -80,6 +83,46 @@ def test_a_file_without_a_header_loses_no_row(read, text):
     table = read(text)
     assert table == {"column_1": [1.5, 3], "column_2": [2, 4]}
     assert "No header" in table.notes
+
+
+TIMED = "".join(f"2026-01-01 10:{minute:02},{minute},7.5\n" for minute in range(20))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Start,2026-01-01 10:00\nInterval,60\ntime,a,b\n" + TIMED,
+        "time,a,b\nScale min,0,0\nScale max,100,250\n" + TIMED,
+        "time,a,b\n" + TIMED + ",190,150\n",
+        "time,a,b\n" + "".join(reversed(TIMED.splitlines(keepends=True))),
+        "time,Time,a,b\n" + TIMED.replace(" ", ","),
+    ],
+    ids=["settings", "scales", "a total without a label", "newest first", "date and time apart"],
+)
+def test_a_timed_table_keeps_just_its_rows(read, text):
+    assert read(text) == read("time,a,b\n" + TIMED)
+    assert read(text)["a"] == list(range(20))
+
+
+def test_a_setting_as_wide_as_the_table_is_no_header(read):
+    assert list(read("Interval,60\ntime,a\n" + TIMED.replace(",7.5", ""))) == ["time", "a"]
+
+
+def test_repeated_names_take_their_groups_title(read):
+    table = read("Reactor,,Dryer,\nT,flow,T,fan\n1,2,3,4\n")
+    assert table == {"Reactor T": [1], "flow": [2], "Dryer T": [3], "fan": [4]}
+
+
+@pytest.mark.parametrize("cell", ["<LOQ", "pending", "retest"])
+def test_a_first_batch_without_results_is_no_row_of_units(read, cell):
+    table = read(f"batch,a,b\nB1,{cell},{cell}\nB2,0.1,0.2\nB3,0.3,0.4\nB4,0.5,0.6\n")
+    assert (table["batch"][0], table["a"], table.units) == ("B1", [None, 0.1, 0.3, 0.5], {})
+
+
+def test_points_among_hundreds_are_asked_about(read, refusal):
+    text = "batch;speed\nB1;1.200\nB2;980\n"
+    assert "`decimal`" in refusal(text)
+    assert read(text, decimal=",")["speed"] == [1200, 980]
 
 
 def test_a_first_row_of_bad_values_is_data(read):
