@@ -96,6 +96,10 @@ def _check_options(spec: Spec) -> None:
         raise SpecError(f"The grade column {spec.grade_column!r} cannot also be in a block.")
     if (spec.cross_validation.scheme == "grouped") != bool(spec.cross_validation.group_column):
         raise SpecError("Cross-validation's scheme 'grouped' and its `group_column` go together.")
+    if spec.grade_column and spec.grade_column == spec.cross_validation.group_column:
+        raise SpecError(
+            "`group_column` cannot be the grade column: a held-out grade has no centre."
+        )
     for column, limits in spec.specifications.items():
         if column not in outputs:
             hint = Names(outputs).hint(column)

@@ -12,16 +12,12 @@ from engine.arrays import (
     column_squares,
     leading_scores,
     principal_axes,
-    root_of,
-    zero_filled,
 )
 from engine.caching import cached_property
 
 # No relation between columns is trusted to better than 0.1% of their standard deviations.
 _FLOOR = 1e-6
 _MOST_FACTORS = 30
-_MOST_EM_ROUNDS = 30
-_EM_BATCH = 5000  # rows
 
 
 @dataclass(frozen=True)
@@ -168,44 +164,15 @@ def estimate(rows: Array, freedom: int, factors: int, kernel: Array | None = Non
     return Covariance.of_factors(loadings / freedom**0.5, noise)
 
 
-def without_gaps(rows: Array, freedom: int, factors: int) -> Array:
-    """Complete rows with the cross-products that expectation-maximisation gives to these."""
-    if not np.isnan(rows.sum()):
-        return rows
-    if factors:
-        filled = zero_filled(rows)
-        for _ in range(3):
-            filled = estimate(filled, freedom, factors).complete(rows)
-        return filled
-    has_gap = np.asarray(np.isnan(rows).any(axis=1))
-    whole, holed = (
-        np.array_split(np.flatnonzero(kind), kind.sum() // _EM_BATCH + 1)
-        for kind in (~has_gap, has_gap)
-    )
-    fixed = np.asarray(sum(_scatter(rows[members]) for members in whole))
-    scatter = fixed + sum(_scatter(zero_filled(rows[members])) for members in holed)
-    varying = np.diag(scatter) > 0
-    scatter += np.diag(np.isnan(rows).sum(axis=0))
-    volume = np.inf
-    for _ in range(_MOST_EM_ROUNDS):
-        covariance = estimate(root_of(scatter), freedom, factors)
-        previous, volume = volume, float(np.log1p(covariance.strengths).sum())
-        if abs(previous - volume) < 0.002 * varying.sum():
-            break
-        scatter = fixed.copy()
-        for members in holed:
-            completed = covariance.complete(rows[members], scatter)
-            scatter += _scatter(completed)
-    return root_of(scatter * varying * varying[:, None])
-
-
-def patterns_of(gaps: Mask) -> list[tuple[Indices, Indices]]:
+def patterns_of(gaps: Mask, at_least: int = 1) -> list[tuple[Indices, Indices]]:
     """The missing columns and the rows of each pattern of gaps, the commonest first."""
     members: dict[bytes, list[int]] = {}
     packed: Array = np.packbits(gaps, axis=1)
     for row in np.flatnonzero(gaps.any(axis=1)).tolist():
         members.setdefault(packed[row].tobytes(), []).append(row)
-    ordered = sorted(members.values(), key=len, reverse=True)
+    ordered = sorted(
+        (own for own in members.values() if len(own) >= at_least), key=len, reverse=True
+    )
     return [(np.flatnonzero(gaps[rows[0]]), np.array(rows)) for rows in ordered]
 
 
@@ -216,10 +183,6 @@ def _by_gap_count(gaps: Mask) -> Iterator[tuple[Indices, Indices]]:
         rows = np.flatnonzero(counts == count)
         for batch in np.array_split(rows, min(len(rows) * count**2 // 2_000_000 + 1, len(rows))):
             yield batch, np.nonzero(gaps[batch])[1].reshape(len(batch), count)
-
-
-def _scatter(rows: Array) -> Array:
-    return np.asarray(rows.T @ rows)
 
 
 def _inverse_root(matrix: Array) -> Array:

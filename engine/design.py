@@ -11,7 +11,7 @@ from engine.checks import check
 from engine.errors import DataError
 from engine.layout import LARGEST_READING, Layout
 from engine.names import listing
-from engine.selection import labels_of, selected_rows
+from engine.selection import labels_of, selected_rows, unmatched_values
 from engine.spec import Spec
 
 FEWEST_ROWS = 5
@@ -38,6 +38,7 @@ class Design:
     grades: Indices
     grade_names: list[str]
     groups: Array | None  # rows that cross-validation keeps together
+    unmatched: dict[str, list[str]]  # values that the spec selects by and the table lacks
 
     @property
     def spec(self) -> Spec:
@@ -58,6 +59,19 @@ class Design:
     def chunks(self, rows: Indices) -> list[Indices]:
         size = max(_CHUNK_CELLS // self.values.shape[1], 500)
         return [rows[start : start + size] for start in range(0, len(rows), size)]
+
+    def unmeasured_by_grade(self) -> dict[str, list[str]]:
+        """Columns that other grades have, and one has too few readings of for its own centre."""
+        sources = [[feature.column] for feature in self.layout.features]
+        for segment in (own for own in self.layout.segments if own.filters):
+            sources[segment.features] = [segment.block.columns] * len(segment.filters.names)
+        sources += [[name] for name in self.names[len(sources) :]]
+        found: dict[str, dict[str, None]] = {}
+        for column in np.flatnonzero(self.gappy) if self.spec.grade_column else []:
+            seen = self.grades[~np.isnan(self.values[:, column])]
+            for grade in np.flatnonzero(np.bincount(seen, minlength=len(self.grade_names)) < 2):
+                found.setdefault(self.grade_names[grade], {}).update(dict.fromkeys(sources[column]))
+        return {grade: list(columns) for grade, columns in found.items()}
 
     def pooled(self) -> "Design":
         """The same rows as one grade."""
@@ -109,9 +123,11 @@ def build_design(table: Table, spec: Spec) -> Design:
     gappy = _find_gaps(values, names, rows)
     labelled = np.zeros(len(rows), dtype=bool)
     for block in layout.network.outputs:
-        labelled |= ~np.isnan(values[:, targets[block.name]]).all(axis=1)
-    if spec.outputs and labelled.sum() < FEWEST_ROWS:
-        raise DataError(f"Training needs {FEWEST_ROWS} rows with an output, not {labelled.sum()}.")
+        measured = ~np.isnan(values[:, targets[block.name]])
+        labelled |= measured.any(axis=1)
+        for name, readings in zip(block.columns, measured.sum(axis=0), strict=True):
+            if readings < FEWEST_ROWS:
+                raise DataError(f"Training needs {FEWEST_ROWS} rows with {name!r}, not {readings}.")
 
     grade_names, grades = [""], np.zeros(len(rows), dtype=np.int64)
     if spec.grade_column:
@@ -130,6 +146,7 @@ def build_design(table: Table, spec: Spec) -> Design:
         grades=grades,
         grade_names=grade_names,
         groups=labels_of(columns[group_column][rows]) if group_column else None,
+        unmatched=unmatched_values(spec, columns),
     )
 
 

@@ -31,8 +31,7 @@ class Filters:
         return all(operator is not None for operator in self._operators)
 
     def apply(self, rows: Array) -> Array:
-        if self:
-            rows = _bridge_gaps(rows)
+        """A gap spreads to every column that depends on it."""
         for operator in self._operators:
             rows = _standard_normal_variate(rows) if operator is None else (operator @ rows.T).T
         return rows
@@ -57,8 +56,9 @@ def _bridge_gaps(rows: Array) -> Array:
 
 
 def _standard_normal_variate(rows: Array) -> Array:
-    centred = rows - rows.mean(axis=1, keepdims=True)
-    return np.asarray(centred * ratio(1.0, centred.std(axis=1, ddof=1, keepdims=True)))
+    bridged = _bridge_gaps(rows)  # for the mean and the spread alone
+    spread = bridged.std(axis=1, ddof=1, keepdims=True)
+    return np.asarray((rows - bridged.mean(axis=1, keepdims=True)) * ratio(1.0, spread))
 
 
 def _window_average(width: int, window: int) -> sparse.csr_array:

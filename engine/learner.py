@@ -6,10 +6,12 @@ import numpy as np
 
 from engine.arrays import Array, Indices, leading_sign, principal_axes
 from engine.caching import cached_property
-from engine.covariance import Covariance, estimate, factor_count, without_gaps
+from engine.completion import without_gaps
+from engine.covariance import Covariance, estimate, factor_count
 from engine.design import Design
 from engine.methods import UNBLOCKED
 from engine.monitoring.monitor import Monitor, build_monitor
+from engine.monitoring.states import rare_states, with_states_balanced
 from engine.preprocessing import scale_factors
 from engine.sample import Sample, Scale, Source
 from engine.tasks import Solution, Task, description_task, output_tasks, settings_for, solve
@@ -26,19 +28,20 @@ class Study:
     folds: Indices
     process: Source  # every row, without the final outputs: for monitors and forecasts
     labelled: Source  # the rows that have an output
+    rare_states: dict[int, float]
 
     @classmethod
     def of(cls, design: Design) -> "Study":
         folds, (count, width) = assign_folds(design), design.values.shape
+        states = rare_states(design)
         if width == design.process_width or not design.gappy[design.process_width :].any():
             process = Source(design, np.arange(count), width, folds)
             if design.labelled.all() or not design.labelled.any():
-                return cls(design, folds, process, process)
+                return cls(design, folds, process, process, states)
         else:
             process = Source(design, np.arange(count), design.process_width, folds)
-        return cls(
-            design, folds, process, Source(design, np.flatnonzero(design.labelled), width, folds)
-        )
+        labelled = Source(design, np.flatnonzero(design.labelled), width, folds)
+        return cls(design, folds, process, labelled, states)
 
     def factor_count(self, scale: Scale) -> int:
         freedom = len(self.folds) - len(self.design.grade_names)
@@ -57,13 +60,17 @@ class Learner:
     def __init__(self, study: Study, without: int | None = None) -> None:
         self.study, self.design, self._without = study, study.design, without
         self._covariances: dict[int, Covariance] = {}
+        self._monitored: dict[int, Array] = {}
         self._solutions: dict[tuple[object, ...], Solution] = {}
 
     @cached_property
     def labelled(self) -> Sample:
         is_shared = self.study.labelled is self.study.process
         sample = self._process_with_gaps if is_shared else self.study.labelled.sample(self._without)
-        if self.design.spec.fits_around_gaps:
+        # Without rows enough for every pair of columns, EM would shrink a sparse output to nothing.
+        is_beyond_em = self.study.factor_count(sample.scale) and not self.design.spec.gaps
+        has_sparse_outputs = np.isnan(sample.rows[:, self.design.process_width :].sum())
+        if self.design.spec.fits_around_gaps or (is_beyond_em and has_sparse_outputs):
             return sample
         return self._completed(sample, len(sample.scale.spread))
 
@@ -138,13 +145,20 @@ class Learner:
         return replace(sample, rows=rows, scale=scale)
 
     def _rows(self, stage: int) -> Array:
-        return self.process.rows[:, : self.design.layout.width(stage)]
+        """What the monitor learns from."""
+        if stage not in self._monitored:
+            rows = self.process.rows[:, : self.design.layout.width(stage)]
+            self._monitored[stage] = with_states_balanced(rows, self.study.rare_states)
+        return self._monitored[stage]
 
     def _covariance(self, stage: int, factors: int) -> Covariance:
         if stage not in self._covariances:
             rows, freedom = self._rows(stage), self.process.freedom
             kernel = self.process.kernel(self.design.layout.known_spans(stage).values())
-            self._covariances[stage] = estimate(rows, freedom, factors, kernel)
+            is_unchanged = len(rows) == len(self.process.rows)
+            self._covariances[stage] = estimate(
+                rows, freedom, factors, kernel if is_unchanged else None
+            )
         return self._covariances[stage]
 
     def _weights(self, stage: int) -> Array:

@@ -36,6 +36,10 @@ class Model:
         self._reader = Reader(self._layout)
         self._grade_names = Names(parameters.grades)
         self._grades = {name: index for index, name in enumerate(parameters.grades)}
+        self._unmeasured: dict[int | None, Collection[str]] = {
+            self._grades[grade]: dict.fromkeys(columns)
+            for grade, columns in parameters.summary.unmeasured_by_grade.items()
+        }
         self._intermediate = {
             column
             for b in self._layout.network.inputs
@@ -91,8 +95,9 @@ class Model:
         """Predict and monitor one sample. `history` holds earlier `values`, oldest first."""
         naming = self._reader.naming(values)
         values = self._reader.in_own_names(values, naming)
-        readings, absent = self._reader.vector(values, history)
         index = self._grade_index(grade, values) if self._parameters.pooled_stages else 0
+        unmeasured = self._unmeasured.get(index, ())
+        readings, absent = self._reader.vector(values, history, unmeasured)
         view = self._view(index is None, stage, absent)
         result = view.score(self._layout.features_of(readings), index or 0, include)
         if naming.ignored:
@@ -102,6 +107,8 @@ class Model:
             result["warnings"].append(self._unknown_grade(grade, values))
         if self._intermediate and view.is_sufficient:
             self._add_late_outputs(result, values, grade, history)
+        if unmeasured:
+            self._withhold(result, unmeasured)
         return result
 
     def advise(
@@ -123,8 +130,15 @@ class Model:
         naming = self._reader.naming(values)
         placeholders = dict.fromkeys(question.ranges, np.pi)  # present, and nobody's sentinel
         values = {**self._reader.in_own_names(values, naming), **placeholders}
-        readings, absent = self._reader.vector(values, history)
         index = self._grade_index(grade, values) if self._parameters.pooled_stages else 0
+        unmeasured = self._unmeasured.get(index, ())
+        if lacking := [
+            name for name in (*question.targets, *question.ranges) if name in unmeasured
+        ]:
+            raise SampleError(
+                f"Training had next to no readings of {listing(lacking)} in this grade."
+            )
+        readings, absent = self._reader.vector(values, history, unmeasured)
         mask = np.frombuffer(absent, dtype=bool)
         stage = self._stage(index is None, self._latest_stage(mask))
         view, features = (
@@ -153,6 +167,15 @@ class Model:
             with suppress(ValueError):
                 found = label(float(name))
         return self._grades.get(found or "")
+
+    def _withhold(self, result: Result, unmeasured: Collection[str]) -> None:
+        """What a grade never showed has only the other grades' centre, which may be far off."""
+        for estimates in (result["predictions"], result.get("forecasts", {})):
+            for name in unmeasured:
+                if "off_spec_probability" in estimates.pop(name, {}):
+                    result.pop("off_spec_probability", None)
+        message = f"Training had next to no readings of {listing(unmeasured)} in this grade."
+        result["warnings"].append(caution("unmeasured_in_grade", message, list(unmeasured)))
 
     def _add_late_outputs(
         self, result: Result, values: Values, grade: str | None, history: Sequence[Values]

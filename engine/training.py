@@ -34,6 +34,11 @@ class TrainedStage:
     calibration: Calibration
     errors: dict[str, Array]  # each output's, held out
 
+    @property
+    def components(self) -> int:
+        fits = [*self.solutions, *filter(None, [self.description])]
+        return max((solution.fit.components for solution in fits), default=0)
+
 
 def train_stages(design: Design, progress: Progress) -> tuple[Learner, list[TrainedStage]]:
     stages = design.layout.network.stages

@@ -55,10 +55,25 @@ def edges(*pairs):
     return [dict(zip(("source", "target"), pair.split(">"), strict=True)) for pair in pairs]
 
 
+def results(model, table, **options):
+    return [model.score(row, **options) for row in table.to_dict("records")]
+
+
+def alarm_rate(model, table, **options):
+    return np.mean([result["fault"] for result in results(model, table, **options)])
+
+
+def coverage(model, table, column="y0", part="predictions", **options):
+    found = (result[part][column] for result in results(model, table, **options))
+    return np.mean(
+        [e["lower"] <= y <= e["upper"] for e, y in zip(found, table[column], strict=True)]
+    )
+
+
 def predicted(model, table, **options):
     """Rows x outputs."""
-    results = (model.score(row, **options) for row in table.to_dict("records"))
-    return pd.DataFrame([{k: v["value"] for k, v in r["predictions"].items()} for r in results])
+    found = results(model, table, **options)
+    return pd.DataFrame([{k: v["value"] for k, v in r["predictions"].items()} for r in found])
 
 
 def warnings_of(model):

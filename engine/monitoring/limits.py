@@ -103,10 +103,15 @@ def error_deviations(errors: Array, lost_variance: Array | None) -> Array:
 
     `lost_variance` is the part of each error's variance that came from gaps in the inputs.
     """
-    squares, counts = errors**2, (~np.isnan(errors)).sum(axis=0)
-    lost = 0.0 if lost_variance is None else lost_variance
-    total = np.nansum(squares, axis=0)
-    variances = ratio(np.maximum(np.nansum(squares - lost, axis=0), 0.05 * total), counts)
+    squares, weights = errors**2, 1.0 * ~np.isnan(errors)
+    variances = total = ratio(np.nansum(squares, axis=0), weights.sum(axis=0))
+    lost = np.zeros(1) if lost_variance is None else lost_variance
+    for _ in range(10 if lost.any() else 0):
+        # The more a row lost, the less it says of a complete one: weights for the most likelihood.
+        weights = ratio(variances, variances + lost, 1.0) ** 2 * ~np.isnan(errors)
+        own = ratio(np.nansum(weights * (squares - lost), axis=0), weights.sum(axis=0))
+        variances = np.maximum(own, np.maximum(variances / 2, 0.001 * total))
+    counts = weights.sum(axis=0)
     quantiles = special.stdtrit(np.maximum(counts, 1), 0.5 + COVERAGE / 2)
     factors = stretch(np.sqrt(ratio(squares, variances + lost)) / quantiles, 1 - COVERAGE)
     return np.asarray(np.sqrt(variances) * factors * quantiles / NORMAL_QUANTILE)

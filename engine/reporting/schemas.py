@@ -50,6 +50,9 @@ class Summary(BaseModel):
     rows: int
     rows_without_outputs: int = Field(description="They serve the monitor but not the regression.")
     grades: dict[str, int] = Field(description="Rows of each grade that has its own centre.")
+    unmeasured_by_grade: dict[str, list[str]] = Field(
+        description="Columns that a grade has too few readings of to use or predict."
+    )
     stages: list[StageSummary]
     warnings: list[Notice]
 

@@ -5,14 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from engine.arrays import Array, ratio
-from engine.design import FEWEST_ROWS
 from engine.learner import Learner
 from engine.monitoring.limits import NORMAL_QUANTILE
 from engine.monitoring.monitor import VOTERS
-from engine.names import listing
+from engine.reporting.notices import notices
 from engine.reporting.schemas import (
     MethodScore,
-    Notice,
     OutputAccuracy,
     StageLimits,
     StageSummary,
@@ -33,7 +31,7 @@ def with_nulls(matrix: Array) -> list[list[float | None]]:
 
 def summarise(learner: Learner, trained: list[TrainedStage], rare_grades: list[str]) -> Summary:
     design = learner.design
-    counts = np.bincount(design.grades).tolist()
+    counts, unmeasured = np.bincount(design.grades).tolist(), design.unmeasured_by_grade()
     return Summary(
         rows=len(design.grades),
         rows_without_outputs=int((~design.labelled).sum()) if design.spec.outputs else 0,
@@ -41,16 +39,9 @@ def summarise(learner: Learner, trained: list[TrainedStage], rare_grades: list[s
         if design.spec.grade_column
         else {},
         stages=[_stage(learner, stage) for stage in trained],
-        warnings=[
-            *_data_warnings(learner, rare_grades),
-            *(notice for stage in trained for notice in _stage_warnings(learner, stage)),
-        ],
+        unmeasured_by_grade=unmeasured,
+        warnings=list(notices(learner, trained, rare_grades, unmeasured)),
     )
-
-
-def _components(trained: TrainedStage) -> int:
-    fits = [*trained.solutions, *filter(None, [trained.description])]
-    return max((solution.fit.components for solution in fits), default=0)
 
 
 def _stage(learner: Learner, trained: TrainedStage) -> StageSummary:
@@ -65,7 +56,7 @@ def _stage(learner: Learner, trained: TrainedStage) -> StageSummary:
         stage=stage.number,
         method=trained.method,
         blocks=list(learner.design.layout.known_spans(stage.number)),
-        components=_components(trained),
+        components=trained.components,
         monitor_components=stage.monitor.whitening.shape[1],
         q2=pooled_q2(trained.comparison[trained.method]),
         outputs=dict(_accuracies(learner, trained)),
@@ -103,60 +94,3 @@ def _accuracies(learner: Learner, trained: TrainedStage) -> Iterator[tuple[str, 
                     interval=NORMAL_QUANTILE * predictor.deviations[index],
                 ),
             )
-
-
-def _data_warnings(learner: Learner, rare_grades: list[str]) -> Iterator[Notice]:
-    design, spec = learner.design, learner.design.spec
-    features = zip(design.layout.features, learner.process.scale.spread, strict=False)
-    if constant := [
-        feature.column for feature, spread in features if not spread and not feature.lag
-    ]:
-        message = f"These inputs are constant and take no part in the fit: {listing(constant)}."
-        yield Notice(code="constant_input", message=message, columns=constant)
-    if spec.outputs:
-        spreads = dict(zip(design.names, learner.labelled.scale.spread, strict=True))
-        if constant := [name for name in spec.outputs if not spreads[name]]:
-            message = f"These outputs are constant and are predicted as such: {listing(constant)}."
-            yield Notice(code="constant_output", message=message, columns=constant)
-    needed = round(3 / (1 - spec.confidence))
-    if len(design.grades) < needed:
-        yield Notice(
-            code="too_few_rows",
-            message=f"{len(design.grades)} rows are too few to promise a confidence of "
-            f"{spec.confidence:g}, which takes about {needed}. The limits rest on a fitted "
-            "distribution and may alarm more or less often than stated.",
-        )
-    if rare_grades:
-        yield Notice(
-            code="rare_grades",
-            message=f"Grades {listing(rare_grades)} have under {FEWEST_ROWS} usable rows. Their "
-            "samples are scored by a second model, pooled over all grades.",
-        )
-    for block in spec.blocks:
-        if block.lags and block.name not in design.layout.spans:
-            message = f"Block {block.name!r} is never an input, so its lags are not used."
-            yield Notice(code="unused_lags", message=message)
-
-
-def _stage_warnings(learner: Learner, trained: TrainedStage) -> Iterator[Notice]:
-    spec, stage = learner.design.spec, trained.stage.number
-    if spec.components and (found := _components(trained)) < spec.components:
-        yield Notice(
-            code="components_reduced",
-            message=f"Stage {stage} has rank for {found} of the {spec.components} components.",
-        )
-    for solution in filter(None, [*trained.solutions, trained.description]):
-        unsettled = [a for a, c in enumerate(solution.fit.convergence, 1) if not c.converged]
-        if unsettled:
-            cap = solution.fit.convergence[unsettled[0] - 1].iterations
-            yield Notice(
-                code="not_converged",
-                message=f"At stage {stage}, components {listing(unsettled)} did not converge in "
-                f"{cap} iterations. Raise `max_iterations` or `tolerance`, or use fewer.",
-            )
-    if count := len(trained.calibration.abnormal):
-        yield Notice(
-            code="abnormal_rows",
-            message=f"At stage {stage}, {count} training rows look abnormal. If they were not "
-            "normal operation, put them in `exclude_rows` and train again for tighter limits.",
-        )

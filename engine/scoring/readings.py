@@ -1,6 +1,6 @@
 """From a caller's names and values to the model's vector of readings."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import lru_cache
 from itertools import zip_longest
 from typing import NamedTuple
@@ -45,7 +45,9 @@ class Reader:
         renamed = (naming or self.naming(values)).renamed
         return {renamed.get(name, name): v for name, v in values.items()} if renamed else values
 
-    def vector(self, values: Values, history: Sequence[Values]) -> tuple[Array, bytes]:
+    def vector(
+        self, values: Values, history: Sequence[Values], unusable: Collection[str]
+    ) -> tuple[Array, bytes]:
         """The readings with NaN in the gaps, and the mask of those as a key."""
         if self._layout.lags:
             earlier = [self.in_own_names(row) for row in history[: -self._layout.lags - 1 : -1]]
@@ -57,6 +59,8 @@ class Reader:
             vector = np.array(listed, dtype=float)
         except (TypeError, ValueError, OverflowError):
             raise self._refusal(listed) from None
+        if unusable:
+            vector[[reading.column in unusable for reading in self._layout.readings]] = np.nan
         for sentinel in self._sentinels:
             vector[vector == sentinel] = np.nan
         if True in (np.abs(vector) > LARGEST_READING).tobytes():  # `any` takes far longer

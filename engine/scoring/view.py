@@ -36,9 +36,10 @@ class View:
         unmeasured = np.isnan(layout.features_of(np.where(absent, np.nan, 0.0)))[: self._width]
         varying = stage.scale.spread > 0
         is_current = np.array([not feature.lag for feature in layout.features[: self._width]])
-        inputs = sum(len(segment.block.columns) for segment in segments if not segment.lag)
+        # A laboratory result that is late says nothing about the feed.
+        sensors = [absent[s.readings] for s in segments if not s.lag and s.block.role == "process"]
         is_blind = varying.any() and unmeasured[varying & is_current].all()
-        self.is_sufficient = insist or (2 * len(self.missing) <= inputs and not is_blind)
+        self.is_sufficient = insist or (np.concatenate(sensors).mean() <= 0.5 and not is_blind)
         self._cautions = self._describe_gaps(unmeasured | ~is_current, lacking)
         if not self.is_sufficient:
             return
@@ -220,12 +221,20 @@ class View:
 
     def _describe_gaps(self, not_read: Mask, lacking: list[Feature]) -> list[Caution]:
         cautions = []
+        normalised = {own.block.name for own in self._layout.segments if not own.filters.is_linear}
         for name in self._blocks:
             if not_read[self._layout.spans[name]].all():
                 message = f"Block {name!r} has no readings, so it is not being monitored."
                 cautions.append(
                     caution("dead_block", message, self._layout.network.blocks[name].columns)
                 )
+            elif holes := [
+                own.column for own in lacking if own.block == name and name in normalised
+            ]:
+                message = (
+                    f"Block {name!r} was normalised across gaps, which can raise a false alarm."
+                )
+                cautions.append(caution("incomplete_spectrum", message, holes))
         if {reading.column for reading in lacking} - set(self.missing):
             lags = self._layout.lags
             message = f"The model uses {lags} earlier rows; what `history` lacks is estimated."

@@ -8,6 +8,7 @@ import sqlalchemy as sa
 
 from engine import Spec
 from engine.checks import check
+from engine.selection import check_excluded
 from service.database import Database, insert_if_absent, now
 from service.datasets import store
 from service.datasets.schemas import Dataset
@@ -64,6 +65,7 @@ def submit(
 def _fitted_to(spec: Spec, dataset: Dataset) -> Spec:
     """Checked against the dataset, and with the sentinels and units that it was read with."""
     matches = check(spec, {column.name: column.kind for column in dataset.columns})
+    check_excluded(spec, dataset.rows)
     columns = {column.name: column for column in dataset.columns}
     used = {name: columns[matches[name]] for name in spec.measurements}
     units = {name: column.unit for name, column in used.items() if column.unit}

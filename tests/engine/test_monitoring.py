@@ -6,23 +6,20 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from engine.covariance import estimate, without_gaps
-from tests.data import Plant, block, fit, output, shared, shared_spec, warnings_of
-
-
-def results(model, table, **options):
-    return [model.score(row, **options) for row in table.to_dict("records")]
-
-
-def alarm_rate(model, table, **options):
-    return np.mean([result["fault"] for result in results(model, table, **options)])
-
-
-def coverage(model, table, column="y0", part="predictions", **options):
-    found = (result[part][column] for result in results(model, table, **options))
-    return np.mean(
-        [e["lower"] <= y <= e["upper"] for e, y in zip(found, table[column], strict=True)]
-    )
+from engine.completion import without_gaps
+from engine.covariance import estimate
+from tests.data import (
+    Plant,
+    alarm_rate,
+    block,
+    coverage,
+    fit,
+    output,
+    results,
+    shared,
+    shared_spec,
+    warnings_of,
+)
 
 
 @pytest.fixture(scope="module")

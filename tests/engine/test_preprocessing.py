@@ -52,15 +52,18 @@ FILTERS = {
 
 @pytest.mark.parametrize("kind", FILTERS)
 def test_filters(table, kind):
-    options, apply = FILTERS[kind]
+    (options, apply), table = FILTERS[kind], table.drop(columns="speed")
     filtered = pd.DataFrame(apply(table[CHANNELS].to_numpy())).add_prefix("f")
     plain = spectral_model(filtered.assign(y=table.y), [], filtered.columns)
     model = spectral_model(table, [{"kind": kind, **options}])
     assert_allclose(predicted(model, table), predicted(plain, filtered), atol=1e-9)
 
-    row = table.iloc[0].to_dict()
-    bridged = row | {"nm5": (row["nm4"] + row["nm6"]) / 2}
-    assert model.score(row | {"nm5": None})["spe"] == pytest.approx(model.score(bridged)["spe"])
+    # Without a channel, whatever is made from it is missing. SNV takes its mean across the gap.
+    row = table[CHANNELS][:1].assign(nm5=lambda t: (t.nm4 + t.nm6) / 2)
+    expected = apply(row.to_numpy())[0]
+    expected[{"snv": 5, "savitzky_golay": slice(9), "window_average": 1}[kind]] = np.nan
+    ours = model.score(row.iloc[0].to_dict() | {"nm5": None})["spe"]
+    assert ours == pytest.approx(plain.score(dict(zip(filtered, expected, strict=True)))["spe"])
 
 
 def test_principal_components_are_learnt_inside_each_fold(table):

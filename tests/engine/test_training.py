@@ -75,7 +75,7 @@ def test_a_faulty_spec_is_refused_by_name(plant, change, message):
         (lambda t: t[:4], "needs 5 rows"),
         (lambda t: t.assign(b1=np.nan), "no reading of 'b1'"),
         (lambda t: t.assign(a1=t.a1.mask(t.index == 6, np.inf)), "'a1' holds inf in row 7"),
-        (lambda t: t.assign(y0=t.y0.mask(t.index > 2)), "5 rows with an output"),
+        (lambda t: t.assign(y0=t.y0.mask(t.index > 2)), "5 rows with 'y0'"),
     ],
 )
 def test_unusable_data_is_refused_by_name(plant, spoil, message):
