@@ -83,7 +83,7 @@ def _likely_encodings(path: Path) -> list[str]:
         if high_bytes.count(0) > 0.6 * len(high_bytes) and start.count(0) < 0.6 * len(start):
             return [encoding]
     # Rows that another program appended must not turn the rest of a UTF-8 file into nonsense.
-    foreign = re.sub(r"[\0-\x7f]", "", start.decode(errors="replace"))
+    foreign = re.sub(r"[\0-\x7f]+", "", start.decode(errors="replace"))
     return ["utf-8", _MIXED if 2 * foreign.count("\ufffd") < len(foreign) else "cp1252"]
 
 
