@@ -51,13 +51,16 @@ def run() -> None:
         _under_load(server, ours, {"values": sample})
 
 
-def _load(url: str, body: dict, connections: int) -> Callable[[], wrk.Load]:
-    return partial(wrk.post, url, body, ADMIN_KEY, connections, _SECONDS)
+def _load(
+    url: str, body: dict, connections: int, seconds: int = _SECONDS
+) -> Callable[[], wrk.Load]:
+    return partial(wrk.post, url, body, ADMIN_KEY, connections, seconds)
 
 
 def _compare(calls: dict[str, tuple[str, dict]]) -> None:
-    measures = {(name, count): _load(*calls[name], count) for count in (16, 1) for name in calls}
-    found = {key: wrk.Load(*own) for key, own in interleaved(measures, _ROUNDS).items()}
+    # Many short turns, since a shared machine's speed changes from one second to the next.
+    measures = {(name, count): _load(*calls[name], count, 1) for count in (16, 1) for name in calls}
+    found = {key: wrk.Load(*own) for key, own in interleaved(measures, 3 * _ROUNDS).items()}
     rate = {name: found[name, 16].rate for name in calls}
     verdicts = {
         "Two sensors missing": partial(at_most, target=1.2),
