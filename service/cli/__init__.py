@@ -8,7 +8,7 @@ from service.cli import local, remote
 from service.errors import ServiceError
 
 
-def main() -> None:
+def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="stagewise", description="Staged quality prediction and process monitoring."
     )
@@ -16,7 +16,11 @@ def main() -> None:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     local.add_commands(commands)
     remote.add_commands(commands)
-    arguments = parser.parse_args()
+    return parser
+
+
+def main() -> None:
+    arguments = build_parser().parse_args()
     try:
         arguments.run(arguments)
     except (ServiceError, OSError) as error:
