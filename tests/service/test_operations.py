@@ -19,18 +19,10 @@ from service.demo import simulator
 from service.errors import ConflictError
 from service.migration import migrate
 from service.settings import Settings
-from tests.data import ROOT, needed
-from tests.postgres import own_postgres, programs
+from tests.data import ROOT
 from tests.service.harness import ADMIN_KEY, COMMAND, Process, environment, eventually, ok, problem
 
 SAMPLE = simulator.batch(5000)
-
-
-@pytest.fixture
-def postgres():
-    needed(programs(), "PostgreSQL")
-    with own_postgres() as own:
-        yield own
 
 
 def test_scoring_outlives_the_database_and_writes_recover(start, postgres):

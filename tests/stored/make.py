@@ -1,21 +1,29 @@
-"""Records what this release stores and answers: `python -m tests.stored.make FOLDER_NAME`."""
+"""Records what this release stores and answers: `python -m tests.stored.make FOLDER_NAME`.
+
+It records PostgreSQL when STAGEWISE_TEST_POSTGRES is set, and otherwise SQLite.
+"""
 
 import hashlib
 import json
 import sqlite3
+import subprocess
 import sys
 import tempfile
 from contextlib import closing
 from pathlib import Path
 
 import pandas as pd
+import psycopg
 
 from service.demo import simulator
-from tests.service.conftest import running
+from tests.data import program
+from tests.service.conftest import new_database, running
 from tests.service.harness import ADMIN_KEY, ok
 
 KEY = "the-key-in-the-stored-databases"
 MODEL = "/v1/models/line"
+
+_SET_KEY = f"UPDATE api_keys SET secret_hash = '{hashlib.sha256(KEY.encode()).hexdigest()}'"
 
 
 def history():
@@ -54,19 +62,38 @@ def calls(dataset):
     return posts + [{"method": "GET", "url": path} for path in paths]
 
 
+def copy_sqlite(file, folder):
+    with closing(sqlite3.connect(file, isolation_level=None)) as connection:
+        connection.execute(_SET_KEY)
+        connection.execute("VACUUM INTO ?", [str(folder / "stagewise.db")])
+
+
+def dump_postgres(url, folder):
+    """As plain SQL, without comments or commands that only psql knows."""
+    with psycopg.connect(url) as connection:
+        connection.execute(_SET_KEY)
+    command = [program("pg_dump"), "--inserts", "--no-owner", "--no-privileges", url]
+    lines = subprocess.check_output(command, text=True).splitlines()
+    statements = (line for line in lines if line and not line.startswith(("--", "\\")))
+    (folder / "stagewise.sql").write_text("\n".join(statements) + "\n")
+
+
 def main(name):
     folder = Path(__file__).parent / name
     folder.mkdir()
-    with tempfile.TemporaryDirectory() as own, running(Path(own), api_key=ADMIN_KEY) as server:
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        new_database() as url,
+        running(Path(scratch), api_key=ADMIN_KEY, database_url=url) as server,
+    ):
         asked = calls(fill(server))
         answers = [{"call": call, "answer": ok(server.request(**call))} for call in asked]
         (folder / "answers.json").write_text(json.dumps(answers))
-        (folder / "line.model").write_bytes(server.get(f"{MODEL}/versions/1/file").content)
-        with closing(sqlite3.connect(Path(own, "data/stagewise.db"), isolation_level=None)) as db:
-            db.execute(
-                "UPDATE api_keys SET secret_hash = ?", [hashlib.sha256(KEY.encode()).hexdigest()]
-            )
-            db.execute("VACUUM INTO ?", [str(folder / "stagewise.db")])
+        if url:
+            dump_postgres(url, folder)
+        else:
+            (folder / "line.model").write_bytes(server.get(f"{MODEL}/versions/1/file").content)
+            copy_sqlite(Path(scratch, "data/stagewise.db"), folder)
 
 
 if __name__ == "__main__":
