@@ -1,4 +1,4 @@
-"""Run by `service.migration`, inside its transaction."""
+"""Run by `service.runtime.migration`, inside its transaction."""
 
 from alembic import context
 

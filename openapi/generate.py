@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from service.app import ROUTES
+from service.app import openapi_spec
 from service.web.openapi import write_specs
 
-write_specs(ROUTES, Path(__file__).parent)
+write_specs(openapi_spec(), Path(__file__).parent)

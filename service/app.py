@@ -1,4 +1,4 @@
-"""One web worker: its routes, and what it keeps fresh beside them."""
+"""One web worker, put together from the features: their routes, and what they keep in memory."""
 
 import gc
 import signal
@@ -15,17 +15,27 @@ from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp
 
 from service.auth import routes as auth
-from service.background import repeating
+from service.auth.access import admit
+from service.auth.keys import Keyring
 from service.console import routes as console
-from service.context import Context
 from service.datasets import routes as datasets
+from service.datasets.schemas import TablesRequest
+from service.datasets.store import DatasetUsers
+from service.operations import routes as operations
 from service.prediction import routes as prediction
 from service.registry import routes as registry
+from service.registry import versions
+from service.registry.catalog import Catalog
+from service.runtime.background import repeating
+from service.runtime.settings import Settings
+from service.training import jobs
 from service.training import routes as training
+from service.units import records
 from service.units import routes as units
-from service.web import operations
+from service.web.context import Context
+from service.web.gate import Gate
 from service.web.observer import Observer
-from service.web.openapi import build_spec
+from service.web.openapi import Json, build_spec
 from service.web.problems import problem_for
 from service.web.routing import Route
 from service.web.shortcut import Shortcut
@@ -53,6 +63,24 @@ _ROUTERS = [
 ROUTES = [cast(Route, route) for router in _ROUTERS for route in router.routes]
 
 
+@cache
+def openapi_spec() -> Json:
+    return build_spec(ROUTES, raw_bodies=[TablesRequest])
+
+
+def create_context(settings: Settings) -> Context:
+    """Here a lower layer gets what it needs from a higher one, which it may not import."""
+    context = Context(settings)
+    keyring = Keyring(context.database, settings)
+    catalog = Catalog(context.database, settings.model_cache_size, context.metrics)
+    context.add(keyring, keyring.reload)
+    context.add(catalog, catalog.reload)
+    context.add(Gate(admit))
+    context.add(DatasetUsers([jobs.uses_of_dataset, versions.uses_of_dataset]))
+    context.add(versions.VersionUsers([records.uses_of_version]))
+    return context
+
+
 def create_app(context: Context) -> ASGIApp:
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
@@ -72,7 +100,7 @@ def create_app(context: Context) -> ASGIApp:
     )
     app.state.context = context
     app.router.routes[:0] = ROUTES  # one flat list is matched faster than included routers
-    app.openapi = cache(lambda: build_spec(ROUTES))  # type: ignore[method-assign]
+    app.openapi = openapi_spec  # type: ignore[method-assign]
     for kind in (HTTPException, RequestValidationError):  # `Observer` answers all other errors
         app.add_exception_handler(kind, _answer_error)
     app.add_middleware(Observer, metrics=context.metrics)

@@ -16,18 +16,17 @@ import uvicorn
 from starlette.types import ASGIApp
 from threadpoolctl import threadpool_limits
 
-from service import scratch
-from service.app import create_app
+from service.app import create_app, create_context
 from service.auth.keys import Keyring
-from service.background import repeating
-from service.children import end_with_parent
-from service.context import Context
-from service.database import Database
 from service.datasets.store import sweep_abandoned
-from service.errors import InvalidError
-from service.logs import configure_logs, log
-from service.migration import migrate
-from service.settings import Settings
+from service.runtime import scratch
+from service.runtime.background import repeating
+from service.runtime.children import end_with_parent, preload
+from service.runtime.database import Database
+from service.runtime.errors import InvalidError
+from service.runtime.logs import configure_logs, log
+from service.runtime.migration import migrate
+from service.runtime.settings import Settings
 from service.training.runner import running_jobs
 from service.units.records import forget_old
 from service.web.protocol import Protocol
@@ -80,16 +79,21 @@ def work(settings: Settings) -> None:
 def web_worker() -> ASGIApp:
     """Uvicorn calls this in each worker, which has the command's flags in its environment."""
     settings = Settings()
-    configure_logs(settings.log_level)
+    _set_up_process(settings)
     threadpool_limits(1)
     if settings.workers > 1:
         threading.Thread(target=end_with_parent, daemon=True).start()
-    return create_app(Context(settings))
+    return create_app(create_context(settings))
+
+
+def _set_up_process(settings: Settings) -> None:
+    configure_logs(settings.log_level)
+    preload(["service.app", "service.training.fitting"])
 
 
 @contextmanager
 def _prepared(settings: Settings) -> Iterator[Database]:
-    configure_logs(settings.log_level)
+    _set_up_process(settings)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # so that running jobs are handed back
     with closing(Database(settings)) as database:
         migrate(database)

@@ -6,20 +6,16 @@ from functools import lru_cache
 from typing import get_args
 
 from service.auth.keys import Holder, Keyring, is_loopback
-from service.auth.schemas import KeyScope
-from service.context import Context
-from service.errors import ForbiddenError, UnauthenticatedError
-
-KEYLESS = "(no key)"
-
-Headers = dict[bytes, bytes]
+from service.runtime.errors import ForbiddenError, UnauthenticatedError
+from service.web.context import Context
+from service.web.gate import KEYLESS, Headers, KeyScope
 
 _RANKS = {scope: rank for rank, scope in enumerate(get_args(KeyScope))}
 
 
 async def admit(context: Context, headers: Headers, needed: KeyScope | None) -> str:
     """The caller's name."""
-    keyring = context.keyring
+    keyring = context[Keyring]
     if not keyring.is_required:
         if keyring.is_local and not _names_loopback(headers.get(b"host", b"localhost")):
             detail = "Without API keys, the Host header must be localhost or a loopback address."

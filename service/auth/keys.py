@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
-from service.auth.schemas import Key, KeyPage, KeyRequest, KeyScope, NewKey
+from service.auth.schemas import Key, KeyPage, KeyRequest, NewKey
 from service.auth.tables import keys
-from service.database import Database, now
-from service.errors import NotFoundError
-from service.fields import Paging
-from service.settings import Settings
+from service.runtime.database import Database, now
+from service.runtime.errors import NotFoundError
+from service.runtime.settings import Settings
+from service.web.fields import Paging
+from service.web.gate import KeyScope
 
 
 class Holder(NamedTuple):

@@ -4,8 +4,8 @@ from fastapi import Query
 
 from service.auth import keys
 from service.auth.schemas import KeyPage, KeyRequest, NewKey
-from service.context import Current
-from service.fields import Id, Paging
+from service.web.context import Current
+from service.web.fields import Id, Paging
 from service.web.routing import router
 
 administration = router("keys", "admin")

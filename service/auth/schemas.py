@@ -1,11 +1,9 @@
 from datetime import datetime
-from typing import Literal
 
 from pydantic import BaseModel, Field
 
-from service.fields import Body, Page
-
-KeyScope = Literal["predict", "train", "admin"]
+from service.web.fields import Body, Page
+from service.web.gate import KeyScope
 
 
 class KeyRequest(Body):

@@ -5,7 +5,7 @@ import sys
 from importlib.metadata import version
 
 from service.cli import local, remote
-from service.errors import ServiceError
+from service.runtime.errors import ServiceError
 
 
 def build_parser() -> argparse.ArgumentParser:

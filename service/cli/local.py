@@ -9,13 +9,13 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING
 
-from service.cli.client import Client
-from service.cli.output import print_table
-from service.errors import InvalidError, invalid_request
+from service.client.calls import Client
+from service.client.output import print_table
+from service.runtime.errors import InvalidError, invalid_request
 
 if TYPE_CHECKING:
-    from service.database import Database
-    from service.settings import Settings
+    from service.runtime.database import Database
+    from service.runtime.settings import Settings
 
 
 def add_commands(commands: "_SubParsersAction[ArgumentParser]") -> None:
@@ -49,7 +49,7 @@ def _settings(arguments: Namespace) -> "Settings":
     """Flags go into the environment, where worker processes find them too."""
     from pydantic import ValidationError
 
-    from service.settings import Settings
+    from service.runtime.settings import Settings
 
     for flag in ("host", "port", "data_dir", "workers"):
         if (value := getattr(arguments, flag, None)) is not None:
@@ -93,8 +93,8 @@ def _work(arguments: Namespace) -> None:
 
 @contextmanager
 def _database(arguments: Namespace) -> Iterator["Database"]:
-    from service.database import Database
-    from service.migration import migrate
+    from service.runtime.database import Database
+    from service.runtime.migration import migrate
 
     with closing(Database(_settings(arguments))) as database:
         migrate(database)
@@ -116,7 +116,7 @@ def _create_key(arguments: Namespace) -> None:
 
 def _list_keys(arguments: Namespace) -> None:
     from service.auth import keys
-    from service.fields import Paging
+    from service.web.fields import Paging
 
     with _database(arguments) as database:
         print_table(keys.page(database, Paging(limit=1000)).model_dump(mode="json")["items"])

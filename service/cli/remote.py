@@ -10,9 +10,9 @@ from typing import Any
 
 from tqdm import tqdm
 
-from service.cli.client import Client
-from service.cli.output import print_table, say
-from service.errors import InvalidError
+from service.client.calls import Client
+from service.client.output import print_table, say
+from service.runtime.errors import InvalidError
 
 
 def add_commands(commands: "_SubParsersAction[ArgumentParser]") -> None:

@@ -5,13 +5,13 @@ from collections import Counter
 import polars as pl
 from pydantic import ValidationError
 
-from service.database import Database
 from service.datasets.joining.keys import join
 from service.datasets.joining.sides import Side, side_by_side
 from service.datasets.schemas import JsonTable, TablesRequest
 from service.datasets.table import Column, Table, check_size, unused_name
-from service.errors import InvalidError, invalid_request, over_limit
-from service.settings import Settings
+from service.runtime.database import Database
+from service.runtime.errors import InvalidError, invalid_request, over_limit
+from service.runtime.settings import Settings
 
 
 def read_json(body: bytes, _: Database, settings: Settings) -> tuple[str, Table]:

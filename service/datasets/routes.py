@@ -3,7 +3,6 @@ from typing import Annotated
 
 from fastapi import File, Query, Request, Response
 
-from service.context import Caller, Context, Current
 from service.datasets import store, writing
 from service.datasets.joining.keys import by_key
 from service.datasets.joining.times import by_time
@@ -18,7 +17,8 @@ from service.datasets.schemas import (
     TimeJoinRequest,
     Upload,
 )
-from service.fields import Id, Paging
+from service.web.context import Caller, Context, Current
+from service.web.fields import Id, Paging
 from service.web.files import answers_with, csv_from_child, on_disk
 from service.web.routing import router
 
@@ -90,4 +90,4 @@ async def download_dataset(id: Id, context: Current) -> Response:
 @engineering.delete("/v1/datasets/{id}", status_code=204)
 def delete_dataset(id: Id, context: Current) -> None:
     """Refused while a version or an unfinished job uses the dataset."""
-    store.delete(context.database, id)
+    store.delete(context.database, id, context[store.DatasetUsers])

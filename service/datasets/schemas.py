@@ -5,7 +5,7 @@ from fastapi import UploadFile
 from pydantic import BaseModel, Field
 
 from engine.spec import Label, Name, Number
-from service.fields import Body, Id, Page
+from service.web.fields import Body, Id, Page
 
 Kind = Literal["number", "text", "time"]
 QualityScheme = Literal["opc_da", "opc_ua", "proficy", "wincc", "wonderware", "ip21", "ignore"]

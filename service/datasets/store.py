@@ -12,21 +12,22 @@ import orjson
 import polars as pl
 import sqlalchemy as sa
 
-from service.database import Database, now
 from service.datasets.schemas import Dataset, DatasetColumn, DatasetPage
 from service.datasets.table import Column, Table, check_size, frame_of
 from service.datasets.tables import chunks, datasets
-from service.errors import ConflictError, InvalidError, NotFoundError, UnavailableError
-from service.fields import Paging
-from service.registry.tables import versions
-from service.settings import MEGABYTE, Settings
-from service.training.schemas import UNFINISHED
-from service.training.tables import jobs
+from service.runtime.database import Database, now
+from service.runtime.errors import ConflictError, InvalidError, NotFoundError, UnavailableError
+from service.runtime.settings import MEGABYTE, Settings
+from service.web.fields import Paging
 
 _CHUNK = 4 * MEGABYTE
 _MOST_NOTES = 200
 
 Maker = Callable[[Database, Settings], tuple[str, Table]]
+
+
+class DatasetUsers(list[Callable[[sa.Connection, str], list[str]]]):
+    """For each feature that refers to datasets, a function that names its uses of one."""
 
 
 def create(make: Maker, settings: Settings, by: str) -> Dataset:
@@ -137,19 +138,12 @@ def hold(connection: sa.Connection, dataset_id: str) -> None:
         raise _not_found(dataset_id)
 
 
-def delete(database: Database, dataset_id: str) -> None:
-    waiting = sa.select(jobs.c.id).filter_by(dataset_id=dataset_id)
-    trained = sa.select(versions.c.model, versions.c.version).filter_by(dataset_id=dataset_id)
+def delete(database: Database, dataset_id: str, users: DatasetUsers) -> None:
     with database.revising() as connection:
         hold(connection, dataset_id)
-        users = [
-            f"job {j}" for j in connection.scalars(waiting.where(jobs.c.status.in_(UNFINISHED)))
-        ]
-        users += [f"version {number} of {name!r}" for name, number in connection.execute(trained)]
-        if users:
-            raise ConflictError(
-                "dataset_in_use", f"The dataset is in use by {', '.join(users[:5])}."
-            )
+        if uses := [use for uses_of in users for use in uses_of(connection, dataset_id)]:
+            detail = f"The dataset is in use by {', '.join(uses[:5])}."
+            raise ConflictError("dataset_in_use", detail)
         connection.execute(datasets.delete().filter_by(id=dataset_id))
         connection.execute(chunks.delete().filter_by(dataset_id=dataset_id))
 

@@ -9,8 +9,8 @@ import polars as pl
 from engine.arrays import Array
 from engine.names import Names
 from service.datasets.schemas import Kind
-from service.errors import InvalidError, over_limit
-from service.settings import Settings
+from service.runtime.errors import InvalidError, over_limit
+from service.runtime.settings import Settings
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 import sqlalchemy as sa
 
-from service.database import Instant, metadata
+from service.runtime.database import Instant, metadata
 
 datasets = sa.Table(
     "datasets",

@@ -6,12 +6,12 @@ from typing import BinaryIO
 
 import polars as pl
 
-from service.database import Database
 from service.datasets import store
 from service.datasets.schemas import Preview
 from service.datasets.table import Column, Table, frame_of
-from service.fields import Paging
-from service.settings import Settings
+from service.runtime.database import Database
+from service.runtime.settings import Settings
+from service.web.fields import Paging
 
 _FORMULA = r"^(\s*[=+\-@]|[\t\r])"
 _CELLS_AT_ONCE = 2_000_000

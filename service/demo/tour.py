@@ -4,11 +4,11 @@ import json
 import time
 from typing import Any
 
-from service.cli.client import Client
-from service.cli.output import print_table
+from service.client.calls import Client
+from service.client.output import print_table
 from service.demo import simulator
-from service.errors import ServiceError, UnavailableError
-from service.settings import Settings
+from service.runtime.errors import ServiceError, UnavailableError
+from service.runtime.settings import Settings
 
 MODEL = "tablet-line"
 

@@ -12,16 +12,16 @@ from engine import Model, SampleError
 from engine.names import Names, listing
 from engine.results import Result
 from engine.scoring.readings import Values
-from service.database import Database
 from service.datasets import store
 from service.datasets.reading.vocabulary import IDENTIFIER
 from service.datasets.table import Column, Table, frame_of, named
 from service.datasets.writing import write_csv
-from service.errors import InvalidError
 from service.prediction.performance import Tally
 from service.prediction.schemas import Comparison, ComparisonRequest, VersionPerformance
 from service.registry import versions
-from service.settings import Settings
+from service.runtime.database import Database
+from service.runtime.errors import InvalidError
+from service.runtime.settings import Settings
 
 Cell = float | str | None
 

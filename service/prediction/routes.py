@@ -3,9 +3,6 @@ from typing import Annotated, cast
 
 from fastapi import Query, Response
 
-from service.context import Current
-from service.errors import over_limit
-from service.fields import Id, Slug, VersionNumber
 from service.prediction import datasets
 from service.prediction.schemas import (
     AdviceRequest,
@@ -18,8 +15,12 @@ from service.prediction.schemas import (
     SettingsAdvice,
 )
 from service.prediction.scoring import score, score_batch
+from service.registry.catalog import Catalog
+from service.runtime.errors import over_limit
+from service.web.context import Current
+from service.web.fields import Id, Slug, VersionNumber
 from service.web.files import answers_with, csv_from_child
-from service.web.routing import DirectRoute, router
+from service.web.routing import DirectRoute, router, routine
 
 scoring = router("prediction", "predict", DirectRoute)
 advising = router("prediction", "predict")
@@ -27,27 +28,29 @@ engineering = router("prediction", "train")
 
 
 @scoring.post("/v1/models/{name}/predict")
+@routine
 async def predict(name: Slug, body: PredictRequest, context: Current) -> Prediction:
     """Where one sample's quality is heading, and whether it has left normal operation."""
-    loaded = await context.catalog.get(name, body.version, body.alias)
+    loaded = await context[Catalog].get(name, body.version, body.alias)
     return score(loaded, body, body, context.metrics)
 
 
 @scoring.post("/v1/models/{name}/predict-batch")
+@routine
 async def predict_batch(name: Slug, body: BatchRequest, context: Current) -> BatchPrediction:
     """Each sample gets the answer that it would get alone."""
     if (count := len(body.samples)) > context.settings.max_batch:
         raise over_limit(
             f"The batch has {count:,} samples", context.settings.max_batch, "max_batch"
         )
-    loaded = await context.catalog.get(name, body.version, body.alias)
+    loaded = await context[Catalog].get(name, body.version, body.alias)
     return {"results": await score_batch(loaded, body, context.metrics)}
 
 
 @advising.post("/v1/models/{name}/advise")
 def advise(name: Slug, body: AdviceRequest, context: Current) -> SettingsAdvice:
     """Settings for the stages ahead. They rest on correlations in past operation."""
-    loaded = context.catalog.load(name, body.version, body.alias)
+    loaded = context[Catalog].load(name, body.version, body.alias)
     ranges = {column: (own.lower, own.upper) for column, own in body.adjustable.items()}
     advice = loaded.model.advise(
         body.values, body.targets, ranges, grade=body.grade, history=body.history or ()

@@ -5,7 +5,7 @@ from typing_extensions import TypedDict
 
 from engine.results import Advice, Extra, Result
 from engine.spec import Label, Name, Number, StageNumber
-from service.fields import Body, Id, Slug, StrictVersionNumber
+from service.web.fields import Body, Id, Slug, StrictVersionNumber
 
 Values = dict[str, Number | None]
 History = Annotated[

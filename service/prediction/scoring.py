@@ -7,9 +7,9 @@ from typing import cast
 import orjson
 
 from engine import SampleError
-from service.metrics import Metrics
 from service.prediction.schemas import BatchRequest, Prediction, PredictRequest, Sample
 from service.registry.catalog import Loaded
+from service.runtime.metrics import Metrics
 
 _TURN_SECONDS = 0.001  # how long a batch may keep other requests waiting
 

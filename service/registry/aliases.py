@@ -4,11 +4,11 @@ from datetime import datetime
 
 import sqlalchemy as sa
 
-from service.database import Database, Query, now
-from service.errors import ConflictError, NotFoundError
 from service.registry import lookup
 from service.registry.schemas import AliasMove, AliasMoveFilter, AliasMovePage, Promotion, Rollback
 from service.registry.tables import alias_moves, aliases
+from service.runtime.database import Database, Query, now
+from service.runtime.errors import ConflictError, NotFoundError
 
 
 def promote(database: Database, name: str, alias: str, request: Promotion, by: str) -> AliasMove:

@@ -9,12 +9,12 @@ import sqlalchemy as sa
 from fastapi.concurrency import run_in_threadpool
 
 from engine import Model, ModelFileError
-from service.database import Database
-from service.errors import NotFoundError
-from service.logs import log
-from service.metrics import Metrics
 from service.registry import lookup, tables, versions
 from service.registry.schemas import DEFAULT_ALIAS
+from service.runtime.database import Database
+from service.runtime.errors import NotFoundError
+from service.runtime.logs import log
+from service.runtime.metrics import Metrics
 
 Address = tuple[str, int]
 

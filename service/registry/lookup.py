@@ -4,8 +4,8 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from service.errors import NotFoundError
 from service.registry.tables import aliases, versions
+from service.runtime.errors import NotFoundError
 
 
 def is_version(name: str, version: int) -> sa.ColumnElement[bool]:

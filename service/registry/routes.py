@@ -5,9 +5,8 @@ from fastapi import File, Query, Response
 from fastapi.concurrency import run_in_threadpool
 
 from engine.reporting.schemas import Report
-from service.context import Caller, Current
-from service.fields import Moment, Paging, Slug, VersionNumber
 from service.registry import aliases, versions
+from service.registry.catalog import Catalog
 from service.registry.schemas import (
     AliasMove,
     AliasMoveFilter,
@@ -20,6 +19,8 @@ from service.registry.schemas import (
     VersionNotes,
     VersionPage,
 )
+from service.web.context import Caller, Current
+from service.web.fields import Moment, Paging, Slug, VersionNumber
 from service.web.files import answers_with, on_disk
 from service.web.routing import router
 
@@ -49,7 +50,7 @@ def get_version(name: Slug, version: VersionNumber, context: Current) -> Version
 @engineering.get(f"{VERSION}/report")
 def get_report(name: Slug, version: VersionNumber, context: Current) -> Report:
     """Scores, loadings, VIP, equations, contributions of blocks and held-out results."""
-    return context.catalog.load(name, version).model.report()
+    return context[Catalog].load(name, version).model.report()
 
 
 @engineering.patch(VERSION)
@@ -62,7 +63,7 @@ def annotate_version(
 @administration.delete(VERSION, status_code=204)
 def delete_version(name: Slug, version: VersionNumber, context: Current) -> None:
     """Refused while an alias or a recorded unit is on the version."""
-    versions.delete(context.database, name, version)
+    versions.delete(context.database, name, version, context[versions.VersionUsers])
     context.try_refresh()
 
 

@@ -6,7 +6,15 @@ from pydantic import BaseModel, Field
 
 from engine import Spec
 from engine.reporting.schemas import Summary
-from service.fields import LARGEST_INTEGER, Body, Page, Paging, Remark, Slug, StrictVersionNumber
+from service.web.fields import (
+    LARGEST_INTEGER,
+    Body,
+    Page,
+    Paging,
+    Remark,
+    Slug,
+    StrictVersionNumber,
+)
 
 DEFAULT_ALIAS = "production"
 

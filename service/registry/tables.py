@@ -1,6 +1,6 @@
 import sqlalchemy as sa
 
-from service.database import Instant, Serial, metadata
+from service.runtime.database import Instant, Serial, metadata
 
 # A row outlives the model's versions, so that no number is ever used twice.
 models = sa.Table(

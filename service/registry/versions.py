@@ -1,6 +1,6 @@
 """Adding, describing and deleting versions."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -9,9 +9,6 @@ import sqlalchemy as sa
 
 from engine import Model, ModelFileError
 from engine.storage import FORMAT_VERSION
-from service.database import Database, insert_if_absent, now
-from service.errors import ConflictError
-from service.fields import Paging
 from service.registry import lookup
 from service.registry.aliases import move
 from service.registry.schemas import (
@@ -24,11 +21,17 @@ from service.registry.schemas import (
     VersionPage,
 )
 from service.registry.tables import aliases, models, versions
-from service.settings import MEGABYTE
-from service.units.tables import units
+from service.runtime.database import Database, insert_if_absent, now
+from service.runtime.errors import ConflictError
+from service.runtime.settings import MEGABYTE
+from service.web.fields import Paging
 
 _OUTLINE = [column for column in versions.c if column.name not in ("spec", "content")]
 _LARGEST_MODEL_MB = 400  # both databases hold this in one cell
+
+
+class VersionUsers(list[Callable[[sa.Connection, str, int], list[str]]]):
+    """For each feature that refers to versions, a function that names its uses of one."""
 
 
 @dataclass(frozen=True)
@@ -120,21 +123,22 @@ def annotate(database: Database, name: str, version: int, notes: VersionNotes) -
         return _describe(connection, name, version)
 
 
-def delete(database: Database, name: str, version: int) -> None:
+def delete(database: Database, name: str, version: int, users: VersionUsers) -> None:
     with database.revising() as connection:
-        own = lookup.is_version(name, version)
-        # The lock makes a unit that is starting on this version either count or fail.
-        connection.execute(sa.select(versions.c.version).where(own).with_for_update())
-        followed = sa.select(sa.func.count()).where(
-            units.c.model == name, units.c.version == version
-        )
-        users = [f"alias {alias!r}" for alias in _describe(connection, name, version).aliases]
-        if count := connection.scalar(followed):
-            users.append(f"{count} recorded units")
-        if users:
-            detail = f"Version {version} of {name!r} is in use by {' and '.join(users)}."
+        is_version = lookup.is_version(name, version)
+        # The lock makes a use that is just beginning either count or fail.
+        connection.execute(sa.select(versions.c.version).where(is_version).with_for_update())
+        uses = [f"alias {alias!r}" for alias in _describe(connection, name, version).aliases]
+        uses += [use for uses_of in users for use in uses_of(connection, name, version)]
+        if uses:
+            detail = f"Version {version} of {name!r} is in use by {' and '.join(uses)}."
             raise ConflictError("version_in_use", detail)
-        connection.execute(versions.delete().where(own))
+        connection.execute(versions.delete().where(is_version))
+
+
+def uses_of_dataset(connection: sa.Connection, dataset_id: str) -> list[str]:
+    query = sa.select(versions.c.model, versions.c.version).filter_by(dataset_id=dataset_id)
+    return [f"version {number} of {name!r}" for name, number in connection.execute(query)]
 
 
 def page(database: Database, name: str, paging: Paging) -> VersionPage:
@@ -170,5 +174,5 @@ def _describe(connection: sa.Connection, name: str, version: int) -> Version:
 def _add_aliases(connection: sa.Connection, name: str, found: Sequence[VersionOutline]) -> None:
     query = sa.select(aliases).where(aliases.c.model == name).order_by(aliases.c.alias)
     rows = connection.execute(query).all()
-    for own in found:
-        own.aliases = [row.alias for row in rows if row.version == own.version]
+    for outline in found:
+        outline.aliases = [row.alias for row in rows if row.version == outline.version]

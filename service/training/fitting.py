@@ -9,12 +9,12 @@ from threadpoolctl import threadpool_limits
 
 from engine import Spec, train
 from engine.checks import check
-from service.children import report_progress
-from service.database import Database
 from service.datasets import store
-from service.errors import InvalidError, UnavailableError
 from service.registry.versions import Packed
-from service.settings import Settings
+from service.runtime.children import report_progress
+from service.runtime.database import Database
+from service.runtime.errors import InvalidError, UnavailableError
+from service.runtime.settings import Settings
 
 
 def fit(settings: Settings, dataset_id: str, stored_spec: dict[str, Any]) -> Packed:

@@ -9,11 +9,11 @@ import sqlalchemy as sa
 from engine import Spec
 from engine.checks import check
 from engine.selection import check_excluded
-from service.database import Database, insert_if_absent, now
 from service.datasets import store
 from service.datasets.schemas import Dataset
-from service.errors import ConflictError, NotFoundError, over_limit
-from service.settings import Settings
+from service.runtime.database import Database, insert_if_absent, now
+from service.runtime.errors import ConflictError, NotFoundError, over_limit
+from service.runtime.settings import Settings
 from service.training.schemas import UNFINISHED, Job, JobFilter, JobPage, JobStatus, TrainingRequest
 from service.training.tables import jobs
 
@@ -100,6 +100,13 @@ def count_by_status(database: Database) -> dict[str, int]:
     with database.reading() as connection:
         counted = dict(connection.execute(query).all())
     return dict.fromkeys(get_args(JobStatus), 0) | counted
+
+
+def uses_of_dataset(connection: sa.Connection, dataset_id: str) -> list[str]:
+    query = sa.select(jobs.c.id).where(
+        jobs.c.dataset_id == dataset_id, jobs.c.status.in_(UNFINISHED)
+    )
+    return [f"job {job_id}" for job_id in connection.scalars(query)]
 
 
 def _describe(connection: sa.Connection, job_id: str) -> Job:

@@ -7,10 +7,10 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from service.database import Database, now
-from service.logs import log
 from service.registry.versions import Packed, register
-from service.settings import Settings
+from service.runtime.database import Database, now
+from service.runtime.logs import log
+from service.runtime.settings import Settings
 from service.training.tables import jobs
 
 

@@ -5,11 +5,11 @@ from typing import Annotated
 from fastapi import Query, Response
 from fastapi.concurrency import run_in_threadpool
 
-from service.context import Caller, Current
-from service.fields import Id, IdempotencyKey, Slug
 from service.training import jobs
 from service.training.schemas import UNFINISHED, Job, JobFilter, JobPage, TrainingRequest
-from service.web.routing import router
+from service.web.context import Caller, Current
+from service.web.fields import Id, IdempotencyKey, Slug
+from service.web.routing import router, routine
 
 engineering = router("training", "train")
 
@@ -37,6 +37,7 @@ def list_jobs(wanted: Annotated[JobFilter, Query()], context: Current) -> JobPag
 
 
 @engineering.get("/v1/jobs/{job_id}")
+@routine
 async def get_job(
     job_id: Id, context: Current, wait: Annotated[float, Query(ge=0, allow_inf_nan=False)] = 0
 ) -> Job:

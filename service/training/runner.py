@@ -6,12 +6,12 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 
 from engine import EngineError
-from service.background import repeating
-from service.children import Child
-from service.database import Database
-from service.errors import ServiceError, UnavailableError
-from service.logs import log
-from service.settings import Settings
+from service.runtime.background import repeating
+from service.runtime.children import Child
+from service.runtime.database import Database
+from service.runtime.errors import ServiceError, UnavailableError
+from service.runtime.logs import log
+from service.runtime.settings import Settings
 from service.training.fitting import fit
 from service.training.queue import Claim, Queue
 

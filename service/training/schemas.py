@@ -4,7 +4,7 @@ from typing import Literal
 from pydantic import BaseModel, Field
 
 from engine import Spec
-from service.fields import Body, Id, Page, Paging, Remark, Slug
+from service.web.fields import Body, Id, Page, Paging, Remark, Slug
 
 JobStatus = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 UNFINISHED = ("queued", "running")

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 from scipy.special import bdtr, chdtrc
 
-from service.database import Database
 from service.prediction.performance import Tally
 from service.prediction.schemas import StagePerformance
 from service.registry.catalog import Loaded
+from service.runtime.database import Database
 from service.units.records import selected
 from service.units.schemas import Health, UnitSelection
 from service.units.tables import units

@@ -12,12 +12,12 @@ from engine import Model, SampleError
 from engine.layout import LARGEST_READING
 from engine.names import Names, label, listing
 from engine.results import Result, caution
-from service.context import Context
-from service.database import insert_if_absent, now
-from service.errors import ConflictError
-from service.registry.catalog import Loaded
+from service.registry.catalog import Catalog, Loaded
+from service.runtime.database import insert_if_absent, now
+from service.runtime.errors import ConflictError
 from service.units.schemas import Status, UnitPrediction, UnitReport
 from service.units.tables import reports, units
+from service.web.context import Context
 
 Row = sa.Row[*tuple[Any, ...]]
 
@@ -36,7 +36,7 @@ def record(context: Context, name: str, report: UnitReport, key: str, by: str) -
     with context.database.reading() as connection:
         version = connection.scalar(sa.select(units.c.version).where(is_unit))
     # The model is loaded outside the transaction, which therefore stays short.
-    loaded = context.catalog.load(name, version or report.version, report.alias)
+    loaded = context[Catalog].load(name, version or report.version, report.alias)
     try:
         with context.database.writing() as connection:
             first = {"model": name, "unit_id": report.unit_id, "version": loaded.version}

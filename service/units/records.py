@@ -5,11 +5,11 @@ from datetime import timedelta
 import polars as pl
 import sqlalchemy as sa
 
-from service.database import Database, Query, now
 from service.datasets.table import Column, Table, check_size, named
-from service.errors import InvalidError, NotFoundError
 from service.registry import lookup, versions
-from service.settings import Settings
+from service.runtime.database import Database, Query, now
+from service.runtime.errors import InvalidError, NotFoundError
+from service.runtime.settings import Settings
 from service.units.recording import reports_of, standing
 from service.units.schemas import (
     Outcome,
@@ -82,6 +82,12 @@ def delete(database: Database, name: str, unit_id: str) -> None:
     with database.writing() as connection:
         if not connection.execute(units.delete().filter_by(model=name, unit_id=unit_id)).rowcount:
             raise _not_found(name, unit_id)
+
+
+def uses_of_version(connection: sa.Connection, name: str, version: int) -> list[str]:
+    query = sa.select(sa.func.count()).where(units.c.model == name, units.c.version == version)
+    count = connection.scalar(query)
+    return [f"{count} recorded units"] if count else []
 
 
 def forget_old(database: Database, days: float) -> None:

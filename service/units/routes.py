@@ -3,10 +3,9 @@ from typing import Annotated
 
 from fastapi import Query
 
-from service.context import Caller, Current
 from service.datasets.routes import create
 from service.datasets.schemas import Dataset
-from service.fields import IdempotencyKey, Slug, VersionNumber
+from service.registry.catalog import Catalog
 from service.units import health, recording, records
 from service.units.schemas import (
     Health,
@@ -17,6 +16,8 @@ from service.units.schemas import (
     UnitReport,
     UnitsDatasetRequest,
 )
+from service.web.context import Caller, Current
+from service.web.fields import IdempotencyKey, Slug, VersionNumber
 from service.web.routing import router
 
 following = router("units", "predict")
@@ -56,7 +57,7 @@ def get_model_health(
     window: Annotated[int, Query(ge=1, le=2000)] = 100,
 ) -> Health:
     """Over the last `window` units of the version, by default the one in production."""
-    return health.assess(context.database, context.catalog.load(name, version), window)
+    return health.assess(context.database, context[Catalog].load(name, version), window)
 
 
 @engineering.post("/v1/datasets/from-units", status_code=201)

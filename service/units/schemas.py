@@ -6,8 +6,8 @@ from pydantic import AliasChoices, BaseModel, Field
 from engine.results import Result
 from engine.spec import Label, Name
 from service.datasets.schemas import Title
-from service.fields import Body, Moment, Page, Paging, Slug, VersionNumber
 from service.prediction.schemas import Prediction, Readings, StagePerformance, Values, VersionChoice
+from service.web.fields import Body, Moment, Page, Paging, Slug, VersionNumber
 
 Status = Literal["normal", "fault", "insufficient_data"]
 

@@ -1,6 +1,6 @@
 import sqlalchemy as sa
 
-from service.database import Instant, Serial, metadata
+from service.runtime.database import Instant, Serial, metadata
 
 units = sa.Table(
     "units",

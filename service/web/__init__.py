@@ -1,1 +1,1 @@
-"""What all routes share: the gate, the route classes, errors as problems, the OpenAPI spec."""
+"""What all routes share. It knows no feature: `service.app` hands it what it needs."""

@@ -12,9 +12,9 @@ from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import FileResponse
 from starlette.background import BackgroundTask
 
-from service import scratch
-from service.context import Context
-from service.settings import MEGABYTE
+from service.runtime import scratch
+from service.runtime.settings import MEGABYTE
+from service.web.context import Context
 
 
 def answers_with(media_type: str) -> dict[str, Any]:

@@ -8,13 +8,11 @@ from time import perf_counter
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from service.logs import log, request_id
-from service.metrics import Metrics
+from service.runtime.logs import log, request_id
+from service.runtime.metrics import Metrics
 from service.web.problems import problem_for
 
 _USABLE_ID = re.compile(rb"[\w.:-]{1,100}")
-# Logged at debug level when they succeed. Plants call them many times a second.
-_ROUTINE = {"predict", "predict_batch", "get_liveness", "get_readiness", "get_metrics", "get_job"}
 
 
 class Observer:
@@ -50,9 +48,10 @@ class Observer:
         return None
 
     def _record(self, scope: Scope, status: int, seconds: float) -> None:
-        operation = getattr(scope.get("route"), "name", "none")
-        self._metrics.requests(operation, status).observe(seconds)
-        level = logging.DEBUG if status < 400 and operation in _ROUTINE else logging.INFO
+        route = scope.get("route")
+        self._metrics.requests(getattr(route, "name", "none"), status).observe(seconds)
+        is_routine = status < 400 and getattr(route, "is_routine", False)
+        level = logging.DEBUG if is_routine else logging.INFO
         if log.isEnabledFor(level):
             fields = {
                 "method": scope["method"],

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from fastapi.openapi.utils import get_openapi
+from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
-from service.datasets.schemas import TablesRequest
 from service.web.problems import MEDIA_TYPE, Problem
 from service.web.routing import Route
 
@@ -28,7 +28,8 @@ _DESCRIPTION = (
 )
 
 
-def build_spec(routes: Sequence[Route]) -> Json:
+def build_spec(routes: Sequence[Route], raw_bodies: Sequence[type[BaseModel]]) -> Json:
+    """`raw_bodies` are the schemas of bodies that a route parses itself, unseen by FastAPI."""
     spec = get_openapi(
         title="Stagewise",
         version=version("stagewise"),
@@ -38,9 +39,8 @@ def build_spec(routes: Sequence[Route]) -> Json:
     )
     schemas = spec["components"]["schemas"]
     del schemas["HTTPValidationError"], schemas["ValidationError"]
-    unlisted = models_json_schema(
-        [(TablesRequest, "validation"), (Problem, "validation")], ref_template=_REFERENCE
-    )
+    models: list[type[BaseModel]] = [*raw_bodies, Problem]
+    unlisted = models_json_schema([(m, "validation") for m in models], ref_template=_REFERENCE)
     spec["components"] = {
         "schemas": dict(sorted((schemas | unlisted[1]["$defs"]).items())),
         "securitySchemes": _SECURITY,
@@ -73,10 +73,9 @@ def as_version_3_0(spec: Json) -> Json:
     return older
 
 
-def write_specs(routes: Sequence[Route], folder: Path) -> None:
-    spec = build_spec(routes)
-    for name, own in (("openapi.json", spec), ("openapi-3.0.json", as_version_3_0(spec))):
-        (folder / name).write_bytes(json.dumps(own, indent=1, ensure_ascii=False).encode() + b"\n")
+def write_specs(spec: Json, folder: Path) -> None:
+    for name, form in (("openapi.json", spec), ("openapi-3.0.json", as_version_3_0(spec))):
+        (folder / name).write_bytes(json.dumps(form, indent=1, ensure_ascii=False).encode() + b"\n")
 
 
 def _for_each_schema(spec: Json, change: Callable[[Json], None]) -> None:
@@ -89,7 +88,7 @@ def _for_each_schema(spec: Json, change: Callable[[Json], None]) -> None:
 
     for schema in spec["components"]["schemas"].values():
         visit(schema)
-    for operation in (own for path in spec["paths"].values() for own in path.values()):
+    for operation in (each for path in spec["paths"].values() for each in path.values()):
         holders = [operation.get("requestBody", {}), *operation["responses"].values()]
         bodies = [body for holder in holders for body in holder.get("content", {}).values()]
         for owner in [*operation.get("parameters", []), *bodies]:

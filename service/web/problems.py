@@ -9,8 +9,8 @@ from starlette.requests import ClientDisconnect
 from starlette.responses import Response
 
 from engine import EngineError
-from service import errors
-from service.logs import log, request_id
+from service.runtime import errors
+from service.runtime.logs import log, request_id
 
 MEDIA_TYPE = "application/problem+json"
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Coroutine
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import orjson
 from fastapi import APIRouter, Request, Response
@@ -14,11 +14,12 @@ from pydantic_core import from_json
 from starlette.requests import ClientDisconnect
 from starlette.types import Message, Receive, Scope, Send
 
-from service.auth.access import KEYLESS, admit
-from service.auth.schemas import KeyScope
-from service.context import Context
-from service.errors import InvalidError, MediaTypeError, invalid_request, over_limit
-from service.settings import MEGABYTE
+from service.runtime.errors import InvalidError, MediaTypeError, invalid_request, over_limit
+from service.runtime.settings import MEGABYTE
+from service.web.context import Context
+from service.web.gate import KEYLESS, Gate, Headers, KeyScope
+
+Endpoint = TypeVar("Endpoint")
 
 _ESCAPED_NUL = re.compile(rb"(?<!\\)(?:\\\\)*\\u0000")
 _JSON = b"application/json"
@@ -27,12 +28,16 @@ _JSON = b"application/json"
 class Route(APIRoute):
     scope: KeyScope | None = None
 
+    @cached_property
+    def is_routine(self) -> bool:
+        return getattr(self.endpoint, "is_routine", False)
+
     async def handle(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["method"] not in (self.methods or ()):
             return await super().handle(scope, receive, send)
         context: Context = scope["app"].state.context
         headers = scope["header_map"]
-        scope["caller"] = await admit(context, headers, self.scope)
+        scope["caller"] = await context[Gate].admit(context, headers, self.scope)
         if "\0" in scope["path"] or b"%00" in scope["query_string"]:
             raise _holds_nul("The URL")
         if scope["method"] != "GET":
@@ -60,7 +65,7 @@ class Route(APIRoute):
 
 
 class DirectRoute(Route):
-    """For `async def endpoint(name, body, context)`, which returns plain dicts.
+    """For `async def endpoint(<path parameters>, body, context)`, which returns plain dicts.
 
     FastAPI documents it from its signature, but neither injects its arguments nor checks its
     answer. Those two would take several times as long as scoring a sample.
@@ -79,7 +84,7 @@ class DirectRoute(Route):
             body = self._schema.model_validate_json(b"".join(chunks))
         except ValidationError as error:
             raise invalid_request(error.errors(include_input=False)) from None
-        content = orjson.dumps(await self.endpoint(scope["path_params"]["name"], body, context))
+        content = orjson.dumps(await self.endpoint(*scope["path_params"].values(), body, context))
         headers = [(b"content-type", _JSON), (b"content-length", b"%d" % len(content))]
         await send({"type": "http.response.start", "status": 200, "headers": headers})
         await send({"type": "http.response.body", "body": content})
@@ -97,6 +102,12 @@ def router(tag: str, scope: KeyScope | None, route_class: type[Route] = Route) -
         route_class=type(route_class.__name__, (route_class,), {"scope": scope}),
         generate_unique_id_function=lambda route: to_camel(route.name),
     )
+
+
+def routine(endpoint: Endpoint) -> Endpoint:
+    """Marks one that is called many times a second, so its successes are logged at debug level."""
+    vars(endpoint)["is_routine"] = True
+    return endpoint
 
 
 class _StrictRequest(Request):
@@ -129,7 +140,7 @@ def _treat_as_json(scope: Scope) -> None:
     scope["headers"] = [*others, (b"content-type", _JSON)]
 
 
-def _limited(receive: Receive, headers: dict[bytes, bytes], limit: int, setting: str) -> Receive:
+def _limited(receive: Receive, headers: Headers, limit: int, setting: str) -> Receive:
     def check(size: int) -> None:
         if size > limit * MEGABYTE:
             raise over_limit("The request has too many megabytes", limit, setting)

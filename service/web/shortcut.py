@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Iterable
 from fastapi import FastAPI
 from starlette.types import Receive, Scope, Send
 
-from service.metrics import Metrics
+from service.runtime.metrics import Metrics
 from service.web.observer import Observer
 from service.web.routing import DirectRoute, Route
 

@@ -10,7 +10,7 @@ from unittest import mock
 
 import engine
 from service.cli import build_parser
-from service.settings import Settings
+from service.runtime.settings import Settings
 from tests.data import ROOT
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 from openapi_spec_validator import validate
 
-from service.app import ROUTES
+from service.app import openapi_spec
 from service.demo import simulator
 from service.web.openapi import write_specs
 from tests.data import ROOT, program
@@ -50,7 +50,7 @@ def hardness(server):
 
 
 def test_the_published_specs_are_current(tmp_path, server):
-    write_specs(ROUTES, tmp_path)
+    write_specs(openapi_spec(), tmp_path)
     for spec in SPECS:
         assert spec.read_bytes() == (tmp_path / spec.name).read_bytes(), "run `make openapi`"
     assert ok(server.get("/openapi.json")) == json.loads(SPECS[0].read_bytes())

@@ -14,11 +14,11 @@ from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 from prometheus_client.parser import text_string_to_metric_families
 
-from service.database import Database, metadata, wal_is_safe
 from service.demo import simulator
-from service.errors import ConflictError
-from service.migration import migrate
-from service.settings import Settings
+from service.runtime.database import Database, metadata, wal_is_safe
+from service.runtime.errors import ConflictError
+from service.runtime.migration import migrate
+from service.runtime.settings import Settings
 from tests.data import ROOT
 from tests.service.harness import ADMIN_KEY, COMMAND, Process, environment, eventually, ok, problem
 

@@ -3,12 +3,12 @@
 import polars as pl
 
 from engine.names import listing
-from service.database import Database
 from service.datasets.joining.sides import Side, load_sides, side_by_side, title_of
 from service.datasets.schemas import JoinRequest
 from service.datasets.table import Column, Table, check_size, frame_of
-from service.errors import InvalidError
-from service.settings import Settings
+from service.runtime.database import Database
+from service.runtime.errors import InvalidError
+from service.runtime.settings import Settings
 
 
 def by_key(request: JoinRequest, database: Database, settings: Settings) -> tuple[str, Table]:

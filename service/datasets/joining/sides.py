@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from service.database import Database
 from service.datasets import store
 from service.datasets.table import Column, Table, check_size, unused_name
-from service.settings import Settings
+from service.runtime.database import Database
+from service.runtime.settings import Settings
 
 
 @dataclass(frozen=True)

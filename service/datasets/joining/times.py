@@ -4,12 +4,12 @@ import numpy as np
 import polars as pl
 
 from engine.arrays import Indices
-from service.database import Database
 from service.datasets.joining.sides import Side, load_sides, side_by_side, title_of
 from service.datasets.schemas import TimedTable, TimeJoinRequest
 from service.datasets.table import Table, check_size
-from service.errors import InvalidError
-from service.settings import Settings
+from service.runtime.database import Database
+from service.runtime.errors import InvalidError
+from service.runtime.settings import Settings
 
 
 def by_time(request: TimeJoinRequest, database: Database, settings: Settings) -> tuple[str, Table]:

@@ -17,8 +17,8 @@ from python_calamine import (
 from engine.names import Names, listing
 from service.datasets.reading.grid import Grid, check_grid, unreadable
 from service.datasets.table import Column, check_cells
-from service.errors import InvalidError, over_limit
-from service.settings import MEGABYTE, Settings
+from service.runtime.errors import InvalidError, over_limit
+from service.runtime.settings import MEGABYTE, Settings
 
 _LIKE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
 _ADDRESS = re.compile(rb'<(?:\w+:)?c r="([A-Z]{1,3})(\d{1,7})"')

@@ -12,8 +12,8 @@ import polars as pl
 
 from service.datasets.reading.grid import Grid, check_grid, unreadable
 from service.datasets.schemas import ReadOptions
-from service.errors import InvalidError
-from service.settings import MEGABYTE, Settings
+from service.runtime.errors import InvalidError
+from service.runtime.settings import MEGABYTE, Settings
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

@@ -7,8 +7,8 @@ from itertools import islice, zip_longest
 import polars as pl
 
 from service.datasets.table import check_cells, check_size, frame_of
-from service.errors import InvalidError
-from service.settings import Settings
+from service.runtime.errors import InvalidError
+from service.runtime.settings import Settings
 
 _ROWS_AT_ONCE = 5000
 

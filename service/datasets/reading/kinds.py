@@ -11,7 +11,7 @@ from service.datasets.reading.numbers import NumberReader
 from service.datasets.reading.times import TimeReader, looks_like_times
 from service.datasets.schemas import Kind, ReadOptions
 from service.datasets.table import Column
-from service.errors import InvalidError
+from service.runtime.errors import InvalidError
 
 _SUSPECTS = [-99999.0, -9999.0, -999.25, -999.0, 9999.0, 32767.0, -32768.0, 65535.0, 99999.0]
 

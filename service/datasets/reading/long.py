@@ -13,7 +13,7 @@ from service.datasets.reading.resampling import Signal
 from service.datasets.reading.shapes import holds_times
 from service.datasets.schemas import ReadOptions
 from service.datasets.table import Column, Table, check_size, frame_of
-from service.settings import Settings
+from service.runtime.settings import Settings
 
 _HOUSEKEEPING = r"^\$RT_\w+\$$"  # WinCC logs its own starts and stops
 _LOGGER_STOPS = "$RT_OFF$"

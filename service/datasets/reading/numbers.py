@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import polars as pl
 
 from service.datasets.reading.grid import ambiguous
-from service.errors import InvalidError
+from service.runtime.errors import InvalidError
 
 _SPACES = r"[ '’\x{a0}\x{202f}]"
 

@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-from service.database import Database
 from service.datasets.reading import long, quality, shapes
 from service.datasets.reading.binary import read_parquet, read_workbook
 from service.datasets.reading.delimited import read_delimited
@@ -13,7 +12,8 @@ from service.datasets.reading.numbers import NumberReader
 from service.datasets.reading.resampling import Signal, resample
 from service.datasets.schemas import Kind, ReadOptions
 from service.datasets.table import Column, Table, check_size, named
-from service.settings import Settings
+from service.runtime.database import Database
+from service.runtime.settings import Settings
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _FOREIGN = {

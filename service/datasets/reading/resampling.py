@@ -9,7 +9,7 @@ from engine.arrays import Array, Indices, ratio
 from service.datasets.reading.grid import unreadable
 from service.datasets.schemas import ReadOptions
 from service.datasets.table import Column, check_size
-from service.settings import Settings
+from service.runtime.settings import Settings
 
 _SECOND = 10**6
 _USUAL_INTERVALS = [

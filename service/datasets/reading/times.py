@@ -8,7 +8,7 @@ import polars as pl
 from engine.names import Names
 from service.datasets.reading.grid import ambiguous
 from service.datasets.schemas import ReadOptions
-from service.errors import InvalidError
+from service.runtime.errors import InvalidError
 
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _STAMP = (

@@ -2,8 +2,8 @@ import pytest
 
 from service.datasets.reading.reader import read_table
 from service.datasets.schemas import ReadOptions
-from service.errors import ServiceError
-from service.settings import Settings
+from service.runtime.errors import ServiceError
+from service.runtime.settings import Settings
 
 
 class Read(dict):

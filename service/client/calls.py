@@ -7,7 +7,7 @@ from urllib.parse import quote
 
 import httpx
 
-from service.errors import InvalidError, UnavailableError
+from service.runtime.errors import InvalidError, UnavailableError
 
 
 class Client:

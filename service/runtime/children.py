@@ -15,19 +15,24 @@ from typing import Any, Generic, TypeVar
 import psutil
 
 from engine import EngineError
-from service.errors import ServiceError, UnavailableError, over_limit
-from service.settings import MEGABYTE, Settings
+from service.runtime.errors import ServiceError, UnavailableError, over_limit
+from service.runtime.settings import MEGABYTE, Settings
 
 Outcome = TypeVar("Outcome")
 
 if sys.platform == "linux":
     # Children fork from a process that has the libraries loaded but runs none of our threads.
     _context = multiprocessing.get_context("forkserver")
-    _context.set_forkserver_preload(["service.app", "service.training.fitting"])
 else:
     _context = multiprocessing.get_context("spawn")
 
 _to_parent: Connection | None = None
+
+
+def preload(modules: list[str]) -> None:
+    """Before the first child: what each is to find imported, where the platform allows it."""
+    if sys.platform == "linux":
+        _context.set_forkserver_preload(modules)
 
 
 class Child(Generic[Outcome]):

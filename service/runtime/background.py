@@ -4,8 +4,8 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from service.errors import UnavailableError
-from service.logs import log
+from service.runtime.errors import UnavailableError
+from service.runtime.logs import log
 
 
 @contextmanager

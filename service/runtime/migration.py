@@ -8,10 +8,10 @@ from alembic.config import Config
 from alembic.migration import MigrationContext
 from alembic.script import ScriptDirectory
 
-from service.database import Database
-from service.errors import ConflictError
+from service.runtime.database import Database
+from service.runtime.errors import ConflictError
 
-_PACKAGE = Path(__file__).parent
+_PACKAGE = Path(__file__).parent.parent
 _LOCK = 0x5354_4147  # any number, so long as all replicas use the same
 
 

@@ -1,43 +1,55 @@
-"""The collaborators of one web worker, which `create_app` is handed."""
+"""What a route is handed: the things that one web worker holds."""
 
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Annotated
+from typing import Annotated, Any, TypeVar
 
 import anyio
 from fastapi import Depends, Request
 
-from service.auth.keys import Keyring
-from service.children import Child, Outcome
-from service.database import Database
-from service.errors import UnavailableError
-from service.metrics import Metrics
-from service.registry.catalog import Catalog
-from service.settings import Settings
+from service.runtime.children import Child, Outcome
+from service.runtime.database import Database
+from service.runtime.errors import UnavailableError
+from service.runtime.metrics import Metrics
+from service.runtime.settings import Settings
+
+Part = TypeVar("Part")
 
 _CHILDREN_AT_ONCE = 2
 
 
 class Context:
+    """Features keep parts of their own in it, which are found by type: `context[Catalog]`."""
+
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.database = Database(settings)
         self.metrics = Metrics()
-        self.keyring = Keyring(self.database, settings)
-        self.catalog = Catalog(self.database, settings.model_cache_size, self.metrics)
         self.is_stopping = False
+        self._parts: dict[type, Any] = {}
+        self._reloads: list[Callable[[], None]] = []
         self._revision: int | None = None
         self._refreshing = threading.Lock()
         self._children = anyio.CapacityLimiter(_CHILDREN_AT_ONCE)
         self._catching_up = anyio.CapacityLimiter(1)
 
+    def add(self, part: object, reload: Callable[[], None] | None = None) -> None:
+        """`reload` is called whenever a worker has changed the database through `revising`."""
+        self._parts[type(part)] = part
+        if reload:
+            self._reloads.append(reload)
+
+    def __getitem__(self, kind: type[Part]) -> Part:
+        part: Part = self._parts[kind]
+        return part
+
     def refresh(self) -> None:
-        """Bring keys and aliases up to date with the database."""
+        """Bring what the parts hold in memory up to date with the database."""
         with self._refreshing:
             if (revision := self.database.revision()) != self._revision:
-                self.keyring.reload()
-                self.catalog.reload()
+                for reload in self._reloads:
+                    reload()
                 self._revision = revision
 
     def try_refresh(self) -> None:
@@ -46,7 +58,7 @@ class Context:
             self.refresh()
 
     async def catch_up(self) -> None:
-        """For a key that another worker may have made a moment ago."""
+        """For what another worker may have stored a moment ago."""
         await anyio.to_thread.run_sync(self.try_refresh, limiter=self._catching_up)
 
     async def in_child(self, work: Callable[[], Outcome]) -> Outcome:

@@ -9,8 +9,8 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy.dialects import postgresql, sqlite
 
-from service.errors import InvalidError, UnavailableError
-from service.settings import Settings
+from service.runtime.errors import InvalidError, UnavailableError
+from service.runtime.settings import Settings
 
 metadata = sa.MetaData()
 

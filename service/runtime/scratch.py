@@ -5,7 +5,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from service.settings import Settings
+from service.runtime.settings import Settings
 
 
 def new_folder(settings: Settings) -> Path:

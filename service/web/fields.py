@@ -7,7 +7,7 @@ import sqlalchemy as sa
 from fastapi import Header
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
-from service.database import Query
+from service.runtime.database import Query
 
 Item = TypeVar("Item")
 

@@ -1,5 +1,3 @@
-"""Routes for orchestrators and monitoring systems."""
-
 from contextlib import suppress
 from typing import Literal
 
@@ -7,11 +5,12 @@ from fastapi import Response
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 from pydantic import BaseModel, Field
 
-from service.context import Current
-from service.errors import UnavailableError
+from service.auth.keys import Keyring
+from service.runtime.errors import UnavailableError
 from service.training import jobs
+from service.web.context import Current
 from service.web.files import answers_with
-from service.web.routing import router
+from service.web.routing import router, routine
 
 health = router("operations", None)
 metrics = router("operations", "predict")
@@ -23,11 +22,13 @@ class Status(BaseModel):
 
 
 @health.get("/health/live")
+@routine
 async def get_liveness(context: Current) -> Status:
-    return Status(status="ok", keys_required=context.keyring.is_required)
+    return Status(status="ok", keys_required=context[Keyring].is_required)
 
 
 @health.get("/health/ready")
+@routine
 async def get_readiness(context: Current) -> Status:
     """Ready means able to score, which a worker remains while the database is away."""
     if context.is_stopping:
@@ -36,6 +37,7 @@ async def get_readiness(context: Current) -> Status:
 
 
 @metrics.get("/metrics", **answers_with("text/plain"))
+@routine
 def get_metrics(context: Current) -> Response:
     counts = {}
     with suppress(UnavailableError):

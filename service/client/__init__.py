@@ -1,0 +1,1 @@
+"""Calling a running server and printing its answers, for the command line and the demo."""

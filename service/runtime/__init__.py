@@ -1,0 +1,1 @@
+"""What every process stands on: settings, the database, child processes, logs and errors."""
