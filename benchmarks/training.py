@@ -11,9 +11,9 @@ from benchmarks.data import COMPONENTS, three_stages
 from benchmarks.measuring import Measure, at_most, duration, interleaved, show, timer
 from benchmarks.peers import Peer, pls_libraries
 from engine import Spec
-from engine.design import build_design
-from engine.learner import Learner, Study
-from engine.tasks import output_tasks
+from engine.data.training_set import read_training_set
+from engine.training.split import Split
+from engine.training.tasks import output_tasks
 from tests.data import fit
 
 CORES = os.cpu_count() or 1
@@ -39,8 +39,8 @@ def as_a_job(work: Callable[[], object]) -> Measure:
 
 def _one_fit(table: pd.DataFrame, spec: dict) -> None:
     """The last stage from the raw table, without the folds that `train` always adds."""
-    design = build_design(table, Spec.model_validate(spec))
-    Learner(Study.of(design)).solve(output_tasks(design, 2, "mbpls")[0], COMPONENTS)
+    data = read_training_set(table, Spec.model_validate(spec))
+    Split.whole(data).fit(output_tasks(data, 2, "mbpls")[0], COMPONENTS)
 
 
 def _fastest(ways: Iterable[Measure]) -> Measure:

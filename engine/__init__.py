@@ -5,18 +5,25 @@ model.score({"Tin": 207.0})["predictions"]
 """
 
 from engine.errors import DataError, EngineError, ModelFileError, SampleError, SpecError
-from engine.model import Model, train
-from engine.spec import Block, Edge, Spec
+from engine.model import Model
+from engine.pipeline import train
+from engine.reporting.schemas import Report, Summary
+from engine.scoring.results import Advice, Result
+from engine.spec.schema import Block, Edge, Spec
 
 __all__ = [
+    "Advice",
     "Block",
     "DataError",
     "Edge",
     "EngineError",
     "Model",
     "ModelFileError",
+    "Report",
+    "Result",
     "SampleError",
     "Spec",
     "SpecError",
+    "Summary",
     "train",
 ]

@@ -7,22 +7,19 @@ from functools import lru_cache
 
 import numpy as np
 
-from engine import storage
-from engine.arrays import Mask
-from engine.design import Table, build_design
+from engine.data.layout import Layout
 from engine.errors import ModelFileError, SampleError
-from engine.layout import Layout
-from engine.names import Names, label, listing
-from engine.reporting.report import build_report
+from engine.fitted.stage import Stage
+from engine.numerics.arrays import Mask
 from engine.reporting.schemas import Report, Summary
-from engine.reporting.summary import summarise
-from engine.results import Advice, Caution, Extra, Result, caution
 from engine.scoring.advice import Question, Range, advise, answer
 from engine.scoring.readings import Reader, Values
+from engine.scoring.results import Advice, Caution, Extra, Result, caution
 from engine.scoring.view import View
-from engine.spec import Spec
-from engine.stage import Stage
-from engine.training import Progress, train_stages
+from engine.spec.names import Names, label, listing
+from engine.spec.schema import Spec
+from engine.storage import model_file
+from engine.storage.contents import Contents
 
 _MOST_VIEWS = 128
 
@@ -30,15 +27,16 @@ _MOST_VIEWS = 128
 class Model:
     """Made by `train` or `Model.from_bytes`."""
 
-    def __init__(self, parameters: storage.Parameters, report: bytes) -> None:
-        self._parameters, self._report = parameters, report
+    def __init__(self, contents: Contents) -> None:
+        self._contents = contents
+        self._parameters = parameters = contents.parameters
         self._layout = Layout(parameters.spec)
         self._reader = Reader(self._layout)
         self._grade_names = Names(parameters.grades)
         self._grades = {name: index for index, name in enumerate(parameters.grades)}
         self._unmeasured: dict[int | None, Collection[str]] = {
             self._grades[grade]: dict.fromkeys(columns)
-            for grade, columns in parameters.summary.unmeasured_by_grade.items()
+            for grade, columns in parameters.unmeasured_by_grade.items()
         }
         self._intermediate = {
             column
@@ -54,29 +52,29 @@ class Model:
 
     @property
     def summary(self) -> Summary:
-        return self._parameters.summary
+        return self._contents.summary
 
     @property
     def dataset_hash(self) -> str | None:
-        return self._parameters.dataset_hash
+        return self._contents.dataset_hash
 
     @property
     def stages(self) -> list[int]:
         return list(self._layout.network.stages)
 
     def report(self) -> Report:
-        return Report.model_validate_json(self._report)
+        return Report.model_validate_json(self._contents.report)
 
     def to_bytes(self) -> bytes:
-        return storage.write(self._parameters, self._report)
+        return model_file.write(self._contents)
 
     @classmethod
     def from_bytes(cls, stored: bytes) -> "Model":
-        parameters, report = storage.read(stored)
+        contents = model_file.read(stored)
         try:
-            model = cls(parameters, report)
+            model = cls(contents)
             complete = bytes(len(model._layout.readings))
-            for is_pooled in {False, bool(parameters.spec.grade_column)}:
+            for is_pooled in {False, bool(model.spec.grade_column)}:
                 for stage in model.stages:
                     model._view(is_pooled, stage, complete)  # checks the shapes, and warms up
         except (ValueError, LookupError, TypeError) as error:
@@ -120,7 +118,7 @@ class Model:
         grade: str | None = None,
         history: Sequence[Values] = (),
     ) -> Advice:
-        """Settings of the `adjustable` columns, each within its (lower, upper), that bring the
+        """FitOptions of the `adjustable` columns, each within its (lower, upper), that bring the
         outputs closest to their `targets` without raising the flag."""
         question = Question.of(self._layout, targets, adjustable)
         reached = self.score(values)["stage"]
@@ -216,36 +214,3 @@ class Model:
             )
         ]
         return max(reached, default=network.stages[0])
-
-
-def train(
-    table: Table,
-    spec: Spec,
-    *,
-    progress: Progress = lambda done: None,
-    dataset_hash: str | None = None,
-) -> Model:
-    """Fit every stage of the spec to a table of columns. `progress` hears the share done so far.
-
-    `dataset_hash` is kept in the model, to say what it was trained on.
-    Folds and permutations run through joblib, so `joblib.parallel_config` spreads them out.
-    """
-    design = everything = build_design(table, spec)
-    pooled, share = [], 1.0
-    if spec.grade_column:
-        design, share = everything.common_grades(), 0.5
-        pooled = train_stages(everything.pooled(), lambda done: progress(done / 2))[1]
-    learner, trained = train_stages(design, lambda done: progress(1 - share + share * done))
-    rare = [name for name in everything.grade_names if name not in design.grade_names]
-    summary = summarise(learner, trained, rare)
-    parameters = storage.Parameters(
-        spec=spec,
-        summary=summary,
-        dataset_hash=dataset_hash,
-        grades=tuple(design.grade_names),
-        stages=tuple(own.stage for own in trained),
-        pooled_stages=tuple(own.stage for own in pooled),
-    )
-    report = build_report(learner, trained, summary).model_dump_json().encode()
-    # Through the stored form, so that a fresh model and a reloaded one answer alike to the bit.
-    return Model.from_bytes(storage.write(parameters, report))

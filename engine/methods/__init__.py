@@ -1,13 +1,13 @@
-"""One file per algorithm, each a function from a `Problem` and `Settings` to a `Fit`."""
+"""One file per method, each a function from `ScaledBlocks` and `FitOptions` to a `Projection`."""
 
-from engine.methods.base import Fitter
+from engine.methods.base import Algorithm
 from engine.methods.block_pls import block_pls
 from engine.methods.network import network
 from engine.methods.path import path
 from engine.methods.pca import mbpca, pca
 from engine.methods.pls import mbpls, pls
 
-FITTERS: dict[str, Fitter] = {
+METHODS: dict[str, Algorithm] = {
     "mbpls": mbpls,
     "pls": pls,
     "network": network,

@@ -7,15 +7,15 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from engine.arrays import Array, Indices, principal_axes, sum_of_squares, zero_filled
-from engine.caching import cached_property
-from engine.spec import NetworkOptions
+from engine.numerics.arrays import Array, Indices, principal_axes, sum_of_squares, zero_filled
+from engine.numerics.caching import cached_property
+from engine.spec.schema import NetworkOptions
 
 State = TypeVar("State")
 
 
 @dataclass(frozen=True)
-class Settings:
+class FitOptions:
     components: int
     is_fixed: bool = False  # the count is the user's, not a ceiling for cross-validation
     tolerance: float = 1e-9
@@ -25,14 +25,14 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Problem:
+class ScaledBlocks:
     """One stage's centred and scaled blocks, each rows x columns with NaN in the gaps."""
 
     known: dict[str, Array]
     pending: dict[str, Array]  # on the way to an output, but not yet measured at this stage
     outputs: dict[str, Array]
     edges: list[tuple[str, str]]
-    count: int  # of real rows, for which the blocks may hold fewer stand-ins
+    row_count: int  # of real rows, for which the blocks may hold fewer stand-ins
     kernels: dict[str, Array] = field(default_factory=dict)  # X X' of all known blocks, or none
 
     @cached_property
@@ -65,7 +65,7 @@ class Problem:
 
     def rank(self, at_most: int) -> int:
         inputs = zero_filled(np.hstack(list(self.known.values())))
-        return len(principal_axes(inputs, min(at_most, self.count - 1))[0])
+        return len(principal_axes(inputs, min(at_most, self.row_count - 1))[0])
 
     def embed(self, block: str, weights: Array) -> Array:
         """One block's weights as weights on all known columns."""
@@ -80,13 +80,13 @@ class Convergence(NamedTuple):
 
 
 @dataclass(frozen=True)
-class BlockFit:
+class BlockProjection:
     """One column per component."""
 
     weights: Array  # block columns x components
     loadings: Array  # block columns x components
     rotation: Array  # known columns x components; gives the block's scores
-    super_weights: Array | None = None
+    super_weights: Array | None = None  # the block's say in each component
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ class Terms:
 
     rotation: Array  # known columns x terms
     loadings: Array  # terms x outputs
-    steps: Indices
+    steps: Indices  # the component that each term came with
 
     def up_to(self, components: int) -> "Terms":
         kept = self.steps <= components
@@ -103,11 +103,13 @@ class Terms:
 
 
 @dataclass(frozen=True)
-class Fit:
+class Projection:
+    """What a method finds: the linear maps from the known columns to scores and to outputs."""
+
     components: int
     rotation: Array  # known columns x scores
     terms: Terms
-    blocks: dict[str, BlockFit]
+    blocks: dict[str, BlockProjection]
     explained: dict[str, list[float]]  # each block's share, cumulative over the components
     convergence: list[Convergence] = field(default_factory=list)  # empty for a direct solution
     link_dimensions: dict[tuple[str, str], int] = field(default_factory=dict)
@@ -115,7 +117,7 @@ class Fit:
     screened: Indices = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
 
 
-Fitter = Callable[[Problem, Settings], Fit]
+Algorithm = Callable[[ScaledBlocks, FitOptions], Projection]
 
 
 def _count_varying(block: Array) -> int:
@@ -133,14 +135,14 @@ def spans_of(blocks: dict[str, Array]) -> dict[str, slice]:
 
 
 def iterate(
-    step: Callable[[State], tuple[State, Array]], state: State, settings: Settings
+    step: Callable[[State], tuple[State, Array]], state: State, options: FitOptions
 ) -> tuple[State, Convergence]:
     """Repeat `step` until the weights that it returns move by no more than the tolerance."""
     state, weights = step(state)
-    for iteration in range(2, settings.max_iterations + 1):
+    for iteration in range(2, options.max_iterations + 1):
         previous = weights
         state, weights = step(state)
         change = weights - previous
-        if change @ change <= settings.tolerance**2:
+        if change @ change <= options.tolerance**2:
             return state, Convergence(iteration, True)
-    return state, Convergence(settings.max_iterations, False)
+    return state, Convergence(options.max_iterations, False)

@@ -4,27 +4,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.arrays import NEGLIGIBLE, Array, leading_axis, sum_of_squares, unit
-from engine.methods.base import Convergence, Fit, Problem, Settings, iterate
+from engine.methods.base import Convergence, FitOptions, Projection, ScaledBlocks, iterate
 from engine.methods.blockwise import RunningRegression, Track
-from engine.methods.cells import Cells
+from engine.numerics.arrays import NEGLIGIBLE, Array, leading_axis, sum_of_squares, unit
+from engine.numerics.cells import Cells
 
 
-def block_pls(problem: Problem, settings: Settings) -> Fit:
-    tracks = {name: Track(problem, name) for name in problem.known}
-    outputs = Cells(np.hstack(list(problem.outputs.values())))
-    regression = RunningRegression(outputs, problem.width)
+def block_pls(scaled: ScaledBlocks, options: FitOptions) -> Projection:
+    tracks = {name: Track(scaled, name) for name in scaled.known}
+    outputs = Cells(np.hstack(list(scaled.outputs.values())))
+    regression = RunningRegression(outputs, scaled.width)
     convergence: list[Convergence] = []
-    for _ in range(min(settings.components, problem.count - 1)):
+    for _ in range(min(options.components, scaled.row_count - 1)):
         live = [t for t in tracks.values() if not t.is_spent and _covaries(t.cells, outputs)]
         if not live or outputs.is_spent:
             break
-        weights, outcome = _block_weights([track.cells for track in live], outputs, settings)
+        weights, outcome = _block_weights([track.cells for track in live], outputs, options)
         convergence.append(outcome)
-        for track, own in zip(live, weights, strict=True):
-            regression.add(track.take(own))  # equation (14): the outputs on every latent variable
+        for track, block_weights in zip(live, weights, strict=True):
+            regression.add(
+                track.take(block_weights)
+            )  # equation (14): the outputs on every latent variable
     blocks = {name: track.result() for name, track in tracks.items()}
-    return Fit(
+    return Projection(
         components=max((block.weights.shape[1] for block in blocks.values()), default=0),
         rotation=np.hstack([block.rotation for block in blocks.values()]),
         terms=regression.terms(),
@@ -39,22 +41,22 @@ def _covaries(block: Cells, outputs: Cells) -> bool:
     return sum_of_squares(block.values.T @ outputs.values) > NEGLIGIBLE**2 * bound
 
 
-class _Estimate(NamedTuple):
+class _Iterate(NamedTuple):
     output_weights: Array
     weights: list[Array]
 
 
 def _block_weights(
-    blocks: list[Cells], outputs: Cells, settings: Settings
+    blocks: list[Cells], outputs: Cells, options: FitOptions
 ) -> tuple[list[Array], Convergence]:
-    def step(last: _Estimate) -> tuple[_Estimate, Array]:
+    def step(last: _Iterate) -> tuple[_Iterate, Array]:
         target = outputs.project(last.output_weights)  # (20)
         weights = [unit(block.covary(target)) for block in blocks]  # (17)
         scores = np.array([b.project(w) for b, w in zip(blocks, weights, strict=True)])  # (18)
         inner = np.linalg.lstsq(scores @ scores.T, scores @ target, rcond=NEGLIGIBLE)[0]  # (16)
         output_weights = unit(outputs.covary(inner @ scores))  # (19)
-        return _Estimate(output_weights, weights), output_weights
+        return _Iterate(output_weights, weights), output_weights
 
     start = leading_axis(np.vstack([block.covary(outputs.values) for block in blocks]))
-    found, convergence = iterate(step, _Estimate(start, []), settings)
+    found, convergence = iterate(step, _Iterate(start, []), options)
     return found.weights, convergence

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from engine.arrays import Array, columns_of, leading_sign
-from engine.methods.base import BlockFit, Problem, Terms
-from engine.methods.cells import Cells
+from engine.methods.base import BlockProjection, ScaledBlocks, Terms
+from engine.numerics.arrays import Array, columns_of, leading_sign
+from engine.numerics.cells import Cells
 
 # A score this close to the span of earlier ones would only add huge coefficients.
 _COLLINEAR = 1e-10
@@ -15,16 +15,16 @@ _COLLINEAR = 1e-10
 @dataclass(frozen=True)
 class Score:
     values: Array  # t
-    rotation: Array  # from all known columns
+    rotation: Array  # all known columns -> t
     step: int
 
 
 class Track:
     """One known block's residual and the components taken from it so far."""
 
-    def __init__(self, problem: Problem, name: str) -> None:
-        self._problem, self._name = problem, name
-        self.cells = Cells(problem.known[name])
+    def __init__(self, scaled: ScaledBlocks, name: str) -> None:
+        self._scaled, self._name = scaled, name
+        self.cells = Cells(scaled.known[name])
         self.explained: list[float] = []
         self._weights: list[Array] = []
         self._loadings: list[Array] = []
@@ -32,13 +32,13 @@ class Track:
 
     @property
     def is_spent(self) -> bool:
-        return len(self._weights) >= self._problem.varying[self._name] or self.cells.is_spent
+        return len(self._weights) >= self._scaled.varying[self._name] or self.cells.is_spent
 
     def take(self, weights: Array) -> Score:
         weights = weights * leading_sign(weights)
         scores = self.cells.project(weights)
         loadings = self.cells.regress(scores)
-        rotation = self._problem.embed(self._name, weights)
+        rotation = self._scaled.embed(self._name, weights)
         for earlier, earlier_loadings in zip(self._rotations, self._loadings, strict=True):
             rotation -= earlier * (earlier_loadings @ weights)
         self.cells.deflate(scores, loadings)
@@ -48,11 +48,11 @@ class Track:
         self.explained.append(self.cells.explained)
         return Score(scores, rotation, len(self._weights))
 
-    def result(self) -> BlockFit:
-        return BlockFit(
+    def result(self) -> BlockProjection:
+        return BlockProjection(
             columns_of(self._weights, self.cells.width),
             columns_of(self._loadings, self.cells.width),
-            columns_of(self._rotations, self._problem.width),
+            columns_of(self._rotations, self._scaled.width),
         )
 
 

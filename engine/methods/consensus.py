@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.arrays import Array, columns_of, leading_sign, ratio
-from engine.methods.base import BlockFit, Convergence, Fit, Problem, Terms
+from engine.methods.base import BlockProjection, Convergence, Projection, ScaledBlocks, Terms
+from engine.numerics.arrays import Array, columns_of, leading_sign, ratio
 
 
 class Component(NamedTuple):
@@ -16,51 +16,54 @@ class Component(NamedTuple):
     convergence: Convergence | None = None
 
 
-def block_factors(problem: Problem, weighted: bool) -> dict[str, float]:
+def block_factors(scaled: ScaledBlocks, weighted: bool) -> dict[str, float]:
     """One over the root of its width gives each block the same say."""
     return {
         name: max(varying, 1) ** -0.5 if weighted else 1.0
-        for name, varying in problem.varying.items()
+        for name, varying in scaled.varying.items()
     }
 
 
-def column_factors(problem: Problem, factors: dict[str, float]) -> Array:
-    return np.repeat(list(factors.values()), [b.shape[1] for b in problem.known.values()])
+def column_factors(scaled: ScaledBlocks, factors: dict[str, float]) -> Array:
+    return np.repeat(list(factors.values()), [b.shape[1] for b in scaled.known.values()])
 
 
-def side_by_side(problem: Problem, factors: dict[str, float]) -> Array:
-    inputs = np.hstack(list(problem.known.values()))
-    inputs *= column_factors(problem, factors)
+def side_by_side(scaled: ScaledBlocks, factors: dict[str, float]) -> Array:
+    inputs = np.hstack(list(scaled.known.values()))
+    inputs *= column_factors(scaled, factors)
     return inputs
 
 
 def explained_by(
-    problem: Problem, factors: dict[str, float], loadings: Array, sizes: Array
+    scaled: ScaledBlocks, factors: dict[str, float], loadings: Array, sizes: Array
 ) -> Array:
     """Components x blocks, cumulative, for orthogonal scores with the given sums of squares."""
-    starts = [span.start for span in problem.spans.values()]
-    totals = np.array([total * factors[name] ** 2 for name, total in problem.totals.items()])
+    starts = [span.start for span in scaled.spans.values()]
+    totals = np.array([total * factors[name] ** 2 for name, total in scaled.totals.items()])
     return np.cumsum(ratio(np.add.reduceat(loadings**2 * sizes, starts).T, totals), axis=0)
 
 
-def assemble(problem: Problem, factors: dict[str, float], components: list[Component]) -> Fit:
-    count, scale = len(components), column_factors(problem, factors)[:, None]
+def assemble(
+    scaled: ScaledBlocks, factors: dict[str, float], components: list[Component]
+) -> Projection:
+    count, scale = len(components), column_factors(scaled, factors)[:, None]
     signs = np.array([leading_sign(c.loadings / scale[:, 0]) for c in components])
-    weights = columns_of([c.weights for c in components], problem.width) * signs
-    loadings = columns_of([c.loadings for c in components], problem.width) * signs
-    outputs = columns_of([c.output_loadings for c in components], problem.output_width) * signs
+    weights = columns_of([c.weights for c in components], scaled.width) * signs
+    loadings = columns_of([c.loadings for c in components], scaled.width) * signs
+    outputs = columns_of([c.output_loadings for c in components], scaled.output_width) * signs
 
     # A weight vector acts on what earlier components left: r = w - R P'w.
     rotation = weights @ np.linalg.inv(np.eye(count) + np.triu(loadings.T @ weights, 1))
     blocks = {}
-    for name, span in problem.spans.items():
+    for name, span in scaled.spans.items():
         super_weights = np.linalg.norm(weights[span], axis=0)
-        own = ratio(weights[span], super_weights)
-        own_rotation = problem.embed(name, own) - rotation @ np.triu(loadings[span].T @ own, 1)
-        blocks[name] = BlockFit(
-            own, loadings[span] / scale[span], own_rotation * scale, super_weights
+        block_weights = ratio(weights[span], super_weights)
+        overlap = np.triu(loadings[span].T @ block_weights, 1)
+        block_rotation = scaled.embed(name, block_weights) - rotation @ overlap
+        blocks[name] = BlockProjection(
+            block_weights, loadings[span] / scale[span], block_rotation * scale, super_weights
         )
-    return Fit(
+    return Projection(
         components=count,
         rotation=rotation * scale,
         terms=Terms(rotation * scale, outputs.T, np.arange(1, count + 1)),

@@ -8,7 +8,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from engine.arrays import (
+from engine.methods.base import (
+    Convergence,
+    FitOptions,
+    Projection,
+    ScaledBlocks,
+    Terms,
+    iterate,
+    spans_of,
+)
+from engine.methods.blockwise import RunningRegression, Track
+from engine.numerics.arrays import (
     NEGLIGIBLE,
     Array,
     Mask,
@@ -18,9 +28,7 @@ from engine.arrays import (
     unit,
     zero_filled,
 )
-from engine.methods.base import Convergence, Fit, Problem, Settings, Terms, iterate, spans_of
-from engine.methods.blockwise import RunningRegression, Track
-from engine.methods.cells import Cells
+from engine.numerics.cells import Cells
 
 Link = tuple[str, str]
 
@@ -35,41 +43,41 @@ def minimal_requirement(residual: Array, rows: int, dimension: int) -> Array:
     return ratio(residual * (2 * rows - 1) / (rows + used), rows - used, otherwise=np.inf)
 
 
-def network(problem: Problem, settings: Settings) -> Fit:
-    if not problem.outputs:
-        return _without_outputs(problem, settings)
-    routes = _Routes(problem)
-    screened = np.zeros(problem.width, dtype=bool)
-    if settings.network.screen_variables:
-        problem, screened = _screen(problem, routes.links)
-    tracks = {name: Track(problem, name) for name in problem.known}
-    residuals = {name: Cells(block) for name, block in problem.outputs.items()}
+def network(scaled: ScaledBlocks, options: FitOptions) -> Projection:
+    if not scaled.outputs:
+        return _without_outputs(scaled, options)
+    routes = _Routes(scaled)
+    screened = np.zeros(scaled.width, dtype=bool)
+    if options.network.screen_variables:
+        scaled, screened = _screen(scaled, routes.links)
+    tracks = {name: Track(scaled, name) for name in scaled.known}
+    residuals = {name: Cells(block) for name, block in scaled.outputs.items()}
     regressions = {
-        name: RunningRegression(Cells(block), problem.width)
-        for name, block in problem.outputs.items()
+        name: RunningRegression(Cells(block), scaled.width)
+        for name, block in scaled.outputs.items()
     }
     dimensions = dict.fromkeys(routes.links, 0)
     links, convergence = routes.links, []
-    for step in range(1, min(settings.components, problem.count - 1) + 1):
+    for step in range(1, min(options.components, scaled.row_count - 1) + 1):
         arriving = routes.covariances(links, tracks, residuals)
         weights, outcome, links = _settle(
-            arriving, tracks, residuals, problem.count, step, settings
+            arriving, tracks, residuals, scaled.row_count, step, options
         )
         if not links:
             break
         convergence.append(outcome)
-        scores = {name: tracks[name].take(own) for name, own in weights.items()}
+        scores = {name: tracks[name].take(w) for name, w in weights.items()}
         # Section 5: the outputs lose this step's scores, and are finally regressed on all.
-        adjustments = {name: RunningRegression(y, problem.width) for name, y in residuals.items()}
+        adjustments = {name: RunningRegression(y, scaled.width) for name, y in residuals.items()}
         for source, output in links:
             dimensions[source, output] = step
             adjustments[output].add(scores[source])
             regressions[output].add(scores[source])
     blocks = {name: track.result() for name, track in tracks.items()}
-    return Fit(
+    return Projection(
         components=len(convergence),
         rotation=np.hstack([block.rotation for block in blocks.values()]),
-        terms=_joined({name: r.terms() for name, r in regressions.items()}, problem),
+        terms=_joined({name: r.terms() for name, r in regressions.items()}, scaled),
         blocks=blocks,
         explained={name: track.explained for name, track in tracks.items()},
         convergence=convergence,
@@ -85,17 +93,17 @@ class _Routes:
     what is left of the output. A measured block on the way passes it on unchanged.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        unmeasured = problem.pending | problem.outputs
-        feeding = {source for source, _ in problem.edges}
+    def __init__(self, scaled: ScaledBlocks) -> None:
+        self._scaled = scaled
+        unmeasured = scaled.pending | scaled.outputs
+        feeding = {source for source, _ in scaled.edges}
         self._channels = {name: Cells(b) for name, b in unmeasured.items() if name in feeding}
         self._next: dict[str, list[str]] = {}
         self._outputs: dict[str, set[str]] = {}
         self.links = [
             (source, output)
-            for source in problem.known
-            for output in problem.outputs
+            for source in scaled.known
+            for output in scaled.outputs
             if output in self._reached(source)
         ]
 
@@ -104,6 +112,7 @@ class _Routes:
     ) -> dict[Link, Array]:
         """X'Y along each link that still carries any."""
         carried: dict[Link, Array] = {}
+        freedom = self._scaled.row_count - 1
 
         def arriving(block: str, output: str) -> Array:
             total = np.zeros_like(residuals[output].values)
@@ -114,7 +123,7 @@ class _Routes:
                     if (via, output) not in carried:
                         channel = self._channels[via]
                         loadings = channel.covary(arriving(via, output))
-                        carried[via, output] = channel.values @ loadings / (self._problem.count - 1)
+                        carried[via, output] = channel.values @ loadings / freedom
                     total += carried[via, output]
             return total
 
@@ -131,9 +140,9 @@ class _Routes:
     def _unmeasured_after(self, block: str) -> list[str]:
         if block not in self._next:
             found: set[str] = set()
-            for child in (target for source, target in self._problem.edges if source == block):
+            for child in (target for source, target in self._scaled.edges if source == block):
                 found.update(
-                    self._unmeasured_after(child) if child in self._problem.known else [child]
+                    self._unmeasured_after(child) if child in self._scaled.known else [child]
                 )
             self._next[block] = sorted(found)
         return self._next[block]
@@ -151,20 +160,20 @@ def _settle(
     residuals: dict[str, Cells],
     rows: int,
     step: int,
-    settings: Settings,
+    options: FitOptions,
 ) -> tuple[dict[str, Array], Convergence, list[Link]]:
     """Section 6: find weights, close the links that fail criterion (3), and find them again."""
     while arriving:
-        weights, convergence = _maximise_loadings(arriving, settings)
-        if not settings.network.close_links:
+        weights, convergence = _maximise_loadings(arriving, options)
+        if not options.network.close_links:
             return weights, convergence, list(arriving)
-        scores = {name: tracks[name].cells.project(own)[:, None] for name, own in weights.items()}
+        scores = {name: tracks[name].cells.project(w)[:, None] for name, w in weights.items()}
         merits = {
             (source, output): float(_merit(scores[source], residuals[output], rows, step)[0])
             for source, output in arriving
         }
         kept = [link for link, merit in merits.items() if merit > 1]
-        if not kept and settings.is_fixed:  # the count was asked for, so one link must stay
+        if not kept and options.is_fixed:  # the count was asked for, so one link must stay
             kept = [max(merits, key=merits.__getitem__)]
         if len(kept) == len(arriving):
             return weights, convergence, kept
@@ -182,7 +191,7 @@ def _merit(scores: Array, output: Cells, rows: int, dimension: int) -> Array:
 
 
 def _maximise_loadings(
-    arriving: dict[Link, Array], settings: Settings
+    arriving: dict[Link, Array], options: FitOptions
 ) -> tuple[dict[str, Array], Convergence]:
     """Solve G w = (λ1 w1, ..., λL wL) of section 5, where G = S S' and S holds each link's X'Y."""
     inputs = spans_of({source: s.T for (source, _), s in arriving.items()})
@@ -202,41 +211,41 @@ def _maximise_loadings(
     # The paper's start leaves each block's sign open; make them all pull the same way.
     together = leading_axis(stacked.T)
     alone = [(leading_axis(stacked[span].T), together[span]) for span in inputs.values()]
-    start = np.concatenate([own if own @ joint >= 0 else -own for own, joint in alone])
-    weights, convergence = iterate(step, start, settings)
+    start = np.concatenate([axis if axis @ joint >= 0 else -axis for axis, joint in alone])
+    weights, convergence = iterate(step, start, options)
     return {name: unit(weights[span]) for name, span in inputs.items()}, convergence
 
 
-def _screen(problem: Problem, links: list[Link]) -> tuple[Problem, Mask]:
+def _screen(scaled: ScaledBlocks, links: list[Link]) -> tuple[ScaledBlocks, Mask]:
     """Blank the columns that, alone, fail criterion (3) for every output they lead to."""
-    useful = {name: np.zeros(b.shape[1], dtype=bool) for name, b in problem.known.items()}
+    useful = {name: np.zeros(b.shape[1], dtype=bool) for name, b in scaled.known.items()}
     for source, output in links:
-        columns = zero_filled(problem.known[source])
-        useful[source] |= _merit(columns, Cells(problem.outputs[output]), problem.count, 1) > 1
-    known = {name: np.where(useful[name], block, 0.0) for name, block in problem.known.items()}
-    return replace(problem, known=known, kernels={}), ~np.concatenate(list(useful.values()))
+        columns = zero_filled(scaled.known[source])
+        useful[source] |= _merit(columns, Cells(scaled.outputs[output]), scaled.row_count, 1) > 1
+    known = {name: np.where(useful[name], block, 0.0) for name, block in scaled.known.items()}
+    return replace(scaled, known=known, kernels={}), ~np.concatenate(list(useful.values()))
 
 
-def _joined(terms: dict[str, Terms], problem: Problem) -> Terms:
+def _joined(terms: dict[str, Terms], scaled: ScaledBlocks) -> Terms:
     """Each output block's terms, with zero loadings on the other outputs."""
     loadings = []
-    for own, span in zip(terms.values(), spans_of(problem.outputs).values(), strict=True):
-        loadings.append(np.zeros((len(own.steps), problem.output_width)))
-        loadings[-1][:, span] = own.loadings
+    for part, span in zip(terms.values(), spans_of(scaled.outputs).values(), strict=True):
+        loadings.append(np.zeros((len(part.steps), scaled.output_width)))
+        loadings[-1][:, span] = part.loadings
     return Terms(
-        np.hstack([own.rotation for own in terms.values()]),
+        np.hstack([part.rotation for part in terms.values()]),
         np.vstack(loadings),
-        np.concatenate([own.steps for own in terms.values()]),
+        np.concatenate([part.steps for part in terms.values()]),
     )
 
 
-def _without_outputs(problem: Problem, settings: Settings) -> Fit:
+def _without_outputs(scaled: ScaledBlocks, options: FitOptions) -> Projection:
     """Equation (2) and section 7: the blocks and their union take the place of the outputs."""
-    whole = {"(all blocks)": np.hstack(list(problem.known.values()))}
-    if settings.network.without_outputs == "whole_to_blocks":
-        known, outputs = whole, problem.known
+    whole = {"(all blocks)": np.hstack(list(scaled.known.values()))}
+    if options.network.without_outputs == "whole_to_blocks":
+        known, outputs = whole, scaled.known
     else:
-        known, outputs = problem.known, whole
+        known, outputs = scaled.known, whole
     edges = [(source, target) for source in known for target in outputs]
-    fit = network(Problem(known, {}, outputs, edges, problem.count), settings)
-    return replace(fit, terms=replace(fit.terms, loadings=fit.terms.loadings[:, :0]))
+    found = network(ScaledBlocks(known, {}, outputs, edges, scaled.row_count), options)
+    return replace(found, terms=replace(found.terms, loadings=found.terms.loadings[:, :0]))

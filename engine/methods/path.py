@@ -8,9 +8,24 @@ from graphlib import TopologicalSorter
 
 import numpy as np
 
-from engine.arrays import Array, columns_of, leading_axis, leading_scores, leading_sign, unit
-from engine.methods.base import BlockFit, Fit, Problem, Settings, Terms, iterate, spans_of
-from engine.methods.cells import Cells
+from engine.methods.base import (
+    BlockProjection,
+    FitOptions,
+    Projection,
+    ScaledBlocks,
+    Terms,
+    iterate,
+    spans_of,
+)
+from engine.numerics.arrays import (
+    Array,
+    columns_of,
+    leading_axis,
+    leading_scores,
+    leading_sign,
+    unit,
+)
+from engine.numerics.cells import Cells
 
 
 @dataclass
@@ -69,26 +84,26 @@ def _slope(of: Array, on: Array) -> float:
     return float(of @ on / (on @ on)) if on.any() else 0.0
 
 
-def path(problem: Problem, settings: Settings) -> Fit:
-    blocks = problem.known | problem.pending | problem.outputs
+def path(scaled: ScaledBlocks, options: FitOptions) -> Projection:
+    blocks = scaled.known | scaled.pending | scaled.outputs
     cells = {name: Cells(block) for name, block in blocks.items()}
-    predictor = _Predictor(problem)
+    prediction = _PredictionSteps(scaled)
     explained: dict[str, list[float]] = {name: [] for name in blocks}
-    coefficients: dict[tuple[str, str], list[float]] = {edge: [] for edge in problem.edges}
+    coefficients: dict[tuple[str, str], list[float]] = {edge: [] for edge in scaled.edges}
     convergence = []
-    for _ in range(problem.rank(settings.components)):
-        nodes = _live_nodes(problem, cells)
+    for _ in range(scaled.rank(options.components)):
+        nodes = _live_nodes(scaled, cells)
         if not nodes:
             break
-        convergence.append(iterate(_cycle, list(nodes.values()), settings)[1])
+        convergence.append(iterate(_cycle, list(nodes.values()), options)[1])
         _orient(list(nodes.values()))
-        for source, target in problem.edges:
+        for source, target in scaled.edges:
             is_live = source in nodes and target in nodes
             coefficient = nodes[target].slope_from(nodes[source]) if is_live else 0.0
             coefficients[source, target].append(coefficient)
         for name, node in nodes.items():
             loadings = node.cells.regress(node.t)  # step 3
-            predictor.extend(name, node, loadings, len(convergence))
+            prediction.extend(name, node, loadings, len(convergence))
             predictee, as_predictor = node.roles()  # step 5
             if node.parents:
                 node.cells.deflate(
@@ -98,11 +113,11 @@ def path(problem: Problem, settings: Settings) -> Fit:
                 node.cells.deflate(as_predictor * node.t, loadings)
         for name in blocks:
             explained[name].append(cells[name].explained)
-    fitted = predictor.blocks(blocks)
-    return Fit(
+    fitted = prediction.blocks(blocks)
+    return Projection(
         components=len(convergence),
-        rotation=np.hstack([fitted[name].rotation for name in problem.known]),
-        terms=predictor.terms(),
+        rotation=np.hstack([fitted[name].rotation for name in scaled.known]),
+        terms=prediction.terms(),
         blocks=fitted,
         explained=explained,
         convergence=convergence,
@@ -110,18 +125,18 @@ def path(problem: Problem, settings: Settings) -> Fit:
     )
 
 
-def _live_nodes(problem: Problem, cells: dict[str, Cells]) -> dict[str, _Node]:
+def _live_nodes(scaled: ScaledBlocks, cells: dict[str, Cells]) -> dict[str, _Node]:
     """Step 0, left to right, for the blocks with variance left on a way from input to output."""
-    parents = {name: [s for s, t in problem.edges if t == name] for name in cells}
+    parents = {name: [s for s, t in scaled.edges if t == name] for name in cells}
     fed: list[str] = []
     for name in TopologicalSorter(parents).static_order():
-        is_fed = name in problem.known or any(parent in fed for parent in parents[name])
+        is_fed = name in scaled.known or any(parent in fed for parent in parents[name])
         if is_fed and not cells[name].is_spent:
             fed.append(name)
     nodes: dict[str, _Node] = {}
     for name in reversed(fed):
         children = [node for child, node in nodes.items() if name in parents[child]]
-        if not children and name not in problem.outputs:
+        if not children and name not in scaled.outputs:
             continue
         # The paper starts from the column with the largest variance, which scaling makes a tie.
         # Starting from what the block predicts does not depend on the order of the columns.
@@ -167,13 +182,13 @@ def _orient(nodes: list[_Node]) -> None:
         node.weights, node.predictee_weights = sign * node.weights, sign * node.predictee_weights
 
 
-class _Predictor:
+class _PredictionSteps:
     """The paper's prediction steps, carried out on the known columns' weights, not on a sample."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        self._output_spans = spans_of(problem.outputs)
-        self._removed: dict[str, list[tuple[Array, Array]]] = {name: [] for name in problem.known}
+    def __init__(self, scaled: ScaledBlocks) -> None:
+        self._scaled = scaled
+        self._output_spans = spans_of(scaled.outputs)
+        self._removed: dict[str, list[tuple[Array, Array]]] = {name: [] for name in scaled.known}
         self._passed: dict[int, tuple[Array, Array]] = {}  # each node's t and û, for its children
         self._components: list[tuple[str, int, Array, Array, Array]] = []
         self._terms: list[tuple[Array, Array, int]] = []
@@ -182,42 +197,42 @@ class _Predictor:
     def extend(self, name: str, node: _Node, loadings: Array, step: int) -> None:
         self._count = step
         predictee, as_predictor = node.roles()
-        estimate = np.zeros(self._problem.width)
+        estimate = np.zeros(self._scaled.width)
         if node.parents:
             passed = [self._passed[id(parent)] for parent in node.parents]
             scores = [t for t, _ in passed] + [u for _, u in passed if len(passed) > 1]
             estimate = node.slope() * node.parent_weights @ np.array(scores)
         # Nothing ties the signs of a block's t and u together, and they are about to be added.
         aligned = estimate if node.t @ node.u >= 0 else -estimate
-        own = blended = aligned
+        to_t = blended = aligned
         if name in self._removed:
-            own = self._problem.embed(name, node.weights)
+            to_t = self._scaled.embed(name, node.weights)
             for scores_removed, pattern in self._removed[name]:
-                own -= scores_removed * (pattern @ node.weights)
-            self._removed[name].append((as_predictor * own, loadings))
+                to_t -= scores_removed * (pattern @ node.weights)
+            self._removed[name].append((as_predictor * to_t, loadings))
             self._removed[name].append((predictee * estimate, node.predictee_weights))
-            blended = predictee * aligned + as_predictor * own
-        self._passed[id(node)] = (blended, estimate if node.parents else own)
-        self._components.append((name, step, node.weights, loadings, own))
+            blended = predictee * aligned + as_predictor * to_t
+        self._passed[id(node)] = (blended, estimate if node.parents else to_t)
+        self._components.append((name, step, node.weights, loadings, to_t))
         if name in self._output_spans:
-            on_outputs = np.zeros(self._problem.output_width)
+            on_outputs = np.zeros(self._scaled.output_width)
             on_outputs[self._output_spans[name]] = node.predictee_weights
             self._terms.append((estimate, on_outputs, step))
 
     def terms(self) -> Terms:
         return Terms(
-            columns_of([term[0] for term in self._terms], self._problem.width),
-            columns_of([term[1] for term in self._terms], self._problem.output_width).T,
+            columns_of([term[0] for term in self._terms], self._scaled.width),
+            columns_of([term[1] for term in self._terms], self._scaled.output_width).T,
             np.array([term[2] for term in self._terms], dtype=np.int64),
         )
 
-    def blocks(self, blocks: dict[str, Array]) -> dict[str, BlockFit]:
+    def blocks(self, blocks: dict[str, Array]) -> dict[str, BlockProjection]:
         """A block that sat out a component has zeros there."""
         fitted = {
-            name: BlockFit(
+            name: BlockProjection(
                 np.zeros((block.shape[1], self._count)),
                 np.zeros((block.shape[1], self._count)),
-                np.zeros((self._problem.width, self._count)),
+                np.zeros((self._scaled.width, self._count)),
             )
             for name, block in blocks.items()
         }

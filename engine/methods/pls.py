@@ -5,9 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.arrays import NEGLIGIBLE, Array, leading_axis, sum_of_squares, unit
-from engine.methods.base import Fit, Problem, Settings, iterate, spans_of
-from engine.methods.cells import SAFE_SHARE, UNSEEN, Cells
+from engine.methods.base import FitOptions, Projection, ScaledBlocks, iterate, spans_of
 from engine.methods.consensus import (
     Component,
     assemble,
@@ -15,31 +13,31 @@ from engine.methods.consensus import (
     explained_by,
     side_by_side,
 )
+from engine.numerics.arrays import NEGLIGIBLE, Array, leading_axis, sum_of_squares, unit
+from engine.numerics.cells import SAFE_SHARE, UNSEEN, Cells
 
 
-def pls(problem: Problem, settings: Settings) -> Fit:
-    return _fit(problem, settings, weighted=False)
+def pls(scaled: ScaledBlocks, options: FitOptions) -> Projection:
+    return _fit(scaled, options, weighted=False)
 
 
-def mbpls(problem: Problem, settings: Settings) -> Fit:
-    return _fit(problem, settings, weighted=True)
+def mbpls(scaled: ScaledBlocks, options: FitOptions) -> Projection:
+    return _fit(scaled, options, weighted=True)
 
 
-def _fit(problem: Problem, settings: Settings, weighted: bool) -> Fit:
-    factors = block_factors(problem, weighted)
-    count = min(settings.components, sum(problem.varying.values()), problem.count - 1)
-    if problem.has_gaps or settings.always_iterate:
-        return assemble(
-            problem, factors, _by_iteration(problem, factors, weighted, count, settings)
-        )
-    solver = _from_kernels if problem.kernels else _directly
-    weights, loadings, output_loadings, sizes = solver(problem, factors, count)
-    explained = explained_by(problem, factors, loadings.T, sizes).tolist()
+def _fit(scaled: ScaledBlocks, options: FitOptions, weighted: bool) -> Projection:
+    factors = block_factors(scaled, weighted)
+    count = min(options.components, sum(scaled.varying.values()), scaled.row_count - 1)
+    if scaled.has_gaps or options.always_iterate:
+        return assemble(scaled, factors, _by_iteration(scaled, factors, weighted, count, options))
+    solver = _from_kernels if scaled.kernels else _directly
+    weights, loadings, output_loadings, sizes = solver(scaled, factors, count)
+    explained = explained_by(scaled, factors, loadings.T, sizes).tolist()
     components = zip(weights, loadings, output_loadings, explained, strict=True)
-    return assemble(problem, factors, [Component(*own) for own in components])
+    return assemble(scaled, factors, [Component(*fields) for fields in components])
 
 
-class _Solved(NamedTuple):
+class _Components(NamedTuple):
     """A row for each component."""
 
     weights: Array
@@ -48,14 +46,14 @@ class _Solved(NamedTuple):
     sizes: Array  # the scores' sums of squares
 
 
-def _directly(problem: Problem, factors: dict[str, float], count: int) -> _Solved:
+def _directly(scaled: ScaledBlocks, factors: dict[str, float], count: int) -> _Components:
     """Each weight vector is the first singular vector of X'Y, the only matrix that is deflated."""
-    inputs = side_by_side(problem, factors)
-    outputs = np.hstack(list(problem.outputs.values()))
+    inputs = side_by_side(scaled, factors)
+    outputs = np.hstack(list(scaled.outputs.values()))
     covariances = outputs.T @ inputs
     total = sum_of_squares(inputs)
     no_covariance = NEGLIGIBLE**2 * total * sum_of_squares(outputs)
-    weights, rotation, loadings = np.zeros((3, count, problem.width))
+    weights, rotation, loadings = np.zeros((3, count, scaled.width))
     output_loadings, sizes = np.zeros((count, outputs.shape[1])), np.zeros(count)
     found = 0
     while found < count and sum_of_squares(covariances) > no_covariance:
@@ -69,13 +67,13 @@ def _directly(problem: Problem, factors: dict[str, float], count: int) -> _Solve
         output_loadings[found] = covariances @ rotation[found] / sizes[found]
         covariances -= np.outer(output_loadings[found] * sizes[found], loadings[found])
         found += 1
-    return _Solved(weights[:found], loadings[:found], output_loadings[:found], sizes[:found])
+    return _Components(weights[:found], loadings[:found], output_loadings[:found], sizes[:found])
 
 
-def _from_kernels(problem: Problem, factors: dict[str, float], count: int) -> _Solved:
+def _from_kernels(scaled: ScaledBlocks, factors: dict[str, float], count: int) -> _Components:
     """The same fit for wide blocks. It works on X X', and reads X only once, at the end."""
-    kernel = sum(factors[name] ** 2 * own for name, own in problem.kernels.items())
-    outputs = np.hstack(list(problem.outputs.values()))
+    kernel = sum(factors[name] ** 2 * products for name, products in scaled.kernels.items())
+    outputs = np.hstack(list(scaled.outputs.values()))
     images, total = np.dot(kernel, outputs), float(np.trace(kernel))
     no_covariance = NEGLIGIBLE * total * sum_of_squares(outputs)
     pulls, duals, scores = np.zeros((3, count, len(outputs)))  # w = X' pull, p = X' dual
@@ -86,22 +84,22 @@ def _from_kernels(problem: Problem, factors: dict[str, float], count: int) -> _S
         if strengths[-1] <= no_covariance:
             break
         mixture = mixtures[:, -1] / strengths[-1] ** 0.5
-        pulls[found], own = outputs @ mixture, images @ mixture
-        scores[found] = own = own - (duals[:found] @ own) @ scores[:found]
-        sizes[found] = own @ own
+        pulls[found], image = outputs @ mixture, images @ mixture
+        scores[found] = score = image - (duals[:found] @ image) @ scores[:found]
+        sizes[found] = score @ score
         if sizes[found] <= NEGLIGIBLE * total:  # the rank has run out
             break
-        duals[found] = own / sizes[found]
+        duals[found] = score / sizes[found]
         output_loadings[found] = duals[found] @ outputs
-        outputs -= np.outer(own, output_loadings[found])
-        images -= np.outer(np.dot(kernel, own), output_loadings[found])
+        outputs -= np.outer(score, output_loadings[found])
+        images -= np.outer(np.dot(kernel, score), output_loadings[found])
         found += 1
     rows = np.vstack([pulls[:found], duals[:found]])
-    columns = np.hstack([rows * factors[name] @ block for name, block in problem.known.items()])
-    return _Solved(columns[:found], columns[found:], output_loadings[:found], sizes[:found])
+    columns = np.hstack([rows * factors[name] @ block for name, block in scaled.known.items()])
+    return _Components(columns[:found], columns[found:], output_loadings[:found], sizes[:found])
 
 
-class _Estimate(NamedTuple):
+class _Iterate(NamedTuple):
     output_scores: Array  # u
     weights: Array  # w
     scores: Array  # t
@@ -109,18 +107,18 @@ class _Estimate(NamedTuple):
 
 
 def _by_iteration(
-    problem: Problem, factors: dict[str, float], weighted: bool, count: int, settings: Settings
+    scaled: ScaledBlocks, factors: dict[str, float], weighted: bool, count: int, options: FitOptions
 ) -> list[Component]:
     """Wold's iteration over the measured cells (NIPALS)."""
-    blocks = [Cells(block) for block in problem.known.values()]
-    outputs = Cells(np.hstack(list(problem.outputs.values())))
-    spans, scales = list(spans_of(problem.known).values()), np.array(list(factors.values()))
+    blocks = [Cells(block) for block in scaled.known.values()]
+    outputs = Cells(np.hstack(list(scaled.outputs.values())))
+    spans, scales = list(spans_of(scaled.known).values()), np.array(list(factors.values()))
 
-    def step(least_seen: float, last: _Estimate) -> tuple[_Estimate, Array]:
+    def step(least_seen: float, last: _Iterate) -> tuple[_Iterate, Array]:
         weights, scores = _consensus(blocks, scales, last.output_scores, weighted, least_seen)
         output_loadings = outputs.regress(scores)
         output_scores = outputs.project(output_loadings, least_seen)
-        return _Estimate(output_scores, weights, scores, output_loadings), weights
+        return _Iterate(output_scores, weights, scores, output_loadings), weights
 
     components: list[Component] = []
     total = sum(sum_of_squares(block.values) for block in blocks)
@@ -132,15 +130,15 @@ def _by_iteration(
         start = outputs.values[:, np.argmax(strengths)]
         # Rows that lack their heaviest columns can make the textbook iteration swing for ever.
         for least_seen in (UNSEEN, SAFE_SHARE):
-            first = _Estimate(start, start, start, start)
-            found, convergence = iterate(partial(step, least_seen), first, settings)
+            first = _Iterate(start, start, start, start)
+            found, convergence = iterate(partial(step, least_seen), first, options)
             if convergence.converged:
                 break
-        loadings = np.empty(problem.width)
+        loadings = np.empty(scaled.width)
         for block, span, scale in zip(blocks, spans, scales, strict=True):
-            own = block.regress(found.scores)
-            block.deflate(found.scores, own)
-            loadings[span] = own * scale
+            block_loadings = block.regress(found.scores)
+            block.deflate(found.scores, block_loadings)
+            loadings[span] = block_loadings * scale
         outputs.deflate(found.scores, found.output_loadings)
         explained = [block.explained for block in blocks]
         components.append(
@@ -155,8 +153,8 @@ def _consensus(
     """The weights that follow the target, and each row's score from all the cells that it has."""
     covariances = [block.covary(target) for block in blocks]
     weights = [unit(covariance) for covariance in covariances]
-    sums = [block.values @ own for block, own in zip(blocks, weights, strict=True)]
-    seen = [block.seen(own) for block, own in zip(blocks, weights, strict=True)]
+    sums = [block.values @ w for block, w in zip(blocks, weights, strict=True)]
+    seen = [block.seen(w) for block, w in zip(blocks, weights, strict=True)]
     if weighted:
         pulls = [
             _pull(total, np.maximum(share, least_seen), target * (share > UNSEEN))
@@ -168,7 +166,7 @@ def _consensus(
     says = super_weights * scales
     pooled = sum(say * total for say, total in zip(says, sums, strict=True))
     pooled_seen = sum(say * share for say, share in zip(unit(says) ** 2, seen, strict=True))
-    stacked = np.concatenate([say * own for say, own in zip(super_weights, weights, strict=True)])
+    stacked = np.concatenate([say * w for say, w in zip(super_weights, weights, strict=True)])
     return stacked, pooled / np.maximum(pooled_seen, least_seen)
 
 

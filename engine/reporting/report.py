@@ -1,13 +1,14 @@
 """The long account of a model."""
 
 from collections.abc import Iterator
+from itertools import zip_longest
 
 import numpy as np
 
-from engine.arrays import Array, evenly, leading_scores, ratio, sum_of_squares, zero_filled
-from engine.learner import Learner
-from engine.monitoring.monitor import VOTERS
-from engine.regression import Regression
+from engine.fitted.monitor import VOTERS
+from engine.fitted.regression import Regression
+from engine.fitted.stage import Stage
+from engine.numerics.arrays import Array, evenly, leading_scores, ratio, sum_of_squares, zero_filled
 from engine.reporting.fits import FitReporter, Shown, share_explained
 from engine.reporting.schemas import (
     EdgeStrength,
@@ -19,60 +20,60 @@ from engine.reporting.schemas import (
     Summary,
 )
 from engine.reporting.summary import with_nulls
-from engine.stage import Stage
-from engine.training import TrainedStage
+from engine.training.split import Split
+from engine.training.trained import TrainedStage
 
 _MOST_ROWS = 1000
 _EDGE_COMPONENTS = 3
 
 
-def build_report(learner: Learner, trained: list[TrainedStage], summary: Summary) -> Report:
-    design = learner.design
-    rows = evenly(len(design.grades), _MOST_ROWS)
+def build_report(whole: Split, trained: list[TrainedStage], summary: Summary) -> Report:
+    data = whole.data
+    rows = evenly(len(data.grades), _MOST_ROWS)
     return Report(
         summary=summary,
-        rows=design.row_numbers[rows].tolist(),
-        edges=[_edge(learner, *edge) for edge in design.layout.network.edges],
-        stages=[_stage(learner, own, Shown.of(learner, own.stage, rows)) for own in trained],
+        rows=data.row_numbers[rows].tolist(),
+        edges=[_edge(whole, *edge) for edge in data.layout.network.edges],
+        stages=[_stage(whole, each, Shown.of(whole, each.stage, rows)) for each in trained],
     )
 
 
-def _edge(learner: Learner, source: str, target: str) -> EdgeStrength:
-    design = learner.design
-    is_output = design.layout.network.blocks[target].role == "output"
-    sample = learner.labelled if is_output else learner.process
-    whole = reduced = zero_filled(sample.rows[:, design.targets[target]])
-    if whole.shape[1] > 20:  # three components cannot reach far past the leading directions
-        reduced = leading_scores(whole, 20)
-    inputs = sample.rows[:, design.layout.spans[source]]
-    share = share_explained(inputs, reduced, sample.count, _EDGE_COMPONENTS) if reduced.any() else 0
-    strength = share * ratio(sum_of_squares(reduced), sum_of_squares(whole))
+def _edge(whole: Split, source: str, target: str) -> EdgeStrength:
+    data = whole.data
+    is_output = data.layout.network.blocks[target].role == "output"
+    standardised = whole.modelled if is_output else whole.process
+    targets = reduced = zero_filled(standardised.rows[:, data.targets[target]])
+    if targets.shape[1] > 20:  # three components cannot reach far past the leading directions
+        reduced = leading_scores(targets, 20)
+    inputs = standardised.rows[:, data.layout.spans[source]]
+    count = standardised.row_count
+    share = share_explained(inputs, reduced, count, _EDGE_COMPONENTS) if reduced.any() else 0
+    strength = share * ratio(sum_of_squares(reduced), sum_of_squares(targets))
     return EdgeStrength(source=source, target=target, strength=float(strength))
 
 
-def _stage(learner: Learner, trained: TrainedStage, shown: Shown) -> StageReport:
+def _stage(whole: Split, trained: TrainedStage, shown: Shown) -> StageReport:
     stage = trained.stage
-    choices = trained.comparison[trained.method]
-    fits = [
-        FitReporter(learner, stage, solution, shown).report(choice)
-        for solution, choice in zip(trained.solutions, choices, strict=True)
-    ]
-    if trained.description:
-        fits.append(FitReporter(learner, stage, trained.description, shown).report(None))
-    equations = (_equations(learner, stage, own.regression) for own in stage.outputs)
     return StageReport(
         stage=stage.number,
-        fits=fits,
-        equations={name: equation for own in equations for name, equation in own},
-        held_out=dict(_held_out(learner, trained)),
-        monitor=_monitor(learner, trained, shown),
+        fits=[
+            FitReporter(whole, stage, fit, shown).report(choice)
+            for fit, choice in zip_longest(trained.fits, trained.choices)
+        ],
+        equations={
+            name: equation
+            for predictor in stage.outputs
+            for name, equation in _equations(whole, stage, predictor.regression)
+        },
+        held_out=dict(_held_out(whole, trained)),
+        monitor=_monitor(whole, trained, shown),
     )
 
 
 def _equations(
-    learner: Learner, stage: Stage, regression: Regression
+    whole: Split, stage: Stage, regression: Regression
 ) -> Iterator[tuple[str, Equation]]:
-    design, layout = learner.design, learner.design.layout
+    data, layout = whole.data, whole.data.layout
     slopes = np.zeros((len(stage.scale.spread), len(regression.names)))
     slopes[regression.inputs] = regression.terms.rotation @ regression.terms.loadings
     slopes = ratio(slopes, stage.scale.spread[:, None])
@@ -87,39 +88,40 @@ def _equations(
                 return
             names += map(str, layout.readings[segment.readings])
             raw.append(segment.filters.pull_back(slopes[segment.features]))
-    typical = np.bincount(design.grades) @ intercepts / len(design.grades)
-    for index, (name, own) in enumerate(zip(regression.names, np.vstack(raw).T, strict=True)):
-        by_grade = dict(zip(design.grade_names, intercepts[:, index].tolist(), strict=True))
+    typical = np.bincount(data.grades) @ intercepts / len(data.grades)
+    by_output = zip(regression.names, np.vstack(raw).T, strict=True)
+    for index, (name, coefficients) in enumerate(by_output):
+        by_grade = dict(zip(data.grade_names, intercepts[:, index].tolist(), strict=True))
         yield (
             name,
             Equation(
                 intercept=typical[index],
-                grade_intercepts=by_grade if design.spec.grade_column else {},
-                coefficients=dict(zip(names, own.tolist(), strict=True)),
+                grade_intercepts=by_grade if data.spec.grade_column else {},
+                coefficients=dict(zip(names, coefficients.tolist(), strict=True)),
             ),
         )
 
 
-def _held_out(learner: Learner, trained: TrainedStage) -> Iterator[tuple[str, HeldOutPredictions]]:
-    design = learner.design
-    for choice in trained.comparison[trained.method]:
-        order = np.argsort(choice.trial.rows)
-        for column in choice.trial.columns:
-            errors = trained.errors[design.names[column]]
+def _held_out(whole: Split, trained: TrainedStage) -> Iterator[tuple[str, HeldOutPredictions]]:
+    data = whole.data
+    for choice in trained.choices:
+        order = np.argsort(choice.errors.rows)
+        for column in choice.errors.columns:
+            errors = trained.errors[data.names[column]]
             known = order[~np.isnan(errors[order])]
             shown = known[evenly(len(known), _MOST_ROWS)]
-            observed = design.values[choice.trial.rows[shown], column]
+            observed = data.values[choice.errors.rows[shown], column]
             yield (
-                design.names[column],
+                data.names[column],
                 HeldOutPredictions(
-                    rows=design.row_numbers[choice.trial.rows[shown]].tolist(),
+                    rows=data.row_numbers[choice.errors.rows[shown]].tolist(),
                     observed=observed.tolist(),
                     predicted=(observed - errors[shown]).tolist(),
                 ),
             )
 
 
-def _monitor(learner: Learner, trained: TrainedStage, shown: Shown) -> MonitorReport:
+def _monitor(whole: Split, trained: TrainedStage, shown: Shown) -> MonitorReport:
     monitor, calibration = trained.stage.monitor, trained.calibration
     picked = evenly(len(calibration.rows), _MOST_ROWS)
     values = calibration.statistics[picked, :VOTERS]
@@ -129,7 +131,7 @@ def _monitor(learner: Learner, trained: TrainedStage, shown: Shown) -> MonitorRe
     return MonitorReport(
         scores=(shown.inputs @ monitor.rotation).tolist(),
         score_covariance=(spread.T @ spread).tolist(),
-        held_out_rows=learner.design.row_numbers[calibration.rows[picked]].tolist(),
+        held_out_rows=whole.data.row_numbers[calibration.rows[picked]].tolist(),
         t2=t2,
         spe=spe,
         residual_t2=residual_t2,

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from engine.arrays import Array, ratio
-from engine.learner import Learner
-from engine.monitoring.limits import NORMAL_QUANTILE
-from engine.monitoring.monitor import VOTERS
+from engine.data.standardising import squares_about_mean
+from engine.fitted.monitor import VOTERS
+from engine.fitted.regression import NORMAL_QUANTILE
+from engine.numerics.arrays import Array, ratio
 from engine.reporting.notices import notices
 from engine.reporting.schemas import (
     MethodScore,
@@ -16,9 +16,9 @@ from engine.reporting.schemas import (
     StageSummary,
     Summary,
 )
-from engine.sample import squares_about_mean
-from engine.training import TrainedStage
-from engine.validation.choice import pooled_q2
+from engine.training.choice import pooled_q2
+from engine.training.split import Split
+from engine.training.trained import TrainedStage
 
 
 def number(value: float | Array) -> float | None:
@@ -29,56 +29,56 @@ def with_nulls(matrix: Array) -> list[list[float | None]]:
     return [[None if cell != cell else cell for cell in row] for row in matrix.tolist()]
 
 
-def summarise(learner: Learner, trained: list[TrainedStage], rare_grades: list[str]) -> Summary:
-    design = learner.design
-    counts, unmeasured = np.bincount(design.grades).tolist(), design.unmeasured_by_grade()
+def summarise(whole: Split, trained: list[TrainedStage], rare_grades: list[str]) -> Summary:
+    data = whole.data
+    counts, unmeasured = np.bincount(data.grades).tolist(), data.unmeasured_by_grade()
     return Summary(
-        rows=len(design.grades),
-        rows_without_outputs=int((~design.labelled).sum()) if design.spec.outputs else 0,
-        grades=dict(zip(design.grade_names, counts, strict=True))
-        if design.spec.grade_column
-        else {},
-        stages=[_stage(learner, stage) for stage in trained],
+        rows=len(data.grades),
+        rows_without_outputs=int((~data.has_output).sum()) if data.spec.outputs else 0,
+        grades=dict(zip(data.grade_names, counts, strict=True)) if data.spec.grade_column else {},
+        stages=[_stage(whole, stage) for stage in trained],
         unmeasured_by_grade=unmeasured,
-        warnings=list(notices(learner, trained, rare_grades, unmeasured)),
+        warnings=list(notices(whole, trained, rare_grades, unmeasured)),
     )
 
 
-def _stage(learner: Learner, trained: TrainedStage) -> StageSummary:
+def _stage(whole: Split, trained: TrainedStage) -> StageSummary:
     stage = trained.stage
     t2, spe, residual_t2 = map(number, stage.limits.values[:VOTERS])
     comparison = [
-        MethodScore(method=method, components=max(c.components for c in own), q2=pooled_q2(own))
-        for method, own in trained.comparison.items()
-        if own
+        MethodScore(
+            method=method, components=max(c.components for c in choices), q2=pooled_q2(choices)
+        )
+        for method, choices in trained.comparison.items()
+        if choices
     ]
     return StageSummary(
         stage=stage.number,
         method=trained.method,
-        blocks=list(learner.design.layout.known_spans(stage.number)),
+        blocks=list(whole.data.layout.known_spans(stage.number)),
         components=trained.components,
         monitor_components=stage.monitor.whitening.shape[1],
-        q2=pooled_q2(trained.comparison[trained.method]),
-        outputs=dict(_accuracies(learner, trained)),
+        q2=pooled_q2(trained.choices),
+        outputs=dict(_accuracies(whole, trained)),
         comparison=comparison,
         limits=StageLimits(t2=t2, spe=spe, residual_t2=residual_t2),
         held_out_alarm_rate=trained.calibration.alarm_rate,
-        abnormal_rows=learner.design.row_numbers[trained.calibration.abnormal[:100]].tolist(),
+        abnormal_rows=whole.data.row_numbers[trained.calibration.abnormal[:100]].tolist(),
     )
 
 
-def _accuracies(learner: Learner, trained: TrainedStage) -> Iterator[tuple[str, OutputAccuracy]]:
+def _accuracies(whole: Split, trained: TrainedStage) -> Iterator[tuple[str, OutputAccuracy]]:
     """R² and Q² cover the same rows, and are against the mean over all grades."""
-    design, stage = learner.design, trained.stage
+    data, stage = whole.data, trained.stage
     if not stage.outputs:
         return
-    rows = trained.comparison[trained.method][0].trial.rows
+    rows = trained.choices[0].errors.rows
     for predictor in stage.outputs:
         regression = predictor.regression
-        totals = squares_about_mean(design.cells(rows, regression.columns))
+        totals = squares_about_mean(data.cells(rows, regression.columns))
         misfit = np.zeros(len(totals))
-        for chunk in design.chunks(np.sort(rows)):
-            values, grades = design.take(chunk), design.grades[chunk]
+        for chunk in data.chunks(np.sort(rows)):
+            values, grades = data.take(chunk), data.grades[chunk]
             inputs = stage.scale.standardise(values[:, : len(stage.scale.spread)], grades)
             fitted = regression.predict(inputs, grades, stage.monitor.covariance)
             misfit += np.nansum((values[:, regression.columns] - fitted) ** 2, axis=0)

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from engine.arrays import Array
+from engine.data.layout import LARGEST_READING, Layout
 from engine.errors import SampleError
-from engine.layout import LARGEST_READING, Layout
-from engine.names import Names
-from engine.results import Advice, AdviceStatus, Result
+from engine.fitted.stage import Stage
+from engine.numerics.arrays import Array
 from engine.scoring.optimum import Affine, best_settings
+from engine.scoring.results import Advice, AdviceStatus, Result
 from engine.scoring.view import View
-from engine.stage import Stage
+from engine.spec.names import Names
 
 Range = tuple[float | None, float | None]
 
@@ -69,7 +69,7 @@ def advise(
         if not own:
             raise SampleError(f"{name!r} was constant in training, so its effect is unknown.")
 
-    # Settings are in standard deviations. One sample at their centre, and one a step along each.
+    # FitOptions are in standard deviations. One sample at their centre, and one a step along each.
     samples = np.tile(features, (len(positions) + 1, 1))
     samples[:, positions] = centre + np.vstack([0 * spread, np.diag(spread)])
     usual = view.score(samples[0], grade, ())["predictions"]

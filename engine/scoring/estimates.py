@@ -5,12 +5,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from engine.arrays import Array, Mask, root_of
-from engine.covariance import Covariance
-from engine.monitoring.limits import NORMAL_QUANTILE
-from engine.regression import Predictor
-from engine.results import Estimate
-from engine.spec import Specification
+from engine.fitted.regression import NORMAL_QUANTILE, Predictor
+from engine.numerics.arrays import Array, Mask, root_of
+from engine.numerics.covariance import Covariance
+from engine.scoring.results import Estimate
+from engine.spec.schema import Specification
 
 _DRAWS = 2000
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from engine.arrays import Array
+from engine.numerics.arrays import Array
 
 _MARGIN = 0.98  # of each limit, so that rounding a setting does not raise the flag
 

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.arrays import Array
+from engine.data.layout import LARGEST_READING, Layout
 from engine.errors import SampleError
-from engine.layout import LARGEST_READING, Layout
-from engine.names import Names
-from engine.results import Caution, caution
+from engine.numerics.arrays import Array
+from engine.scoring.results import Caution, caution
+from engine.spec.names import Names
 
 Values = Mapping[str, float | None]
 

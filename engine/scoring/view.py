@@ -6,15 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
-from engine.arrays import Array, Mask, ratio
-from engine.layout import Feature, Layout
-from engine.monitoring.limits import gap_factors
-from engine.monitoring.monitor import VOTERS
-from engine.names import listing
-from engine.regression import Predictor
-from engine.results import Caution, Contributor, Estimate, Result, Statistic, caution
+from engine.data.layout import Feature, Layout
+from engine.fitted.limits import gap_factors
+from engine.fitted.monitor import VOTERS
+from engine.fitted.regression import Predictor
+from engine.fitted.stage import Stage
+from engine.numerics.arrays import Array, Mask, ratio
 from engine.scoring.estimates import Estimator, OffSpecRisk
-from engine.stage import Stage
+from engine.scoring.results import Caution, Contributor, Estimate, Result, Statistic, caution
+from engine.spec.names import listing
 
 _MOST_FOLDED_FEATURES = 128  # the folded matrix grows with the square of this
 _TOP_CONTRIBUTORS = 5

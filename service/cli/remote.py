@@ -158,7 +158,7 @@ def _list(client: Client, arguments: Namespace) -> None:
 def _datasets(client: Client, _: Namespace) -> None:
     """list the datasets"""
     shown = ("id", "name", "rows", "created_at")
-    print_table([{name: own[name] for name in shown} for own in client.every("datasets")])
+    print_table([{name: dataset[name] for name in shown} for dataset in client.every("datasets")])
 
 
 def _promote(client: Client, arguments: Namespace) -> None:

@@ -59,8 +59,8 @@ def _side(table: JsonTable, number: int, key: str) -> Side:
     if not table.rows or not (table.columns or labels):
         raise _fault(title, "is empty")
     text_columns = [
-        Column(name, pl.Series([(text or "").strip() or None for text in own], dtype=pl.String))
-        for name, own in labels.items()
+        Column(name, pl.Series([(text or "").strip() or None for text in texts], dtype=pl.String))
+        for name, texts in labels.items()
     ]
     number_columns = [
         Column(name, pl.Series(values, dtype=pl.Float64))

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 from fastapi import UploadFile
 from pydantic import BaseModel, Field
 
-from engine.spec import Label, Name, Number
+from engine.hosting import Label, Name, Number
 from service.web.fields import Body, Id, Page
 
 Kind = Literal["number", "text", "time"]

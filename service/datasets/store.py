@@ -104,11 +104,11 @@ def load(
     names: Collection[str] | None = None,
     rows: slice | None = None,
 ) -> Table:
-    file, own = io.BytesIO(), chunks.c.dataset_id == dataset_id
+    file, of_dataset = io.BytesIO(), chunks.c.dataset_id == dataset_id
     with database.reading() as connection:
-        count = connection.scalar(sa.select(sa.func.count()).where(own)) or 0
+        count = connection.scalar(sa.select(sa.func.count()).where(of_dataset)) or 0
         for position in range(count):  # one by one, since a reader holds up SQLite's writers
-            query = sa.select(chunks.c.content).where(own, chunks.c.position == position)
+            query = sa.select(chunks.c.content).where(of_dataset, chunks.c.position == position)
             file.write(connection.scalar(query) or b"")
     dataset = describe(database, dataset_id)  # afterwards: it may have been deleted meanwhile
     wanted = {str(i): c for i, c in enumerate(dataset.columns) if names is None or c.name in names}

@@ -3,11 +3,12 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from itertools import count
+from typing import Any
 
 import polars as pl
+from numpy.typing import NDArray
 
-from engine.arrays import Array
-from engine.names import Names
+from engine.hosting import Names
 from service.datasets.schemas import Kind
 from service.runtime.errors import InvalidError, over_limit
 from service.runtime.settings import Settings
@@ -45,7 +46,7 @@ class Table:
     def __len__(self) -> int:
         return len(self.columns[0].values) if self.columns else 0
 
-    def arrays(self) -> dict[str, Array]:
+    def arrays(self) -> dict[str, NDArray[Any]]:
         return {column.name: column.values.to_numpy() for column in self.columns}
 
     def find(self, name: str, where: str) -> Column:
@@ -58,7 +59,7 @@ class Table:
 
 
 def frame_of(series: Iterable[pl.Series]) -> pl.DataFrame:
-    return pl.DataFrame({str(position): own for position, own in enumerate(series)})
+    return pl.DataFrame({str(position): values for position, values in enumerate(series)})
 
 
 def unused_name(name: str, taken: set[str]) -> str:

@@ -128,7 +128,7 @@ def batch(
 def measured_at(stage: int, readings: Mapping[str, float]) -> dict[str, float]:
     """The process readings of one stage."""
     blocks = (
-        columns for name, (own, columns) in BLOCKS.items() if own == stage and name != "laboratory"
+        columns for name, (at, columns) in BLOCKS.items() if at == stage and name != "laboratory"
     )
     return {column: readings[column] for columns in blocks for column in columns}
 

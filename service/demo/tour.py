@@ -83,8 +83,8 @@ def _stage_row(client: Client, readings: dict[str, float], stage: int) -> dict[s
         "POST", "models", MODEL, "predict", json={"values": readings, "stage": stage}
     )
     row = {"stage": stage, "status": answer["status"]}
-    for name, own in answer["predictions"].items():
-        row[name] = f"{own['value']:.1f} +/- {own['upper'] - own['value']:.1f}"
+    for name, estimate in answer["predictions"].items():
+        row[name] = f"{estimate['value']:.1f} +/- {estimate['upper'] - estimate['value']:.1f}"
     row["off spec"] = f"{answer['off_spec_probability']:.0%}"
     cause = "{block}: {column} is {value:.3g}, expected {expected:.3g}"
     return row | {"why": cause.format(**answer["contributors"][0]) if answer["fault"] else ""}

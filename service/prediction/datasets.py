@@ -8,9 +8,8 @@ from pathlib import Path
 
 import polars as pl
 
-from engine import Model, SampleError
-from engine.names import Names, listing
-from engine.results import Result
+from engine import Model, Result, SampleError
+from engine.hosting import Names, listing
 from engine.scoring.readings import Values
 from service.datasets import store
 from service.datasets.reading.vocabulary import IDENTIFIER

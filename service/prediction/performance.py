@@ -4,8 +4,8 @@ import math
 from collections import defaultdict
 from dataclasses import dataclass
 
-from engine.reporting.schemas import StageSummary
-from engine.results import Result
+from engine import Result
+from engine.hosting import StageSummary
 from engine.scoring.readings import Values
 from service.prediction.schemas import OutputErrors, StagePerformance
 

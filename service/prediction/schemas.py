@@ -3,8 +3,8 @@ from typing import Annotated, Self
 from pydantic import BaseModel, Field, model_validator
 from typing_extensions import TypedDict
 
-from engine.results import Advice, Extra, Result
-from engine.spec import Label, Name, Number, StageNumber
+from engine import Advice, Result
+from engine.hosting import Extra, Label, Name, Number, StageNumber
 from service.web.fields import Body, Id, Slug, StrictVersionNumber
 
 Values = dict[str, Number | None]

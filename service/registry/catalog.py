@@ -71,7 +71,7 @@ class Catalog:
         self._aliases = aliases
         with self._loading, self._database.reading() as connection:
             existing = {(row.model, row.version) for row in connection.execute(stored)}
-            self._keep({key: own for key, own in self._loaded.items() if key in existing})
+            self._keep({key: loaded for key, loaded in self._loaded.items() if key in existing})
 
     def _cached(self, name: str, version: int | None, alias: str | None) -> Loaded | None:
         number = version or self._aliases.get((name, alias or DEFAULT_ALIAS), 0)

@@ -4,7 +4,7 @@ from typing import Annotated
 from fastapi import File, Query, Response
 from fastapi.concurrency import run_in_threadpool
 
-from engine.reporting.schemas import Report
+from engine import Report
 from service.registry import aliases, versions
 from service.registry.catalog import Catalog
 from service.registry.schemas import (

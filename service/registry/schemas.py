@@ -4,8 +4,7 @@ from typing import Annotated
 from fastapi import UploadFile
 from pydantic import BaseModel, Field
 
-from engine import Spec
-from engine.reporting.schemas import Summary
+from engine import Spec, Summary
 from service.web.fields import (
     LARGEST_INTEGER,
     Body,

@@ -8,7 +8,7 @@ from typing import Any, Self
 import sqlalchemy as sa
 
 from engine import Model, ModelFileError
-from engine.storage import FORMAT_VERSION
+from engine.hosting import FORMAT_VERSION
 from service.registry import lookup
 from service.registry.aliases import move
 from service.registry.schemas import (

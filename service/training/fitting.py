@@ -8,7 +8,7 @@ from joblib import cpu_count, parallel_config
 from threadpoolctl import threadpool_limits
 
 from engine import Spec, train
-from engine.checks import check
+from engine.hosting import check_spec
 from service.datasets import store
 from service.registry.versions import Packed
 from service.runtime.children import report_progress
@@ -20,7 +20,7 @@ from service.runtime.settings import Settings
 def fit(settings: Settings, dataset_id: str, stored_spec: dict[str, Any]) -> Packed:
     spec, database = Spec.model_validate(stored_spec), Database(settings)
     dataset = store.describe(database, dataset_id)
-    names = check(spec, {column.name: column.kind for column in dataset.columns}).values()
+    names = check_spec(spec, {column.name: column.kind for column in dataset.columns}).values()
     table = store.load(database, dataset_id, set(names)).arrays()
     database.close()
     with _on_cluster(settings.dask_scheduler) if settings.dask_scheduler else _here(settings):

@@ -7,8 +7,7 @@ from typing import get_args
 import sqlalchemy as sa
 
 from engine import Spec
-from engine.checks import check
-from engine.selection import check_excluded
+from engine.hosting import check_excluded, check_spec
 from service.datasets import store
 from service.datasets.schemas import Dataset
 from service.runtime.database import Database, insert_if_absent, now
@@ -64,7 +63,7 @@ def submit(
 
 def _fitted_to(spec: Spec, dataset: Dataset) -> Spec:
     """Checked against the dataset, and with the sentinels and units that it was read with."""
-    matches = check(spec, {column.name: column.kind for column in dataset.columns})
+    matches = check_spec(spec, {column.name: column.kind for column in dataset.columns})
     check_excluded(spec, dataset.rows)
     columns = {column.name: column for column in dataset.columns}
     used = {name: columns[matches[name]] for name in spec.measurements}

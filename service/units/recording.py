@@ -8,10 +8,8 @@ from typing import Any, cast
 import orjson
 import sqlalchemy as sa
 
-from engine import Model, SampleError
-from engine.layout import LARGEST_READING
-from engine.names import Names, label, listing
-from engine.results import Result, caution
+from engine import Model, Result, SampleError
+from engine.hosting import LARGEST_READING, Names, caution, label, listing
 from service.registry.catalog import Catalog, Loaded
 from service.runtime.database import insert_if_absent, now
 from service.runtime.errors import ConflictError
@@ -128,9 +126,11 @@ def _add(
         )
         connection.execute(state)
     about = {"model": loaded.name, "version": loaded.version, "sample_id": report.unit_id}
-    own = {"unit_id": report.unit_id, "unit_status": status, "is_repeat": is_repeat}
+    of_unit = {"unit_id": report.unit_id, "unit_status": status, "is_repeat": is_repeat}
     superseded = [column for column, value in readings.items() if current[column] != value]
-    return cast(UnitPrediction, about | own | _with_cautions(latest, loaded, report, superseded))
+    return cast(
+        UnitPrediction, about | of_unit | _with_cautions(latest, loaded, report, superseded)
+    )
 
 
 def _in_model_terms(model: Model, report: UnitReport) -> tuple[dict[str, float | None], str | None]:
@@ -160,7 +160,7 @@ def _with_cautions(
     result: Result, loaded: Loaded, report: UnitReport, superseded: list[str]
 ) -> Result:
     alone = loaded.model.score(report.values)
-    cautions = [own for own in alone["warnings"] if own["code"] == "unknown_column"]
+    cautions = [warning for warning in alone["warnings"] if warning["code"] == "unknown_column"]
     if superseded:
         message = (
             f"A later report of {listing(superseded)} stands. To go back to an earlier value, send "

@@ -3,8 +3,8 @@ from typing import Annotated, Literal
 
 from pydantic import AliasChoices, BaseModel, Field
 
-from engine.results import Result
-from engine.spec import Label, Name
+from engine import Result
+from engine.hosting import Label, Name
 from service.datasets.schemas import Title
 from service.prediction.schemas import Prediction, Readings, StagePerformance, Values, VersionChoice
 from service.web.fields import Body, Moment, Page, Paging, Slug, VersionNumber

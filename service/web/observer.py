@@ -27,14 +27,14 @@ class Observer:
         scope["header_map"] = headers = dict(scope["headers"])
         given = headers.get(b"x-request-id", b"")
         is_usable = given and _USABLE_ID.fullmatch(given)
-        own_id = given.decode() if is_usable else f"{self._prefix}-{next(self._numbers)}"
-        request_id.set(own_id)
+        chosen_id = given.decode() if is_usable else f"{self._prefix}-{next(self._numbers)}"
+        request_id.set(chosen_id)
 
         async def send_with_id(message: Message) -> None:
             nonlocal status
             if message["type"] == "http.response.start":
                 status = message["status"]
-                message["headers"] = [*message["headers"], (b"x-request-id", own_id.encode())]
+                message["headers"] = [*message["headers"], (b"x-request-id", chosen_id.encode())]
             await send(message)
 
         try:

@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from engine.completion import without_gaps
-from engine.covariance import estimate
+from engine.numerics.completion import without_gaps
+from engine.numerics.covariance import estimate
 from tests.data import (
     Plant,
     alarm_rate,

@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from engine.names import listing
+from engine.hosting import listing
 from service.datasets.joining.sides import Side, load_sides, side_by_side, title_of
 from service.datasets.schemas import JoinRequest
 from service.datasets.table import Column, Table, check_size, frame_of
@@ -27,8 +27,8 @@ def join(sides: list[Side], key: str, keep: str, repeated: str, settings: Settin
     keys = [column.as_text() for column in columns]
     known = pl.concat(keys).unique(maintain_order=True)
     shared = known
-    for own in keys:
-        shared = shared.filter(shared.is_in(own.implode()))
+    for side_keys in keys:
+        shared = shared.filter(shared.is_in(side_keys.implode()))
     if shared.is_empty():
         examples = "; ".join(
             f"{s.title} has {listing(k[:3])}" for s, k in zip(sides, keys, strict=True)
@@ -38,15 +38,15 @@ def join(sides: list[Side], key: str, keep: str, repeated: str, settings: Settin
     result = pl.concat([keys[0], rest]) if keep == "all" else keys[0]
     if keep == "matched":
         result = result.filter(result.is_in(shared.implode()))
-    for side, own in zip(sides, keys, strict=True):
-        if len(lacking := known.filter(~known.is_in(own.implode()))):
+    for side, side_keys in zip(sides, keys, strict=True):
+        if len(lacking := known.filter(~known.is_in(side_keys.implode()))):
             fate = "left out" if keep == "matched" else "unmatched"
             notes.append(
                 f"{len(lacking)} keys are not in {side.title}, so {fate}: {_some(lacking)}."
             )
     check_size(len(result), sum(len(side.table.columns) - 1 for side in sides) + 1, settings)
 
-    rows = [_positions(result, own) for own in keys[1:]]
+    rows = [_positions(result, side_keys) for side_keys in keys[1:]]
     first = keys[0].is_in(result.implode()).arg_true()
     rows.insert(0, first.extend_constant(None, len(result) - len(first)))
     kinds = {column.kind for column in columns}
@@ -57,9 +57,9 @@ def join(sides: list[Side], key: str, keep: str, repeated: str, settings: Settin
         ).to_series()
     parts = [
         Side(
-            s.title, Table([c.holding(c.values.gather(r)) for c in s.table.columns if c is not own])
+            s.title, Table([c.holding(c.values.gather(r)) for c in s.table.columns if c is not by])
         )
-        for s, own, r in zip(sides, columns, rows, strict=True)
+        for s, by, r in zip(sides, columns, rows, strict=True)
     ]
     place = next(i for i, column in enumerate(sides[0].table.columns) if column is columns[0])
     parts[0].table.columns.insert(place, columns[0].holding(key_values))
@@ -99,6 +99,6 @@ def _one_row_per_key(side: Side, key: str, rule: str, notes: list[str]) -> Side:
 def _averaged(column: Column, keys: pl.Series) -> Column:
     if column.kind != "number":
         return column
-    own = pl.col("0")  # a sum of equal numbers, divided, need not give that number back
-    mean = pl.when(own.min() == own.max()).then(own.min()).otherwise(own.mean()).over("1")
+    value = pl.col("0")  # a sum of equal numbers, divided, need not give that number back
+    mean = pl.when(value.min() == value.max()).then(value.min()).otherwise(value.mean()).over("1")
     return column.holding(frame_of([column.values, keys]).select(mean).to_series())

@@ -38,10 +38,12 @@ def side_by_side(sides: list[Side], notes: list[str]) -> Table:
 
 def load_sides(dataset_ids: list[str], database: Database, settings: Settings) -> list[Side]:
     found = [store.describe(database, dataset_id) for dataset_id in dataset_ids]
-    check_size(0, sum(len(own.columns) - 1 for own in found) + 1, settings)
-    names = [own.name for own in found]
+    check_size(0, sum(len(dataset.columns) - 1 for dataset in found) + 1, settings)
+    names = [dataset.name for dataset in found]
     titles = [f"{n!r}" if names.count(n) == 1 else f"table {i}" for i, n in enumerate(names, 1)]
-    return [Side(t, store.load(database, own.id)) for t, own in zip(titles, found, strict=True)]
+    return [
+        Side(t, store.load(database, dataset.id)) for t, dataset in zip(titles, found, strict=True)
+    ]
 
 
 def title_of(sides: list[Side]) -> str:

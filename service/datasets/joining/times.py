@@ -2,8 +2,8 @@
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
-from engine.arrays import Indices
 from service.datasets.joining.sides import Side, load_sides, side_by_side, title_of
 from service.datasets.schemas import TimedTable, TimeJoinRequest
 from service.datasets.table import Table, check_size
@@ -13,34 +13,36 @@ from service.runtime.settings import Settings
 
 
 def by_time(request: TimeJoinRequest, database: Database, settings: Settings) -> tuple[str, Table]:
-    sides = load_sides([own.dataset_id for own in request.tables], database, settings)
+    sides = load_sides([timed.dataset_id for timed in request.tables], database, settings)
     check_size(len(sides[0].table), sum(len(side.table.columns) for side in sides), settings)
     notes: list[str] = []
     times = [_entry_times(*pair, notes) for pair in zip(sides, request.tables, strict=True)]
     (base_rows, base_times), tolerance = times[0], request.tolerance_seconds * 1e6
     rows, complete = [pl.Series(base_rows)], np.ones(len(base_rows), dtype=bool)
-    for side, (own_rows, own_times) in zip(sides[1:], times[1:], strict=True):
-        match = _match(base_times, own_times, tolerance)
+    for side, (side_rows, side_times) in zip(sides[1:], times[1:], strict=True):
+        match = _match(base_times, side_times, tolerance)
         if (match < 0).all():
             detail = f"No row of {side.title} is within the tolerance of a row of {sides[0].title}."
             raise InvalidError("no_matching_times", f"{detail} Check the delays and time zones.")
         used, matched = len(np.unique(match[match >= 0])), int((match >= 0).sum())
         notes.append(
-            f"{used} of the {len(own_rows)} rows of {side.title} were matched, "
+            f"{used} of the {len(side_rows)} rows of {side.title} were matched, "
             f"to {matched} of the {len(base_rows)} rows of {sides[0].title}."
         )
-        rows.append(pl.Series(own_rows[match]).scatter(np.flatnonzero(match < 0), None))
+        rows.append(pl.Series(side_rows[match]).scatter(np.flatnonzero(match < 0), None))
         complete &= match >= 0
     if request.keep == "matched":
-        rows = [own.filter(pl.Series(complete)) for own in rows]
+        rows = [taken.filter(pl.Series(complete)) for taken in rows]
     parts = [
-        Side(side.title, Table([c.holding(c.values.gather(own)) for c in side.table.columns]))
-        for side, own in zip(sides, rows, strict=True)
+        Side(side.title, Table([c.holding(c.values.gather(taken)) for c in side.table.columns]))
+        for side, taken in zip(sides, rows, strict=True)
     ]
     return request.name or title_of(sides), side_by_side(parts, notes)
 
 
-def _entry_times(side: Side, timed: TimedTable, notes: list[str]) -> tuple[Indices, Indices]:
+def _entry_times(
+    side: Side, timed: TimedTable, notes: list[str]
+) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
     """The rows in order of time, and when their material entered the line, in microseconds."""
     columns = [column for column in side.table.columns if column.kind == "time"]
     if timed.time_column:
@@ -56,7 +58,9 @@ def _entry_times(side: Side, timed: TimedTable, notes: list[str]) -> tuple[Indic
     return values.is_not_null().arg_true().to_numpy()[order], times[order]
 
 
-def _match(base: Indices, other: Indices, tolerance: float) -> Indices:
+def _match(
+    base: NDArray[np.int64], other: NDArray[np.int64], tolerance: float
+) -> NDArray[np.int64]:
     """For each base row, its row of the other table, or -1.
 
     A row of a sparser table goes to one base row only. Copies of one laboratory result would land
@@ -75,13 +79,13 @@ def _match(base: Indices, other: Indices, tolerance: float) -> Indices:
     return match
 
 
-def _count_during(times: Indices, period: Indices, tolerance: float) -> int:
+def _count_during(times: NDArray[np.int64], period: NDArray[np.int64], tolerance: float) -> int:
     """Of distinct times, since a laboratory's replicates share one."""
     inside = (times >= period[0] - tolerance) & (times <= period[-1] + tolerance)
     return len(np.unique(times[inside]))
 
 
-def _nearest(ascending: Indices, wanted: Indices) -> Indices:
+def _nearest(ascending: NDArray[np.int64], wanted: NDArray[np.int64]) -> NDArray[np.int64]:
     after = np.minimum(np.searchsorted(ascending, wanted), len(ascending) - 1)
     before = np.maximum(after - 1, 0)
     return np.where(wanted - ascending[before] <= np.abs(ascending[after] - wanted), before, after)

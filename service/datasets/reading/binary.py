@@ -14,7 +14,7 @@ from python_calamine import (
     SheetVisibleEnum,
 )
 
-from engine.names import Names, listing
+from engine.hosting import Names, listing
 from service.datasets.reading.grid import Grid, check_grid, unreadable
 from service.datasets.table import Column, check_cells
 from service.runtime.errors import InvalidError, over_limit
@@ -50,7 +50,9 @@ def _check_unpacked(path: Path, settings: Settings) -> None:
                     if addresses := _ADDRESS.findall(chunk):
                         height = max(height, int(addresses[-1][1]))
                         letters.update(column for column, _ in addresses)
-            width = max(sum((c - 64) * 26**i for i, c in enumerate(own[::-1])) for own in letters)
+            width = max(
+                sum((c - 64) * 26**i for i, c in enumerate(column[::-1])) for column in letters
+            )
             check_cells(height * width, settings)
 
 
@@ -63,7 +65,9 @@ def _check_megabytes(size: int, settings: Settings) -> None:
 def _choose_sheet(
     workbook: CalamineWorkbook, wanted: str | None, notes: list[str]
 ) -> CalamineSheet:
-    names = [own.name for own in workbook.sheets_metadata if own.typ == SheetTypeEnum.WorkSheet]
+    names = [
+        sheet.name for sheet in workbook.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet
+    ]
     if not names:
         raise unreadable("The workbook has no sheet of cells.")
     if wanted:
@@ -73,11 +77,13 @@ def _choose_sheet(
         detail = f"sheet: The workbook has no sheet {wanted!r}, only {listing(names, 20)}."
         raise InvalidError("invalid_request", detail)
     shown = {
-        own.name for own in workbook.sheets_metadata if own.visible == SheetVisibleEnum.Visible
+        sheet.name
+        for sheet in workbook.sheets_metadata
+        if sheet.visible == SheetVisibleEnum.Visible
     }
     sheet = max(
         map(workbook.get_sheet_by_name, names),
-        key=lambda own: (own.name in shown, own.height * own.width),
+        key=lambda sheet: (sheet.name in shown, sheet.height * sheet.width),
     )
     if others := [name for name in names if name != sheet.name]:
         notes.append(

@@ -108,7 +108,7 @@ def _detect_separator(head: list[str]) -> str:
     def agreement(separator: str) -> int:
         counts = Counter(line.count(separator) for line in lines)
         trimmed = Counter(line.rstrip(separator).count(separator) for line in lines)
-        tallies = [n for own in (counts, trimmed) for fields, n in own.items() if fields]
+        tallies = [n for tally in (counts, trimmed) for fields, n in tally.items() if fields]
         # A ragged file still has its separator on most lines, the first among them.
         return max(tallies, default=0) + len(lines) - counts[0]
 

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import polars as pl
 
-from engine.names import listing
+from engine.hosting import listing
 from service.datasets.reading.grid import Grid, ambiguous, unreadable
 from service.datasets.reading.vocabulary import BAD_VALUE, CENSORED, SUMMARY_ROW, UNITS_ROW
 from service.datasets.schemas import ReadOptions
@@ -153,7 +153,7 @@ def _find_header(
 
     def fullness(index: int) -> tuple[bool, int, bool, bool]:
         row, last = rows[index], min(end, len(rows) - 1)
-        names = [cell not in ("", "-") and own for cell, own in zip(row, used, strict=True)]
+        names = [cell not in ("", "-") and is_used for cell, is_used in zip(row, used, strict=True)]
         is_title = row[0].endswith(":") or row[0].startswith("# ")
         is_setting = any(map(_is_value, row)) and (is_title or sum(map(_is_word, row)) == 1)
         is_set_apart = numbers[last] - numbers[index] > last - index
@@ -203,7 +203,7 @@ def _describes(row: Row, rows: list[Row], measured: list[int]) -> bool:
     label = row[0].lower().strip(": ")
     if UNITS_ROW.fullmatch(label) or SUMMARY_ROW.fullmatch(label) or _is_label(row, rows):
         return True
-    forms = [re.sub(r"\d+", "0", own[0]) for own in (row, rows[len(rows) // 2])]
+    forms = [re.sub(r"\d+", "0", cells[0]) for cells in (row, rows[len(rows) // 2])]
     if "0" in forms[0] and forms[0] == forms[1]:  # an id like the others
         return False
     cells = [row[position] for position in measured]

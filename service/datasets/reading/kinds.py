@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import polars as pl
 
-from engine.names import listing
+from engine.hosting import listing
 from service.datasets.reading import vocabulary
 from service.datasets.reading.grid import ambiguous
 from service.datasets.reading.numbers import NumberReader
@@ -116,20 +116,22 @@ class Interpreter:
 
     def _note_missing(self, name: str, texts: pl.Series) -> None:
         is_censored = texts.str.contains(vocabulary.CENSORED)
-        for own, what in (
+        for lost, what in (
             (texts.filter(~is_censored), "cells of text"),
             (texts.filter(is_censored), "results beyond a detection limit"),
         ):
-            if len(own):
+            if len(lost):
                 counts = (
-                    own.alias("text").value_counts().sort("count", "text", descending=[True, False])
+                    lost.alias("text")
+                    .value_counts()
+                    .sort("count", "text", descending=[True, False])
                 )
                 tally = ", ".join(
                     f"{text[:60]!r} ({count})" for text, count in counts.head(10).rows()
                 )
                 more = " and others" if len(counts) > 10 else ""
                 self._notes.append(
-                    f"In column {name!r}, {len(own)} {what} became missing: {tally}{more}."
+                    f"In column {name!r}, {len(lost)} {what} became missing: {tally}{more}."
                 )
 
     def _without_sentinels(self, column: Column) -> Column:

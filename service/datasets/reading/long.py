@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from engine.names import fold, listing
+from engine.hosting import canonical, listing
 from service.datasets.reading import quality, vocabulary
 from service.datasets.reading.grid import ambiguous
 from service.datasets.reading.kinds import Interpreter
@@ -35,17 +35,17 @@ def parts_of(table: Table, options: ReadOptions) -> Parts | None:
     def pick(given: str | None, pattern: re.Pattern[str]) -> list[Column]:
         if given:
             return [table.find(given, "the file")]
-        return [column for column in table.columns if pattern.fullmatch(fold(column.name))]
+        return [column for column in table.columns if pattern.fullmatch(canonical(column.name))]
 
     tags = pick(options.tag_column, vocabulary.LONG_TAG)
-    tags.sort(key=lambda c: (bool(vocabulary.VAGUE_TAG.fullmatch(fold(c.name))), _is_id(c)))
+    tags.sort(key=lambda c: (bool(vocabulary.VAGUE_TAG.fullmatch(canonical(c.name))), _is_id(c)))
     values = pick(options.value_column, vocabulary.LONG_VALUE)
     times = [c for c in pick(options.time_column, vocabulary.LONG_TIME) if c.values.count()]
     times = list(filter(holds_times, times)) or times or list(filter(holds_times, table.columns))
     ids = pick(options.id_column, vocabulary.UNIT_ID)
     if tags and not options.id_column:
         wants_times = options.time_column or options.interval_seconds
-        ids = [own for own in ids if not wants_times and _has_each_tag_once(own, tags[0])]
+        ids = [c for c in ids if not wants_times and _has_each_tag_once(c, tags[0])]
     is_asked = options.shape or options.tag_column or options.value_column or options.id_column
     found = {"tag_column": tags, "time_column": ids or times, "value_column": values}
     if lacking := [f"`{option}`" for option, columns in found.items() if not columns]:
@@ -53,8 +53,8 @@ def parts_of(table: Table, options: ReadOptions) -> Parts | None:
             raise ambiguous(f"To read a long table, set {' and '.join(lacking)}.")
         return None
     index = (ids or times)[0]
-    typed = [own for own in values if re.match("float|int|string", fold(own.name))] or values[:1]
-    others = [c for c in table.columns if all(c is not own for own in (tags[0], index, *typed))]
+    typed = [c for c in values if re.match("float|int|string", canonical(c.name))] or values[:1]
+    others = [c for c in table.columns if all(c is not part for part in (tags[0], index, *typed))]
     if not is_asked and _may_be_wide(tags[0], others):
         table.notes.append(
             f"If {tags[0].name!r} names the reading in each row, set `shape` to long."
@@ -66,7 +66,7 @@ def parts_of(table: Table, options: ReadOptions) -> Parts | None:
 
 
 def _is_id(column: Column) -> bool:
-    return fold(column.name).endswith("id")
+    return canonical(column.name).endswith("id")
 
 
 def _has_each_tag_once(ids: Column, tags: Column) -> bool:
@@ -76,13 +76,13 @@ def _has_each_tag_once(ids: Column, tags: Column) -> bool:
 
 def _may_be_wide(tags: Column, others: list[Column]) -> bool:
     """`Name` and `Result` may be an operator and an assay, among other measurements."""
-    if not vocabulary.VAGUE_TAG.fullmatch(fold(tags.name)):
+    if not vocabulary.VAGUE_TAG.fullmatch(canonical(tags.name)):
         return False
     count = tags.values.n_unique()
     return count == len(tags.values) or any(
-        frame_of([tags.values, own.values]).n_unique() > count
-        for own in others
-        if own.as_text().str.contains(r"^-?\d+[.,]\d+$").any()
+        frame_of([tags.values, column.values]).n_unique() > count
+        for column in others
+        if column.as_text().str.contains(r"^-?\d+[.,]\d+$").any()
     )
 
 
@@ -97,11 +97,13 @@ def signals_of(
     readings, stops = readings.with_columns(index=times[: len(readings)]), times[len(readings) :]
     stops = stops.filter((stops > readings["index"].min()) & (stops < readings["index"].max()))
     signals = []
-    for own in readings.partition_by("tag"):
-        column = quality.without(own["bad"], Column(own["tag"][0], own["value"]), table.notes)
+    for of_tag in readings.partition_by("tag"):
+        column = quality.without(
+            of_tag["bad"], Column(of_tag["tag"][0], of_tag["value"]), table.notes
+        )
         # While the logger is off, the last reading no longer holds.
         ended = column.holding(pl.concat([column.values.clear(len(stops)), column.values]))
-        signals.append(Signal(pl.concat([stops, own["index"]]), ended))
+        signals.append(Signal(pl.concat([stops, of_tag["index"]]), ended))
     return signals
 
 
@@ -110,20 +112,20 @@ def pivoted(table: Table, parts: Parts, options: ReadOptions, settings: Settings
     pairs = frame_of([parts.index.values]).with_row_index().drop_nulls()
     firsts = pairs.unique("0", keep="first", maintain_order=True)["index"]
     kept = [
-        own
-        for own in (parts.index, *parts.others)
-        if frame_of([parts.index.values, own.values]).n_unique() == parts.index.values.n_unique()
-        and not vocabulary.QUALITY.fullmatch(fold(own.name))
+        c
+        for c in (parts.index, *parts.others)
+        if frame_of([parts.index.values, c.values]).n_unique() == parts.index.values.n_unique()
+        and not vocabulary.QUALITY.fullmatch(canonical(c.name))
     ]
-    columns = [own.holding(own.values.gather(firsts)) for own in kept]
+    columns = [column.holding(column.values.gather(firsts)) for column in kept]
     readings = _readings(table, parts, options, settings, kept)
     check_size(len(firsts), readings["tag"].n_unique() + len(kept), settings)
     if nameless := readings["index"].null_count():
         table.notes.append(f"{nameless} readings have no {parts.index.name!r} and were left out.")
     ids = columns[0].values.to_frame("index")
-    for own in readings.drop_nulls("index").partition_by("tag"):
-        tag, last = own["tag"][0], own.unique("index", keep="last")
-        if repeats := len(own) - len(last):
+    for of_tag in readings.drop_nulls("index").partition_by("tag"):
+        tag, last = of_tag["tag"][0], of_tag.unique("index", keep="last")
+        if repeats := len(of_tag) - len(last):
             table.notes.append(f"{repeats} readings of {tag!r} have a later one, which was kept.")
         found = ids.join(last, on="index", how="left", maintain_order="left")
         bad = found["bad"].fill_null(False)
@@ -151,8 +153,8 @@ def _readings(
     if skipped := (~is_reading).sum():
         notes.append(f"{skipped} rows have no tag or are the logger's own, and were left out.")
     used = [judge, *(kept or [])]
-    unused = [column for column in parts.others if all(column is not own for own in used)]
-    for asset in [own for own in unused if vocabulary.ASSET.fullmatch(fold(own.name))]:
+    unused = [column for column in parts.others if all(column is not part for part in used)]
+    for asset in [c for c in unused if vocabulary.ASSET.fullmatch(canonical(c.name))]:
         if frame_of([asset.values, tags]).n_unique() > tags.n_unique():
             tags = (asset.as_text() + " " + tags).fill_null(tags)
             unused = [column for column in unused if column is not asset]

@@ -63,11 +63,11 @@ class NumberReader:
         read = [_read_with(cells, mark) for mark in sorted(marks or ".")]
         return read[0].fill_null(read[-1])
 
-    def _settle(self, own: set[str], doubtful: pl.Series, name: str, notes: list[str]) -> str:
+    def _settle(self, in_column: set[str], doubtful: pl.Series, name: str, notes: list[str]) -> str:
         only_dots = not doubtful.str.contains(",", literal=True).any()
-        if only_dots and not own and (self._separator == "," or "," not in self._marks):
+        if only_dots and not in_column and (self._separator == "," or "," not in self._marks):
             return "."
-        if own or len(self._marks) != 1:
+        if in_column or len(self._marks) != 1:
             raise _either_mark(doubtful[0], name)
         mark = next(iter(self._marks))
         if mark not in doubtful[0]:

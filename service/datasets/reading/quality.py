@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import polars as pl
 
-from engine.names import fold, listing
+from engine.hosting import canonical, listing
 from service.datasets.reading import vocabulary
 from service.datasets.reading.grid import ambiguous
 from service.datasets.schemas import ReadOptions
@@ -40,7 +40,7 @@ def is_quality(column: Column) -> bool:
 def distrusted(column: Column, scheme: str | None) -> pl.Series:
     """Where the quality is anything but good. An empty cell condemns nothing."""
     text = column.as_text()
-    if vocabulary.DOUBT.fullmatch(fold(column.name)):
+    if vocabulary.DOUBT.fullmatch(canonical(column.name)):
         return text.str.contains("(?i)^(true|yes|1)$").fill_null(False)
     codes, is_good = _codes(text), text.str.contains(_GOOD_WORD)
     if codes.count():
@@ -58,10 +58,12 @@ def apply_qualities(columns: list[Column], options: ReadOptions, notes: list[str
     """In a wide table, `FT-101 Quality` judges `FT-101`, and is then dropped."""
     if options.quality_scheme == "ignore":
         return columns
-    tags = {fold(_without_suffix(column.name)): position for position, column in enumerate(columns)}
+    tags = {
+        canonical(_without_suffix(column.name)): position for position, column in enumerate(columns)
+    }
     judged: dict[int, Column | None] = dict(enumerate(columns))
     for position, column in enumerate(columns):
-        match = vocabulary.QUALITY_OF_TAG.fullmatch(fold(column.name))
+        match = vocabulary.QUALITY_OF_TAG.fullmatch(canonical(column.name))
         if not match or match[1] not in tags or not is_quality(column):
             continue
         # `Pump Status` is as likely to be a signal of its own, unless it says good or bad.
@@ -80,22 +82,24 @@ def row_quality(table: Table, options: ReadOptions, is_long: bool) -> Column | N
         return None
     if options.quality_column:
         return table.find(options.quality_column, "the file")
-    named = [c for c in table.columns if vocabulary.QUALITY.fullmatch(fold(c.name))]
+    named = [c for c in table.columns if vocabulary.QUALITY.fullmatch(canonical(c.name))]
     if not is_long and not options.quality_scheme:
         table.notes += [
-            f"If column {own.name!r} judges the readings of its row, name it in `quality_column`."
-            for own in named
-            if own.as_text().str.contains("(?i)^bad").any()
+            f"If column {c.name!r} judges the readings of its row, name it in `quality_column`."
+            for c in named
+            if c.as_text().str.contains("(?i)^bad").any()
         ]
         return None
     # Wonderware writes both Quality and OPCQuality.
     named.sort(
         key=lambda c: (
-            fold(c.name).startswith("opc") != str(options.quality_scheme).startswith("opc")
+            canonical(c.name).startswith("opc") != str(options.quality_scheme).startswith("opc")
         )
     )
     judge = next(filter(is_quality, named), None)
-    if not judge and (words := [word for own in named for word in own.as_text().drop_nulls()[:1]]):
+    if not judge and (
+        words := [word for column in named for word in column.as_text().drop_nulls()[:1]]
+    ):
         table.notes.append(
             f"Column {named[0].name!r} holds words such as {words[0]!r}, which are not known as "
             "qualities. No reading was dropped for its quality."

@@ -54,7 +54,9 @@ def read_table(path: Path, options: ReadOptions, settings: Settings) -> Table:
     elif options.interval_seconds:
         time = shapes.time_of_wide(table, options)
         times = interpreter.read_times(time)
-        signals = [_where_filled(Signal(times, own)) for own in table.columns if own is not time]
+        signals = [
+            _where_filled(Signal(times, column)) for column in table.columns if column is not time
+        ]
         columns = _aligned(signals, time.name, options, interpreter, settings, notes)
     else:
         check_size(len(table), len(table.columns), settings)
@@ -89,9 +91,9 @@ def _trusted(table: Table, options: ReadOptions) -> Table:
     if judge := quality.row_quality(Table(columns), options, is_long=False):
         bad = quality.distrusted(judge, options.quality_scheme)
         columns = [
-            own if shapes.is_index(own) else quality.without(bad, own, table.notes)
-            for own in columns
-            if own is not judge
+            column if shapes.is_index(column) else quality.without(bad, column, table.notes)
+            for column in columns
+            if column is not judge
         ]
     return Table(columns, table.notes)
 

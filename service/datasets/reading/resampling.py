@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
-from engine.arrays import Array, Indices, ratio
 from service.datasets.reading.grid import unreadable
 from service.datasets.schemas import ReadOptions
 from service.datasets.table import Column, check_size
@@ -48,7 +48,7 @@ def resample(
     if not stamps:
         raise unreadable("No reading has a time.")
     interval = options.interval_seconds
-    if not interval and all(np.array_equal(own, stamps[0]) for own, _ in ordered):
+    if not interval and all(np.array_equal(times, stamps[0]) for times, _ in ordered):
         notes.append("All tags have the same times, so nothing was resampled.")
         return _as_times(stamps[0]), [column for _, column in ordered]
 
@@ -75,7 +75,7 @@ def resample(
     ]
 
 
-def _in_order(signal: Signal, notes: list[str]) -> tuple[Indices, Column]:
+def _in_order(signal: Signal, notes: list[str]) -> tuple[NDArray[np.int64], Column]:
     """Of readings with the same time, the last is kept."""
     has_time, name = signal.times.is_not_null(), signal.column.name
     if lost := signal.column.values.filter(~has_time).count():
@@ -92,16 +92,23 @@ def _in_order(signal: Signal, notes: list[str]) -> tuple[Indices, Column]:
     return times[is_last], signal.column.holding(values.filter(pl.Series(is_last)))
 
 
-def _usual_interval(stamps: list[Indices]) -> float:
+def _usual_interval(stamps: list[NDArray[np.int64]]) -> float:
     spacings = [np.median(np.diff(times)) / _SECOND for times in stamps if len(times) > 1]
     typical = float(np.median(spacings)) if spacings else 60.0
     if typical.is_integer() and all((times % (typical * _SECOND) == 0).all() for times in stamps):
         return typical
-    return max((own for own in _USUAL_INTERVALS if own <= 1.05 * typical), default=0.001)
+    return max(
+        (interval for interval in _USUAL_INTERVALS if interval <= 1.05 * typical), default=0.001
+    )
 
 
 def _on_grid(
-    times: Indices, column: Column, grid: Indices, step: int, rule: str, gap: float
+    times: NDArray[np.int64],
+    column: Column,
+    grid: NDArray[np.int64],
+    step: int,
+    rule: str,
+    gap: float,
 ) -> pl.Series:
     if not len(times):
         return column.values.extend_constant(None, len(grid))
@@ -115,18 +122,20 @@ def _on_grid(
         return pl.Series(_means(times, values, grid, step), nan_to_null=True).fill_null(held)
     after = np.minimum(before + 1, len(times) - 1)
     span, elapsed = times[after] - times[before], grid - times[before]
-    between = values[before] + (values[after] - values[before]) * ratio(elapsed, span, np.nan)
+    share = elapsed / np.where(span > 0, span, np.nan)
+    between = values[before] + (values[after] - values[before]) * share
     result = np.where(elapsed == 0, values[before], np.where(span <= gap, between, np.nan))
     return pl.Series(np.where(before < 0, np.nan, result), nan_to_null=True)
 
 
-def _means(times: Indices, values: Array, grid: Indices, step: int) -> Array:
+def _means(
+    times: NDArray[np.int64], values: NDArray[np.float64], grid: NDArray[np.int64], step: int
+) -> NDArray[np.float64]:
     good = ~np.isnan(values)
     bins = (times[good] - grid[0]) // step
-    return ratio(
-        np.bincount(bins, values[good], len(grid)), np.bincount(bins, None, len(grid)), np.nan
-    )
+    counts = np.bincount(bins, None, len(grid))
+    return np.bincount(bins, values[good], len(grid)) / np.where(counts > 0, counts, np.nan)
 
 
-def _as_times(microseconds: Indices) -> pl.Series:
+def _as_times(microseconds: NDArray[np.int64]) -> pl.Series:
     return pl.Series(microseconds, dtype=pl.Int64).cast(pl.Datetime("us"))

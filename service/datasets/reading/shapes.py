@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import polars as pl
 
-from engine.names import fold
+from engine.hosting import canonical
 from service.datasets.reading import vocabulary
 from service.datasets.reading.grid import ambiguous
 from service.datasets.reading.kinds import Interpreter
@@ -25,7 +25,7 @@ def with_clocks_joined(table: Table) -> Table:
     for column in table.columns[1:]:
         dates = columns[-1]
         if (
-            vocabulary.CLOCK.fullmatch(fold(column.name))
+            vocabulary.CLOCK.fullmatch(canonical(column.name))
             and column.kind == dates.kind == "text"
             and _begins_with(column, r"^\d\d?:\d\d")
             and _begins_with(dates, r"^[^:]+$")
@@ -70,7 +70,7 @@ def has_pairs(table: Table, options: ReadOptions) -> bool:
         return False
     # `start, temperature, end, pressure` are the columns of one batch, not two signals.
     is_named = all(
-        vocabulary.TIME_OF_PAIR.fullmatch(fold(time.name))
+        vocabulary.TIME_OF_PAIR.fullmatch(canonical(time.name))
         and vocabulary.VALUE_OF_PAIR.fullmatch(value.name)
         for time, value in zip(times, values, strict=True)
     )
@@ -99,7 +99,7 @@ def paired_signals(table: Table, interpreter: Interpreter) -> list[Signal]:
 def _tag(time: Column, value: Column) -> str:
     if match := vocabulary.VALUE_OF_PAIR.fullmatch(value.name):
         return match[1]
-    if value.name and not vocabulary.LONG_VALUE.fullmatch(fold(value.name)):
+    if value.name and not vocabulary.LONG_VALUE.fullmatch(canonical(value.name)):
         return value.name
     match = vocabulary.TIME_OF_PAIR.fullmatch(time.name.lower())
     return time.name[: match.end(1)] if match else time.name
@@ -109,14 +109,14 @@ def time_of_wide(table: Table, options: ReadOptions) -> Column:
     if options.time_column:
         return table.find(options.time_column, "the file")
     for column in table.columns:
-        if holds_times(column) or vocabulary.TIME.fullmatch(fold(column.name)):
+        if holds_times(column) or vocabulary.TIME.fullmatch(canonical(column.name)):
             return column
     raise ambiguous("Resampling needs a column of times. Name it in `time_column`.")
 
 
 def is_index(column: Column) -> bool:
     """A time or an id, which says where a row belongs and has no quality of its own."""
-    name = fold(column.name)
+    name = canonical(column.name)
     return holds_times(column) or bool(
         vocabulary.TIME.fullmatch(name) or vocabulary.IDENTIFIER.fullmatch(name)
     )

@@ -5,7 +5,7 @@ from zoneinfo import available_timezones
 import numpy as np
 import polars as pl
 
-from engine.names import Names
+from engine.hosting import Names
 from service.datasets.reading.grid import ambiguous
 from service.datasets.schemas import ReadOptions
 from service.runtime.errors import InvalidError
@@ -108,21 +108,21 @@ class TimeReader:
             raise ambiguous(
                 f"In column {name!r}, {distinct[0]!r} may have the year first. Set `date_order`."
             )
-        fewest = min(own.null_count() for own in readings)
+        fewest = min(times.null_count() for times in readings)
         if fewest > parts["a"].null_count():
-            best = min(readings, key=lambda own: own.null_count())
+            best = min(readings, key=lambda times: times.null_count())
             example = distinct.filter(best.is_null() & parts["a"].is_not_null())[0]
             raise ambiguous(
                 f"Column {name!r} has {example!r}, which is no date in the order of the others. "
                 "Check `date_order`."
             )
-        readings = [own for own in readings if own.null_count() == fewest]
+        readings = [times for times in readings if times.null_count() == fewest]
         if readings[0].equals(readings[-1]):
             return readings[0]
         # Read the wrong way round, a record that runs on past midnight leaps by a month.
         leaps = [
-            np.diff(own.drop_nulls().sort().to_physical().to_numpy()).max(initial=0)
-            for own in readings
+            np.diff(times.drop_nulls().sort().to_physical().to_numpy()).max(initial=0)
+            for times in readings
         ]
         if min(leaps) < _DAY and max(leaps) > 27 * _DAY:
             return readings[int(np.argmin(leaps))]
@@ -135,13 +135,15 @@ class TimeReader:
 
 def _may_start_with_the_year(parts: pl.DataFrame, others: list[pl.Series]) -> bool:
     """Read from the other end, the days of 25-03-14 and 25-03-15 would be years apart."""
-    own = parts.select(_clock("ymd")).to_series()
+    year_first = parts.select(_clock("ymd")).to_series()
     spans = [
         np.ptp(times.drop_nulls().to_physical().to_numpy())
-        for times in (own, *others)
+        for times in (year_first, *others)
         if times.null_count() == parts["a"].null_count()
     ]
-    return own.null_count() == parts["a"].null_count() and all(spans[0] < s for s in spans[1:])
+    return year_first.null_count() == parts["a"].null_count() and all(
+        spans[0] < s for s in spans[1:]
+    )
 
 
 def _snapped(microseconds: pl.Series) -> pl.Series:
@@ -153,8 +155,8 @@ def _snapped(microseconds: pl.Series) -> pl.Series:
 def _clock(order: str) -> pl.Expr:
     """What the clock showed, or null for a date that does not exist."""
     year, month, day = (
-        pl.when(pl.col("a").str.len_chars() == 4).then(pl.col(iso)).otherwise(pl.col(own))
-        for iso, own in zip("abc", _ORDERS[order], strict=True)
+        pl.when(pl.col("a").str.len_chars() == 4).then(pl.col(iso)).otherwise(pl.col(written))
+        for iso, written in zip("abc", _ORDERS[order], strict=True)
     )
     number = year.cast(pl.Int32, strict=False)
     full_year = number + pl.when(number < 70).then(2000).when(number < 100).then(1900).otherwise(0)

@@ -1,0 +1,55 @@
+"""Which rows are held out together."""
+
+import numpy as np
+
+from engine.data.training_set import TrainingSet
+from engine.errors import DataError
+from engine.numerics.arrays import Indices
+
+MOST_FOLDS = 1000
+
+
+def assign_folds(data: TrainingSet) -> Indices:
+    """The fold of each row."""
+    options, count = data.spec.cross_validation, len(data.grades)
+    if options.scheme == "leave_one_out":
+        if count > MOST_FOLDS:
+            raise DataError(f"Leave-one-out is limited to {MOST_FOLDS} rows; there are {count}.")
+        return np.arange(count)
+    if data.groups is not None:
+        return _by_group(data, options.folds)
+    order = np.arange(count)
+    if options.scheme == "shuffled":
+        order = np.random.RandomState(options.seed).permutation(count)
+    folds = _runs(order, data.has_output.astype(int), options.folds)
+    if 2 * grade_is_learnt(data, folds).sum() < count:  # one campaign per grade
+        folds = _runs(order, 2 * data.grades + data.has_output, options.folds)
+    return folds
+
+
+def grade_is_learnt(data: TrainingSet, folds: Indices) -> Indices:
+    """Whether each row's grade still has a usable mean when the row's fold is held out."""
+    counted = data.has_output if data.spec.outputs else np.ones(len(folds), dtype=bool)
+    counts = np.zeros((len(data.grade_names), folds.max() + 1), dtype=int)
+    np.add.at(counts, (data.grades[counted], folds[counted]), 1)
+    return np.asarray((counts.sum(axis=1, keepdims=True) - counts)[data.grades, folds] >= 3)
+
+
+def _runs(order: Indices, kinds: Indices, count: int) -> Indices:
+    """Each kind of row is cut into its own runs, so that every fold has its share of each."""
+    folds = np.empty(len(order), dtype=np.int64)
+    for kind in np.unique(kinds):
+        rows = order[kinds[order] == kind]
+        folds[rows] = np.arange(len(rows)) * count // len(rows)
+    return folds
+
+
+def _by_group(data: TrainingSet, count: int) -> Indices:
+    assert data.groups is not None
+    _, first, group = np.unique(data.groups, return_index=True, return_inverse=True)
+    rank = np.argsort(np.argsort(first))  # groups stay in order of time
+    folds = rank[group] * count // len(first)
+    if not grade_is_learnt(data, folds).all() and len(data.grade_names) == 1:
+        column = data.spec.cross_validation.group_column
+        raise DataError(f"Holding out one group of column {column!r} leaves too few rows to fit.")
+    return np.asarray(folds)

@@ -1,0 +1,88 @@
+"""Scaling, and the block transforms that are learnt from the rows of each fit."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from engine.data.standardising import Standardised
+from engine.data.training_set import TrainingSet
+from engine.numerics.arrays import Array, leading_sign, principal_axes, zero_filled
+from engine.numerics.cells import Cells
+from engine.spec.schema import Block
+
+
+def scale_factors(data: TrainingSet, spread: Array) -> Array:
+    """What turns standardised columns into columns scaled as the spec asks; 0 for a constant."""
+    if data.spec.scaling == "standard":
+        return (spread > 0).astype(float)
+    if data.spec.scaling == "none":
+        return spread.copy()
+    given = data.spec.scale_factors
+    factors = [given.get(name, 1.0) for name in data.names]
+    for segment in data.layout.segments:
+        factors[segment.features] = [given[column] for column in segment.filters.first_columns]
+    return np.asarray(spread / factors[: len(spread)])
+
+
+@dataclass(frozen=True)
+class PreparedBlock:
+    """A block as a method sees it, and the way back to the standardised features."""
+
+    values: Array  # rows x prepared columns
+    span: slice  # its features
+    factors: Array  # standardised features -> scaled ones
+    basis: Array | None = None  # scaled features -> principal components
+    removed: dict[int, Array] = field(default_factory=dict)  # a feature -> what it contributed
+    kernel: Array | None = None  # values @ values.T, where the rows keep such
+
+    def pull_back(self, weights: Array, into: Array) -> None:
+        """Add to `into` the weights on features that equal `weights` on the prepared columns."""
+        on_scaled = weights if self.basis is None else self.basis @ weights
+        into[self.span] += self.factors[:, None] * on_scaled
+        for feature, slopes in self.removed.items():
+            into[feature] -= slopes @ weights
+
+
+def prepare(
+    block: Block, data: TrainingSet, standardised: Standardised, factors: Array
+) -> PreparedBlock:
+    span = data.layout.spans[block.name]
+    values = untouched = standardised.rows[:, span]
+    if data.spec.scaling != "standard":
+        values = values * factors[span]
+    prepared = PreparedBlock(values, span, factors[span])
+    for step in block.preprocessing:
+        if step.kind == "remove_variable" and step.column:
+            feature = data.layout.position(step.column)
+            prepared = _remove(prepared, feature, zero_filled(standardised.rows[:, feature]))
+        elif step.kind == "principal_components" and step.components:
+            freedom = standardised.freedom if data.spec.scaling == "standard" else None
+            prepared = _compress(prepared, step.components, freedom)
+    if not standardised.kernels:
+        return prepared
+    values = prepared.values
+    kernel = standardised.kernel([span]) if values is untouched else values @ values.T
+    return replace(prepared, kernel=kernel)
+
+
+def _remove(block: PreparedBlock, feature: int, variable: Array) -> PreparedBlock:
+    slopes = Cells(block.values).regress(variable)
+    removed = block.removed | {feature: block.removed.get(feature, 0.0) + slopes}
+    return replace(block, values=block.values - np.outer(variable, slopes), removed=removed)
+
+
+def _compress(block: PreparedBlock, count: int, freedom: int | None) -> PreparedBlock:
+    """With `freedom`, the components get unit variance like any other autoscaled column."""
+    cells = Cells(block.values)
+    squares, axes = principal_axes(cells.values, count)
+    if not len(squares):
+        return block
+    axes = axes * [leading_sign(axis) for axis in axes.T]
+    if freedom:
+        axes = axes * np.sqrt(freedom / squares)
+    return replace(
+        block,
+        values=np.column_stack([cells.project(axis) for axis in axes.T]),
+        basis=axes if block.basis is None else block.basis @ axes,
+        removed={feature: slopes @ axes for feature, slopes in block.removed.items()},
+    )

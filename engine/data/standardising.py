@@ -1,0 +1,171 @@
+"""The rows that one fit learns from, centred per grade and standardised by those rows alone.
+
+Every method depends on complete rows only through their cross-products. So a tall table is read
+once, into moments per fold, and each fit gets a few stand-in rows with the same cross-products.
+A wide table is the mirror image: each block is read once, into the products between its rows.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+from joblib import Parallel, delayed
+
+from engine.data.training_set import TrainingSet
+from engine.numerics.arrays import Array, Indices, column_squares, evenly, ratio, root_of
+
+# A column constant at 101.325 has a standard deviation of 1e-13, not 0.
+_CONSTANT = 1e-11
+# Tables with gaps cannot be reduced to moments, so their folds learn from this many cells at most.
+_FOLD_CELLS = 2_000_000
+# A kernel's cost grows with the square of the rows; past these it outweighs what it saves.
+_MOST_KERNEL_ROWS = 1500
+
+
+@dataclass(frozen=True)
+class Scale:
+    centres: Array  # grades x columns
+    spread: Array  # standard deviations within the grades; 0 for a constant
+
+    def standardise(self, values: Array, grades: Indices) -> Array:
+        standardised = values - self.centres[0 if len(self.centres) == 1 else grades]
+        standardised *= ratio(1.0, self.spread)
+        return np.asarray(standardised)
+
+    def leading(self, width: int) -> "Scale":
+        return self.of(slice(width))
+
+    def of(self, columns: Indices | slice) -> "Scale":
+        return Scale(self.centres[:, columns], self.spread[columns])
+
+
+@dataclass(frozen=True)
+class Standardised:
+    scale: Scale
+    rows: Array  # rows x columns, or stand-ins for the rows
+    grade_counts: Indices  # of real rows
+    kernels: dict[tuple[int, int], Array] = field(default_factory=dict)  # by a block's span
+
+    def kernel(self, spans: Iterable[slice]) -> Array | None:
+        """The rows' products with each other over those blocks, if they were kept."""
+        keys = [(span.start, span.stop) for span in spans]
+        if not self.kernels.keys() >= set(keys):
+            return None
+        return sum((self.kernels[key] for key in keys[1:]), self.kernels[keys[0]])
+
+    @property
+    def row_count(self) -> int:
+        return int(self.grade_counts.sum())
+
+    @property
+    def freedom(self) -> int:
+        """Degrees of freedom left once the means are known."""
+        return _freedom(self.grade_counts)
+
+
+@dataclass(frozen=True)
+class _Moments:
+    counts: Array  # rows per grade
+    means: Array  # grades x columns
+    scatter: Array  # columns x columns: cross-products about those means
+
+
+class Standardiser:
+    """Of the given rows and leading columns, with any one fold held out."""
+
+    def __init__(self, data: TrainingSet, rows: Indices, width: int, folds: Indices) -> None:
+        self._data, self._rows, self._width, self._folds = data, rows, width, folds[rows]
+        self._has_gaps = any(
+            np.isnan(data.values[rows, column]).any()
+            for column in np.flatnonzero(data.gappy[:width])
+        )
+        self._moments: dict[int, _Moments] = {}
+        numbers = np.unique(self._folds).tolist()
+        if not self._has_gaps and len(rows) >= max(len(numbers), 2) * width:
+            jobs = (delayed(self._moments_of)(rows[self._folds == fold]) for fold in numbers)
+            self._moments = dict(zip(numbers, Parallel(require="sharedmem")(jobs), strict=True))
+
+    def without(self, held_out: int | None) -> Standardised:
+        if self._moments:
+            return _stand_in(_merge([m for fold, m in self._moments.items() if fold != held_out]))
+        rows = self._rows if held_out is None else self._rows[self._folds != held_out]
+        if self._has_gaps and held_out is not None:
+            rows = rows[evenly(len(rows), max(_FOLD_CELLS // self._width, 10 * self._width))]
+        return self._standardised(rows)
+
+    def _membership(self, rows: Indices) -> Array:
+        grades = np.arange(len(self._data.grade_names))
+        return np.asarray(grades[:, None] == self._data.grades[rows], dtype=float)
+
+    def _moments_of(self, rows: Indices) -> _Moments:
+        return _merge([self._measure(chunk) for chunk in self._data.chunks(rows)])
+
+    def _measure(self, rows: Indices) -> _Moments:
+        values, member = self._data.take(rows, self._width), self._membership(rows)
+        counts = member.sum(axis=1)
+        means = ratio(member @ values, counts[:, None])
+        centred = values - (means[0] if len(means) == 1 else means[self._data.grades[rows]])
+        return _Moments(counts, means, centred.T @ centred)
+
+    def _standardised(self, rows: Indices) -> Standardised:
+        values, member = self._data.copy_of(rows, self._width), self._membership(rows)
+        grades, counts = self._data.grades[rows], member.sum(axis=1)
+        gaps = np.isnan(values) if self._has_gaps else None
+        seen = np.repeat(counts[:, None], self._width, axis=1)
+        if gaps is not None:
+            values[gaps] = 0.0
+            seen -= np.array([gaps[grades == grade].sum(axis=0) for grade in range(len(counts))])
+        sums = member @ values
+        overall = ratio(sums.sum(axis=0), seen.sum(axis=0))
+        for column in np.flatnonzero(seen.sum(axis=0) == 0):  # all its readings are held out
+            overall[column] = np.nanmean(self._data.values[:, column])
+        centres = np.where(seen > 0, ratio(sums, seen), overall)
+        values -= centres[0] if len(centres) == 1 else centres[grades]
+        if gaps is not None:
+            values[gaps] = 0.0
+        freedom = seen.sum(axis=0) - (seen > 0).sum(axis=0)
+        spread = _spread(column_squares(values), freedom, centres)
+        values *= ratio(1.0, spread)
+        if gaps is not None:
+            values[gaps & (spread > 0)] = np.nan
+        kernels = {} if self._has_gaps else self._kernels(values)
+        return Standardised(Scale(centres, spread), values, counts.astype(np.int64), kernels)
+
+    def _kernels(self, rows: Array) -> dict[tuple[int, int], Array]:
+        spans = [span for span in self._data.layout.spans.values() if span.stop <= self._width]
+        if len(rows) > _MOST_KERNEL_ROWS or self._width < len(spans) * len(rows):
+            return {}
+        return {(span.start, span.stop): rows[:, span] @ rows[:, span].T for span in spans}
+
+
+def squares_about_mean(values: Array) -> Array:
+    """Each column's sum of squares over its measured cells; 0 for a constant."""
+    counts = (~np.isnan(values)).sum(axis=0)
+    means = ratio(np.nansum(values, axis=0), counts)
+    squares = np.nansum((values - means) ** 2, axis=0)
+    return np.where(_spread(squares, counts, means[None]) > 0, squares, 0.0)
+
+
+def _freedom(counts: Array) -> int:
+    return max(int(counts.sum() - np.count_nonzero(counts)), 1)
+
+
+def _spread(squares: Array, freedom: Array | float, centres: Array) -> Array:
+    spread = np.sqrt(ratio(squares, freedom))
+    return np.where(spread > _CONSTANT * np.abs(centres).max(axis=0), spread, 0.0)
+
+
+def _merge(parts: list[_Moments]) -> _Moments:
+    """Adding parts, where subtracting one from the total would lose digits to an outlier."""
+    counts = np.sum([part.counts for part in parts], axis=0)
+    totals = np.sum([part.counts[:, None] * part.means for part in parts], axis=0)
+    means = ratio(totals, counts[:, None])
+    offsets = np.vstack([np.sqrt(part.counts)[:, None] * (part.means - means) for part in parts])
+    return _Moments(counts, means, sum((part.scatter for part in parts), offsets.T @ offsets))
+
+
+def _stand_in(moments: _Moments) -> Standardised:
+    spread = _spread(np.diag(moments.scatter), _freedom(moments.counts), moments.means)
+    inverse = ratio(1.0, spread)
+    rows = root_of(moments.scatter * inverse * inverse[:, None])
+    return Standardised(Scale(moments.means, spread), rows, moments.counts.astype(np.int64))

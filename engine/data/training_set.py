@@ -1,0 +1,208 @@
+"""The training table as one matrix: the features, then the targets that are not features."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from engine.data.layout import LARGEST_READING, Layout
+from engine.data.selection import select_rows
+from engine.data.table import Table, as_array, kind_of, labels_of
+from engine.errors import DataError
+from engine.numerics.arrays import Array, Indices, Mask, column_squares
+from engine.spec.checks import check_excluded, check_spec
+from engine.spec.names import listing
+from engine.spec.schema import Spec
+
+FEWEST_ROWS = 5
+_CHUNK_CELLS = 400_000  # a few megabytes, which stay in cache
+
+
+@dataclass(frozen=True)
+class TrainingSet:
+    layout: Layout
+    values: Array  # rows x columns, NaN in the gaps
+    names: list[str]  # of the columns
+    targets: dict[str, Indices]  # block -> where its raw columns stand
+    process_width: int  # the columns from here on are outputs that are never inputs
+    row_numbers: Indices  # in the table, counted from 1
+    has_output: Mask  # rows with at least one output
+    gappy: Mask  # columns with a gap
+    grades: Indices  # each row's, among `grade_names`
+    grade_names: list[str]
+    groups: Array | None  # rows that cross-validation keeps together
+    unmatched: dict[str, list[str]]  # values that the spec selects by and the table lacks
+
+    @property
+    def spec(self) -> Spec:
+        return self.layout.spec
+
+    def take(self, rows: Indices, width: int | None = None) -> Array:
+        """The ascending `rows` of the leading columns; a view when they are one run."""
+        if len(rows) and rows[-1] - rows[0] == len(rows) - 1:
+            return self.values[rows[0] : rows[-1] + 1, :width]
+        return self.copy_of(rows, width)
+
+    def copy_of(self, rows: Indices, width: int | None = None) -> Array:
+        return np.asarray(self.values.T[:width].take(rows, axis=1).T)
+
+    def cells(self, rows: Indices, columns: Indices) -> Array:
+        return np.asarray(self.values.T[columns[:, None], rows].T)
+
+    def chunks(self, rows: Indices) -> list[Indices]:
+        size = max(_CHUNK_CELLS // self.values.shape[1], 500)
+        return [rows[start : start + size] for start in range(0, len(rows), size)]
+
+    def unmeasured_by_grade(self) -> dict[str, list[str]]:
+        """Columns that other grades have, and one has too few readings of for its own centre."""
+        sources = [[feature.column] for feature in self.layout.features]
+        for segment in self.layout.segments:
+            if segment.filters:
+                sources[segment.features] = [segment.block.columns] * len(segment.filters.names)
+        sources += [[name] for name in self.names[len(sources) :]]
+        found: dict[str, dict[str, None]] = {}
+        for column in np.flatnonzero(self.gappy) if self.spec.grade_column else []:
+            seen = self.grades[~np.isnan(self.values[:, column])]
+            for grade in np.flatnonzero(np.bincount(seen, minlength=len(self.grade_names)) < 2):
+                found.setdefault(self.grade_names[grade], {}).update(dict.fromkeys(sources[column]))
+        return {grade: list(columns) for grade, columns in found.items()}
+
+    def pooled(self) -> "TrainingSet":
+        """The same rows as one grade."""
+        return replace(self, grades=np.zeros_like(self.grades), grade_names=[""])
+
+    def common_grades(self) -> "TrainingSet":
+        """Only the grades with enough rows for a mean of their own."""
+        counted = self.grades[self.has_output] if self.spec.outputs else self.grades
+        common = np.bincount(counted, minlength=len(self.grade_names)) >= FEWEST_ROWS
+        common &= np.array(self.grade_names) != ""
+        if not common.any():
+            raise DataError(
+                f"No grade in column {self.spec.grade_column!r} has {FEWEST_ROWS} usable rows."
+            )
+        rows = np.flatnonzero(common[self.grades])
+        return replace(
+            self,
+            values=self.take(rows),
+            row_numbers=self.row_numbers[rows],
+            has_output=self.has_output[rows],
+            grades=(np.cumsum(common) - 1)[self.grades[rows]],
+            grade_names=[name for name, kept in zip(self.grade_names, common, strict=True) if kept],
+            groups=None if self.groups is None else self.groups[rows],
+        )
+
+
+def read_training_set(table: Table, spec: Spec) -> TrainingSet:
+    """Check the spec against the table, select the rows, and turn readings into features."""
+    columns = _read_columns(table, spec)
+    layout = Layout(spec)
+    count = len(columns[spec.columns[0]])
+    check_excluded(spec, count)
+    rows, unmatched = select_rows(spec, columns, count, layout.lags)
+    if len(rows) < FEWEST_ROWS:
+        raise DataError(
+            f"Training needs {FEWEST_ROWS} rows; the spec leaves {len(rows)} of {count}."
+        )
+
+    names, targets, process_width = _place_targets(layout)
+    values = np.empty((len(rows), len(names)), order="F")
+    for segment in layout.segments:
+        raw = values[:, segment.features]
+        if segment.filters:
+            raw = np.empty((len(rows), len(segment.block.columns)), order="F")
+        _fill(raw, segment.block.columns, columns, rows - segment.lag, spec)
+        if segment.filters:
+            values[:, segment.features] = segment.filters.apply(raw)
+    extra = len(layout.features)
+    _fill(values[:, extra:], names[extra:], columns, rows, spec)
+
+    gappy = _find_gaps(values, names, rows)
+    has_output = np.zeros(len(rows), dtype=bool)
+    for block in layout.network.outputs:
+        measured = ~np.isnan(values[:, targets[block.name]])
+        has_output |= measured.any(axis=1)
+        for name, readings in zip(block.columns, measured.sum(axis=0), strict=True):
+            if readings < FEWEST_ROWS:
+                raise DataError(f"Training needs {FEWEST_ROWS} rows with {name!r}, not {readings}.")
+
+    grade_names, grades = [""], np.zeros(len(rows), dtype=np.int64)
+    if spec.grade_column:
+        found, grades = np.unique(labels_of(columns[spec.grade_column][rows]), return_inverse=True)
+        grade_names = found.tolist()
+    group_column = spec.cross_validation.group_column
+    return TrainingSet(
+        layout=layout,
+        values=values,
+        names=names,
+        targets=targets,
+        process_width=process_width,
+        row_numbers=rows + 1,
+        has_output=has_output,
+        gappy=gappy,
+        grades=grades,
+        grade_names=grade_names,
+        groups=labels_of(columns[group_column][rows]) if group_column else None,
+        unmatched=unmatched,
+    )
+
+
+def _read_columns(table: Table, spec: Spec) -> dict[str, Array]:
+    arrays = {str(name): as_array(table[name]) for name in table}
+    matches = check_spec(spec, {name: kind_of(array) for name, array in arrays.items()})
+    columns = {name: arrays[found] for name, found in matches.items()}
+    first = spec.columns[0]
+    for name, column in columns.items():
+        if column.ndim != 1 or len(column) != len(columns[first]):
+            raise DataError(f"Columns {name!r} and {first!r} must be lists of one length.")
+    return columns
+
+
+def _place_targets(layout: Layout) -> tuple[list[str], dict[str, Indices], int]:
+    names = [str(feature) for feature in layout.features]
+    targets = {
+        segment.block.name: np.arange(segment.features.start, segment.features.stop)
+        for segment in layout.segments
+        if not segment.lag and not segment.filters
+    }
+    first_stage = layout.network.stages[0]
+    process_width = 0
+    for role in ("process", "output"):
+        process_width = len(names)
+        for block in layout.network.unknown(first_stage, role):
+            if block.name not in targets:
+                targets[block.name] = np.arange(len(block.columns)) + len(names)
+                names += block.columns
+    return names, targets, process_width
+
+
+def _fill(
+    into: Array, names: list[str], columns: dict[str, Array], rows: Indices, spec: Spec
+) -> None:
+    is_run = rows[-1] - rows[0] == len(rows) - 1
+    picked = slice(rows[0], rows[-1] + 1) if is_run else rows
+    for position, name in enumerate(names):
+        into[:, position] = columns[name][picked]
+        if sentinels := spec.sentinels_of(name):
+            into[np.isin(into[:, position], sentinels), position] = np.nan
+
+
+def _find_gaps(values: Array, names: list[str], rows: Indices) -> Mask:
+    """Which columns have gaps. Refuses columns that are empty or hold an absurd number."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        suspect = ~(column_squares(values) < LARGEST_READING**2)
+    gappy = np.zeros(len(names), dtype=bool)
+    empty = []
+    for position in np.flatnonzero(suspect):
+        column = values[:, position]
+        absurd = np.flatnonzero(np.abs(column) > LARGEST_READING)
+        if len(absurd):
+            raise DataError(
+                f"Column {names[position]!r} holds {column[absurd[0]]:g} in row "
+                f"{rows[absurd[0]] + 1}; readings must lie within ±{LARGEST_READING:g}."
+            )
+        gaps = np.isnan(column)
+        gappy[position] = gaps.any()
+        if gaps.all():
+            empty.append(names[position])
+    if empty:
+        raise DataError(f"There is no reading of {listing(empty)} in the training rows.")
+    return gappy

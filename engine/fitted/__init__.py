@@ -1,0 +1,1 @@
+"""What a model keeps, and the mathematics that training and scoring share."""

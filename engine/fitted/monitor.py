@@ -1,0 +1,109 @@
+"""T², SPE and residual T² of one stage, overall and per block.
+
+Each is the sum of squares of a linear function of the standardised sample. A monitor lists its
+statistics as: T², SPE, residual T², then T² and SPE of each block.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from engine.numerics.arrays import (
+    Array,
+    Indices,
+    row_squares,
+    sum_of_squares,
+)
+from engine.numerics.caching import cached_property
+from engine.numerics.covariance import Covariance, Gap
+
+T2, SPE, RESIDUAL_T2 = range(3)
+VOTERS = 3  # only these decide the flag; a block's statistics locate a fault
+_EXACT_WIDTH = 256
+_PROBES = 128
+
+
+@dataclass(frozen=True)
+class Monitor:
+    covariance: Covariance
+    weights: Array  # standardised columns -> the scaled, block-weighted z
+    rotation: Array  # standardised columns -> scores t
+    whitening: Array  # scores -> uncorrelated scores of unit variance
+    loadings: Array  # whitened scores -> the standardised columns that they explain
+    bounds: Indices  # where each block starts, and where the last one ends
+    block_whitening: tuple[Array, ...]  # a block's columns -> its whitened part of the scores
+    dimensions: Indices  # of each statistic's space; 0 where it cannot be evaluated
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        return [slice(*pair) for pair in zip(self.bounds[:-1], self.bounds[1:], strict=True)]
+
+    def parts(self, rows: Array, unmeasured: Array | None = None) -> list[Array]:
+        """For completed rows, one matrix per statistic, whose row sums of squares are its values.
+
+        `unmeasured` masks the cells that were filled in, which leave no residual.
+        """
+        scores = rows @ self._whitened_rotation
+        residuals = np.matmul(scores, self.loadings, out=np.empty_like(rows))  # in the rows' order
+        np.subtract(rows, residuals, out=residuals)
+        whitened = self.covariance.whiten(residuals)
+        residuals *= self.weights
+        if unmeasured is not None:
+            residuals *= ~unmeasured
+        parts = [scores, residuals, whitened]
+        for span, whitening in zip(self.spans, self.block_whitening, strict=True):
+            parts += [rows[:, span] @ whitening, residuals[:, span]]
+        return parts
+
+    def statistics(self, rows: Array) -> Array:
+        """Rows x statistics, for standardised rows with NaN in the gaps."""
+        completed = self.covariance.complete(rows)
+        unmeasured = None if completed is rows else np.isnan(rows)
+        return np.array([row_squares(part) for part in self.parts(completed, unmeasured)]).T
+
+    def moments(self, gap: Gap | None) -> tuple[Array, Array]:
+        """The mean and variance of each statistic over normal samples with this gap."""
+        if gap is None:
+            return self._complete_moments
+        unmeasured = np.zeros(len(self.weights), dtype=bool)
+        unmeasured[gap.missing] = True
+        means, variances = self._moments_of(self.parts(gap.fill(self._probes), unmeasured))
+        for block, span in enumerate(self.spans):
+            if (unmeasured[span] | (self.weights[span] == 0)).all():
+                means[VOTERS + 2 * block : VOTERS + 2 * block + 2] = 0.0
+        return means, variances
+
+    @cached_property
+    def _whitened_rotation(self) -> Array:
+        return self.rotation @ self.whitening
+
+    @cached_property
+    def _complete_moments(self) -> tuple[Array, Array]:
+        return self._moments_of(self.parts(self._probes))
+
+    @cached_property
+    def _is_exact(self) -> bool:
+        return bool(np.count_nonzero(self.weights) <= _EXACT_WIDTH)
+
+    @cached_property
+    def _probes(self) -> Array:
+        """Rows whose cross-products are the covariance: exactly, or for a wide stage on average."""
+        factors, varying = self.covariance.factors.T, self.weights > 0
+        noise = self.covariance.noise * (varying & (not self.covariance.is_full))
+        if self._is_exact:
+            diagonal = np.zeros((np.count_nonzero(noise), len(noise)))
+            diagonal[np.arange(len(diagonal)), np.flatnonzero(noise)] = noise[noise > 0]
+            return np.vstack([factors, diagonal])
+        draw = np.random.RandomState(0).standard_normal  # its stream never changes
+        probes = draw((_PROBES, len(factors))) @ factors + draw((_PROBES, len(noise))) * noise
+        return np.asarray(probes / _PROBES**0.5)
+
+    def _moments_of(self, parts: list[Array]) -> tuple[Array, Array]:
+        """A quadratic form with matrix M has mean tr(M) and variance 2 tr(M²)."""
+        means = np.array([sum_of_squares(part) for part in parts])
+        squares = np.array(
+            [sum_of_squares(p.T @ p if p.shape[1] < len(p) else p @ p.T) for p in parts]
+        )
+        if not self._is_exact:  # a probe's product with itself would bias the estimate
+            squares -= [sum_of_squares(row_squares(part)) for part in parts]
+        return means, 2 * squares

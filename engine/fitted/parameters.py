@@ -1,0 +1,15 @@
+"""All that a model needs to score."""
+
+from dataclasses import dataclass
+
+from engine.fitted.stage import Stage
+from engine.spec.schema import Spec
+
+
+@dataclass(frozen=True)
+class Parameters:
+    spec: Spec
+    grades: tuple[str, ...]  # those with centres of their own; one empty name without grades
+    unmeasured_by_grade: dict[str, list[str]]  # columns that a grade can neither use nor predict
+    stages: tuple[Stage, ...]
+    pooled_stages: tuple[Stage, ...]  # for unknown grades; empty without a grade column

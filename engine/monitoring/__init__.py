@@ -1,1 +1,0 @@
-"""Whether a sample has left normal operation, and why."""

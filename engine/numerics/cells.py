@@ -1,0 +1,75 @@
+"""A block with gaps, and the two products from which every NIPALS iteration is built."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from engine.numerics.arrays import NEGLIGIBLE, Array, sum_of_squares
+
+UNSEEN = 1e-10
+# A row that shows less of a weight vector than this would have its noise blown up into a score.
+SAFE_SHARE = 0.25
+
+
+class Cells:
+    """A working copy of a block. Without gaps, `covary` is X'u and `project` is Xw.
+
+    With gaps, each sum runs over the measured cells and is scaled up for the share it missed.
+    """
+
+    def __init__(self, block: Array) -> None:
+        gaps = np.isnan(block)
+        self.values = np.array(block, order="F")
+        self.width = block.shape[1]
+        self._where = np.flatnonzero(gaps.ravel(order="F"))
+        self._clear_gaps()
+        self._original = sum_of_squares(self.values)
+        self._gaps: Any = None
+        if len(self._where):
+            is_sparse = gaps.size > 50_000 and len(self._where) < 0.1 * gaps.size
+            self._gaps = sparse.csc_array(gaps, dtype=float) if is_sparse else gaps.astype(float)
+            self._gaps_by_column = self._gaps.T
+
+    @property
+    def explained(self) -> float:
+        """The share of the block's sum of squares that deflation has removed."""
+        return 1 - sum_of_squares(self.values) / self._original if self._original else 0.0
+
+    @property
+    def is_spent(self) -> bool:
+        return sum_of_squares(self.values) <= NEGLIGIBLE * self._original
+
+    def covary(self, scores: Array) -> Array:
+        """Cross-products of each column with one score vector, or with several side by side."""
+        products = np.dot(self.values.T, scores)  # for a short result, `@` would hold the GIL
+        if self._gaps is not None:
+            products /= np.maximum(_share(self._gaps_by_column, scores), UNSEEN)
+        return np.asarray(products)
+
+    def regress(self, scores: Array) -> Array:
+        """The loadings that best rebuild the block from one score vector."""
+        size = float(scores @ scores)
+        return self.covary(scores) / size if size else np.zeros(self.width)
+
+    def seen(self, weights: Array) -> Array | float:
+        """The share of the squared weights that falls on each row's measured cells."""
+        return 1.0 if self._gaps is None else _share(self._gaps, weights)
+
+    def project(self, weights: Array, least_seen: float = SAFE_SHARE) -> Array:
+        return np.asarray(self.values @ weights / np.maximum(self.seen(weights), least_seen))
+
+    def deflate(self, scores: Array, loadings: Array) -> None:
+        step = max(100_000 // max(len(scores), 1), 1)  # columns at a time, to spare memory
+        for start in range(0, self.width, step):
+            part = slice(start, start + step)
+            self.values[:, part] -= np.outer(loadings[part], scores).T
+        self._clear_gaps()
+
+    def _clear_gaps(self) -> None:
+        self.values.ravel(order="F")[self._where] = 0.0
+
+
+def _share(gaps: Any, vectors: Array) -> Array:
+    squares = vectors * vectors
+    return np.asarray(1 - gaps @ squares / np.maximum(squares.sum(axis=0), 1e-300))

@@ -1,0 +1,207 @@
+"""A regularised covariance of standardised columns, and the best guess it gives for a gap."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from engine.numerics.arrays import (
+    Array,
+    Indices,
+    Mask,
+    column_squares,
+    leading_scores,
+    principal_axes,
+)
+from engine.numerics.caching import cached_property
+
+# No relation between columns is trusted to better than 0.1% of their standard deviations.
+_FLOOR = 1e-6
+_MOST_FACTORS = 30
+
+
+@dataclass(frozen=True)
+class Gap:
+    """What the measured columns say about the `missing` ones."""
+
+    missing: Indices
+    left: Array  # columns x k; measured rows @ left @ right estimates the missing columns
+    right: Array  # k x missing
+    spill: Array  # the estimate's error covariance is spill @ spill.T + diag(noise)
+    noise: Array
+    precision_diagonal: Array  # of the measured columns on their own
+
+    def fill(self, rows: Array) -> Array:
+        filled = rows.copy()
+        filled[:, self.missing] = 0.0
+        filled[:, self.missing] = filled @ self.left @ self.right
+        return filled
+
+    def lost_variance(self, rotation: Array, loadings: Array) -> Array:
+        """How much the gap adds to the error variance of `rows @ rotation @ loadings`."""
+        lost = rotation[self.missing]
+        through = self.spill.T @ lost
+        scores = through.T @ through + lost.T @ (self.noise[:, None] * lost)
+        return np.asarray(((scores @ loadings) * loadings).sum(axis=0))
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """N (I + U diag(strengths) U') N, with N the diagonal of `noise`.
+
+    The one form holds a full matrix and, for spectra, a few factors plus a diagonal.
+    """
+
+    noise: Array  # a standard deviation for each column
+    directions: Array  # U: columns x factors, orthonormal
+    strengths: Array  # one for each factor
+
+    @classmethod
+    def of_factors(cls, factors: Array, noise: Array) -> "Covariance":
+        strengths, directions = principal_axes((factors / noise[:, None]).T, factors.shape[1])
+        return cls(noise, directions, strengths)
+
+    @property
+    def factors(self) -> Array:
+        return np.asarray(self.noise[:, None] * self.directions * np.sqrt(self.strengths))
+
+    @property
+    def is_full(self) -> bool:
+        return bool((self.noise**2 <= 2 * _FLOOR).all()) and len(self.noise) <= 2000
+
+    def among(self, columns: Indices) -> "Covariance":
+        if len(columns) == len(self.noise):
+            return self
+        return Covariance.of_factors(self.factors[columns], self.noise[columns])
+
+    def whiten(self, rows: Array) -> Array:
+        """Rows whose sums of squares are the Mahalanobis distances of the given ones."""
+        return rows @ self._whitener if self.is_full else self._whiten_by_factors(rows)
+
+    def solve(self, rows: Array) -> Array:
+        """The rows times the inverse covariance."""
+        scaled = rows / self.noise
+        explained = (scaled @ self.directions * self._signal) @ self.directions.T
+        return np.asarray((scaled - explained) / self.noise)
+
+    def gap(self, missing: Indices) -> Gap:
+        """The conditional distribution, by whichever route has the smaller matrix to invert."""
+        diagonal = (1 - self.directions**2 @ self._signal) / self.noise**2
+        if self.is_full or len(missing) <= len(self.strengths):
+            selector = np.zeros((len(missing), len(self.noise)))
+            selector[np.arange(len(missing)), missing] = 1.0
+            left = self.solve(selector).T
+            spill = _inverse_root(left[missing])
+            diagonal -= ((left @ spill) ** 2).sum(axis=1)
+            return Gap(missing, left, -spill @ spill.T, spill, np.zeros(len(missing)), diagonal)
+        factors = self.factors
+        left = factors / self.noise[:, None] ** 2
+        left[missing] = 0.0
+        root = _inverse_root(np.eye(len(self.strengths)) + factors.T @ left)
+        spill = factors[missing] @ root
+        diagonal = self.noise**-2 - ((left @ root) ** 2).sum(axis=1)
+        return Gap(missing, left, root @ spill.T, spill, self.noise[missing] ** 2, diagonal)
+
+    def complete(self, rows: Array, error_scatter: Array | None = None) -> Array:
+        """The rows with each NaN replaced by its conditional mean.
+
+        The fills' error covariances are added to `error_scatter`, which needs a full covariance.
+        """
+        if not np.isnan(rows.sum()):
+            return rows
+        gaps = np.isnan(rows)
+        filled = np.where(gaps, 0.0, rows)
+        if not self.is_full:
+            for missing, members in patterns_of(gaps):
+                filled[members] = self.gap(missing).fill(filled[members])
+            return filled
+        precision = self._whitener @ self._whitener.T
+        for members, missing in _by_gap_count(gaps):
+            pairs = missing[:, :, None], missing[:, None, :]
+            conditional = np.linalg.inv(precision[pairs])
+            pull = np.take_along_axis(filled[members] @ precision, missing, axis=1)
+            filled[members[:, None], missing] = -np.einsum("rij,rj->ri", conditional, pull)
+            if error_scatter is not None:
+                cells = (pairs[0] * len(precision) + pairs[1]).ravel()
+                added = np.bincount(cells, conditional.ravel(), precision.size)
+                error_scatter += added.reshape(precision.shape)
+        return filled
+
+    @cached_property
+    def _signal(self) -> Array:
+        return np.asarray(self.strengths / (1 + self.strengths))
+
+    @cached_property
+    def _whitener(self) -> Array:
+        return self._whiten_by_factors(np.eye(len(self.noise)))
+
+    def _whiten_by_factors(self, rows: Array) -> Array:
+        scaled = rows / self.noise
+        shrink = 1 - 1 / np.sqrt(1 + self.strengths)
+        scaled -= (scaled @ self.directions * shrink) @ self.directions.T
+        return np.asarray(scaled)
+
+
+def factor_count(rows: int, columns: int) -> int:
+    """How many factors to model, or 0 given rows enough to learn every pair of columns."""
+    return 0 if 2 * columns < rows else max(min(_MOST_FACTORS, rows // 5, columns // 2), 1)
+
+
+def estimate(rows: Array, freedom: int, factors: int, kernel: Array | None = None) -> Covariance:
+    """From complete standardised rows."""
+    if not factors:
+        squares, directions = principal_axes(rows, rows.shape[1])
+        kept = squares / freedom > _FLOOR
+        variances = _shrink(squares[kept] / freedom, freedom)
+        noise = np.full(rows.shape[1], _FLOOR**0.5)
+        return Covariance(noise, directions[:, kept], variances / _FLOOR)
+    totals, scores = column_squares(rows), leading_scores(rows, factors, kernel)
+    loadings = rows.T @ (scores / np.linalg.norm(scores, axis=0))
+    left_over = (totals - (loadings**2).sum(axis=1)) / max(freedom - factors, 1)
+    # A column that the factors happen to fit exactly must not become a tripwire.
+    typical = np.median(left_over[totals > 0]) if totals.any() else 0.0
+    noise = np.sqrt(np.maximum(left_over, max(0.1 * typical, 4 * _FLOOR)))
+    return Covariance.of_factors(loadings / freedom**0.5, noise)
+
+
+def patterns_of(gaps: Mask, at_least: int = 1) -> list[tuple[Indices, Indices]]:
+    """The missing columns and the rows of each pattern of gaps, the commonest first."""
+    members: dict[bytes, list[int]] = {}
+    packed: Array = np.packbits(gaps, axis=1)
+    for row in np.flatnonzero(gaps.any(axis=1)).tolist():
+        members.setdefault(packed[row].tobytes(), []).append(row)
+    ordered = sorted(
+        (rows for rows in members.values() if len(rows) >= at_least), key=len, reverse=True
+    )
+    return [(np.flatnonzero(gaps[rows[0]]), np.array(rows)) for rows in ordered]
+
+
+def _by_gap_count(gaps: Mask) -> Iterator[tuple[Indices, Indices]]:
+    """Batches of rows with equally many gaps, and the missing columns of each row."""
+    counts = gaps.sum(axis=1)
+    for count in np.unique(counts[counts > 0]):
+        rows = np.flatnonzero(counts == count)
+        for batch in np.array_split(rows, min(len(rows) * count**2 // 2_000_000 + 1, len(rows))):
+            yield batch, np.nonzero(gaps[batch])[1].reshape(len(batch), count)
+
+
+def _inverse_root(matrix: Array) -> Array:
+    """R with R R' the inverse of a positive definite matrix."""
+    return np.linalg.inv(np.linalg.cholesky(matrix)).T
+
+
+def _shrink(variances: Array, freedom: int) -> Array:
+    """Quadratic-inverse shrinkage of sample eigenvalues (Ledoit and Wolf).
+
+    It evens out eigenvalues that chance has spread and leaves an isolated small one alone, where
+    shrinking towards the identity would blur a tight relation such as a valve against its flow.
+    """
+    if len(variances) < 2:
+        return variances
+    inverse = 1 / variances
+    crowding = len(variances) / freedom
+    bandwidth = (crowding**2 / len(variances)) ** 0.35
+    kernel = inverse / (inverse - inverse[:, None] - 1j * bandwidth * inverse)
+    correction = np.abs(1 - crowding + crowding * kernel.mean(axis=1)) ** 2
+    shrunk = variances / correction
+    return np.asarray(shrunk * variances.sum() / shrunk.sum())

@@ -1,0 +1,1 @@
+"""What the engineer asks for, and its checks."""

@@ -1,0 +1,152 @@
+"""Everything that can be found wrong with a spec before any arithmetic."""
+
+from collections import Counter
+from collections.abc import Mapping
+
+from engine.errors import SpecError
+from engine.spec.names import Names, listing
+from engine.spec.network import Network
+from engine.spec.schema import Block, Condition, Spec, Step
+
+_NEEDS_OUTPUTS = ("pls", "mbpls", "path", "block_pls")
+_REQUIRED_FIELD = {
+    "savitzky_golay": "window",
+    "window_average": "window",
+    "principal_components": "components",
+    "remove_variable": "column",
+}
+
+
+def check_spec(spec: Spec, kinds: Mapping[str, str]) -> dict[str, str]:
+    """Raise `SpecError` at the first fault; else map the spec's column names to the table's.
+
+    `kinds` gives each column of the table as `number`, `text` or `time`.
+    """
+    _check_blocks(spec)
+    Network(spec)
+    _check_options(spec)
+    matches = _match_columns(spec, kinds)
+    for condition in spec.select:
+        _check_condition(condition, kinds[matches[condition.column]])
+    return matches
+
+
+def check_excluded(spec: Spec, row_count: int) -> None:
+    if max(spec.exclude_rows, default=0) > row_count:
+        raise SpecError(f"`exclude_rows` names row {max(spec.exclude_rows)} of only {row_count}.")
+
+
+def _check_blocks(spec: Spec) -> None:
+    for name, count in Counter(block.name for block in spec.blocks).items():
+        if count > 1:
+            raise SpecError(f"{count} blocks are named {name!r}; each needs a name of its own.")
+    owners: dict[str, Block] = {}
+    for block in spec.blocks:
+        for column in block.columns:
+            if column in owners:
+                raise SpecError(
+                    f"Column {column!r} is listed twice, in block {owners[column].name!r} "
+                    f"and in block {block.name!r}."
+                )
+            owners[column] = block
+    for block in spec.blocks:
+        _check_preprocessing(block, owners)
+
+
+def _check_preprocessing(block: Block, owners: dict[str, Block]) -> None:
+    width, learnt = len(block.columns), False
+    for step in block.preprocessing:
+        fault = _step_fault(step, width)
+        if block.role == "output":
+            fault = "cannot be applied to outputs"
+        elif step.is_filter and learnt:
+            fault = "must come before principal_components and remove_variable"
+        elif step.kind == "remove_variable" and step.column:
+            owner = owners.get(step.column)
+            if not owner or owner is block or owner.role == "output" or owner.stage > block.stage:
+                fault = f"needs {step.column!r} in another process block, at no later stage"
+            elif any(other.is_filter for other in owner.preprocessing):
+                fault = f"needs {step.column!r} in a block without filters"
+        if fault:
+            raise SpecError(f"Step {step.kind} of block {block.name!r} {fault}.")
+        learnt = learnt or not step.is_filter
+        if step.kind == "window_average" and step.window:
+            width = -(-width // step.window)
+
+
+def _step_fault(step: Step, width: int) -> str | None:
+    required = _REQUIRED_FIELD.get(step.kind)
+    if required and getattr(step, required) is None:
+        return f"needs `{required}`"
+    if step.kind == "snv" and width < 3:
+        return "needs at least 3 columns"
+    if step.window and step.window > width:
+        return f"has a window of {step.window} but only {width} columns"
+    if step.kind == "savitzky_golay" and step.window:
+        if step.window % 2 == 0 or step.window <= step.degree:
+            return "needs an odd window that is larger than its degree"
+        if step.derivative > step.degree:
+            return "needs a degree of at least its derivative"
+    return None
+
+
+def _check_options(spec: Spec) -> None:
+    outputs = spec.outputs
+    if not outputs and spec.method in _NEEDS_OUTPUTS:
+        raise SpecError(
+            f'Method {spec.method!r} needs a block with "role": "output". '
+            "To monitor without outputs, choose 'mbpca', 'pca' or 'network'."
+        )
+    if spec.grade_column in spec.measurements:
+        raise SpecError(f"The grade column {spec.grade_column!r} cannot also be in a block.")
+    if (spec.cross_validation.scheme == "grouped") != bool(spec.cross_validation.group_column):
+        raise SpecError("Cross-validation's scheme 'grouped' and its `group_column` go together.")
+    if spec.grade_column and spec.grade_column == spec.cross_validation.group_column:
+        raise SpecError(
+            "`group_column` cannot be the grade column: a held-out grade has no centre."
+        )
+    for column, limits in spec.specifications.items():
+        if column not in outputs:
+            hint = Names(outputs).hint(column)
+            raise SpecError(f"`specifications` names {column!r}, which is not an output.{hint}")
+        if limits.lower is None and limits.upper is None:
+            raise SpecError(f"The specification of {column!r} needs a lower or an upper limit.")
+        if limits.lower is not None and limits.upper is not None and limits.lower >= limits.upper:
+            raise SpecError(f"The lower specification limit of {column!r} is not below the upper.")
+    if unknown := set(spec.column_sentinels).difference(spec.measurements):
+        raise SpecError(f"`column_sentinels` names {listing(sorted(unknown))}, in no block.")
+    if spec.scale_factors and spec.scaling != "given":
+        raise SpecError('`scale_factors` apply only with "scaling": "given".')
+    unscaled = [column for column in spec.measurements if column not in spec.scale_factors]
+    if spec.scaling == "given" and unscaled:
+        raise SpecError(f"`scale_factors` has no factor for {listing(unscaled)}.")
+
+
+def _match_columns(spec: Spec, kinds: Mapping[str, str]) -> dict[str, str]:
+    names = Names(kinds)
+    owners = {column: block.name for block in spec.blocks for column in block.columns}
+    matches: dict[str, str] = {}
+    taken: dict[str, str] = {}
+    for column in spec.columns:
+        where = f"Column {column!r}" + (f" of block {owners[column]!r}" if column in owners else "")
+        found = names.find(column)
+        if found is None:
+            raise SpecError(f"{where} is not in the dataset.{names.hint(column)}")
+        if column in owners:
+            if kinds[found] != "number":
+                raise SpecError(f"{where} holds {kinds[found]}, not numbers.")
+            if taken.setdefault(found, column) != column:
+                raise SpecError(f"{where} and {taken[found]!r} are the same column, {found!r}.")
+        matches[column] = found
+    return matches
+
+
+def _check_condition(condition: Condition, kind: str) -> None:
+    tests = {"number": {"values", "minimum", "maximum"}, "time": {"start", "end"}}
+    allowed = tests.get(kind, {"values"})
+    given = set(condition.model_dump(exclude_none=True)) - {"column", "exclude"}
+    if not given or given - allowed:
+        raise SpecError(
+            f"Column {condition.column!r} is of kind {kind}: "
+            f"select it by {' or '.join(sorted(allowed))}."
+        )

@@ -1,0 +1,168 @@
+"""What the engineer asks for: blocks, stages, edges and the options of the fit."""
+
+from datetime import datetime
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+from engine.spec.names import label
+
+
+def _number_as_label(value: Any) -> Any:
+    return label(value) if type(value) in (int, float) else value
+
+
+Name = Annotated[str, Field(min_length=1, max_length=500)]
+Label = Annotated[str, Field(max_length=500), BeforeValidator(_number_as_label)]
+Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
+Count = Annotated[int, Field(strict=True, ge=1, le=1000)]
+StageNumber = Annotated[int, Field(strict=True, ge=0, le=1_000_000)]
+Seed = Annotated[int, Field(strict=True, ge=0, le=2**31 - 1)]
+Method = Literal["auto", "pls", "mbpls", "network", "path", "block_pls", "pca", "mbpca"]
+
+
+class Part(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+class Step(Part):
+    """One preprocessing step of a block."""
+
+    kind: Literal[
+        "snv", "savitzky_golay", "window_average", "principal_components", "remove_variable"
+    ]
+    window: Count | None = Field(None, description="For `savitzky_golay` and `window_average`.")
+    degree: int = Field(2, ge=0, le=6, description="For `savitzky_golay`.")
+    derivative: int = Field(0, ge=0, le=6, description="For `savitzky_golay`.")
+    components: Count | None = Field(None, description="For `principal_components`.")
+    column: Name | None = Field(None, description="For `remove_variable`.")
+
+    @property
+    def is_filter(self) -> bool:
+        """Filters act on one row at a time; the other steps are learnt from the data."""
+        return self.kind in ("snv", "savitzky_golay", "window_average")
+
+
+class Block(Part):
+    """Columns that belong together and become known at one stage."""
+
+    name: Name
+    stage: StageNumber
+    columns: list[Name] = Field(min_length=1)
+    role: Literal["process", "output"] = "process"
+    lags: int = Field(0, strict=True, ge=0, le=50, description="Earlier rows that are inputs too.")
+    preprocessing: list[Step] = Field([], max_length=10)
+
+
+class Edge(Part):
+    source: Name
+    target: Name
+
+
+class CrossValidation(Part):
+    scheme: Literal["contiguous", "shuffled", "grouped", "leave_one_out"] = "contiguous"
+    folds: int = Field(10, strict=True, ge=2, le=100)
+    group_column: Name | None = Field(None, description="For `grouped`: the lot of each row.")
+    seed: Seed = 0
+
+
+class Randomization(Part):
+    permutations: int = Field(199, strict=True, ge=19, le=10_000)
+    seed: Seed = 0
+
+
+class NetworkOptions(Part):
+    close_links: bool = Field(True, description="Close a link that no longer helps its output.")
+    screen_variables: bool = Field(False, description="Leave out columns that help no output.")
+    without_outputs: Literal["whole_to_blocks", "blocks_to_whole"] = "whole_to_blocks"
+
+
+class Specification(Part):
+    """The limits between which an output is on specification."""
+
+    lower: Number | None = None
+    upper: Number | None = None
+
+
+class Condition(Part):
+    """Picks rows by one column. Both ends of a range are included."""
+
+    column: Name
+    values: list[Label] | None = None
+    minimum: Number | None = None
+    maximum: Number | None = None
+    start: datetime | None = None
+    end: datetime | None = None
+    exclude: bool = Field(False, description="Leave out the rows that match, not the others.")
+
+
+class Spec(Part):
+    """A network of blocks and how to fit it."""
+
+    blocks: list[Block] = Field(min_length=1)
+    edges: list[Edge] | None = Field(
+        None, description="By default a process block feeds later blocks and its stage's outputs."
+    )
+    method: Method = "auto"
+    components: Count | None = Field(None, description="By default chosen by cross-validation.")
+    max_components: Count = Field(15, description="The most that cross-validation tries.")
+    monitor_components: Count | None = None
+    confidence: Number = Field(0.99, ge=0.5, le=0.999999)
+    limits: Literal["calibrated", "textbook"] = "calibrated"
+    grade_column: Name | None = None
+    specifications: dict[str, Specification] = {}
+    scaling: Literal["standard", "given", "none"] = "standard"
+    scale_factors: dict[str, Annotated[Number, Field(ge=1e-50, le=1e50)]] = {}
+    gaps: Literal["nipals", "em"] | None = Field(
+        None, description="How to fit rows with gaps. By default `nipals`, but `em` under `auto`."
+    )
+    tolerance: Number | None = Field(None, ge=1e-15, le=1)
+    max_iterations: int | None = Field(None, strict=True, ge=1, le=100_000)
+    per_response: bool = Field(False, description="Fit each output column on its own.")
+    network: NetworkOptions = NetworkOptions()
+    cross_validation: CrossValidation = CrossValidation()
+    randomization: Randomization | None = None
+    select: list[Condition] = Field([], description="Train on the rows that meet all of these.")
+    exclude_rows: list[Annotated[int, Field(strict=True, ge=1, le=2**31)]] = Field(
+        [], description="Rows to leave out, counted from 1."
+    )
+    sentinels: list[Number] = Field([], max_length=50, description="Readings that mean 'missing'.")
+    column_sentinels: dict[str, Annotated[list[Number], Field(max_length=50)]] = Field(
+        {}, description="More of those, for single columns. A dataset's own are entered here."
+    )
+    units: dict[str, Label] = Field({}, description="Engineering units by column, for display.")
+
+    def sentinels_of(self, column: str) -> list[float]:
+        return self.sentinels + self.column_sentinels.get(column, [])
+
+    @property
+    def fits_around_gaps(self) -> bool:
+        """Whether NIPALS is asked for. Under `auto`, sparse outputs can still call for it."""
+        return uses_nipals(self)
+
+    @property
+    def outputs(self) -> list[str]:
+        return [name for block in self.blocks if block.role == "output" for name in block.columns]
+
+    @property
+    def measurements(self) -> list[str]:
+        return [name for block in self.blocks for name in block.columns]
+
+    @property
+    def columns(self) -> list[str]:
+        """Every column that training reads."""
+        others = [self.grade_column, self.cross_validation.group_column]
+        others += [condition.column for condition in self.select]
+        return list(dict.fromkeys([*self.measurements, *filter(None, others)]))
+
+
+def uses_nipals(spec: Spec, outputs_beyond_em: bool = False) -> bool:
+    """NIPALS fits around the gaps. EM, the alternative, first estimates the cross-products.
+
+    Without rows enough for every pair of columns, EM would shrink a sparse output to nothing:
+    such outputs are beyond it.
+    """
+    if spec.gaps:
+        return spec.gaps == "nipals"
+    is_iteration_set = bool(spec.tolerance or spec.max_iterations)
+    return spec.method != "auto" or is_iteration_set or outputs_beyond_em

@@ -1,0 +1,43 @@
+"""A model file is lines of text, none of which can run code.
+
+STAGEWISE MODEL <format version>
+<SHA-256 of the body>
+<the body, as that format lays it out>
+"""
+
+import hashlib
+
+from engine.errors import ModelFileError
+from engine.storage import format_1
+from engine.storage.contents import Contents
+
+FORMAT_VERSION = 1
+_READERS = {"1": format_1.read}  # every format that was ever released
+_MAGIC = b"STAGEWISE MODEL "
+
+
+def write(contents: Contents) -> bytes:
+    body = format_1.write(contents)
+    return b"%s%d\n%s\n%s" % (_MAGIC, FORMAT_VERSION, _checksum(body), body)
+
+
+def read(stored: bytes) -> Contents:
+    if not stored.startswith(_MAGIC):
+        raise ModelFileError("This is not a Stagewise model file.")
+    header, checksum, body = [*stored.split(b"\n", 2), b"", b""][:3]
+    version = header.removeprefix(_MAGIC).decode(errors="replace").strip()[:20]
+    if version not in _READERS:
+        raise ModelFileError(
+            f"The model file has format version {version!r}; "
+            f"this release reads {', '.join(_READERS)}."
+        )
+    if checksum != _checksum(body):
+        raise ModelFileError("The model file is damaged: its checksum does not match.")
+    try:
+        return _READERS[version](body)
+    except (ValueError, TypeError, KeyError) as error:
+        raise ModelFileError("The model file's content is not a valid model.") from error
+
+
+def _checksum(body: bytes) -> bytes:
+    return hashlib.sha256(body).hexdigest().encode()

@@ -1,0 +1,1 @@
+"""Fits, cross-validation, the choice of a method, and calibration."""

@@ -1,0 +1,64 @@
+"""From held-out statistics to a stage's limits, allowing for gaps in training rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from engine.data.training_set import TrainingSet
+from engine.fitted.limits import Limits, gap_factors
+from engine.fitted.monitor import VOTERS, Monitor
+from engine.numerics.arrays import Array, Indices
+from engine.numerics.covariance import patterns_of
+from engine.training import limits
+from engine.training.cross_validation import monitor_statistics
+from engine.training.held_out import HeldOut
+from engine.training.split import Split
+
+# Each pattern of gaps costs a few matrix products. Rows with rarer ones are not calibrated on.
+MOST_PATTERNS = 1000
+
+
+@dataclass(frozen=True)
+class Calibration:
+    limits: Limits
+    rows: Indices
+    statistics: Array  # rows x statistics when held out, restated as if they had no gaps
+    alarm_rate: float
+    abnormal: Indices  # rows, the worst first
+
+
+def calibrate(whole: Split, stage: int, monitor: Monitor, held_out: HeldOut) -> Calibration:
+    data, spec = whole.data, whole.data.spec
+    tails = limits.tails_for(spec.confidence, spec.limits == "calibrated", monitor)
+    factors = _gap_factors(data, held_out.rows, monitor, tails)
+    usable = np.asarray(~np.isnan(factors).all(axis=1))
+    restated = held_out.statistics[stage] / np.where(usable[:, None], factors, 1.0)
+    rows, statistics = held_out.rows[usable], restated.T.compress(usable, axis=1).T
+
+    robust = limits.robust_limits(monitor, statistics, tails)
+    if spec.limits == "calibrated":
+        chosen = limits.calibrated_limits(robust, statistics, spec.confidence)
+    else:
+        seen = monitor_statistics(data, held_out.rows, whole.scale(stage), {stage: monitor})
+        chosen = limits.textbook_limits(monitor, seen[stage] / factors, len(data.grades), tails)
+
+    # Abnormal is what normal data of this length would show only once in twenty trainings.
+    once = limits.tails_for(1 - 0.05 / len(held_out.rows), True, monitor)[:VOTERS]
+    severity = limits.robust_limits(monitor, statistics, once).severity(restated)
+    worst = np.flatnonzero(severity > 1)
+    alarm_rate = float((chosen.severity(statistics) > 1).mean()) if len(rows) else 0.0
+    abnormal = held_out.rows[worst[np.argsort(-severity[worst])]]
+    return Calibration(chosen, rows, statistics, alarm_rate, abnormal)
+
+
+def _gap_factors(data: TrainingSet, rows: Indices, monitor: Monitor, tails: Array) -> Array:
+    """Rows x statistics; all NaN for a row that would not be judged, or has a rare pattern."""
+    width = len(monitor.weights)
+    factors = np.ones((len(rows), len(tails)))
+    if data.gappy[:width].any():
+        gaps = np.isnan(data.values[:, :width])[rows] & (monitor.weights > 0)
+        factors[gaps.any(axis=1)] = np.nan
+        judged = (pattern for pattern in patterns_of(gaps) if 2 * len(pattern[0]) <= width)
+        for _, (missing, members) in zip(range(MOST_PATTERNS), judged, strict=False):
+            factors[members] = gap_factors(monitor, monitor.covariance.gap(missing), tails)
+    return factors

@@ -1,0 +1,77 @@
+"""From held-out errors to prediction intervals, allowing for gaps in training rows."""
+
+import numpy as np
+from scipy import special
+
+from engine.data.training_set import TrainingSet
+from engine.fitted.regression import COVERAGE, NORMAL_QUANTILE, Predictor, Regression
+from engine.numerics.arrays import Array, Indices, ratio, zero_filled
+from engine.numerics.covariance import Covariance, patterns_of
+from engine.training.calibration import MOST_PATTERNS
+from engine.training.choice import Choice
+from engine.training.limits import stretch
+from engine.training.split import Split
+
+
+def fit_predictors(
+    whole: Split, choices: list[Choice], covariance: Covariance
+) -> tuple[tuple[Predictor, ...], dict[str, Array]]:
+    """Each task fitted on all rows, with its intervals; and each column's held-out errors."""
+    data, predictors = whole.data, []
+    by_column: dict[str, Array] = {}
+    for choice in choices:
+        fit = whole.fit(choice.task, choice.components)
+        errors, start = choice.errors.at(choice.components), 0
+        for regression in fit.regressions(data, whole.scale(choice.task.stage)):
+            part = errors[:, start : start + len(regression.names)]
+            start += len(regression.names)
+            predictors.append(
+                _with_intervals(regression, data, covariance, choice.errors.rows, part)
+            )
+            by_column.update(zip(regression.names, part.T, strict=True))
+    return tuple(predictors), by_column
+
+
+def error_correlation(errors: list[Array]) -> Array:
+    """Of columns with gaps. The zeros put there keep it a valid correlation matrix."""
+    filled = zero_filled(np.array(errors, ndmin=2).T)
+    scaled = ratio(filled, np.linalg.norm(filled, axis=0))
+    correlation = scaled.T @ scaled
+    np.fill_diagonal(correlation, 1.0)
+    return np.asarray(correlation)
+
+
+def _with_intervals(
+    regression: Regression, data: TrainingSet, covariance: Covariance, rows: Indices, errors: Array
+) -> Predictor:
+    lost = None
+    if data.gappy[regression.inputs].any():
+        among_inputs, terms = covariance.among(regression.inputs), regression.terms
+        gaps = np.isnan(data.cells(rows, regression.inputs))
+        patterns, lost, errors = patterns_of(gaps), np.zeros_like(errors), errors.copy()
+        for missing, members in patterns[:MOST_PATTERNS]:
+            gap = among_inputs.gap(missing)
+            lost[members] = gap.lost_variance(terms.rotation, terms.loadings)
+        for _, members in patterns[MOST_PATTERNS:]:
+            errors[members] = np.nan
+    return Predictor(regression, _deviations(errors, lost))
+
+
+def _deviations(errors: Array, lost_variance: Array | None) -> Array:
+    """The standard deviations that give complete samples their intervals, from held-out errors.
+
+    Both are rows x columns. `lost_variance` is the part of each error's variance that came from
+    gaps in the inputs.
+    """
+    squares, weights = errors**2, 1.0 * ~np.isnan(errors)
+    variances = total = ratio(np.nansum(squares, axis=0), weights.sum(axis=0))
+    lost = np.zeros(1) if lost_variance is None else lost_variance
+    for _ in range(10 if lost.any() else 0):
+        # The more a row lost, the less it says of a complete one: weights for the most likelihood.
+        weights = ratio(variances, variances + lost, 1.0) ** 2 * ~np.isnan(errors)
+        if_complete = ratio(np.nansum(weights * (squares - lost), axis=0), weights.sum(axis=0))
+        variances = np.maximum(if_complete, np.maximum(variances / 2, 0.001 * total))
+    counts = weights.sum(axis=0)
+    quantiles = special.stdtrit(np.maximum(counts, 1), 0.5 + COVERAGE / 2)
+    factors = stretch(np.sqrt(ratio(squares, variances + lost)) / quantiles, 1 - COVERAGE)
+    return np.asarray(np.sqrt(variances) * factors * quantiles / NORMAL_QUANTILE)

@@ -1,0 +1,97 @@
+"""Setting control limits: by the textbook, or from the statistics of held-out rows."""
+
+import numpy as np
+from scipy import special
+
+from engine.fitted.limits import Limits, box_limit
+from engine.fitted.monitor import RESIDUAL_T2, SPE, T2, VOTERS, Monitor
+from engine.numerics.arrays import Array, ratio
+
+# How T², SPE and residual T² share the false alarms. The last sees most faults, so it gets most.
+_SHARES = np.array([0.1, 0.1, 0.8])
+_RUNS = 10
+
+
+def tails_for(confidence: float, calibrated: bool, monitor: Monitor) -> Array:
+    tails = np.full(len(monitor.dimensions), 1 - confidence)
+    if calibrated and monitor.dimensions[SPE]:
+        tails[:VOTERS] *= _SHARES
+    return tails
+
+
+def textbook_limits(monitor: Monitor, training: Array, count: int, tails: Array) -> Limits:
+    """Each limit on its own, from the statistics of the rows that the monitor was fitted on."""
+    values = np.full(len(tails), np.nan)
+    for index in np.flatnonzero(monitor.dimensions):
+        if index == T2 or (index >= VOTERS and (index - VOTERS) % 2 == 0):
+            scores = int(monitor.dimensions[index])
+            factor = scores * (count**2 - 1) / (count * (count - scores))
+            values[index] = factor * special.fdtri(scores, count - scores, 1 - tails[index])
+        elif index != RESIDUAL_T2 and len(statistic := _evaluated(training[:, index])) > 1:
+            values[index] = box_limit(statistic.mean(), statistic.var(ddof=1), tails[index])
+    return Limits(values, tails)
+
+
+def robust_limits(monitor: Monitor, held_out: Array, tails: Array) -> Limits:
+    """Box limits that fit the bulk of the held-out statistics, whatever the wildest rows do.
+
+    `held_out` is rows x statistics. There are as many limits as `tails`, from the first on.
+    """
+    values = np.full(len(tails), np.nan)
+    for index in np.flatnonzero(monitor.dimensions[: len(tails)]):
+        statistic = _evaluated(held_out[:, index])
+        if len(statistic) > 1:
+            values[index] = _predictive_limit(
+                statistic[statistic <= _fence(statistic)], tails[index]
+            )
+    return Limits(values, tails)
+
+
+def calibrated_limits(robust: Limits, held_out: Array, confidence: float) -> Limits:
+    """The robust limits, stretched if the held-out rows cross them too often or too seldom."""
+    values = robust.values.copy()
+    values[:VOTERS] *= stretch(robust.severity(held_out)[:, None], 1 - confidence)
+    values[VOTERS:] *= stretch(held_out[:, VOTERS:] / values[VOTERS:], 1 - confidence)
+    return Limits(values, robust.tails)
+
+
+def stretch(ratios: Array, tail: float) -> Array:
+    """What each column's limit must be multiplied by for `tail` of its values to cross it.
+
+    `ratios` are values over their limit, or NaN. A fitted distribution is steadier than a far
+    quantile of a few hundred rows. So the limit stands unless the number of crossings contradicts
+    it, and only then does the quantile take over.
+    """
+    counts, crossings = (~np.isnan(ratios)).sum(axis=0), (ratios > 1).sum(axis=0)
+    too_often = (crossings > 1) & (special.bdtrc(crossings - 1, counts, tail) < 0.05)
+    too_seldom = special.bdtr(crossings, counts, tail) < 0.001
+    factors = np.ones(ratios.shape[1])
+    for column in np.flatnonzero((too_often | too_seldom) & (counts >= 3)):
+        level = 1 - max(tail, 2 / (counts[column] + 1))  # never hang it on the one wildest row
+        factors[column] = np.quantile(_evaluated(ratios[:, column]), level, method="weibull") or 1.0
+    return factors
+
+
+def _evaluated(statistic: Array) -> Array:
+    return np.asarray(statistic[~np.isnan(statistic)])
+
+
+def _fence(statistic: Array) -> float:
+    """Beyond what the bulk could reach. The cube root of a chi-square is close to normal."""
+    middle, upper = np.cbrt(np.quantile(statistic, [0.5, 0.85]))
+    return float(middle + 5 * (upper - middle)) ** 3 if upper > middle else np.inf
+
+
+def _predictive_limit(statistic: Array, tail: float) -> float:
+    """Box's limit, widened for how little the series says about its own mean.
+
+    A slow drift makes hundreds of rows worth a few dozen, which the means of long runs reveal. The
+    mean is then itself a chi-square estimate, and the chi-square quantile becomes one of F.
+    """
+    mean, variance = statistic.mean(), statistic.var(ddof=1) if len(statistic) > 1 else 0.0
+    runs = [run.mean() for run in np.array_split(statistic, min(_RUNS, len(statistic)))]
+    uncertainty = np.var(runs) / max(len(runs) - 1, 1)
+    of_statistic, of_mean = np.clip(
+        ratio(2 * mean**2, np.array([variance, uncertainty]), 1e9), (1e-2, 4), 1e9
+    )
+    return float(mean * special.fdtri(of_statistic, of_mean, 1 - tail)) or np.nan

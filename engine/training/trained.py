@@ -1,0 +1,27 @@
+"""A finished stage, with the evidence behind it that the report draws on."""
+
+from dataclasses import dataclass
+
+from engine.fitted.stage import Stage
+from engine.numerics.arrays import Array
+from engine.training.calibration import Calibration
+from engine.training.choice import Choice
+from engine.training.fitting import Fit
+
+
+@dataclass(frozen=True)
+class TrainedStage:
+    stage: Stage
+    method: str
+    comparison: dict[str, list[Choice]]  # every method that was cross-validated
+    fits: list[Fit]  # one for each of `choices`; where there are no outputs, the monitor's
+    calibration: Calibration
+    errors: dict[str, Array]  # each output's, held out
+
+    @property
+    def choices(self) -> list[Choice]:
+        return self.comparison[self.method]
+
+    @property
+    def components(self) -> int:
+        return max((fit.projection.components for fit in self.fits), default=0)

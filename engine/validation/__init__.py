@@ -1,1 +1,0 @@
-"""Folds, the choice of components and methods, and the randomization test."""
