@@ -2,13 +2,14 @@
 
 model = train({"Tin": [...], "Conv": [...], ...}, Spec.model_validate({"blocks": [...]}))
 model.score({"Tin": 207.0})["predictions"]
+model.score_table({"Tin": [207.0, 208.5]})["fault"]
 """
 
 from engine.errors import DataError, EngineError, ModelFileError, SampleError, SpecError
 from engine.model import Model
 from engine.pipeline import train
 from engine.reporting.schemas import Report, Summary
-from engine.scoring.results import Advice, Result
+from engine.scoring.results import Advice, Result, Sample, Scores
 from engine.spec.schema import Block, Edge, Spec
 
 __all__ = [
@@ -21,7 +22,9 @@ __all__ = [
     "ModelFileError",
     "Report",
     "Result",
+    "Sample",
     "SampleError",
+    "Scores",
     "Spec",
     "SpecError",
     "Summary",

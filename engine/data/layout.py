@@ -64,9 +64,12 @@ class Layout:
         return next(i for i, f in enumerate(self.features) if (f.column, f.lag) == (column, 0))
 
     def features_of(self, readings: Array) -> Array:
+        """Of one sample, or of samples x readings."""
         if not self.is_filtered:
             return readings
-        return np.hstack([s.filters.apply(readings[None, s.readings])[0] for s in self.segments])
+        rows = np.atleast_2d(readings)
+        features = np.hstack([s.filters.apply(rows[:, s.readings]) for s in self.segments])
+        return features.reshape(*readings.shape[:-1], -1)
 
 
 def _extend(features: list[Feature], columns: list[str], block: str, lag: int) -> slice:

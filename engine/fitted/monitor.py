@@ -52,7 +52,7 @@ class Monitor:
             residuals *= ~unmeasured
         parts = [scores, residuals, whitened]
         for span, whitening in zip(self.spans, self.block_whitening, strict=True):
-            parts += [rows[:, span] @ whitening, residuals[:, span]]
+            parts += [rows[..., span] @ whitening, residuals[..., span]]
         return parts
 
     def statistics(self, rows: Array) -> Array:

@@ -33,8 +33,8 @@ class Gap:
 
     def fill(self, rows: Array) -> Array:
         filled = rows.copy()
-        filled[:, self.missing] = 0.0
-        filled[:, self.missing] = filled @ self.left @ self.right
+        filled[..., self.missing] = 0.0
+        filled[..., self.missing] = filled @ self.left @ self.right
         return filled
 
     def lost_variance(self, rotation: Array, loadings: Array) -> Array:

@@ -1,1 +1,1 @@
-"""Scoring one sample. What depends only on which readings are present is worked out once."""
+"""Samples or a table in, answers out; and advice."""

@@ -1,18 +1,19 @@
 """Advice on the stages still ahead (Höskuldsson and Svinning's question of the next settings)."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from engine.data.layout import LARGEST_READING, Layout
 from engine.errors import SampleError
-from engine.fitted.stage import Stage
 from engine.numerics.arrays import Array
+from engine.scoring.answers import add_cautions, result_of
 from engine.scoring.optimum import Affine, best_settings
-from engine.scoring.results import Advice, AdviceStatus, Result
+from engine.scoring.results import Advice, AdviceStatus, Result, Values
+from engine.scoring.scorer import Scorer
 from engine.scoring.view import View
-from engine.spec.names import Names
+from engine.spec.names import Names, listing
 
 Range = tuple[float | None, float | None]
 
@@ -50,7 +51,7 @@ class Question:
             raise SampleError("Advice needs at least one target and one adjustable column.")
         wanted = {_find(n, Names(layout.spec.outputs), "an output"): v for n, v in targets.items()}
         kind = "an unfiltered process column"
-        ranges = {_find(name, Names(settable), kind): own for name, own in adjustable.items()}
+        ranges = {_find(n, Names(settable), kind): bounds for n, bounds in adjustable.items()}
         for name, (lower, upper) in ranges.items():
             if lower is not None and upper is not None and lower > upper:
                 raise SampleError(f"The lower bound of {name!r} is above its upper bound.")
@@ -61,18 +62,41 @@ class Question:
 
 
 def advise(
-    question: Question, layout: Layout, stage: Stage, view: View, features: Array, grade: int
+    scorer: Scorer,
+    question: Question,
+    values: Values,
+    grade: str | None,
+    history: Sequence[Values],
 ) -> Advice:
+    given = scorer.reader.read(values, None, history)
+    reached = scorer.view(given.grade.is_pooled, None, given.absent).stage.number
+    past = [stage for stage in scorer.stages if stage <= reached and stage < min(question.stages)]
+    if past and not scorer.view(given.grade.is_pooled, past[-1], given.absent).is_sufficient:
+        return _advice("insufficient_data", past[-1])
+
+    placeholders = dict.fromkeys(question.ranges, np.pi)  # present, and nobody's sentinel
+    planned = scorer.reader.read({**given.naming.apply(values), **placeholders}, grade, history)
+    asked = (*question.targets, *question.ranges)
+    if lacking := [name for name in asked if name in planned.grade.unmeasured]:
+        raise SampleError(f"Training had next to no readings of {listing(lacking)} in this grade.")
+    view = scorer.build_view(planned.grade.is_pooled, None, planned.absent, insist=True)
+    advice = _optimise(question, view, planned.features, planned.grade.index)
+    add_cautions(advice, given.naming, planned.grade)
+    return advice
+
+
+def _optimise(question: Question, view: View, features: Array, grade: int) -> Advice:
+    layout, stage = view.layout, view.stage
     positions = [layout.position(name) for name in question.ranges]
     centre, spread = stage.scale.centres[grade][positions], stage.scale.spread[positions]
-    for name, own in zip(question.ranges, spread, strict=True):
-        if not own:
+    for name, deviation in zip(question.ranges, spread, strict=True):
+        if not deviation:
             raise SampleError(f"{name!r} was constant in training, so its effect is unknown.")
 
     # FitOptions are in standard deviations. One sample at their centre, and one a step along each.
     samples = np.tile(features, (len(positions) + 1, 1))
     samples[:, positions] = centre + np.vstack([0 * spread, np.diag(spread)])
-    usual = view.score(samples[0], grade, ())["predictions"]
+    usual = view.outputs.estimates(view.evaluate(samples[0], grade).predicted.tolist())
     if lacking := [name for name in question.targets if name not in usual]:
         raise SampleError(
             f"{lacking[0]!r} is measured before stage {stage.number}: nothing there moves it."
@@ -93,16 +117,17 @@ def advise(
             misses, statistics, (lower - centre) / spread, (upper - centre) / spread
         )
     if best is None:
-        return answer("outside_limits", stage.number)
+        return _advice("outside_limits", stage.number)
     samples[0, positions] = settings = np.clip(centre + best * spread, lower, upper)
     status: AdviceStatus = (
         "reachable" if np.abs(misses.at(best)).max() <= _CLOSE_ENOUGH else "out_of_reach"
     )
     chosen = dict(zip(question.ranges, settings.tolist(), strict=True))
-    return answer(status, stage.number, chosen, view.score(samples[0], grade, ()))
+    outcome = result_of(view, view.evaluate(samples[0], grade), grade)
+    return _advice(status, stage.number, chosen, outcome)
 
 
-def answer(
+def _advice(
     status: AdviceStatus,
     stage: int,
     settings: dict[str, float] | None = None,

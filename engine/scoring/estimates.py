@@ -8,7 +8,7 @@ import numpy as np
 from engine.fitted.regression import NORMAL_QUANTILE, Predictor
 from engine.numerics.arrays import Array, Mask, root_of
 from engine.numerics.covariance import Covariance
-from engine.scoring.results import Estimate
+from engine.scoring.results import Estimate, Estimates
 from engine.spec.schema import Specification
 
 _DRAWS = 2000
@@ -28,26 +28,26 @@ class Estimator:
         self.intercepts = np.hstack(
             [np.zeros((grades, 0)), *(predictor.regression.intercepts for predictor in predictors)]
         )
-        self._maps: list[tuple[Array, Array]] = []
+        self._maps: list[tuple[Array, Array]] = []  # features x terms, and terms x columns
         variances = [np.zeros(0)]
         for predictor in predictors:
             inputs, terms = predictor.regression.inputs, predictor.regression.terms
-            own, variance = terms.rotation, predictor.deviations**2
+            on_inputs, variance = terms.rotation, predictor.deviations**2
             if unmeasured[inputs].any():
                 gap = covariance.among(inputs).gap(np.flatnonzero(unmeasured[inputs]))
-                variance = variance + gap.lost_variance(own, terms.loadings)
-                own = own + gap.left @ (gap.right @ own[gap.missing])
-            rotation = np.zeros((len(unmeasured), own.shape[1]))
-            rotation[inputs] = own
+                variance = variance + gap.lost_variance(on_inputs, terms.loadings)
+                on_inputs = on_inputs + gap.left @ (gap.right @ on_inputs[gap.missing])
+            rotation = np.zeros((len(unmeasured), on_inputs.shape[1]))
+            rotation[inputs] = on_inputs
             rotation[unmeasured] = 0.0
             self._maps.append((rotation, terms.loadings))
             variances.append(variance)
-        self.deviations = np.sqrt(np.concatenate(variances))
-        self._half_widths = (NORMAL_QUANTILE * self.deviations).tolist()
+        self._half_widths = (NORMAL_QUANTILE * np.sqrt(np.concatenate(variances))).tolist()
 
     def offsets(self, rows: Array) -> Array:
         """From the intercepts, for standardised rows with any number in the gaps."""
-        return np.hstack([rows[:, :0], *(rows @ rotation @ out for rotation, out in self._maps)])
+        offsets = (rows @ rotation @ loadings for rotation, loadings in self._maps)
+        return np.concatenate([rows[..., :0], *offsets], axis=-1)
 
     def estimates(self, values: list[float]) -> dict[str, Estimate]:
         return {
@@ -63,32 +63,42 @@ class OffSpecRisk:
         self._names = list(limits)
         self._bounds = [
             (
-                -math.inf if own.lower is None else own.lower,
-                math.inf if own.upper is None else own.upper,
+                -math.inf if limit.lower is None else limit.lower,
+                math.inf if limit.upper is None else limit.upper,
             )
-            for own in limits.values()
+            for limit in limits.values()
         ]
         self._correlation = correlation
         self._draws: Array | None = None
 
     def add_to(self, estimates: dict[str, Estimate]) -> float:
         """Put each output's chance into its estimate; return the chance that any is off."""
-        chances, margins = [], []
-        for name, (lower, upper) in zip(self._names, self._bounds, strict=True):
-            estimate = estimates[name]
-            deviation = (estimate["upper"] - estimate["value"]) / NORMAL_QUANTILE or 1e-150
-            low, high = (
-                (lower - estimate["value"]) / deviation,
-                (upper - estimate["value"]) / deviation,
-            )
-            chance = min((math.erfc(-low / 2**0.5) + math.erfc(high / 2**0.5)) / 2, 1.0)
+        specified = [estimates[name] for name in self._names]
+        *chances, of_any = self._chances([(e["value"], e["upper"]) for e in specified])
+        for estimate, chance in zip(specified, chances, strict=True):
             estimate["off_spec_probability"] = chance
-            chances.append(chance)
+        return of_any
+
+    def add_to_arrays(self, estimates: dict[str, Estimates]) -> Array:
+        specified = [estimates[name] for name in self._names]
+        by_row = np.array([(e["value"], e["upper"]) for e in specified]).transpose(2, 0, 1)
+        *chances, of_any = np.array([self._chances(row) for row in by_row.tolist()]).T
+        for estimate, chance in zip(specified, chances, strict=True):
+            estimate["off_spec_probability"] = chance
+        return np.asarray(of_any)
+
+    def _chances(self, estimates: list[tuple[float, float]]) -> list[float]:
+        """Of each output, from its value and the top of its interval; and last, of any."""
+        chances, margins = [], []
+        for (value, top), (lower, upper) in zip(estimates, self._bounds, strict=True):
+            deviation = (top - value) / NORMAL_QUANTILE or 1e-150
+            low, high = (lower - value) / deviation, (upper - value) / deviation
+            chances.append(min((math.erfc(-low / 2**0.5) + math.erfc(high / 2**0.5)) / 2, 1.0))
             margins.append((low, high))
         least, most = max(chances), min(sum(chances), 1.0)
         if most - least < 1e-4:
-            return most
-        return min(max(self._simulate(np.array(margins)), least), most)
+            return [*chances, most]
+        return [*chances, min(max(self._simulate(np.array(margins)), least), most)]
 
     def _simulate(self, margins: Array) -> float:
         if self._draws is None:

@@ -19,7 +19,7 @@ class Affine:
     """offset + settings @ slopes."""
 
     offset: Array
-    slopes: Array
+    slopes: Array  # settings x offsets
 
     def at(self, settings: Array) -> Array:
         return np.asarray(self.offset + settings @ self.slopes)
@@ -42,17 +42,17 @@ def best_settings(
     Of settings that miss equally, the most ordinary ones are returned.
     """
     calmest = _calmest(statistics, lower, upper)
-    worst = max((own.squares(calmest) for own in statistics), default=0.0)
+    worst = max((statistic.squares(calmest) for statistic in statistics), default=0.0)
     if not worst < 1:
         return None
     room = max(_MARGIN, (1 + worst) / 2)
     limits = [
-        (lambda x, s=own: room - s.squares(x), lambda x, s=own: -s.gradient(x))
-        for own in statistics
+        (lambda x, s=statistic: room - s.squares(x), lambda x, s=statistic: -s.gradient(x))
+        for statistic in statistics
     ]
 
     def checked(found: Array, otherwise: Array) -> Array:
-        return found if all(own.squares(found) < 1 for own in statistics) else otherwise
+        return found if all(statistic.squares(found) < 1 for statistic in statistics) else otherwise
 
     misses = misses.scaled(1 / max(misses.squares(calmest) ** 0.5, 1.0))
     closest = checked(_minimise([misses], calmest, lower, upper, limits), calmest)
@@ -70,16 +70,16 @@ Constraint = tuple[Callable[..., float | Array], Callable[..., Array]]
 def _calmest(statistics: list[Affine], lower: Array, upper: Array) -> Array:
     """The settings whose worst statistic is least. An extra variable stands for that worst."""
     start = np.clip(0.0, lower, upper)
-    worst = max((own.squares(start) for own in statistics), default=0.0)
+    worst = max((statistic.squares(start) for statistic in statistics), default=0.0)
     if not 0.5 < worst < 1e12:
         return np.asarray(start)
-    scaled = [own.scaled(worst**-0.5) for own in statistics]
+    scaled = [statistic.scaled(worst**-0.5) for statistic in statistics]
     below = [
         (
-            lambda x, s=own: x[-1] - s.squares(x[:-1]),
-            lambda x, s=own: np.append(-s.gradient(x[:-1]), 1),
+            lambda x, s=statistic: x[-1] - s.squares(x[:-1]),
+            lambda x, s=statistic: np.append(-s.gradient(x[:-1]), 1),
         )
-        for own in scaled
+        for statistic in scaled
     ]
     last = Affine(np.ones(1), np.eye(len(start) + 1)[:, -1:])
     bounds = np.append(lower, 0), np.append(upper, np.inf)
@@ -99,9 +99,9 @@ def _minimise(
     constraints = [{"type": "ineq", "fun": fun, "jac": jac} for fun, jac in at_least_zero]
     constraints += [{"type": "eq", "fun": zero[0], "jac": zero[1]}] if zero else []
     found = minimize(
-        lambda x: sum(own.squares(x) for own in terms),
+        lambda x: sum(term.squares(x) for term in terms),
         start,
-        jac=lambda x: sum((own.gradient(x) for own in terms), np.zeros(len(x))),
+        jac=lambda x: sum((term.gradient(x) for term in terms), np.zeros(len(x))),
         method="SLSQP",
         bounds=Bounds(lower, upper),
         constraints=constraints,

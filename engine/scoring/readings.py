@@ -1,100 +1,173 @@
-"""From a caller's names and values to the model's vector of readings."""
+"""From a caller's names and values to the model's features: of one sample, or of a table."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 from functools import lru_cache
 from itertools import zip_longest
-from typing import NamedTuple
+from typing import Any, TypeVar
 
 import numpy as np
 
 from engine.data.layout import LARGEST_READING, Layout
+from engine.data.table import Table, kind_of
 from engine.errors import SampleError
-from engine.numerics.arrays import Array
-from engine.scoring.results import Caution, caution
-from engine.spec.names import Names
+from engine.fitted.parameters import Parameters
+from engine.numerics.arrays import Array, Indices
+from engine.scoring.grades import Grade, Grades
+from engine.scoring.naming import Naming, Namings
+from engine.scoring.results import Values
+from engine.spec.names import label
 
-Values = Mapping[str, float | None]
+Key = TypeVar("Key", bound=Hashable)
 
-_MOST_REMEMBERED_NAMES = 10_000
-_MOST_SUGGESTIONS = 2_000  # pairs of names to compare
+_ONLY_GRADE = Grade()
+_LARGEST = np.array(LARGEST_READING)  # a float would be converted at every comparison
+_NOT_A_NUMBER = (TypeError, ValueError, OverflowError)
 
 
-class Naming(NamedTuple):
-    """What one list of caller's names means."""
+@dataclass(slots=True)
+class Readings:
+    """Of one sample, or of several that have the same grade and the same gaps."""
 
-    renamed: dict[str, str]  # the caller's name -> the model's, where they differ
-    ignored: list[str]
-    cautions: list[Caution]
+    features: Array  # with NaN in the gaps; samples x features for several
+    absent: bytes  # the mask of the missing readings, as a key
+    grade: Grade
+    naming: Naming
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Those of a table that the model knows, under the model's names."""
+
+    arrays: dict[str, Array]
+    row_count: int
+    naming: Naming
 
 
 class Reader:
-    def __init__(self, layout: Layout) -> None:
-        self._layout, spec = layout, layout.spec
-        self._names = Names([*spec.measurements, *filter(None, [spec.grade_column])])
-        self._inputs = [reading.column for reading in layout.readings if not reading.lag]
-        sentinels = (spec.sentinels_of(reading.column) for reading in layout.readings)
+    def __init__(self, parameters: Parameters, layout: Layout) -> None:
+        self._layout, self._grade_column = layout, layout.spec.grade_column
+        self._namings = Namings(layout)
+        self._grade = lru_cache(maxsize=256)(Grades(parameters, layout).find)
+        self._names = [reading.column for reading in layout.readings]
+        sentinels = map(layout.spec.sentinels_of, self._names)
         self._sentinels = [np.array(each) for each in zip_longest(*sentinels, fillvalue=np.nan)]
-        # Callers send the same names every time.
-        self._remembered = lru_cache(maxsize=64)(self._interpret)
 
-    def naming(self, values: Values) -> Naming:
-        names = tuple(values)
-        return (self._remembered if len(names) < _MOST_REMEMBERED_NAMES else self._interpret)(names)
-
-    def in_own_names(self, values: Values, naming: Naming | None = None) -> Values:
-        renamed = (naming or self.naming(values)).renamed
-        return {renamed.get(name, name): v for name, v in values.items()} if renamed else values
-
-    def vector(
-        self, values: Values, history: Sequence[Values], unusable: Collection[str]
-    ) -> tuple[Array, bytes]:
-        """The readings with NaN in the gaps, and the mask of those as a key."""
-        if self._layout.lags:
-            earlier = [self.in_own_names(row) for row in history[: -self._layout.lags - 1 : -1]]
-            rows = [values, *earlier, *[{}] * self._layout.lags]
-            listed = [rows[lag].get(column) for column, _, lag in self._layout.readings]
-        else:
-            listed = list(map(values.get, self._inputs))
+    def read(self, values: Values, grade_name: str | None, history: Sequence[Values]) -> Readings:
+        naming = self._namings.find(tuple(values))
+        values, grade = naming.apply(values), _ONLY_GRADE
+        if self._grade_column:
+            named = values.get(self._grade_column) if grade_name is None else grade_name
+            grade = self._grade(label(named))
+        cells = self._cells(values, history)
         try:
-            vector = np.array(listed, dtype=float)
-        except (TypeError, ValueError, OverflowError):
-            raise self._refusal(listed) from None
-        if unusable:
-            vector[[reading.column in unusable for reading in self._layout.readings]] = np.nan
+            readings = np.fromiter(cells, float, len(self._names))
+        except _NOT_A_NUMBER:
+            cells = list(self._cells(values, history))
+            position = _first_unreadable(cells)
+            raise self._refusal(position, cells[position]) from None
+        if grade.unusable is not None:
+            readings[grade.unusable] = np.nan
+        if (position := self._screen(readings)) >= 0:
+            raise self._refusal(position, list(self._cells(values, history))[position])
+        absent = np.isnan(readings).tobytes()
+        return Readings(self._layout.features_of(readings), absent, grade, naming)
+
+    def columns_of(self, table: Table) -> Columns:
+        given = {str(name): table[name] for name in table}
+        naming = self._namings.find(tuple(given))
+        ignored = set(naming.ignored)
+        # A table with none of the model's columns still has rows, and each has too little data.
+        used = [name for name in given if name not in ignored] or list(given)[:1]
+        arrays = {naming.renamed.get(name, name): _column(name, given[name]) for name in used}
+        counts = [len(array) for array in arrays.values()]
+        for name, count in zip(used, counts, strict=True):
+            if count != counts[0]:
+                raise SampleError(f"Columns {name!r} and {used[0]!r} must be lists of one length.")
+        for name in self._names:
+            if name in arrays and kind_of(arrays[name]) == "time":
+                raise SampleError(f"Column {name!r} holds time, not numbers.")
+        return Columns(arrays, max(counts, default=0), naming)
+
+    def read_rows(
+        self, columns: Columns, rows: Indices, grade_name: str | None
+    ) -> Iterator[tuple[Indices, Readings]]:
+        """In groups that are alike, each with its positions among `rows`."""
+        readings, grades = self._gather(columns, rows), self._grades(columns, rows, grade_name)
+        for grade, members in positions_by(grades).items():
+            if grade.unusable is not None:
+                readings[np.array(members)[:, None], grade.unusable] = np.nan
+        if (cell := self._screen(readings)) >= 0:
+            row, position = divmod(cell, len(self._names))
+            raise self._refusal(position, readings.item(cell), rows[row])
+        features = self._layout.features_of(readings)
+        gaps = np.isnan(readings).view(f"V{len(self._names)}").ravel().tolist()  # bytes by row
+        for (grade, absent), members in positions_by(zip(grades, gaps, strict=True)).items():
+            yield np.array(members), Readings(features[members], absent, grade, columns.naming)
+
+    def _cells(self, values: Values, history: Sequence[Values]) -> Iterable[float | None]:
+        if not (lags := self._layout.lags):
+            return map(values.get, self._names)
+        earlier = [self._namings.find(tuple(row)).apply(row) for row in history[: -lags - 1 : -1]]
+        rows = [values, *earlier, *[{}] * lags]
+        return [rows[lag].get(column) for column, _, lag in self._layout.readings]
+
+    def _gather(self, columns: Columns, rows: Indices) -> Array:
+        """Rows x readings. The table's earlier rows are the history."""
+        by_reading = np.full((len(self._names), len(rows)), np.nan)
+        for position, (name, _, lag) in enumerate(self._layout.readings):
+            if name in columns.arrays:
+                cells = columns.arrays[name][np.maximum(rows - lag, 0) if lag else rows]
+                try:
+                    by_reading[position] = cells
+                except _NOT_A_NUMBER:
+                    row = _first_unreadable(cells.tolist())
+                    raise self._refusal(position, cells.item(row), rows[row]) from None
+                if lag:
+                    by_reading[position, rows < lag] = np.nan
+        return np.ascontiguousarray(by_reading.T)
+
+    def _grades(self, columns: Columns, rows: Indices, name: str | None) -> list[Grade]:
+        if not self._grade_column:
+            return [_ONLY_GRADE] * len(rows)
+        if name is None and self._grade_column in columns.arrays:
+            cells = columns.arrays[self._grade_column][rows].tolist()
+            return [self._grade(label(cell)) for cell in cells]
+        return [self._grade(label(name))] * len(rows)
+
+    def _screen(self, readings: Array) -> int:
+        """Turns sentinels into gaps. Returns the first cell that is absurdly large, or -1."""
         for sentinel in self._sentinels:
-            vector[vector == sentinel] = np.nan
-        if True in (np.abs(vector) > LARGEST_READING).tobytes():  # `any` takes far longer
-            raise self._refusal(listed)
-        return vector, np.isnan(vector).tobytes()
+            readings[readings == sentinel] = np.nan
+        return (np.abs(readings) > _LARGEST).tobytes().find(True)  # `any` takes far longer
 
-    def _refusal(self, listed: list[float | None]) -> SampleError:
-        reading, value = next(
-            (reading, value)
-            for reading, value in zip(self._layout.readings, listed, strict=True)
-            if value is not None
-            and (not isinstance(value, int | float | np.number) or abs(value) > LARGEST_READING)
-        )
+    def _refusal(self, position: int, cell: object, row: int | None = None) -> SampleError:
+        where = "" if row is None else f"Row {row + 1}: "
         return SampleError(
-            f"The reading of {str(reading)!r} is {value!r:.40}; it must be a number within "
-            f"±{LARGEST_READING:g}, or null."
+            f"{where}The reading of {str(self._layout.readings[position])!r} is {cell!r:.40}; "
+            f"it must be a number within ±{LARGEST_READING:g}, or null."
         )
 
-    def _interpret(self, names: tuple[str, ...]) -> Naming:
-        matched: dict[str, str] = {}
-        ignored = []
-        for name in names:
-            own = self._names.find(name)
-            if own is None:
-                ignored.append(name)
-            elif matched.setdefault(own, name) != name:
-                raise SampleError(f"{matched[own]!r} and {name!r} are both readings of {own!r}.")
-        renamed = {name: own for own, name in matched.items() if name != own}
-        unnamed = [name for name in self._inputs if name not in matched]
-        cautions = []
-        if len(ignored) * len(unnamed) <= _MOST_SUGGESTIONS:
-            candidates = Names(unnamed)
-            for name in ignored:
-                if nearest := candidates.nearest(name, cutoff=0.75):
-                    message = f"The model has no column {name!r}. Did you mean {nearest[0]!r}?"
-                    cautions.append(caution("unknown_column", message, [name]))
-        return Naming(renamed, ignored, cautions[:5])
+
+def positions_by(keys: Iterable[Key]) -> dict[Key, list[int]]:
+    positions: dict[Key, list[int]] = {}
+    for position, key in enumerate(keys):
+        positions.setdefault(key, []).append(position)
+    return positions
+
+
+def _column(name: str, cells: Any) -> Array:
+    with suppress(ValueError):  # rows of several lengths
+        if (array := np.asarray(cells)).ndim == 1:
+            return array
+    raise SampleError(f"Column {name!r} must be a list of readings.")
+
+
+def _first_unreadable(cells: list[Any]) -> int:
+    for position, cell in enumerate(cells):
+        try:
+            np.fromiter([cell], float)
+        except _NOT_A_NUMBER:
+            return position
+    return 0

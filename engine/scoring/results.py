@@ -1,11 +1,25 @@
-"""The answer for one sample. Plain dicts, since building objects would cost more than scoring."""
+"""Samples and their answers. Plain dicts, since building objects would cost more than scoring."""
 
+from collections.abc import Collection, Mapping, Sequence
 from typing import Annotated, Literal, NotRequired
 
 from pydantic import Field
 from typing_extensions import TypedDict
 
+from engine.numerics.arrays import Array, Indices, Mask
+
 Extra = Literal["forecasts", "scores", "contributions"]
+Values = Mapping[str, float | None]
+
+
+class Sample(TypedDict):
+    """The arguments of `Model.score`, for one of a batch."""
+
+    values: Values
+    stage: NotRequired[int | None]
+    grade: NotRequired[str | None]
+    history: NotRequired[Sequence[Values]]
+    include: NotRequired[Collection[Extra]]
 
 
 class Estimate(TypedDict):
@@ -65,6 +79,40 @@ class Result(TypedDict):
     forecasts: NotRequired[dict[str, Estimate]]
     scores: NotRequired[list[float]]
     contributions: NotRequired[list[Contributor]]
+
+
+class Estimates(TypedDict):
+    value: Array
+    lower: Array
+    upper: Array
+    off_spec_probability: NotRequired[Array]
+
+
+class Statistics(TypedDict):
+    value: Array
+    limit: Array
+    alarm: Mask
+
+
+class Scores(TypedDict):
+    """A `Result` in which every value is an array, with an entry for each row.
+
+    Where a row's result has no such number the entry is NaN, and a flag is False.
+    """
+
+    stage: Indices
+    status: Array
+    fault: Mask
+    predictions: dict[str, Estimates]
+    t2: Statistics
+    spe: Statistics
+    residual_t2: Statistics
+    blocks: dict[str, dict[str, Statistics]]
+    fault_block: Array  # a name, or None
+    first_contributor: Array  # a column's name, or None
+    missing: Array  # a tuple of columns' names
+    warnings: Array  # a tuple of codes
+    off_spec_probability: NotRequired[Array]
 
 
 AdviceStatus = Literal["reachable", "out_of_reach", "outside_limits", "insufficient_data"]

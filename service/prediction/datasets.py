@@ -1,32 +1,36 @@
 """Scoring every row of a stored dataset, in a child process."""
 
-from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing
-from itertools import islice
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
-from engine import Model, Result, SampleError
-from engine.hosting import Names, listing
-from engine.scoring.readings import Values
+from engine import Model, Scores, Spec
+from engine.hosting import Names, StageSummary, listing
 from service.datasets import store
 from service.datasets.reading.vocabulary import IDENTIFIER
-from service.datasets.table import Column, Table, frame_of, named
+from service.datasets.table import Column, Table, named
 from service.datasets.writing import write_csv
 from service.prediction.performance import Tally
-from service.prediction.schemas import Comparison, ComparisonRequest, VersionPerformance
+from service.prediction.schemas import (
+    Comparison,
+    ComparisonRequest,
+    StagePerformance,
+    VersionPerformance,
+)
 from service.registry import versions
 from service.runtime.database import Database
 from service.runtime.errors import InvalidError
 from service.runtime.settings import Settings
 
-Cell = float | str | None
+Arrays = dict[str, NDArray[Any]]
 
 _ROWS_AT_ONCE = 5000
-_STATISTICS = ("t2", "spe", "residual_t2")
-_TEXTS = ("status", "fault", "fault_block", "first_contributor", "warnings", "missing")
+_FLAGS = {"normal": "false", "fault": "true"}
 
 
 def write_scores(
@@ -38,28 +42,15 @@ def write_scores(
     labels = [
         c for c in table.columns if c.kind != "number" or IDENTIFIER.fullmatch(c.name.lower())
     ]
-    present = Names(column.name for column in table.columns)
-    outputs = {output: bool(present.find(output)) for output in model.spec.outputs}
-    names = ["stage", *_TEXTS, *(n + end for n in _STATISTICS for end in ("", "_limit"))]
-    for output, is_observed in outputs.items():
-        ends = ["predicted", "lower", "upper", *(["observed", "error"] if is_observed else [])]
-        names += [f"{output}_{end}" for end in ends]
-    rows = (
-        _cells(results[0], values, outputs) for values, results in _scored(model, table, [stage])
-    )
+    arrays = _in_model_terms(table, model.spec)
     with path.open("wb") as file:
-        for start in range(0, len(table), _ROWS_AT_ONCE):
-            cells = zip(*islice(rows, _ROWS_AT_ONCE), strict=True)
-            scores = [
-                Column(title, pl.Series(own, dtype=pl.String if title in _TEXTS else pl.Float64))
-                for title, own in zip(names, cells, strict=True)
-            ]
-            count = len(scores[0].values)
-            numbers = Column("row", pl.int_range(start + 1, start + count + 1, eager=True))
-            own_labels = [column.holding(column.values.slice(start, count)) for column in labels]
-            first, *rest = named([numbers, *scores, *own_labels], [])  # ours keep their names
+        for rows in _parts(len(table)):
+            scores = list(_columns(model.score_table(arrays, stage=stage, rows=rows), arrays, rows))
+            numbers = Column("row", pl.int_range(rows.start + 1, rows.stop + 1, eager=True))
+            kept = [column.holding(column.values[rows]) for column in labels]
+            first, *rest = named([numbers, *scores, *kept], [])  # ours keep their names
             ordered = [first, *rest[len(scores) :], *rest[: len(scores)]]
-            write_csv(Table(ordered), file, with_header=not start)
+            write_csv(Table(ordered), file, with_header=not rows.start)
 
 
 def compare(settings: Settings, name: str, request: ComparisonRequest) -> Comparison:
@@ -70,66 +61,78 @@ def compare(settings: Settings, name: str, request: ComparisonRequest) -> Compar
         table = store.load(database, request.dataset_id)
     found = []
     for version, model in models.items():
-        tallies = [Tally(stage) for stage in model.summary.stages]
-        for values, results in _scored(model, table, list(model.stages)):
-            for tally, result in zip(tallies, results, strict=True):
-                tally.add_flag(result)
-                tally.add_errors(result, values)
-        stages = [tally.performance() for tally in tallies]
+        arrays = _in_model_terms(table, model.spec)
+        stages = [_performance(model, stage, arrays, len(table)) for stage in model.summary.stages]
         found.append(VersionPerformance(version=version, stages=stages))
     return Comparison(model=name, dataset_id=request.dataset_id, versions=found)
 
 
-def _scored(
-    model: Model, table: Table, stages: list[int | None]
-) -> Iterator[tuple[Values, list[Result]]]:
-    """Each row's readings, and its result at each of the stages. Earlier rows are its history."""
-    spec, names = model.spec, Names(column.name for column in table.columns)
-    columns = {n: table.find(n, "the dataset") for n in spec.measurements if names.find(n)}
+def _performance(model: Model, stage: StageSummary, arrays: Arrays, count: int) -> StagePerformance:
+    tally = Tally(stage)
+    for rows in _parts(count):
+        scores = model.score_table(arrays, stage=stage.stage, rows=rows)
+        tally.add_flags(scores["status"])
+        for name, estimates in scores["predictions"].items():
+            if name in arrays:
+                predicted = estimates["value"], estimates["lower"], estimates["upper"]
+                tally.add_errors(name, arrays[name][rows], *predicted)
+    return tally.performance()
+
+
+def _in_model_terms(table: Table, spec: Spec) -> Arrays:
+    """The model's columns under its names, with NaN for what is missing or a sentinel."""
+    names = Names(column.name for column in table.columns)
+    by_name = {column.name: column for column in table.columns}
+    columns = {name: by_name[found] for name in spec.measurements if (found := names.find(name))}
     if not columns:
         detail = f"The dataset has none of the model's columns: {listing(spec.measurements)}."
         raise InvalidError("column_not_found", detail)
-    for column in columns.values():
+    arrays = {}
+    for name, column in columns.items():
         if column.kind != "number":
             detail = f"Column {column.name!r} holds {column.kind}, not numbers."
             raise InvalidError("unusable_data", f"{detail} Upload it with `number_columns`.")
-    grades = pl.repeat(None, len(table), eager=True)
-    if spec.grade_column and names.find(spec.grade_column):
-        grades = table.find(spec.grade_column, "the dataset").as_text()
-    readings = [
-        own.values.set(own.values.is_in(spec.sentinels_of(name)), None)
-        if spec.sentinels_of(name)
-        else own.values
-        for name, own in columns.items()
-    ]
-    history: deque[Values] = deque(maxlen=max(block.lags for block in spec.blocks))
-    for number, (grade, *cells) in enumerate(frame_of([grades, *readings]).iter_rows(), 1):
-        values, earlier = dict(zip(columns, cells, strict=True)), list(history)
-        try:
-            yield (
-                values,
-                [model.score(values, stage=s, grade=grade, history=earlier) for s in stages],
-            )
-        except SampleError as error:
-            raise SampleError(f"Row {number}: {error}") from None
-        history.append(values)
+        arrays[name] = column.values.to_numpy()
+        if sentinels := spec.sentinels_of(name):
+            arrays[name] = np.where(np.isin(arrays[name], sentinels), np.nan, arrays[name])
+    if spec.grade_column and (found := names.find(spec.grade_column)):
+        arrays[spec.grade_column] = by_name[found].as_text().to_numpy()
+    return arrays
 
 
-def _cells(result: Result, values: Values, outputs: dict[str, bool]) -> list[Cell]:
-    cells: list[Cell] = [
-        result["stage"],
-        result["status"],
-        None if result["fault"] is None else str(result["fault"]).lower(),
-        result["fault_block"],
-        result["contributors"][0]["column"] if result["contributors"] else None,
-        " ".join(warning["code"] for warning in result["warnings"]) or None,
-        listing(result["missing"]) or None,
-    ]
-    for statistic in (result["t2"], result["spe"], result["residual_t2"]):
-        cells += [statistic["value"], statistic["limit"]] if statistic else [None] * 2
-    for name, is_observed in outputs.items():
-        own, observed = result["predictions"].get(name), values.get(name)
-        cells += [own["value"], own["lower"], own["upper"]] if own else [None] * 3
-        if is_observed:
-            cells += [observed, observed - own["value"] if own and observed is not None else None]
-    return cells
+def _parts(count: int) -> Iterator[slice]:
+    for start in range(0, count, _ROWS_AT_ONCE):
+        yield slice(start, min(start + _ROWS_AT_ONCE, count))
+
+
+def _columns(scores: Scores, arrays: Arrays, rows: slice) -> Iterator[Column]:
+    yield _numbers("stage", scores["stage"])
+    yield _texts("status", scores["status"])
+    yield _texts("fault", scores["status"], _FLAGS.get)
+    yield _texts("fault_block", scores["fault_block"])
+    yield _texts("first_contributor", scores["first_contributor"])
+    yield _texts("warnings", scores["warnings"], " ".join)
+    yield _texts("missing", scores["missing"], listing)
+    for statistic in ("t2", "spe", "residual_t2"):
+        yield _numbers(statistic, scores[statistic]["value"])
+        yield _numbers(f"{statistic}_limit", scores[statistic]["limit"])
+    for name, estimates in scores["predictions"].items():
+        yield _numbers(f"{name}_predicted", estimates["value"])
+        yield _numbers(f"{name}_lower", estimates["lower"])
+        yield _numbers(f"{name}_upper", estimates["upper"])
+        if name in arrays:
+            yield _numbers(f"{name}_observed", arrays[name][rows])
+            yield _numbers(f"{name}_error", arrays[name][rows] - estimates["value"])
+
+
+def _numbers(title: str, values: NDArray[Any]) -> Column:
+    return Column(title, pl.Series(values.astype(float), nan_to_null=True))
+
+
+def _texts(
+    title: str, values: NDArray[Any], written: Callable[[Any], str | None] = lambda text: text
+) -> Column:
+    """Few of the values differ, so each is put into words once."""
+    entries = values.tolist()
+    texts = {entry: written(entry) or None for entry in set(entries)}
+    return Column(title, pl.Series([texts[entry] for entry in entries], dtype=pl.String))

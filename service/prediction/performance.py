@@ -1,13 +1,15 @@
-"""Alarm rates and errors against laboratory results, summed up one sample at a time."""
+"""Alarm rates, and errors against laboratory results, summed up over any number of samples."""
 
-import math
 from collections import defaultdict
 from dataclasses import dataclass
 
-from engine import Result
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
 from engine.hosting import StageSummary
-from engine.scoring.readings import Values
 from service.prediction.schemas import OutputErrors, StagePerformance
+
+Numbers = NDArray[np.float64]
 
 
 @dataclass
@@ -26,30 +28,35 @@ class Tally:
         self._samples = self._alarms = 0
         self._errors: dict[str, _Errors] = defaultdict(_Errors)
 
-    def add_flag(self, result: Result) -> None:
-        self._samples += result["fault"] is not None
-        self._alarms += bool(result["fault"])
+    def add_flags(self, statuses: ArrayLike) -> None:
+        found = np.asarray(statuses, dtype=object)
+        self._samples += int((found != "insufficient_data").sum())
+        self._alarms += int((found == "fault").sum())
 
-    def add_errors(self, result: Result, observed: Values) -> None:
-        for name, estimate in result["predictions"].items():
-            if (value := observed.get(name)) is not None:
-                errors = self._errors[name]
-                errors.count += 1
-                errors.inside += estimate["lower"] <= value <= estimate["upper"]
-                errors.total += value - estimate["value"]
-                errors.length = math.hypot(errors.length, value - estimate["value"])
+    def add_errors(
+        self, output: str, observed: Numbers, value: Numbers, lower: Numbers, upper: Numbers
+    ) -> None:
+        """Samples that lack a result or a prediction have NaN there, and do not count."""
+        misses = observed - value
+        misses = misses[~np.isnan(misses)]
+        if len(misses):
+            errors = self._errors[output]
+            errors.count += len(misses)
+            errors.inside += int(((lower <= observed) & (observed <= upper)).sum())
+            errors.total += float(misses.sum())
+            errors.length = float(np.hypot.reduce(misses, initial=errors.length))
 
     def performance(self) -> StagePerformance:
-        promised = {name: own.rmsecv for name, own in self._promised.outputs.items()}
+        promised = {name: accuracy.rmsecv for name, accuracy in self._promised.outputs.items()}
         outputs = {
             name: OutputErrors(
-                count=own.count,
-                rmse=own.length / own.count**0.5,
-                bias=own.total / own.count,
-                coverage=own.inside / own.count,
+                count=errors.count,
+                rmse=errors.length / errors.count**0.5,
+                bias=errors.total / errors.count,
+                coverage=errors.inside / errors.count,
                 rmsecv=promised.get(name),
             )
-            for name, own in self._errors.items()
+            for name, errors in self._errors.items()
         }
         return StagePerformance(
             stage=self._promised.stage,

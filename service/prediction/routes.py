@@ -32,7 +32,7 @@ engineering = router("prediction", "train")
 async def predict(name: Slug, body: PredictRequest, context: Current) -> Prediction:
     """Where one sample's quality is heading, and whether it has left normal operation."""
     loaded = await context[Catalog].get(name, body.version, body.alias)
-    return score(loaded, body, body, context.metrics)
+    return score(loaded, body, context.metrics)
 
 
 @scoring.post("/v1/models/{name}/predict-batch")
@@ -51,7 +51,7 @@ async def predict_batch(name: Slug, body: BatchRequest, context: Current) -> Bat
 def advise(name: Slug, body: AdviceRequest, context: Current) -> SettingsAdvice:
     """Settings for the stages ahead. They rest on correlations in past operation."""
     loaded = context[Catalog].load(name, body.version, body.alias)
-    ranges = {column: (own.lower, own.upper) for column, own in body.adjustable.items()}
+    ranges = {column: (bounds.lower, bounds.upper) for column, bounds in body.adjustable.items()}
     advice = loaded.model.advise(
         body.values, body.targets, ranges, grade=body.grade, history=body.history or ()
     )

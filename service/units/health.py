@@ -1,13 +1,18 @@
 """Whether a version still does what its cross-validation promised."""
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 
+import numpy as np
 from scipy.special import bdtr, chdtrc
 
+from engine import Result
+from engine.hosting import StageSummary
 from service.prediction.performance import Tally
 from service.prediction.schemas import StagePerformance
 from service.registry.catalog import Loaded
 from service.runtime.database import Database
+from service.units.recording import Row
 from service.units.records import selected
 from service.units.schemas import Health, UnitSelection
 from service.units.tables import units
@@ -27,14 +32,7 @@ def assess(database: Database, loaded: Loaded, window: int) -> Health:
     with database.reading() as connection:
         recent = connection.execute(query).all()
         tested = connection.execute(query.where(units.c.has_results)).all()
-    tallies = {stage.stage: Tally(stage) for stage in loaded.model.summary.stages}
-    for unit in recent:
-        for result in unit.stages:
-            tallies[result["stage"]].add_flag(result)
-    for unit in tested:
-        for result in unit.stages:
-            tallies[result["stage"]].add_errors(result, unit.readings)
-    stages = [tally.performance() for tally in tallies.values()]
+    stages = [_performance(stage, recent, tested) for stage in loaded.model.summary.stages]
     expected = round(1 - loaded.model.spec.confidence, 12)
     reasons = [reason for stage in stages for reason in _reasons(stage, expected)]
     return Health(
@@ -46,6 +44,24 @@ def assess(database: Database, loaded: Loaded, window: int) -> Health:
         retraining_due=bool(reasons),
         reasons=reasons,
     )
+
+
+def _performance(
+    promised: StageSummary, recent: Sequence[Row], tested: Sequence[Row]
+) -> StagePerformance:
+    def results(unit: Row) -> list[Result]:
+        return [result for result in unit.stages if result["stage"] == promised.stage]
+
+    tally, compared = Tally(promised), defaultdict(list)
+    tally.add_flags([result["status"] for unit in recent for result in results(unit)])
+    for unit in tested:
+        for result in results(unit):
+            for name, estimate in result["predictions"].items():
+                predicted = estimate["value"], estimate["lower"], estimate["upper"]
+                compared[name].append((unit.readings.get(name), *predicted))
+    for name, rows in compared.items():
+        tally.add_errors(name, *np.array(rows, dtype=float).T)
+    return tally.performance()
 
 
 def _reasons(stage: StagePerformance, expected: float) -> Iterator[str]:

@@ -76,7 +76,8 @@ def _members(cls, package):
         if base.__module__.partition(".")[0] == package.__name__:
             for name in {*vars(base), *inspect.get_annotations(base)} - {"model_config"}:
                 if not name.startswith("_"):
-                    yield name, _describe(getattr(cls, name, None))
+                    # A field that is only annotated may share a name with a method of `dict`.
+                    yield name, _describe(getattr(cls, name) if name in vars(base) else None)
 
 
 def _describe(value):

@@ -1,10 +1,12 @@
 """Upload, train and predict over HTTP, on the public data."""
 
+import json
+
 import numpy as np
 import pytest
 
 from service.demo import simulator
-from tests.data import ldpe, shared, shared_spec
+from tests.data import Plant, ldpe, shared, shared_spec
 from tests.service.harness import QUICK_SPEC, frame, ok, problem
 
 
@@ -151,3 +153,38 @@ def test_a_scored_dataset_holds_the_served_answers_and_their_errors(server, hist
     )
     assert full[1]["alarm_rate"] == scores["fault"].mean()
     assert poor[2]["outputs"]["hardness"]["rmse"] > full[2]["outputs"]["hardness"]["rmse"]
+
+
+def test_a_long_dataset_with_grades_and_bad_values_is_scored_as_it_is_served(server, name):
+    plant = Plant()
+    table = plant.with_gaps(plant.rows(5010), 0.02).assign(grade=[25, 40, 25] * 1670)
+    table.loc[5001, ["b0", "y0"]] = -999
+    table.loc[5002, "grade"] = 99
+    table.loc[5003, "b1"] = 50
+    table.loc[5004, plant.inputs[:-1]] = None
+    a, *others = plant.spec["blocks"]
+    spec = {"blocks": [a | {"lags": 1}, *others], "grade_column": "grade", "sentinels": [-999]}
+    server.train(name, server.upload(table[:200].to_csv(index=False)), plant.spec | spec)
+    dataset = server.upload(table.rename(columns=str.upper).to_csv(index=False))
+    query = {"dataset_id": dataset["id"]}
+    scores = frame(server.get(f"/v1/models/{name}/versions/1/scores", params=query))
+
+    assert scores["row"].tolist() == list(range(1, 5011))
+    assert (scores["missing"][5001], scores["warnings"][5002]) == ("'b0'", "unknown_grade")
+    assert (scores["first_contributor"][5003], scores["fault_block"][5003]) == ("b1", "b")
+    assert scores.loc[5001, ["y0_observed", "y0_error"]].isna().all()
+    assert scores.loc[5004, ["fault", "t2", "t2_limit", "y1_predicted"]].isna().all()
+    rows = json.loads(table.to_json(orient="records", double_precision=15))
+    for row in range(4998, 5004):  # the file is written 5,000 rows at a time
+        served = server.predict(name, rows[row], history=[rows[row - 1]])
+        expected = [served["spe"]["value"], served["predictions"]["y1"]["upper"]]
+        assert scores.loc[row, ["spe", "y1_upper"]].tolist() == pytest.approx(expected)
+
+    request = query | {"versions": [1]}
+    last = ok(server.post(f"/v1/models/{name}/compare", json=request))["versions"][0]["stages"][-1]
+    errors = scores["y0_error"].dropna()
+    is_inside = scores["y0_observed"].between(scores["y0_lower"], scores["y0_upper"])
+    assert last["samples"] == scores["fault"].count()
+    assert last["outputs"]["y0"]["count"] == len(errors)
+    assert last["outputs"]["y0"]["bias"] == pytest.approx(errors.mean())
+    assert last["outputs"]["y0"]["coverage"] == is_inside.sum() / len(errors)

@@ -1,0 +1,57 @@
+"""Matching the names that a caller sends to the model's columns."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+from engine.data.layout import Layout
+from engine.errors import SampleError
+from engine.scoring.results import Caution, Values, caution
+from engine.spec.names import Names
+
+_MOST_REMEMBERED_NAMES = 10_000
+_MOST_SUGGESTIONS = 2_000  # pairs of names to compare
+
+
+class Naming(NamedTuple):
+    """What one list of a caller's names means."""
+
+    renamed: dict[str, str]  # the caller's name -> the model's, where they differ
+    ignored: list[str]
+    cautions: list[Caution]
+
+    def apply(self, values: Values) -> Values:
+        """The same values under the model's names."""
+        renamed = self.renamed
+        return {renamed.get(name, name): v for name, v in values.items()} if renamed else values
+
+
+class Namings:
+    def __init__(self, layout: Layout) -> None:
+        self._names = Names([*layout.spec.measurements, *filter(None, [layout.spec.grade_column])])
+        self._inputs = [reading.column for reading in layout.readings if not reading.lag]
+        # Callers send the same names every time.
+        self._remembered = lru_cache(maxsize=64)(self._interpret)
+
+    def find(self, names: tuple[str, ...]) -> Naming:
+        return (self._remembered if len(names) < _MOST_REMEMBERED_NAMES else self._interpret)(names)
+
+    def _interpret(self, names: tuple[str, ...]) -> Naming:
+        matched: dict[str, str] = {}
+        ignored = []
+        for name in names:
+            column = self._names.find(name)
+            if column is None:
+                ignored.append(name)
+            elif matched.setdefault(column, name) != name:
+                both = f"{matched[column]!r} and {name!r}"
+                raise SampleError(f"{both} are both readings of {column!r}.")
+        renamed = {name: column for column, name in matched.items() if name != column}
+        unnamed = [name for name in self._inputs if name not in matched]
+        cautions = []
+        if len(ignored) * len(unnamed) <= _MOST_SUGGESTIONS:
+            candidates = Names(unnamed)
+            for name in ignored:
+                if nearest := candidates.nearest(name, cutoff=0.75):
+                    message = f"The model has no column {name!r}. Did you mean {nearest[0]!r}?"
+                    cautions.append(caution("unknown_column", message, [name]))
+        return Naming(renamed, ignored, cautions[:5])

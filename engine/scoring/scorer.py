@@ -1,0 +1,133 @@
+"""Which view serves a sample, and the answers for one sample or a batch."""
+
+from bisect import bisect_right
+from collections.abc import Collection, Iterable, Iterator
+from functools import lru_cache
+from itertools import islice
+from typing import Any, cast
+
+import numpy as np
+
+from engine.data.layout import Layout
+from engine.errors import SampleError
+from engine.fitted.parameters import Parameters
+from engine.numerics.arrays import Mask
+from engine.scoring.answers import (
+    add_cautions,
+    add_late_outputs,
+    insufficient_data,
+    result_of,
+    withhold,
+)
+from engine.scoring.readings import Reader, Readings, positions_by
+from engine.scoring.results import Extra, Result, Sample
+from engine.scoring.view import Evaluation, View
+from engine.spec.names import listing
+
+_MOST_VIEWS = 128
+# A batch is scored in runs of this many readings, so that a server can do other work in between.
+_READINGS_AT_ONCE = 4000
+_SAMPLES_AT_ONCE = 64
+
+
+class Scorer:
+    def __init__(self, parameters: Parameters) -> None:
+        self._parameters = parameters
+        self.layout = Layout(parameters.spec)
+        self.reader = Reader(parameters, self.layout)
+        self.stages = self.layout.network.stages
+        self._named_stages = sorted({block.stage for block in parameters.spec.blocks})
+        self.view = lru_cache(maxsize=_MOST_VIEWS)(self.build_view)
+
+    def warm_up(self) -> None:
+        """Builds the views of complete samples, which also tries that the shapes fit together."""
+        for is_pooled in {False, bool(self.layout.spec.grade_column)}:
+            for stage in self.stages:
+                self.view(is_pooled, stage, bytes(len(self.layout.readings)))
+
+    def build_view(
+        self, is_pooled: bool, stage: int | None, absent: bytes, insist: bool = False
+    ) -> View:
+        """With no `stage`, of the latest one that has a reading."""
+        mask = np.frombuffer(absent, dtype=bool)
+        self.check_stage(stage)
+        number = self._latest_stage(mask) if stage is None else stage
+        stages = self._parameters.pooled_stages if is_pooled else self._parameters.stages
+        return View(self.layout, stages[bisect_right(self.stages, number) - 1], mask, insist)
+
+    def check_stage(self, stage: int | None) -> None:
+        if stage is not None and stage not in self._named_stages:
+            valid = listing(self._named_stages, 20)
+            raise SampleError(f"The model has no stage {stage}; its stages are {valid}.")
+
+    def stage_before(self, view: View) -> int:
+        """The one that predicts the view's late outputs."""
+        return self.stages[self.stages.index(view.stage.number) - 1]
+
+    def score(self, readings: Readings, stage: int | None, include: Collection[Extra]) -> Result:
+        view = self.view(readings.grade.is_pooled, stage, readings.absent)
+        one = view.evaluate(readings.features, readings.grade.index) if view.is_sufficient else None
+        return self._answer(readings, view, one, include)
+
+    def score_batch(self, samples: Iterable[Sample]) -> Iterator[Result]:
+        count = min(max(_READINGS_AT_ONCE // len(self.layout.readings), 1), _SAMPLES_AT_ONCE)
+        numbered = enumerate(samples)
+        while run := list(islice(numbered, count)):
+            read = [self._read(position, sample) for position, sample in run]
+            yield from self._score_together([sample for _, sample in run], read)
+
+    def _read(self, position: int, sample: Sample) -> Readings:
+        try:
+            readings = self.reader.read(
+                sample["values"], sample.get("grade"), sample.get("history", ())
+            )
+            self.check_stage(sample.get("stage"))
+        except SampleError as error:
+            raise SampleError(f"samples[{position}]: {error}") from None
+        return readings
+
+    def _score_together(self, samples: list[Sample], read: list[Readings]) -> Iterator[Result]:
+        """Those that share a view and a grade are evaluated at once, when the first is due."""
+        keys = [(s.get("stage"), r.grade, r.absent) for s, r in zip(samples, read, strict=True)]
+        alike = positions_by(keys)
+        evaluated: dict[int, Evaluation] = {}
+        for position, (stage, grade, absent) in enumerate(keys):
+            view = self.view(grade.is_pooled, stage, absent)
+            if view.is_sufficient and position not in evaluated:
+                members = alike[stage, grade, absent]
+                several = view.evaluate(np.array([read[m].features for m in members]), grade.index)
+                evaluated.update(zip(members, several.each(), strict=True))
+            include = samples[position].get("include", ())
+            yield self._answer(read[position], view, evaluated.get(position), include)
+
+    def _answer(
+        self, readings: Readings, view: View, one: Evaluation | None, include: Collection[Extra]
+    ) -> Result:
+        grade = readings.grade
+        if one is None:
+            result = insufficient_data(view)
+        else:
+            result = result_of(view, one, grade.index, include)
+            if view.late_outputs:
+                add_late_outputs(result, view, self.score(readings, self.stage_before(view), ()))
+        add_cautions(result, readings.naming, grade)
+        if grade.unmeasured:
+            withhold(cast(dict[str, Any], result), grade)
+            result["warnings"] += grade.cautions
+        return result
+
+    def _latest_stage(self, absent: Mask) -> int:
+        """A laboratory result does not start the next stage, unless nothing else is to come."""
+        network = self.layout.network
+        measured = {block.stage for block in network.inputs if block.role == "process"}
+        reached = [
+            network.known_from[segment.block.name]
+            for segment in self.layout.segments
+            if not segment.lag
+            and not absent[segment.readings].all()
+            and (
+                segment.block.role == "process"
+                or network.known_from[segment.block.name] not in measured
+            )
+        ]
+        return max(reached, default=network.stages[0])

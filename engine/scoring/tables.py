@@ -1,0 +1,137 @@
+"""Scoring every row of a table, with arrays for the answer."""
+
+from collections.abc import Mapping
+from typing import Any, cast
+
+import numpy as np
+
+from engine.data.layout import Layout
+from engine.data.table import Table
+from engine.fitted.monitor import VOTERS
+from engine.numerics.arrays import Array, Indices
+from engine.scoring.answers import CONSTANT_CHANGED, add_late_outputs, withhold
+from engine.scoring.readings import Readings
+from engine.scoring.results import Scores
+from engine.scoring.scorer import Scorer
+from engine.scoring.view import Evaluation, View
+
+Part = dict[str, Any]  # of `Scores`, for some rows. A value that they all share stands once.
+
+_CELLS_AT_ONCE = 400_000  # a few megabytes, which stay in cache
+_FEWEST_AT_ONCE = 100
+
+
+def score_table(
+    scorer: Scorer, table: Table, stage: int | None, grade: str | None, rows: slice
+) -> Scores:
+    scorer.check_stage(stage)
+    columns = scorer.reader.columns_of(table)
+    wanted = np.arange(*rows.indices(columns.row_count))
+    scores = _blank(scorer.layout, len(wanted))
+    step = max(_CELLS_AT_ONCE // len(scorer.layout.readings), _FEWEST_AT_ONCE)
+    for start in range(0, len(wanted), step):
+        for alike, readings in scorer.reader.read_rows(columns, wanted[start:][:step], grade):
+            _enter(scores, start + alike, _score_alike(scorer, readings, stage))
+    return scores
+
+
+def _score_alike(scorer: Scorer, readings: Readings, stage: int | None) -> Part:
+    grade = readings.grade
+    view = scorer.view(grade.is_pooled, stage, readings.absent)
+    of_view = [caution["code"] for caution in view.cautions]
+    of_caller = [caution["code"] for caution in readings.naming.cautions + grade.cautions]
+    part: Part = {
+        "stage": view.stage.number,
+        "missing": _as_one_entry(view.missing),
+        "warnings": _as_one_entry(of_view + of_caller),
+        "predictions": {},
+    }
+    if not view.is_sufficient:
+        return part
+    found = view.evaluate(readings.features, grade.index)
+    part |= _monitoring(view, found) | _predictions(view, found)
+    if len(view.constants):
+        has_changed = view.changed_constants(found, grade.index).any(axis=1)
+        warned = _as_one_entry([*of_view, CONSTANT_CHANGED, *of_caller])
+        part["warnings"] = np.where(has_changed, warned, part["warnings"])
+    if view.late_outputs:
+        add_late_outputs(part, view, _score_alike(scorer, readings, scorer.stage_before(view)))
+    withhold(part, grade)
+    return part
+
+
+def _monitoring(view: View, found: Evaluation) -> Part:
+    limits = np.array(view.limits, dtype=float)
+    values = np.where(np.isnan(limits), np.nan, found.statistics)
+    alarms = values > limits
+    fault = np.asarray(alarms[:, :VOTERS].any(axis=1))
+    statistics = [
+        {"value": value, "limit": limit, "alarm": alarm}
+        for value, limit, alarm in zip(values.T, limits, alarms.T, strict=True)
+    ]
+    columns, blocks = np.full((2, len(fault)), None)
+    first = view.reconstruct(found.products[fault])[0][:, :1].ravel().tolist()
+    if first:
+        columns[fault] = [view.layout.features[index].column for index in first]
+        blocks[fault] = [view.layout.features[index].block for index in first]
+    return _by_name(statistics, view.blocks) | {
+        "status": np.array(["normal", "fault"], dtype=object)[fault.astype(int)],
+        "fault": fault,
+        "fault_block": blocks,
+        "first_contributor": columns,
+    }
+
+
+def _predictions(view: View, found: Evaluation) -> Part:
+    estimates: Part = view.outputs.estimates(list(found.predicted.T))
+    if not view.risk:
+        return {"predictions": estimates}
+    return {"predictions": estimates, "off_spec_probability": view.risk.add_to_arrays(estimates)}
+
+
+def _by_name(statistics: list[Any], blocks: list[str]) -> Part:
+    """From the monitor's order."""
+    t2, spe, residual_t2, *of_blocks = statistics
+    pairs = zip(blocks, of_blocks[::2], of_blocks[1::2], strict=True)
+    by_block = {name: {"t2": t2, "spe": spe} for name, t2, spe in pairs}
+    return {"t2": t2, "spe": spe, "residual_t2": residual_t2, "blocks": by_block}
+
+
+def _blank(layout: Layout, count: int) -> Scores:
+    def numbers(*names: str) -> Part:
+        return {name: np.full(count, np.nan) for name in names}
+
+    spec, blocks = layout.spec, list(layout.spans)
+    statistics = [
+        numbers("value", "limit") | {"alarm": np.zeros(count, dtype=bool)}
+        for _ in range(VOTERS + 2 * len(blocks))
+    ]
+    scores: Part = {
+        "stage": np.zeros(count, dtype=np.int64),
+        "status": np.full(count, "insufficient_data", dtype=object),
+        "fault": np.zeros(count, dtype=bool),
+        "predictions": {name: numbers("value", "lower", "upper") for name in spec.outputs},
+        **_by_name(statistics, blocks),
+    }
+    for name in ("fault_block", "first_contributor", "missing", "warnings"):
+        scores[name] = np.full(count, None)
+    for name in spec.specifications:
+        scores["predictions"][name] |= numbers("off_spec_probability")
+    if spec.specifications:
+        scores |= numbers("off_spec_probability")
+    return cast(Scores, scores)
+
+
+def _enter(scores: Mapping[str, Any], rows: Indices, part: Part) -> None:
+    for name, value in part.items():
+        if isinstance(value, dict):
+            _enter(scores[name], rows, value)
+        else:
+            scores[name][rows] = value
+
+
+def _as_one_entry(names: list[str]) -> Array:
+    """A tuple that NumPy gives to each row whole, and does not spread over the rows."""
+    entry = np.empty((), dtype=object)
+    entry[()] = tuple(names)
+    return entry

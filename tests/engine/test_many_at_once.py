@@ -1,0 +1,150 @@
+"""A table or a batch gets, to the bit, the answers that its samples get one at a time."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from engine import SampleError
+from tests.data import Plant, fit
+from tests.engine.awkward_plants import awkward_plant
+
+SEEDS = range(30)
+EXTRAS = ["forecasts", "scores", "contributions"]
+
+
+@pytest.fixture(scope="module", params=SEEDS)
+def case(request):
+    table, spec, later = awkward_plant(request.param)
+    return fit(table, spec), later.rename(columns={"a1": " A1", "b2": "b2x"})
+
+
+@pytest.fixture(scope="module")
+def plant():
+    return Plant()
+
+
+@pytest.fixture(scope="module")
+def lagged(plant):
+    a, *others = plant.spec["blocks"]
+    return fit(plant.rows(80), plant.spec, blocks=[a | {"lags": 2}, *others])
+
+
+def row_of(scores, row):
+    """One row of the arrays, without what is blank there."""
+    if isinstance(scores, np.ndarray):
+        value = scores.item(row)
+        return None if value != value else value
+    found = {name: row_of(part, row) for name, part in scores.items()}
+    return None if found.get("value", 0) is None else without_blanks(found)
+
+
+def without_blanks(part):
+    if not isinstance(part, dict):
+        return part
+    found = {name: without_blanks(value) for name, value in part.items()}
+    return {name: value for name, value in found.items() if value not in (None, {})}
+
+
+def as_a_row(result):
+    contributors = result.pop("contributors")
+    del result["ignored"]
+    return without_blanks(
+        result
+        | {
+            "fault": bool(result["fault"]),
+            "first_contributor": contributors[0]["column"] if contributors else None,
+            "missing": tuple(result["missing"]),
+            "warnings": tuple(warning["code"] for warning in result["warnings"]),
+        }
+    )
+
+
+def assert_rows_equal_results(model, table, rows=slice(None), **options):
+    samples, scores = table.to_dict("records"), model.score_table(table, rows=rows, **options)
+    wanted = range(len(table))[rows]
+    assert len(scores["stage"]) == len(wanted)
+    for position, row in enumerate(wanted):
+        alone = model.score(samples[row], history=samples[:row], **options)
+        assert row_of(scores, position) == as_a_row(alone), row
+
+
+@pytest.mark.parametrize("options", [{}, {"stage": 0}, {"stage": 2, "grade": "25"}], ids=str)
+def test_a_table_equals_its_rows_one_at_a_time(case, options):
+    assert_rows_equal_results(*case, **options)
+
+
+def test_a_batch_equals_its_samples_one_at_a_time(case):
+    model, rows = case[0], case[1].to_dict("records")
+    samples = [
+        {"values": values, "history": rows[:row], "stage": stage, "include": EXTRAS[: row % 4]}
+        for stage in (None, 1)
+        for row, values in enumerate(rows)
+    ]
+    assert list(model.score_batch(samples)) == [model.score(**sample) for sample in samples]
+
+
+def test_the_plants_reach_every_kind_of_answer():
+    """Or the tests above would prove little."""
+    unseen = {
+        *("normal", "fault", "insufficient_data", "off_spec_probability", "late_output"),
+        *("dead_block", "incomplete_spectrum", "incomplete_history", "constant_changed"),
+        *("unknown_grade", "unmeasured_in_grade"),
+    }
+    for table, spec, later in map(awkward_plant, SEEDS):
+        scores = fit(table, spec).score_table(later)
+        unseen.difference_update(scores, scores["status"], *scores["warnings"])
+        if "m" in scores["predictions"]:
+            is_late = (scores["stage"] == 2) & ~np.isnan(scores["predictions"]["m"]["value"])
+            unseen.difference_update(["late_output"] * is_late.sum())
+        if not unseen:
+            break
+    assert not unseen
+
+
+@pytest.mark.parametrize("rows", [slice(1, 4), slice(-3, None), slice(None, None, -2), slice(0)])
+def test_some_rows_keep_the_rest_as_their_history(plant, lagged, rows):
+    assert_rows_equal_results(lagged, plant.rows(9), rows)
+
+
+def test_a_long_table_has_no_seams(plant, lagged):
+    table = plant.rows(45_000)  # more than is scored at once
+    whole = lagged.score_table(table)["t2"]["value"]
+    parts = [slice(start, start + 7000) for start in range(0, len(table), 7000)]
+    in_parts = [lagged.score_table(table, rows=part)["t2"]["value"] for part in parts]
+    assert whole.tolist() == np.concatenate(in_parts).tolist()
+
+
+def test_lists_with_none_and_integers_are_a_table(lagged):
+    table = {"a0": [10, 11, None], "a1": [9.5, None, 10], "a2": [10, 10, 10], "note": list("xyz")}
+    as_floats = pd.DataFrame(table).drop(columns="note").astype(float)
+    given, expected = lagged.score_table(table), lagged.score_table(as_floats)
+    assert [row_of(given, row) for row in range(3)] == [row_of(expected, row) for row in range(3)]
+    assert given["fault"].dtype == bool
+    assert not np.isnan(given["predictions"]["y0"]["value"]).any()
+
+
+@pytest.mark.parametrize(
+    ("table", "options", "message"),
+    [
+        ({"a0": [1, 2, 1e101]}, {}, r"^Row 3: The reading of 'a0' is 1e\+101; it must be a number"),
+        ({"a0": [1, -np.inf]}, {"rows": slice(1, 2)}, "^Row 2: The reading of 'a0' is -inf"),
+        ({"a0": [None, 10**400]}, {}, "^Row 2: The reading of 'a0' is 1000"),
+        ({"a0": [1, 2], "b0": [None, "off"]}, {}, "^Row 2: The reading of 'b0' is 'off'"),
+        ({"a0": [1.5, "off"]}, {}, "^Row 2: The reading of 'a0' is 'off'"),
+        ({"a0": pd.to_datetime(["2025-01-01"])}, {}, "^Column 'a0' holds time, not numbers"),
+        ({"a0": [1, 2], "a1": [1]}, {}, "^Columns 'a1' and 'a0' must be lists of one length"),
+        ({"a0": 1.0}, {}, "^Column 'a0' must be a list of readings"),
+        ({"a0": [[1], [2, 3]]}, {}, "^Column 'a0' must be a list of readings"),
+        ({"a0": [1], "A0": [1]}, {}, "^'a0' and 'A0' are both readings of 'a0'"),
+        ({"a0": []}, {"stage": 7}, "^The model has no stage 7"),
+    ],
+)
+def test_a_bad_table_is_refused_with_its_cause(lagged, table, options, message):
+    with pytest.raises(SampleError, match=message):
+        lagged.score_table(table, **options)
+
+
+def test_a_bad_batch_names_its_first_bad_sample(lagged):
+    samples = [{"values": {"a0": 10}}] * 70 + [{"values": {}, "stage": 7}, {"values": {"a0": "x"}}]
+    with pytest.raises(SampleError, match=r"^samples\[70\]: The model has no stage 7"):
+        list(lagged.score_batch(samples))
