@@ -7,6 +7,7 @@ from pathlib import Path
 import psycopg
 import pytest
 
+from engine import Model
 from service.demo import simulator
 from tests.service.conftest import running
 from tests.service.harness import ok, problem
@@ -73,3 +74,12 @@ def test_a_stored_model_file_gives_its_answers(folder, tmp_path):
         assert predictions
         for own in predictions:
             assert_still(ok(server.request(**own["call"])), own["answer"])
+
+
+@in_each_folder_with("line.model")
+def test_a_stored_model_file_is_written_back_whole(folder):
+    """Every key and every array, whatever the code now calls them."""
+    stored = (folder / "line.model").read_bytes()
+    written = Model.from_bytes(stored).to_bytes()
+    for found, then in zip(written.splitlines()[2:], stored.splitlines()[2:], strict=True):
+        assert_still(json.loads(found), json.loads(then), "file")
