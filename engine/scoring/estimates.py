@@ -105,4 +105,4 @@ class OffSpecRisk:
             root = root_of(self._correlation)
             self._draws = root.T @ np.random.RandomState(0).standard_normal((len(root), _DRAWS))
         outside = (self._draws < margins[:, :1]) | (self._draws > margins[:, 1:])
-        return np.count_nonzero(outside.any(axis=0)) / _DRAWS
+        return int(np.count_nonzero(outside.any(axis=0))) / _DRAWS

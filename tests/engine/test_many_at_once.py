@@ -1,6 +1,7 @@
 """A table or a batch gets, to the bit, the answers that its samples get one at a time."""
 
 import numpy as np
+import orjson
 import pandas as pd
 import pytest
 
@@ -81,6 +82,13 @@ def test_a_batch_equals_its_samples_one_at_a_time(case):
         for row, values in enumerate(rows)
     ]
     assert list(model.score_batch(samples)) == [model.score(**sample) for sample in samples]
+
+
+def test_answers_hold_nothing_of_numpy(case):
+    """The service's JSON writer refuses NumPy's numbers."""
+    model, rows = case[0], case[1].to_dict("records")
+    answers = [model.score(values, include=EXTRAS) for values in rows]
+    assert orjson.loads(orjson.dumps(answers)) == answers
 
 
 def test_the_plants_reach_every_kind_of_answer():
