@@ -9,7 +9,7 @@ from engine.errors import DataError, EngineError, ModelFileError, SampleError, S
 from engine.model import Model
 from engine.pipeline import train
 from engine.reporting.schemas import Report, Summary
-from engine.scoring.results import Advice, Result, Sample, Scores
+from engine.scoring.results import Advice, Result, Sample, TableResult
 from engine.spec.schema import Block, Edge, Spec
 
 __all__ = [
@@ -24,9 +24,9 @@ __all__ = [
     "Result",
     "Sample",
     "SampleError",
-    "Scores",
     "Spec",
     "SpecError",
     "Summary",
+    "TableResult",
     "train",
 ]

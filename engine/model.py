@@ -6,7 +6,7 @@ from engine.data.table import Table
 from engine.errors import ModelFileError
 from engine.reporting.schemas import Report, Summary
 from engine.scoring.advice import Question, Range, advise
-from engine.scoring.results import Advice, Extra, Result, Sample, Scores, Values
+from engine.scoring.results import Advice, Extra, Result, Sample, TableResult, Values
 from engine.scoring.scorer import Scorer
 from engine.scoring.tables import score_table
 from engine.spec.schema import Spec
@@ -76,7 +76,7 @@ class Model:
         stage: int | None = None,
         grade: str | None = None,
         rows: slice = slice(None),
-    ) -> Scores:
+    ) -> TableResult:
         """What `score` gives each of the `rows`, as arrays. The rows above one are its history.
 
         Without `grade`, each row has the one in the table's grade column.

@@ -71,7 +71,7 @@ class _Moments:
 
 
 class Standardiser:
-    """Of the given rows and leading columns, with any one fold held out."""
+    """Standardises the given rows and leading columns, with any one fold held out."""
 
     def __init__(self, data: TrainingSet, rows: Indices, width: int, folds: Indices) -> None:
         self._data, self._rows, self._width, self._folds = data, rows, width, folds[rows]

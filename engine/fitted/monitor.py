@@ -8,12 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from engine.numerics.arrays import (
-    Array,
-    Indices,
-    row_squares,
-    sum_of_squares,
-)
+from engine.numerics.arrays import Array, Indices, row_squares, sum_of_squares
 from engine.numerics.caching import cached_property
 from engine.numerics.covariance import Covariance, Gap
 

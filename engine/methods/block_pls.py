@@ -21,10 +21,8 @@ def block_pls(scaled: ScaledBlocks, options: FitOptions) -> Projection:
             break
         weights, outcome = _block_weights([track.cells for track in live], outputs, options)
         convergence.append(outcome)
-        for track, block_weights in zip(live, weights, strict=True):
-            regression.add(
-                track.take(block_weights)
-            )  # equation (14): the outputs on every latent variable
+        for track, w in zip(live, weights, strict=True):
+            regression.add(track.take(w))  # equation (14): the outputs on every latent variable
     blocks = {name: track.result() for name, track in tracks.items()}
     return Projection(
         components=max((block.weights.shape[1] for block in blocks.values()), default=0),

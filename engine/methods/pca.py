@@ -8,13 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.methods.base import FitOptions, Projection, ScaledBlocks, iterate
-from engine.methods.consensus import (
-    Component,
-    assemble,
-    block_factors,
-    explained_by,
-    side_by_side,
-)
+from engine.methods.consensus import Component, assemble, block_factors, explained_by, side_by_side
 from engine.numerics.arrays import Array, leading_scores, principal_axes, unit
 from engine.numerics.cells import UNSEEN, Cells
 

@@ -6,13 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.methods.base import FitOptions, Projection, ScaledBlocks, iterate, spans_of
-from engine.methods.consensus import (
-    Component,
-    assemble,
-    block_factors,
-    explained_by,
-    side_by_side,
-)
+from engine.methods.consensus import Component, assemble, block_factors, explained_by, side_by_side
 from engine.numerics.arrays import NEGLIGIBLE, Array, leading_axis, sum_of_squares, unit
 from engine.numerics.cells import SAFE_SHARE, UNSEEN, Cells
 

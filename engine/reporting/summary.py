@@ -9,13 +9,7 @@ from engine.fitted.monitor import VOTERS
 from engine.fitted.regression import NORMAL_QUANTILE
 from engine.numerics.arrays import Array, ratio
 from engine.reporting.notices import notices
-from engine.reporting.schemas import (
-    MethodScore,
-    OutputAccuracy,
-    StageLimits,
-    StageSummary,
-    Summary,
-)
+from engine.reporting.schemas import MethodScore, OutputAccuracy, StageLimits, StageSummary, Summary
 from engine.training.choice import pooled_q2
 from engine.training.split import Split
 from engine.training.trained import TrainedStage

@@ -94,7 +94,7 @@ class Statistics(TypedDict):
     alarm: Mask
 
 
-class Scores(TypedDict):
+class TableResult(TypedDict):
     """A `Result` in which every value is an array, with an entry for each row.
 
     Where a row's result has no such number the entry is NaN, and a flag is False.

@@ -40,7 +40,7 @@ class Scorer:
         self.view = lru_cache(maxsize=_MOST_VIEWS)(self.build_view)
 
     def warm_up(self) -> None:
-        """Builds the views of complete samples, which also tries that the shapes fit together."""
+        """Builds the views of complete samples, which also checks that the shapes fit together."""
         for is_pooled in {False, bool(self.layout.spec.grade_column)}:
             for stage in self.stages:
                 self.view(is_pooled, stage, bytes(len(self.layout.readings)))

@@ -11,11 +11,11 @@ from engine.fitted.monitor import VOTERS
 from engine.numerics.arrays import Array, Indices
 from engine.scoring.answers import CONSTANT_CHANGED, add_late_outputs, withhold
 from engine.scoring.readings import Readings
-from engine.scoring.results import Scores
+from engine.scoring.results import TableResult
 from engine.scoring.scorer import Scorer
 from engine.scoring.view import Evaluation, View
 
-Part = dict[str, Any]  # of `Scores`, for some rows. A value that they all share stands once.
+Part = dict[str, Any]  # of `TableResult`, for some rows. A value that they all share stands once.
 
 _CELLS_AT_ONCE = 400_000  # a few megabytes, which stay in cache
 _FEWEST_AT_ONCE = 100
@@ -23,16 +23,16 @@ _FEWEST_AT_ONCE = 100
 
 def score_table(
     scorer: Scorer, table: Table, stage: int | None, grade: str | None, rows: slice
-) -> Scores:
+) -> TableResult:
     scorer.check_stage(stage)
     columns = scorer.reader.columns_of(table)
     wanted = np.arange(*rows.indices(columns.row_count))
-    scores = _blank(scorer.layout, len(wanted))
+    result = _blank(scorer.layout, len(wanted))
     step = max(_CELLS_AT_ONCE // len(scorer.layout.readings), _FEWEST_AT_ONCE)
     for start in range(0, len(wanted), step):
         for alike, readings in scorer.reader.read_rows(columns, wanted[start:][:step], grade):
-            _enter(scores, start + alike, _score_alike(scorer, readings, stage))
-    return scores
+            _enter(result, start + alike, _score_alike(scorer, readings, stage))
+    return result
 
 
 def _score_alike(scorer: Scorer, readings: Readings, stage: int | None) -> Part:
@@ -97,7 +97,7 @@ def _by_name(statistics: list[Any], blocks: list[str]) -> Part:
     return {"t2": t2, "spe": spe, "residual_t2": residual_t2, "blocks": by_block}
 
 
-def _blank(layout: Layout, count: int) -> Scores:
+def _blank(layout: Layout, count: int) -> TableResult:
     def numbers(*names: str) -> Part:
         return {name: np.full(count, np.nan) for name in names}
 
@@ -106,7 +106,7 @@ def _blank(layout: Layout, count: int) -> Scores:
         numbers("value", "limit") | {"alarm": np.zeros(count, dtype=bool)}
         for _ in range(VOTERS + 2 * len(blocks))
     ]
-    scores: Part = {
+    result: Part = {
         "stage": np.zeros(count, dtype=np.int64),
         "status": np.full(count, "insufficient_data", dtype=object),
         "fault": np.zeros(count, dtype=bool),
@@ -114,20 +114,20 @@ def _blank(layout: Layout, count: int) -> Scores:
         **_by_name(statistics, blocks),
     }
     for name in ("fault_block", "first_contributor", "missing", "warnings"):
-        scores[name] = np.full(count, None)
+        result[name] = np.full(count, None)
     for name in spec.specifications:
-        scores["predictions"][name] |= numbers("off_spec_probability")
+        result["predictions"][name] |= numbers("off_spec_probability")
     if spec.specifications:
-        scores |= numbers("off_spec_probability")
-    return cast(Scores, scores)
+        result |= numbers("off_spec_probability")
+    return cast(TableResult, result)
 
 
-def _enter(scores: Mapping[str, Any], rows: Indices, part: Part) -> None:
+def _enter(result: Mapping[str, Any], rows: Indices, part: Part) -> None:
     for name, value in part.items():
         if isinstance(value, dict):
-            _enter(scores[name], rows, value)
+            _enter(result[name], rows, value)
         else:
-            scores[name][rows] = value
+            result[name][rows] = value
 
 
 def _as_one_entry(names: list[str]) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from engine import Model, Scores, Spec
+from engine import Model, Spec, TableResult
 from engine.hosting import Names, StageSummary, listing
 from service.datasets import store
 from service.datasets.reading.vocabulary import IDENTIFIER
@@ -45,11 +45,11 @@ def write_scores(
     arrays = _in_model_terms(table, model.spec)
     with path.open("wb") as file:
         for rows in _parts(len(table)):
-            scores = list(_columns(model.score_table(arrays, stage=stage, rows=rows), arrays, rows))
+            found = list(_columns(model.score_table(arrays, stage=stage, rows=rows), arrays, rows))
             numbers = Column("row", pl.int_range(rows.start + 1, rows.stop + 1, eager=True))
             kept = [column.holding(column.values[rows]) for column in labels]
-            first, *rest = named([numbers, *scores, *kept], [])  # ours keep their names
-            ordered = [first, *rest[len(scores) :], *rest[: len(scores)]]
+            first, *rest = named([numbers, *found, *kept], [])  # ours keep their names
+            ordered = [first, *rest[len(found) :], *rest[: len(found)]]
             write_csv(Table(ordered), file, with_header=not rows.start)
 
 
@@ -70,9 +70,9 @@ def compare(settings: Settings, name: str, request: ComparisonRequest) -> Compar
 def _performance(model: Model, stage: StageSummary, arrays: Arrays, count: int) -> StagePerformance:
     tally = Tally(stage)
     for rows in _parts(count):
-        scores = model.score_table(arrays, stage=stage.stage, rows=rows)
-        tally.add_flags(scores["status"])
-        for name, estimates in scores["predictions"].items():
+        result = model.score_table(arrays, stage=stage.stage, rows=rows)
+        tally.add_flags(result["status"])
+        for name, estimates in result["predictions"].items():
             if name in arrays:
                 predicted = estimates["value"], estimates["lower"], estimates["upper"]
                 tally.add_errors(name, arrays[name][rows], *predicted)
@@ -105,18 +105,18 @@ def _parts(count: int) -> Iterator[slice]:
         yield slice(start, min(start + _ROWS_AT_ONCE, count))
 
 
-def _columns(scores: Scores, arrays: Arrays, rows: slice) -> Iterator[Column]:
-    yield _numbers("stage", scores["stage"])
-    yield _texts("status", scores["status"])
-    yield _texts("fault", scores["status"], _FLAGS.get)
-    yield _texts("fault_block", scores["fault_block"])
-    yield _texts("first_contributor", scores["first_contributor"])
-    yield _texts("warnings", scores["warnings"], " ".join)
-    yield _texts("missing", scores["missing"], listing)
+def _columns(result: TableResult, arrays: Arrays, rows: slice) -> Iterator[Column]:
+    yield _numbers("stage", result["stage"])
+    yield _texts("status", result["status"])
+    yield _texts("fault", result["status"], _FLAGS.get)
+    yield _texts("fault_block", result["fault_block"])
+    yield _texts("first_contributor", result["first_contributor"])
+    yield _texts("warnings", result["warnings"], " ".join)
+    yield _texts("missing", result["missing"], listing)
     for statistic in ("t2", "spe", "residual_t2"):
-        yield _numbers(statistic, scores[statistic]["value"])
-        yield _numbers(f"{statistic}_limit", scores[statistic]["limit"])
-    for name, estimates in scores["predictions"].items():
+        yield _numbers(statistic, result[statistic]["value"])
+        yield _numbers(f"{statistic}_limit", result[statistic]["limit"])
+    for name, estimates in result["predictions"].items():
         yield _numbers(f"{name}_predicted", estimates["value"])
         yield _numbers(f"{name}_lower", estimates["lower"])
         yield _numbers(f"{name}_upper", estimates["upper"])

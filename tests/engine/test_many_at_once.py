@@ -30,12 +30,12 @@ def lagged(plant):
     return fit(plant.rows(80), plant.spec, blocks=[a | {"lags": 2}, *others])
 
 
-def row_of(scores, row):
+def row_of(arrays, row):
     """One row of the arrays, without what is blank there."""
-    if isinstance(scores, np.ndarray):
-        value = scores.item(row)
+    if isinstance(arrays, np.ndarray):
+        value = arrays.item(row)
         return None if value != value else value
-    found = {name: row_of(part, row) for name, part in scores.items()}
+    found = {name: row_of(part, row) for name, part in arrays.items()}
     return None if found.get("value", 0) is None else without_blanks(found)
 
 
@@ -61,12 +61,12 @@ def as_a_row(result):
 
 
 def assert_rows_equal_results(model, table, rows=slice(None), **options):
-    samples, scores = table.to_dict("records"), model.score_table(table, rows=rows, **options)
+    samples, arrays = table.to_dict("records"), model.score_table(table, rows=rows, **options)
     wanted = range(len(table))[rows]
-    assert len(scores["stage"]) == len(wanted)
+    assert len(arrays["stage"]) == len(wanted)
     for position, row in enumerate(wanted):
         alone = model.score(samples[row], history=samples[:row], **options)
-        assert row_of(scores, position) == as_a_row(alone), row
+        assert row_of(arrays, position) == as_a_row(alone), row
 
 
 @pytest.mark.parametrize("options", [{}, {"stage": 0}, {"stage": 2, "grade": "25"}], ids=str)
@@ -99,10 +99,10 @@ def test_the_plants_reach_every_kind_of_answer():
         *("unknown_grade", "unmeasured_in_grade"),
     }
     for table, spec, later in map(awkward_plant, SEEDS):
-        scores = fit(table, spec).score_table(later)
-        unseen.difference_update(scores, scores["status"], *scores["warnings"])
-        if "m" in scores["predictions"]:
-            is_late = (scores["stage"] == 2) & ~np.isnan(scores["predictions"]["m"]["value"])
+        arrays = fit(table, spec).score_table(later)
+        unseen.difference_update(arrays, arrays["status"], *arrays["warnings"])
+        if "m" in arrays["predictions"]:
+            is_late = (arrays["stage"] == 2) & ~np.isnan(arrays["predictions"]["m"]["value"])
             unseen.difference_update(["late_output"] * is_late.sum())
         if not unseen:
             break
