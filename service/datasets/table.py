@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from itertools import count
 from typing import Any
 
+import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
@@ -12,6 +13,8 @@ from engine.hosting import Names
 from service.datasets.schemas import Kind
 from service.runtime.errors import InvalidError, over_limit
 from service.runtime.settings import Settings
+
+Integers = NDArray[np.int64]  # positions, or times in microseconds
 
 
 @dataclass(frozen=True)

@@ -128,9 +128,8 @@ def _add(
     about = {"model": loaded.name, "version": loaded.version, "sample_id": report.unit_id}
     of_unit = {"unit_id": report.unit_id, "unit_status": status, "is_repeat": is_repeat}
     superseded = [column for column, value in readings.items() if current[column] != value]
-    return cast(
-        UnitPrediction, about | of_unit | _with_cautions(latest, loaded, report, superseded)
-    )
+    result = _with_cautions(latest, loaded, report, superseded)
+    return cast(UnitPrediction, about | of_unit | result)
 
 
 def _in_model_terms(model: Model, report: UnitReport) -> tuple[dict[str, float | None], str | None]:

@@ -41,9 +41,7 @@ def load_sides(dataset_ids: list[str], database: Database, settings: Settings) -
     check_size(0, sum(len(dataset.columns) - 1 for dataset in found) + 1, settings)
     names = [dataset.name for dataset in found]
     titles = [f"{n!r}" if names.count(n) == 1 else f"table {i}" for i, n in enumerate(names, 1)]
-    return [
-        Side(t, store.load(database, dataset.id)) for t, dataset in zip(titles, found, strict=True)
-    ]
+    return [Side(t, store.load(database, d.id)) for t, d in zip(titles, found, strict=True)]
 
 
 def title_of(sides: list[Side]) -> str:

@@ -2,11 +2,10 @@
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
 from service.datasets.joining.sides import Side, load_sides, side_by_side, title_of
 from service.datasets.schemas import TimedTable, TimeJoinRequest
-from service.datasets.table import Table, check_size
+from service.datasets.table import Integers, Table, check_size
 from service.runtime.database import Database
 from service.runtime.errors import InvalidError
 from service.runtime.settings import Settings
@@ -40,9 +39,7 @@ def by_time(request: TimeJoinRequest, database: Database, settings: Settings) ->
     return request.name or title_of(sides), side_by_side(parts, notes)
 
 
-def _entry_times(
-    side: Side, timed: TimedTable, notes: list[str]
-) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+def _entry_times(side: Side, timed: TimedTable, notes: list[str]) -> tuple[Integers, Integers]:
     """The rows in order of time, and when their material entered the line, in microseconds."""
     columns = [column for column in side.table.columns if column.kind == "time"]
     if timed.time_column:
@@ -58,9 +55,7 @@ def _entry_times(
     return values.is_not_null().arg_true().to_numpy()[order], times[order]
 
 
-def _match(
-    base: NDArray[np.int64], other: NDArray[np.int64], tolerance: float
-) -> NDArray[np.int64]:
+def _match(base: Integers, other: Integers, tolerance: float) -> Integers:
     """For each base row, its row of the other table, or -1.
 
     A row of a sparser table goes to one base row only. Copies of one laboratory result would land
@@ -79,13 +74,13 @@ def _match(
     return match
 
 
-def _count_during(times: NDArray[np.int64], period: NDArray[np.int64], tolerance: float) -> int:
+def _count_during(times: Integers, period: Integers, tolerance: float) -> int:
     """Of distinct times, since a laboratory's replicates share one."""
     inside = (times >= period[0] - tolerance) & (times <= period[-1] + tolerance)
     return len(np.unique(times[inside]))
 
 
-def _nearest(ascending: NDArray[np.int64], wanted: NDArray[np.int64]) -> NDArray[np.int64]:
+def _nearest(ascending: Integers, wanted: Integers) -> Integers:
     after = np.minimum(np.searchsorted(ascending, wanted), len(ascending) - 1)
     before = np.maximum(after - 1, 0)
     return np.where(wanted - ascending[before] <= np.abs(ascending[after] - wanted), before, after)

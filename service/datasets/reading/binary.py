@@ -50,9 +50,7 @@ def _check_unpacked(path: Path, settings: Settings) -> None:
                     if addresses := _ADDRESS.findall(chunk):
                         height = max(height, int(addresses[-1][1]))
                         letters.update(column for column, _ in addresses)
-            width = max(
-                sum((c - 64) * 26**i for i, c in enumerate(column[::-1])) for column in letters
-            )
+            width = max(sum((c - 64) * 26**i for i, c in enumerate(ref[::-1])) for ref in letters)
             check_cells(height * width, settings)
 
 
@@ -65,9 +63,7 @@ def _check_megabytes(size: int, settings: Settings) -> None:
 def _choose_sheet(
     workbook: CalamineWorkbook, wanted: str | None, notes: list[str]
 ) -> CalamineSheet:
-    names = [
-        sheet.name for sheet in workbook.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet
-    ]
+    names = [s.name for s in workbook.sheets_metadata if s.typ == SheetTypeEnum.WorkSheet]
     if not names:
         raise unreadable("The workbook has no sheet of cells.")
     if wanted:
@@ -76,14 +72,10 @@ def _choose_sheet(
             return workbook.get_sheet_by_name(name)
         detail = f"sheet: The workbook has no sheet {wanted!r}, only {listing(names, 20)}."
         raise InvalidError("invalid_request", detail)
-    shown = {
-        sheet.name
-        for sheet in workbook.sheets_metadata
-        if sheet.visible == SheetVisibleEnum.Visible
-    }
+    shown = {s.name for s in workbook.sheets_metadata if s.visible == SheetVisibleEnum.Visible}
     sheet = max(
         map(workbook.get_sheet_by_name, names),
-        key=lambda sheet: (sheet.name in shown, sheet.height * sheet.width),
+        key=lambda s: (s.name in shown, s.height * s.width),
     )
     if others := [name for name in names if name != sheet.name]:
         notes.append(

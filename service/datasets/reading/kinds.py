@@ -121,11 +121,8 @@ class Interpreter:
             (texts.filter(is_censored), "results beyond a detection limit"),
         ):
             if len(lost):
-                counts = (
-                    lost.alias("text")
-                    .value_counts()
-                    .sort("count", "text", descending=[True, False])
-                )
+                counts = lost.alias("text").value_counts()
+                counts = counts.sort("count", "text", descending=[True, False])
                 tally = ", ".join(
                     f"{text[:60]!r} ({count})" for text, count in counts.head(10).rows()
                 )

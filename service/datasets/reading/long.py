@@ -98,9 +98,8 @@ def signals_of(
     stops = stops.filter((stops > readings["index"].min()) & (stops < readings["index"].max()))
     signals = []
     for of_tag in readings.partition_by("tag"):
-        column = quality.without(
-            of_tag["bad"], Column(of_tag["tag"][0], of_tag["value"]), table.notes
-        )
+        column = Column(of_tag["tag"][0], of_tag["value"])
+        column = quality.without(of_tag["bad"], column, table.notes)
         # While the logger is off, the last reading no longer holds.
         ended = column.holding(pl.concat([column.values.clear(len(stops)), column.values]))
         signals.append(Signal(pl.concat([stops, of_tag["index"]]), ended))

@@ -58,9 +58,7 @@ def apply_qualities(columns: list[Column], options: ReadOptions, notes: list[str
     """In a wide table, `FT-101 Quality` judges `FT-101`, and is then dropped."""
     if options.quality_scheme == "ignore":
         return columns
-    tags = {
-        canonical(_without_suffix(column.name)): position for position, column in enumerate(columns)
-    }
+    tags = {canonical(_without_suffix(c.name)): position for position, c in enumerate(columns)}
     judged: dict[int, Column | None] = dict(enumerate(columns))
     for position, column in enumerate(columns):
         match = vocabulary.QUALITY_OF_TAG.fullmatch(canonical(column.name))
@@ -97,9 +95,7 @@ def row_quality(table: Table, options: ReadOptions, is_long: bool) -> Column | N
         )
     )
     judge = next(filter(is_quality, named), None)
-    if not judge and (
-        words := [word for column in named for word in column.as_text().drop_nulls()[:1]]
-    ):
+    if not judge and (words := [word for c in named for word in c.as_text().drop_nulls()[:1]]):
         table.notes.append(
             f"Column {named[0].name!r} holds words such as {words[0]!r}, which are not known as "
             "qualities. No reading was dropped for its quality."

@@ -54,9 +54,7 @@ def read_table(path: Path, options: ReadOptions, settings: Settings) -> Table:
     elif options.interval_seconds:
         time = shapes.time_of_wide(table, options)
         times = interpreter.read_times(time)
-        signals = [
-            _where_filled(Signal(times, column)) for column in table.columns if column is not time
-        ]
+        signals = [_where_filled(Signal(times, c)) for c in table.columns if c is not time]
         columns = _aligned(signals, time.name, options, interpreter, settings, notes)
     else:
         check_size(len(table), len(table.columns), settings)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from service.datasets.reading.grid import unreadable
 from service.datasets.schemas import ReadOptions
-from service.datasets.table import Column, check_size
+from service.datasets.table import Column, Integers, check_size
 from service.runtime.settings import Settings
 
 _SECOND = 10**6
@@ -75,7 +75,7 @@ def resample(
     ]
 
 
-def _in_order(signal: Signal, notes: list[str]) -> tuple[NDArray[np.int64], Column]:
+def _in_order(signal: Signal, notes: list[str]) -> tuple[Integers, Column]:
     """Of readings with the same time, the last is kept."""
     has_time, name = signal.times.is_not_null(), signal.column.name
     if lost := signal.column.values.filter(~has_time).count():
@@ -92,23 +92,16 @@ def _in_order(signal: Signal, notes: list[str]) -> tuple[NDArray[np.int64], Colu
     return times[is_last], signal.column.holding(values.filter(pl.Series(is_last)))
 
 
-def _usual_interval(stamps: list[NDArray[np.int64]]) -> float:
+def _usual_interval(stamps: list[Integers]) -> float:
     spacings = [np.median(np.diff(times)) / _SECOND for times in stamps if len(times) > 1]
     typical = float(np.median(spacings)) if spacings else 60.0
     if typical.is_integer() and all((times % (typical * _SECOND) == 0).all() for times in stamps):
         return typical
-    return max(
-        (interval for interval in _USUAL_INTERVALS if interval <= 1.05 * typical), default=0.001
-    )
+    return max((usual for usual in _USUAL_INTERVALS if usual <= 1.05 * typical), default=0.001)
 
 
 def _on_grid(
-    times: NDArray[np.int64],
-    column: Column,
-    grid: NDArray[np.int64],
-    step: int,
-    rule: str,
-    gap: float,
+    times: Integers, column: Column, grid: Integers, step: int, rule: str, gap: float
 ) -> pl.Series:
     if not len(times):
         return column.values.extend_constant(None, len(grid))
@@ -129,7 +122,7 @@ def _on_grid(
 
 
 def _means(
-    times: NDArray[np.int64], values: NDArray[np.float64], grid: NDArray[np.int64], step: int
+    times: Integers, values: NDArray[np.float64], grid: Integers, step: int
 ) -> NDArray[np.float64]:
     good = ~np.isnan(values)
     bins = (times[good] - grid[0]) // step
@@ -137,5 +130,5 @@ def _means(
     return np.bincount(bins, values[good], len(grid)) / np.where(counts > 0, counts, np.nan)
 
 
-def _as_times(microseconds: NDArray[np.int64]) -> pl.Series:
+def _as_times(microseconds: Integers) -> pl.Series:
     return pl.Series(microseconds, dtype=pl.Int64).cast(pl.Datetime("us"))

@@ -141,9 +141,8 @@ def _may_start_with_the_year(parts: pl.DataFrame, others: list[pl.Series]) -> bo
         for times in (year_first, *others)
         if times.null_count() == parts["a"].null_count()
     ]
-    return year_first.null_count() == parts["a"].null_count() and all(
-        spans[0] < s for s in spans[1:]
-    )
+    is_readable = year_first.null_count() == parts["a"].null_count()
+    return is_readable and all(spans[0] < span for span in spans[1:])
 
 
 def _snapped(microseconds: pl.Series) -> pl.Series:
