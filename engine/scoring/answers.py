@@ -40,12 +40,8 @@ def result_of(view: View, one: Evaluation, grade: int, include: Collection[Extra
         result["off_spec_probability"] = view.risk.add_to(result["predictions"])
     if len(view.constants):
         result["warnings"] += _changed_constants(view, one, grade)
-    if "forecasts" in include:
-        result["forecasts"] = view.forecasts.estimates(view.forecast(one, grade).tolist())
-    if "scores" in include:
-        result["scores"] = view.scores(one).tolist()
-    if "contributions" in include:
-        result["contributions"] = _contributions(view, one)
+    if include:
+        _add_extras(result, view, one, grade, include)
     return result
 
 
@@ -99,6 +95,17 @@ def _result(
         "ignored": [],
         "warnings": view.cautions.copy(),
     }
+
+
+def _add_extras(
+    result: Result, view: View, one: Evaluation, grade: int, include: Collection[Extra]
+) -> None:
+    if "forecasts" in include:
+        result["forecasts"] = view.forecasts.estimates(view.forecast(one, grade).tolist())
+    if "scores" in include:
+        result["scores"] = view.scores(one).tolist()
+    if "contributions" in include:
+        result["contributions"] = _contributions(view, one)
 
 
 def _contributors(view: View, one: Evaluation, count: int | None = None) -> list[Contributor]:

@@ -62,7 +62,7 @@ def _score_alike(scorer: Scorer, readings: Readings, stage: int | None) -> Part:
 
 def _monitoring(view: View, found: Evaluation) -> Part:
     limits = np.array(view.limits, dtype=float)
-    values = np.where(np.isnan(limits), np.nan, found.statistics)
+    values = np.where(np.isnan(limits), np.nan, found.statistics[:, : len(limits)])
     alarms = values > limits
     fault = np.asarray(alarms[:, :VOTERS].any(axis=1))
     statistics = [

@@ -31,7 +31,7 @@ class Evaluation:
     features: Array
     centred: Array  # the stage's features, with zeros in the gaps
     products: Array  # the view's linear pieces, side by side
-    statistics: Array  # in the monitor's order
+    statistics: Array  # in the monitor's order, and then one sum that means nothing
     predicted: Array  # in the order of the view's outputs
 
     def each(self) -> Iterator["Evaluation"]:
@@ -99,7 +99,7 @@ class View:
                 products = np.concatenate(self._pieces(rows), axis=-1)[..., 0, :]
             else:
                 products = (rows @ self._folded)[..., 0, :]
-        statistics = np.add.reduceat(products * products, self._starts, -1)[..., :-1]
+        statistics = np.add.reduceat(products * products, self._starts, -1)
         predicted = products[..., self._predictions] + self._intercepts[grade]
         return Evaluation(features, centred, products, statistics, predicted)
 
