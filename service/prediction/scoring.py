@@ -15,14 +15,20 @@ _TURN_SECONDS = 0.001  # how long a batch may keep other requests waiting
 
 
 def score(loaded: Loaded, request: PredictRequest, metrics: Metrics) -> Prediction:
-    result = loaded.model.score(**_arguments(request, request))
+    result = loaded.model.score(
+        request.values,
+        stage=request.stage,
+        grade=request.grade,
+        history=request.history or (),
+        include=request.include or (),
+    )
     return _answer(loaded, request, request, result, metrics)
 
 
 async def score_batch(loaded: Loaded, batch: BatchRequest, metrics: Metrics) -> list[Prediction]:
     """Each answer becomes JSON at once. Thousands of live dicts would keep the collector busy."""
     answers, turn_began = [], perf_counter()
-    results = loaded.model.score_batch(_arguments(sample, batch) for sample in batch.samples)
+    results = loaded.model.score_batch(_with_defaults(sample, batch) for sample in batch.samples)
     for sample, result in zip(batch.samples, results, strict=True):
         answer = _answer(loaded, sample, batch, result, metrics)
         answers.append(orjson.Fragment(orjson.dumps(answer)))
@@ -32,13 +38,13 @@ async def score_batch(loaded: Loaded, batch: BatchRequest, metrics: Metrics) -> 
     return cast(list[Prediction], answers)
 
 
-def _arguments(sample: Sample, request: PredictRequest | BatchRequest) -> engine.Sample:
+def _with_defaults(sample: Sample, batch: BatchRequest) -> engine.Sample:
     return {
         "values": sample.values,
-        "stage": request.stage if sample.stage is None else sample.stage,
+        "stage": batch.stage if sample.stage is None else sample.stage,
         "grade": sample.grade,
         "history": sample.history or (),
-        "include": sample.include or request.include or (),
+        "include": sample.include or batch.include or (),
     }
 
 
