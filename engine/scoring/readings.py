@@ -51,6 +51,7 @@ class Reader:
         self._namings = Namings(layout)
         self._grade = lru_cache(maxsize=256)(Grades(parameters, layout).find)
         self._names = [reading.column for reading in layout.readings]
+        self._none_absent = bytes(len(self._names))
         sentinels = map(layout.spec.sentinels_of, self._names)
         self._sentinels = [np.array(each) for each in zip_longest(*sentinels, fillvalue=np.nan)]
 
@@ -69,9 +70,15 @@ class Reader:
             raise self._refusal(position, cells[position]) from None
         if grade.unusable is not None:
             readings[grade.unusable] = np.nan
-        if (position := self._screen(readings)) >= 0:
-            raise self._refusal(position, list(self._cells(values, history))[position])
-        absent = np.isnan(readings).tobytes()
+        if self._sentinels:
+            self._clear_sentinels(readings)
+        # Masks as bytes, since NumPy's `any` and `sum` would take far longer.
+        in_range, absent = (np.abs(readings) <= _LARGEST).tobytes(), self._none_absent
+        if False in in_range:
+            absent = np.isnan(readings).tobytes()
+            if in_range.count(False) > absent.count(True):
+                position = _first_absurd(readings)
+                raise self._refusal(position, list(self._cells(values, history))[position])
         return Readings(self._layout.features_of(readings), absent, grade, naming)
 
     def columns_of(self, table: Table) -> Columns:
@@ -98,7 +105,8 @@ class Reader:
         for grade, members in positions_by(grades).items():
             if grade.unusable is not None:
                 readings[np.array(members)[:, None], grade.unusable] = np.nan
-        if (cell := self._screen(readings)) >= 0:
+        self._clear_sentinels(readings)
+        if (cell := _first_absurd(readings)) >= 0:
             row, position = divmod(cell, len(self._names))
             raise self._refusal(position, readings.item(cell), rows[row])
         features = self._layout.features_of(readings)
@@ -136,11 +144,9 @@ class Reader:
             return [self._grade(label(cell)) for cell in cells]
         return [self._grade(label(name))] * len(rows)
 
-    def _screen(self, readings: Array) -> int:
-        """Turns sentinels into gaps. Returns the first cell that is absurdly large, or -1."""
+    def _clear_sentinels(self, readings: Array) -> None:
         for sentinel in self._sentinels:
             readings[readings == sentinel] = np.nan
-        return (np.abs(readings) > _LARGEST).tobytes().find(True)  # `any` takes far longer
 
     def _refusal(self, position: int, cell: object, row: int | None = None) -> SampleError:
         where = "" if row is None else f"Row {row + 1}: "
@@ -162,6 +168,11 @@ def _column(name: str, cells: Any) -> Array:
         if (array := np.asarray(cells)).ndim == 1:
             return array
     raise SampleError(f"Column {name!r} must be a list of readings.")
+
+
+def _first_absurd(readings: Array) -> int:
+    """Counted row by row; -1 if there is none."""
+    return (np.abs(readings) > _LARGEST).tobytes().find(True)
 
 
 def _first_unreadable(cells: list[Any]) -> int:

@@ -152,6 +152,14 @@ def test_a_bad_table_is_refused_with_its_cause(lagged, table, options, message):
         lagged.score_table(table, **options)
 
 
+@pytest.mark.parametrize("absurd", [np.nextafter(1e100, np.inf), -1e300, np.inf])
+def test_a_complete_sample_is_refused_just_past_the_largest_reading(plant, lagged, absurd):
+    *history, values = plant.rows(3).to_dict("records")
+    assert lagged.score(values | {"b0": 1e100}, history=history)["fault"]
+    with pytest.raises(SampleError, match="The reading of 'b0' is"):
+        lagged.score(values | {"b0": absurd}, history=history)
+
+
 def test_a_bad_batch_names_its_first_bad_sample(lagged):
     samples = [{"values": {"a0": 10}}] * 70 + [{"values": {}, "stage": 7}, {"values": {"a0": "x"}}]
     with pytest.raises(SampleError, match=r"^samples\[70\]: The model has no stage 7"):
