@@ -63,6 +63,10 @@ class ScaledBlocks:
         """How many columns of each known block are not constant."""
         return {name: _count_varying(block) for name, block in self.known.items()}
 
+    def room_for(self, components: int) -> int:
+        """As many of them as there are varying columns and degrees of freedom for."""
+        return min(components, sum(self.varying.values()), self.row_count - 1)
+
     def rank(self, at_most: int) -> int:
         inputs = zero_filled(np.hstack(list(self.known.values())))
         return len(principal_axes(inputs, min(at_most, self.row_count - 1))[0])

@@ -23,7 +23,7 @@ def mbpca(scaled: ScaledBlocks, options: FitOptions) -> Projection:
 
 def _fit(scaled: ScaledBlocks, options: FitOptions, weighted: bool) -> Projection:
     factors = block_factors(scaled, weighted)
-    count = min(options.components, sum(scaled.varying.values()), scaled.row_count - 1)
+    count = scaled.room_for(options.components)
     inputs = side_by_side(scaled, factors)
     outputs = Cells(np.hstack([inputs[:, :0], *scaled.outputs.values()]))
     if np.isnan(inputs.sum()) or options.always_iterate:

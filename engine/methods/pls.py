@@ -21,7 +21,7 @@ def mbpls(scaled: ScaledBlocks, options: FitOptions) -> Projection:
 
 def _fit(scaled: ScaledBlocks, options: FitOptions, weighted: bool) -> Projection:
     factors = block_factors(scaled, weighted)
-    count = min(options.components, sum(scaled.varying.values()), scaled.row_count - 1)
+    count = scaled.room_for(options.components)
     if scaled.has_gaps or options.always_iterate:
         return assemble(scaled, factors, _by_iteration(scaled, factors, weighted, count, options))
     solver = _from_kernels if scaled.kernels else _directly

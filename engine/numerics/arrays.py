@@ -1,6 +1,7 @@
 """Array types, and the small linear algebra that everything shares."""
 
-from typing import Any
+from collections.abc import Hashable, Iterable
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 Array = NDArray[Any]  # of floats, unless said otherwise
 Indices = NDArray[Any]
 Mask = NDArray[Any]
+Key = TypeVar("Key", bound=Hashable)
 
 # A sum of squares below this share of its original is rounding error.
 NEGLIGIBLE = 1e-13
@@ -59,6 +61,13 @@ def evenly(count: int, at_most: int) -> Indices:
     if count <= at_most:
         return np.arange(count)
     return np.linspace(0, count - 1, at_most).astype(np.int64)
+
+
+def positions_by(keys: Iterable[Key]) -> dict[Key, list[int]]:
+    positions: dict[Key, list[int]] = {}
+    for position, key in enumerate(keys):
+        positions.setdefault(key, []).append(position)
+    return positions
 
 
 def spectrum(square: Array) -> tuple[Array, Array]:

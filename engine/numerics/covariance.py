@@ -11,6 +11,7 @@ from engine.numerics.arrays import (
     Mask,
     column_squares,
     leading_scores,
+    positions_by,
     principal_axes,
 )
 from engine.numerics.caching import cached_property
@@ -166,14 +167,13 @@ def estimate(rows: Array, freedom: int, factors: int, kernel: Array | None = Non
 
 def patterns_of(gaps: Mask, at_least: int = 1) -> list[tuple[Indices, Indices]]:
     """The missing columns and the rows of each pattern of gaps, the commonest first."""
-    members: dict[bytes, list[int]] = {}
+    gappy = np.flatnonzero(gaps.any(axis=1))
     packed: Array = np.packbits(gaps, axis=1)
-    for row in np.flatnonzero(gaps.any(axis=1)).tolist():
-        members.setdefault(packed[row].tobytes(), []).append(row)
+    alike = positions_by(packed[row].tobytes() for row in gappy.tolist()).values()
     ordered = sorted(
-        (rows for rows in members.values() if len(rows) >= at_least), key=len, reverse=True
+        (gappy[each] for each in alike if len(each) >= at_least), key=len, reverse=True
     )
-    return [(np.flatnonzero(gaps[rows[0]]), np.array(rows)) for rows in ordered]
+    return [(np.flatnonzero(gaps[rows[0]]), rows) for rows in ordered]
 
 
 def _by_gap_count(gaps: Mask) -> Iterator[tuple[Indices, Indices]]:

@@ -9,11 +9,12 @@ from engine.data.layout import LARGEST_READING, Layout
 from engine.errors import SampleError
 from engine.numerics.arrays import Array
 from engine.scoring.answers import add_cautions, result_of
+from engine.scoring.grades import unmeasured_message
 from engine.scoring.optimum import Affine, best_settings
 from engine.scoring.results import Advice, AdviceStatus, Result, Values
 from engine.scoring.scorer import Scorer
 from engine.scoring.view import View
-from engine.spec.names import Names, listing
+from engine.spec.names import Names
 
 Range = tuple[float | None, float | None]
 
@@ -78,7 +79,7 @@ def advise(
     planned = scorer.reader.read({**given.naming.apply(values), **placeholders}, grade, history)
     asked = (*question.targets, *question.ranges)
     if lacking := [name for name in asked if name in planned.grade.unmeasured]:
-        raise SampleError(f"Training had next to no readings of {listing(lacking)} in this grade.")
+        raise SampleError(unmeasured_message(lacking))
     view = scorer.build_view(planned.grade.is_pooled, None, planned.absent, insist=True)
     advice = _optimise(question, view, planned.features, planned.grade.index)
     add_cautions(advice, given.naming, planned.grade)
@@ -93,7 +94,7 @@ def _optimise(question: Question, view: View, features: Array, grade: int) -> Ad
         if not deviation:
             raise SampleError(f"{name!r} was constant in training, so its effect is unknown.")
 
-    # FitOptions are in standard deviations. One sample at their centre, and one a step along each.
+    # Settings are in standard deviations. One sample at their centre, and one a step along each.
     samples = np.tile(features, (len(positions) + 1, 1))
     samples[:, positions] = centre + np.vstack([0 * spread, np.diag(spread)])
     usual = view.outputs.estimates(view.evaluate(samples[0], grade).predicted.tolist())

@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from engine.fitted.monitor import VOTERS
+from engine.numerics.arrays import Array, Indices
 from engine.scoring.grades import Grade
 from engine.scoring.naming import Naming
 from engine.scoring.results import (
@@ -34,7 +35,9 @@ def result_of(view: View, one: Evaluation, grade: int, include: Collection[Extra
     )
     result = _result(view, fault, view.outputs.estimates(one.predicted.tolist()), statistics)
     if fault:
-        result["contributors"] = top = _contributors(view, one, _TOP_CONTRIBUTORS)
+        ranked, falls, offsets = view.reconstruct(one.products)
+        top = _contributors(view, one, ranked[:_TOP_CONTRIBUTORS], falls, offsets)
+        result["contributors"] = top
         result["fault_block"] = top[0]["block"] if top else None
     if view.risk:
         result["off_spec_probability"] = view.risk.add_to(result["predictions"])
@@ -108,9 +111,10 @@ def _add_extras(
         result["contributions"] = _contributions(view, one)
 
 
-def _contributors(view: View, one: Evaluation, count: int | None = None) -> list[Contributor]:
-    ranked, falls, offsets = view.reconstruct(one.products)
-    ranked, total, names = ranked[:count], float(falls.sum()) or 1.0, view.layout.features
+def _contributors(
+    view: View, one: Evaluation, ranked: Indices, falls: Array, offsets: Array
+) -> list[Contributor]:
+    total, names = float(falls.sum()) or 1.0, view.layout.features
     found = (a.tolist() for a in (ranked, falls[ranked], one.features[ranked], offsets[ranked]))
     return [
         {
@@ -126,7 +130,8 @@ def _contributors(view: View, one: Evaluation, count: int | None = None) -> list
 
 
 def _contributions(view: View, one: Evaluation) -> list[Contributor]:
-    contributors, ranked = _contributors(view, one), view.reconstruct(one.products)[0]
+    ranked, falls, offsets = view.reconstruct(one.products)
+    contributors = _contributors(view, one, ranked, falls, offsets)
     to_t2, to_spe = (parts[ranked].tolist() for parts in view.contributions(one))
     for contributor, t2, spe in zip(contributors, to_t2, to_spe, strict=True):
         contributor["t2"], contributor["spe"] = t2, spe

@@ -37,14 +37,17 @@ class Grades:
         return self._known.get(found or "") or _pooled(name)
 
 
+def unmeasured_message(columns: list[str]) -> str:
+    return f"Training had next to no readings of {listing(columns)} in this grade."
+
+
 def _lacking(index: int, columns: list[str], layout: Layout) -> Grade:
-    message = f"Training had next to no readings of {listing(columns)} in this grade."
     lacking = set(columns)
     return Grade(
         index,
         unmeasured=tuple(columns),
         unusable=np.flatnonzero([reading.column in lacking for reading in layout.readings]),
-        cautions=[caution("unmeasured_in_grade", message, columns.copy())],
+        cautions=[caution("unmeasured_in_grade", unmeasured_message(columns), columns.copy())],
     )
 
 

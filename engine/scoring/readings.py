@@ -1,11 +1,11 @@
 """From a caller's names and values to the model's features: of one sample, or of a table."""
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import zip_longest
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -13,13 +13,11 @@ from engine.data.layout import LARGEST_READING, Layout
 from engine.data.table import Table, kind_of
 from engine.errors import SampleError
 from engine.fitted.parameters import Parameters
-from engine.numerics.arrays import Array, Indices
+from engine.numerics.arrays import Array, Indices, positions_by
 from engine.scoring.grades import Grade, Grades
 from engine.scoring.naming import Naming, Namings
 from engine.scoring.results import Values
 from engine.spec.names import label
-
-Key = TypeVar("Key", bound=Hashable)
 
 _ONLY_GRADE = Grade()
 _LARGEST = np.array(LARGEST_READING)  # a float would be converted at every comparison
@@ -154,13 +152,6 @@ class Reader:
             f"{where}The reading of {str(self._layout.readings[position])!r} is {cell!r:.40}; "
             f"it must be a number within ±{LARGEST_READING:g}, or null."
         )
-
-
-def positions_by(keys: Iterable[Key]) -> dict[Key, list[int]]:
-    positions: dict[Key, list[int]] = {}
-    for position, key in enumerate(keys):
-        positions.setdefault(key, []).append(position)
-    return positions
 
 
 def _column(name: str, cells: Any) -> Array:

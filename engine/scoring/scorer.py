@@ -11,7 +11,7 @@ import numpy as np
 from engine.data.layout import Layout
 from engine.errors import SampleError
 from engine.fitted.parameters import Parameters
-from engine.numerics.arrays import Mask
+from engine.numerics.arrays import Mask, positions_by
 from engine.scoring.answers import (
     add_cautions,
     add_late_outputs,
@@ -19,7 +19,7 @@ from engine.scoring.answers import (
     result_of,
     withhold,
 )
-from engine.scoring.readings import Reader, Readings, positions_by
+from engine.scoring.readings import Reader, Readings
 from engine.scoring.results import Extra, Result, Sample
 from engine.scoring.view import Evaluation, View
 from engine.spec.names import listing

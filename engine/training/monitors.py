@@ -42,7 +42,7 @@ def size_monitor(whole: Split, stage: int) -> MonitorSize:
 
 def fit_monitor(split: Split, stage: int, size: MonitorSize) -> Monitor:
     weights = _weights(split, stage)
-    if task := watched_task(split.data, stage):
+    if task := _watched_task(split.data, stage):
         fit = split.fit(task, size.components)
         rotation = fit.on_features(fit.projection.rotation, split.scale(stage))
     else:
@@ -58,7 +58,7 @@ def fit_monitor(split: Split, stage: int, size: MonitorSize) -> Monitor:
     )
 
 
-def watched_task(data: TrainingSet, stage: int) -> Task | None:
+def _watched_task(data: TrainingSet, stage: int) -> Task | None:
     """The task whose scores the monitor watches, if not plain principal components."""
     spec = data.spec
     if not spec.outputs:
