@@ -1,31 +1,81 @@
 """What the service needs of the engine beyond its public names, and all else that it may import.
 
 These keep the two in step: the same limits on fields, the same matching of names, the same checks.
+They also lay a stream's step open, so that the service can keep its past in the database.
 They are no promise to other programs.
 """
 
 from engine.data.layout import LARGEST_READING
-from engine.reporting.schemas import StageSummary
-from engine.scoring.results import Extra, caution
-from engine.spec.checks import check_excluded, check_spec
+from engine.fitted.series import LONGEST_GAP
+from engine.model import Model
+from engine.reporting.baselines import as_baselines
+from engine.reporting.schemas import Baselines, StageSummary
+from engine.scoring.results import Caution, Extra, caution
+from engine.spec.checks import check_excluded, check_spec, with_time_column
 from engine.spec.names import Names, canonical, label, listing
 from engine.spec.schema import Label, Name, Number, StageNumber
 from engine.storage.model_file import FORMAT_VERSION
+from engine.storage.state_file import (
+    read_feedbacks,
+    read_mark,
+    read_state,
+    write_feedbacks,
+    write_mark,
+    write_state,
+)
+from engine.streams.follower import Follower, Made, skipped
+from engine.streams.pacing import Grid, Pacing, Step
+from engine.streams.past import REMEMBERED_STEPS, Mark, Past
+from engine.streams.readings import Parsed, to_instant, to_time
+from engine.streams.state import State
+from engine.streams.units import CorrectedUnit
+from engine.training.baselines import live_errors
 
 __all__ = [
     "FORMAT_VERSION",
     "LARGEST_READING",
+    "LONGEST_GAP",
+    "REMEMBERED_STEPS",
+    "Baselines",
+    "Caution",
+    "CorrectedUnit",
     "Extra",
+    "Follower",
+    "Grid",
     "Label",
+    "Made",
+    "Mark",
     "Name",
     "Names",
     "Number",
+    "Pacing",
+    "Parsed",
+    "Past",
     "StageNumber",
     "StageSummary",
+    "State",
+    "Step",
+    "as_baselines",
     "canonical",
     "caution",
     "check_excluded",
     "check_spec",
+    "follower_of",
     "label",
     "listing",
+    "live_errors",
+    "read_feedbacks",
+    "read_mark",
+    "read_state",
+    "skipped",
+    "to_instant",
+    "to_time",
+    "with_time_column",
+    "write_feedbacks",
+    "write_mark",
+    "write_state",
 ]
+
+
+def follower_of(model: Model) -> Follower:
+    return model._follower

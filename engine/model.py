@@ -1,6 +1,7 @@
 """The fitted model: immutable, storable, and able to score at any stage."""
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from datetime import datetime
 
 from engine.data.table import Table
 from engine.errors import ModelFileError
@@ -12,14 +13,48 @@ from engine.scoring.tables import score_table
 from engine.spec.schema import Spec
 from engine.storage import model_file
 from engine.storage.contents import Contents
+from engine.storage.state_file import read_state, write_state
+from engine.streams.follower import Follower
+from engine.streams.pacing import Grid
+from engine.streams.readings import to_instant
+from engine.streams.replay import replay
+from engine.streams.results import Reading, ReplayResult, StepOutcome
+from engine.streams.state import State
+
+
+class StreamState:
+    """What `Model.step` knows of one stream. It never changes: each step gives a new one.
+
+    With `interval_seconds`, steps lie on the clock's grid and hold each column's last value, over
+    silences of up to `max_gap_seconds`. Without, each reading with a process input is a step.
+    """
+
+    def __init__(
+        self, interval_seconds: float | None = None, max_gap_seconds: float | None = None
+    ) -> None:
+        self._state = State(Grid.of(interval_seconds, max_gap_seconds))
+
+    def to_bytes(self) -> bytes:
+        return write_state(self._state)
+
+    @classmethod
+    def from_bytes(cls, stored: bytes) -> "StreamState":
+        return cls._holding(read_state(stored))
+
+    @classmethod
+    def _holding(cls, state: State) -> "StreamState":
+        made = cls()
+        made._state = state
+        return made
 
 
 class Model:
     """Made by `train` or `Model.from_bytes`."""
 
-    def __init__(self, contents: Contents) -> None:
+    def __init__(self, contents: Contents, fingerprint: str = "") -> None:
         self._contents = contents
         self._scorer = Scorer(contents.parameters)
+        self._follower = Follower(contents.parameters, self._scorer, fingerprint)
 
     @property
     def spec(self) -> Spec:
@@ -47,7 +82,7 @@ class Model:
     def from_bytes(cls, stored: bytes) -> "Model":
         contents = model_file.read(stored)
         try:
-            model = cls(contents)
+            model = cls(contents, model_file.fingerprint(stored))
             model._scorer.warm_up()
         except (ValueError, LookupError, TypeError) as error:
             raise ModelFileError("The model file's parts do not fit together.") from error
@@ -82,6 +117,29 @@ class Model:
         Without `grade`, each row has the one in the table's grade column.
         """
         return score_table(self._scorer, table, stage, grade, rows)
+
+    def step(
+        self, state: StreamState, reading: Reading, *, now: datetime | None = None
+    ) -> tuple[StreamState, StepOutcome]:
+        """Follow a stream by one reading. Given `now`, a reading far in the future is skipped."""
+        parsed = self._follower.parser.parse(reading)
+        after, made, skipped = self._follower.step(
+            state._state, parsed, to_instant(now) if now else None
+        )
+        return StreamState._holding(after), {
+            "results": [one.result for one in made],
+            "skipped": skipped,
+        }
+
+    def replay(
+        self, table: Table, *, result_delay_steps: int = 1, result_every: int = 1
+    ) -> Iterator[ReplayResult]:
+        """What `step` gives each row, in order of time, while the table's results come late.
+
+        A result first moves the step that is `result_delay_steps` after its own. Of each output's
+        results, the first and then every `result_every`th are revealed.
+        """
+        return replay(self._follower, table, result_delay_steps, result_every)
 
     def advise(
         self,

@@ -3,18 +3,23 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from engine.data.table import Table
 from engine.data.training_set import read_training_set
 from engine.fitted.parameters import Parameters
+from engine.fitted.series import Series
 from engine.fitted.stage import Stage
 from engine.model import Model
 from engine.reporting.report import build_report
 from engine.reporting.summary import summarise
+from engine.series.clock import read_clock
+from engine.series.learning import learn_dynamics
 from engine.spec.schema import Spec
 from engine.storage.contents import Contents
 from engine.storage.model_file import write
 from engine.training.calibration import calibrate
-from engine.training.choice import choose_components, choose_method
+from engine.training.choice import choose_components, choose_method, compare_methods
 from engine.training.cross_validation import cross_validate
 from engine.training.held_out import HeldOut
 from engine.training.intervals import error_correlation, fit_predictors
@@ -41,16 +46,30 @@ def train(
     """
     data = every_grade = read_training_set(table, spec)
 
+    spec = data.spec  # which now names its time column
+    has_dynamics = bool(spec.series and spec.outputs)
+    parts = _Parts(progress, (1 + bool(spec.grade_column)) * (1 + has_dynamics))
+
     # Grades with rows enough get centres of their own. A model pooled over all serves the others.
-    pooled, begun = [], 0.0
+    pooled = []
     if spec.grade_column:
-        data, begun = every_grade.common_grades(), 0.5
-        pooled = _train_stages(Split.whole(every_grade.pooled()), lambda done: progress(done / 2))
+        data = every_grade.common_grades()
+        pooled = _train_stages(Split.whole(every_grade.pooled()), parts.next())
     whole = Split.whole(data)
-    trained = _train_stages(whole, lambda done: progress(begun + (1 - begun) * done))
+    trained = _train_stages(whole, parts.next())
+
+    in_time = series = None
+    if has_dynamics:
+        clock, for_others = read_clock(every_grade.times, every_grade.row_numbers), None
+        of_common = clock.among(np.isin(every_grade.row_numbers, data.row_numbers))
+        in_time = learn_dynamics(data, of_common, trained[-1].stage, parts.next())
+        if pooled:
+            as_one, stage = every_grade.pooled(), pooled[-1].stage
+            for_others = learn_dynamics(as_one, clock, stage, parts.next(), in_time.shapes).dynamics
+        series = Series(clock.step_seconds, in_time.dynamics, for_others)
 
     rare_grades = [name for name in every_grade.grade_names if name not in data.grade_names]
-    summary = summarise(whole, trained, rare_grades)
+    summary = summarise(whole, trained, rare_grades, in_time)
     report = build_report(whole, trained, summary).model_dump_json().encode()
     parameters = Parameters(
         spec=spec,
@@ -58,9 +77,21 @@ def train(
         unmeasured_by_grade=summary.unmeasured_by_grade,
         stages=tuple(each.stage for each in trained),
         pooled_stages=tuple(each.stage for each in pooled),
+        series=series,
     )
     # Through the stored form, so that a fresh model and a reloaded one answer alike to the bit.
     return Model.from_bytes(write(Contents(parameters, summary, dataset_hash, report)))
+
+
+class _Parts:
+    """Gives each of a number of parts of the work an equal share of the progress."""
+
+    def __init__(self, progress: Progress, count: int) -> None:
+        self._progress, self._count, self._begun = progress, count, 0
+
+    def next(self) -> Progress:
+        before, self._begun = self._begun, self._begun + 1
+        return lambda done: self._progress((before + done) / self._count)
 
 
 def _train_stages(whole: Split, progress: Progress) -> list[TrainedStage]:
@@ -78,10 +109,7 @@ def _train_stages(whole: Split, progress: Progress) -> list[TrainedStage]:
 def _finish_stage(whole: Split, plan: Plan, held_out: HeldOut) -> TrainedStage:
     """Choose by the held-out rows, fit on all rows, and calibrate by the held-out rows."""
     data, spec = whole.data, whole.data.spec
-    comparison = {
-        method: choose_components(data, tasks, held_out)
-        for method, tasks in plan.candidates.items()
-    }
+    comparison = compare_methods(data, plan, held_out)
     method = choose_method(spec, comparison)
     to_forecast = choose_components(data, plan.forecasts, held_out)
 

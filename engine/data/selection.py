@@ -1,11 +1,10 @@
 """Which rows of a table take part in training."""
 
 from collections.abc import Mapping
-from datetime import UTC, datetime
 
 import numpy as np
 
-from engine.data.table import labels_of
+from engine.data.table import in_utc, labels_of
 from engine.numerics.arrays import Array, Indices, Mask
 from engine.spec.names import Names
 from engine.spec.schema import Condition, Spec
@@ -54,12 +53,7 @@ def _in_range(condition: Condition, column: Array) -> Mask:
     if condition.maximum is not None:
         inside &= column <= condition.maximum
     if condition.start is not None:
-        inside &= column >= _in_utc(condition.start)
+        inside &= column >= in_utc(condition.start)
     if condition.end is not None:
-        inside &= column <= _in_utc(condition.end)
+        inside &= column <= in_utc(condition.end)
     return inside
-
-
-def _in_utc(time: datetime) -> np.datetime64:
-    offset = (time if time.tzinfo else time.replace(tzinfo=UTC)).utcoffset()
-    return np.datetime64(time.replace(tzinfo=None), "us") - np.timedelta64(offset)

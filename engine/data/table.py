@@ -1,6 +1,7 @@
 """The columns that a caller hands over."""
 
 from collections.abc import Iterator
+from datetime import UTC, datetime
 from typing import Any, Protocol
 
 import numpy as np
@@ -24,6 +25,19 @@ def as_array(column: Any) -> Array:
     if array.dtype == object and all(v is None or isinstance(v, int | float) for v in array):
         return array.astype(float)
     return array
+
+
+def as_times(column: Array) -> Array:
+    """Objects that are all times, as pandas gives for a column with a zone, become NumPy's."""
+    if column.dtype != object or not all(v is None or isinstance(v, datetime) for v in column):
+        return column
+    return np.array([in_utc(v) if v and v == v else "NaT" for v in column], "datetime64[us]")
+
+
+def in_utc(time: datetime) -> np.datetime64:
+    """A time without a zone is taken as UTC."""
+    offset = (time if time.tzinfo else time.replace(tzinfo=UTC)).utcoffset()
+    return np.datetime64(time.replace(tzinfo=None), "us") - np.timedelta64(offset)
 
 
 def kind_of(column: Array) -> str:

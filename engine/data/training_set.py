@@ -6,10 +6,10 @@ import numpy as np
 
 from engine.data.layout import LARGEST_READING, Layout
 from engine.data.selection import select_rows
-from engine.data.table import Table, as_array, kind_of, labels_of
+from engine.data.table import Table, as_array, as_times, kind_of, labels_of
 from engine.errors import DataError
 from engine.numerics.arrays import Array, Indices, Mask, column_squares
-from engine.spec.checks import check_excluded, check_spec
+from engine.spec.checks import check_excluded, check_spec, with_time_column
 from engine.spec.names import listing
 from engine.spec.schema import Spec
 
@@ -30,6 +30,7 @@ class TrainingSet:
     grades: Indices  # each row's, among `grade_names`
     grade_names: list[str]
     groups: Array | None  # rows that cross-validation keeps together
+    times: Array | None  # of each row, for a series that has them
     unmatched: dict[str, list[str]]  # values that the spec selects by and the table lacks
 
     @property
@@ -88,12 +89,13 @@ class TrainingSet:
             grades=(np.cumsum(common) - 1)[self.grades[rows]],
             grade_names=[name for name, kept in zip(self.grade_names, common, strict=True) if kept],
             groups=None if self.groups is None else self.groups[rows],
+            times=None if self.times is None else self.times[rows],
         )
 
 
 def read_training_set(table: Table, spec: Spec) -> TrainingSet:
     """Check the spec against the table, select the rows, and turn readings into features."""
-    columns = _read_columns(table, spec)
+    spec, columns = _read_columns(table, spec)
     layout = Layout(spec)
     count = len(columns[spec.columns[0]])
     check_excluded(spec, count)
@@ -129,6 +131,7 @@ def read_training_set(table: Table, spec: Spec) -> TrainingSet:
         found, grades = np.unique(labels_of(columns[spec.grade_column][rows]), return_inverse=True)
         grade_names = found.tolist()
     group_column = spec.cross_validation.group_column
+    time_column = spec.series.time_column if spec.series else None
     return TrainingSet(
         layout=layout,
         values=values,
@@ -141,19 +144,24 @@ def read_training_set(table: Table, spec: Spec) -> TrainingSet:
         grades=grades,
         grade_names=grade_names,
         groups=labels_of(columns[group_column][rows]) if group_column else None,
+        times=columns[time_column][rows].astype("datetime64[us]") if time_column else None,
         unmatched=unmatched,
     )
 
 
-def _read_columns(table: Table, spec: Spec) -> dict[str, Array]:
+def _read_columns(table: Table, spec: Spec) -> tuple[Spec, dict[str, Array]]:
     arrays = {str(name): as_array(table[name]) for name in table}
-    matches = check_spec(spec, {name: kind_of(array) for name, array in arrays.items()})
+    if spec.series:
+        arrays = {name: as_times(array) for name, array in arrays.items()}
+    kinds = {name: kind_of(array) for name, array in arrays.items()}
+    spec = with_time_column(spec, kinds)
+    matches = check_spec(spec, kinds)
     columns = {name: arrays[found] for name, found in matches.items()}
     first = spec.columns[0]
     for name, column in columns.items():
         if column.ndim != 1 or len(column) != len(columns[first]):
             raise DataError(f"Columns {name!r} and {first!r} must be lists of one length.")
-    return columns
+    return spec, columns
 
 
 def _place_targets(layout: Layout) -> tuple[list[str], dict[str, Indices], int]:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from engine.fitted.series import Series
 from engine.fitted.stage import Stage
 from engine.spec.schema import Spec
 
@@ -13,3 +14,4 @@ class Parameters:
     unmeasured_by_grade: dict[str, list[str]]  # columns that a grade can neither use nor predict
     stages: tuple[Stage, ...]
     pooled_stages: tuple[Stage, ...]  # for unknown grades; empty without a grade column
+    series: Series | None = None

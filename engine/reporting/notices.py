@@ -7,11 +7,11 @@ import numpy as np
 from engine.data.training_set import FEWEST_ROWS, TrainingSet
 from engine.reporting.schemas import Notice
 from engine.spec.names import listing
+from engine.training.held_out import wild_errors
 from engine.training.split import Split
 from engine.training.trained import TrainedStage
 
 _FEW_READINGS = 30
-_WILD_ERROR = 15  # typical errors
 
 
 def notices(
@@ -102,12 +102,7 @@ def _of_results(data: TrainingSet, trained: list[TrainedStage]) -> Iterator[Noti
     latest = {name: stage for stage in trained for name in stage.errors}
     for name, stage in latest.items():
         errors, rows = stage.errors[name], stage.choices[0].errors.rows
-        if np.isnan(errors).all():
-            continue
-        sizes = np.abs(errors - np.nanmedian(errors))
-        is_wild = (sizes > _WILD_ERROR * np.nanmedian(sizes)) & (
-            sizes**2 > 0.1 * np.nansum(sizes**2)
-        )
+        is_wild = wild_errors(errors)
         if is_wild.any():
             yield Notice(
                 code="abnormal_results",

@@ -13,17 +13,27 @@ class Notice(BaseModel):
     columns: list[str] = []
 
 
+class Baselines(BaseModel):
+    """One figure for each simple rule, on the same rows as the model's."""
+
+    mean: float | None
+    grade_mean: float | None = Field(description="Null without grades.")
+    last_result: float | None = Field(description="Repeating the result before, however recent.")
+
+
 class OutputAccuracy(BaseModel):
     r2: float | None = Field(description="Share of variance explained in the training rows.")
     q2: float | None = Field(description="The same in held-out rows.")
     rmsecv: float | None = Field(description="Root mean square of the held-out errors.")
     interval: float = Field(description="Half the width of a complete sample's 95% interval.")
+    baseline_rmsecv: Baselines | None = None
 
 
 class MethodScore(BaseModel):
     method: str
     components: int
     q2: float | None
+    per_response: bool | None = Field(None, description="Each output has a fit of its own.")
 
 
 class StageLimits(BaseModel):
@@ -44,6 +54,47 @@ class StageSummary(BaseModel):
     limits: StageLimits
     held_out_alarm_rate: float
     abnormal_rows: list[int] = Field(description="Counted from 1, the worst first, 100 at most.")
+    per_response: bool | None = Field(None, description="Each output has a fit of its own.")
+    baseline_q2: Baselines | None = None
+
+
+class BlockDelay(BaseModel):
+    block: str
+    delay_steps: int = Field(description="The lag at which the block tells most.")
+    delay_seconds: float | None
+    window_steps: int = Field(description="Over how many lags its effect is spread.")
+    error_without_delay: float | None = Field(
+        description="The held-out error with the block at lag 0, over that with its delay."
+    )
+
+
+class OutputDynamics(BaseModel):
+    """Errors are forward in time: of the last results, by a fit to those before them."""
+
+    results: int = Field(description="Those that were learnt from.")
+    delays: list[BlockDelay] = Field(description="A block that adds nothing can be absent.")
+    earliest_lag: int = Field(description="If above 0, the output is known so many steps ahead.")
+    deepest_lag: int
+    feedback_gain: float = Field(
+        description="The share of a result's surprise that is still heeded at the next result."
+    )
+    tested_results: int
+    rmse: float = Field(description="With dynamics, and feedback from every earlier result.")
+    rmse_without_feedback: float
+    rmse_static: float = Field(description="With neither feedback nor any lag.")
+    baseline_rmse: Baselines
+
+
+class StageDynamics(BaseModel):
+    stage: int
+    outputs: dict[str, OutputDynamics]
+
+
+class SeriesSummary(BaseModel):
+    step_seconds: float | None = Field(description="Null where each row is a step.")
+    runs: int = Field(description="Stretches of the history between its breaks.")
+    max_delay_steps: int = Field(description="The longest delay that was looked for.")
+    stages: list[StageDynamics]
 
 
 class Summary(BaseModel):
@@ -55,6 +106,7 @@ class Summary(BaseModel):
     )
     stages: list[StageSummary]
     warnings: list[Notice]
+    series: SeriesSummary | None = None
 
 
 class BlockReport(BaseModel):

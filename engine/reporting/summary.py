@@ -8,9 +8,12 @@ from engine.data.standardising import squares_about_mean
 from engine.fitted.monitor import VOTERS
 from engine.fitted.regression import NORMAL_QUANTILE
 from engine.numerics.arrays import Array, ratio
+from engine.reporting.baselines import HeldOutRules, unbeaten_rules
 from engine.reporting.notices import notices
 from engine.reporting.schemas import MethodScore, OutputAccuracy, StageLimits, StageSummary, Summary
-from engine.training.choice import pooled_q2
+from engine.reporting.series import series_notices, summarise_series
+from engine.series.learning import TrainedDynamics
+from engine.training.choice import Choice, pooled_q2
 from engine.training.split import Split
 from engine.training.trained import TrainedStage
 
@@ -23,25 +26,44 @@ def with_nulls(matrix: Array) -> list[list[float | None]]:
     return [[None if cell != cell else cell for cell in row] for row in matrix.tolist()]
 
 
-def summarise(whole: Split, trained: list[TrainedStage], rare_grades: list[str]) -> Summary:
+def summarise(
+    whole: Split,
+    trained: list[TrainedStage],
+    rare_grades: list[str],
+    in_time: TrainedDynamics | None,
+) -> Summary:
     data = whole.data
     counts, unmeasured = np.bincount(data.grades).tolist(), data.unmeasured_by_grade()
+    tested = [choice.errors.rows for stage in trained for choice in stage.choices]
+    rules = HeldOutRules(whole, tested[0] if tested else np.arange(0))
+    stages = [_stage(whole, stage, rules) for stage in trained]
+    # Each output is judged by the last stage that predicts it.
+    errors = {n: (o.rmsecv, o.baseline_rmsecv) for s in stages for n, o in s.outputs.items()}
+    warnings, series = list(notices(whole, trained, rare_grades, unmeasured)), None
+    if in_time:
+        series = summarise_series(data, in_time)
+        errors = {n: (o.rmse, o.baseline_rmse) for s in series.stages for n, o in s.outputs.items()}
+        warnings += series_notices(data, in_time)
     return Summary(
         rows=len(data.grades),
         rows_without_outputs=int((~data.has_output).sum()) if data.spec.outputs else 0,
         grades=dict(zip(data.grade_names, counts, strict=True)) if data.spec.grade_column else {},
-        stages=[_stage(whole, stage) for stage in trained],
+        stages=stages,
         unmeasured_by_grade=unmeasured,
-        warnings=list(notices(whole, trained, rare_grades, unmeasured)),
+        warnings=[*warnings, *unbeaten_rules(data.spec, errors)],
+        series=series,
     )
 
 
-def _stage(whole: Split, trained: TrainedStage) -> StageSummary:
+def _stage(whole: Split, trained: TrainedStage, rules: HeldOutRules) -> StageSummary:
     stage = trained.stage
     t2, spe, residual_t2 = map(number, stage.limits.values[:VOTERS])
     comparison = [
         MethodScore(
-            method=method, components=max(c.components for c in choices), q2=pooled_q2(choices)
+            method=method,
+            components=max(c.components for c in choices),
+            q2=pooled_q2(choices),
+            per_response=_is_per_response(choices),
         )
         for method, choices in trained.comparison.items()
         if choices
@@ -53,15 +75,23 @@ def _stage(whole: Split, trained: TrainedStage) -> StageSummary:
         components=trained.components,
         monitor_components=stage.monitor.whitening.shape[1],
         q2=pooled_q2(trained.choices),
-        outputs=dict(_accuracies(whole, trained)),
+        outputs=dict(_accuracies(whole, trained, rules)),
         comparison=comparison,
         limits=StageLimits(t2=t2, spe=spe, residual_t2=residual_t2),
         held_out_alarm_rate=trained.calibration.alarm_rate,
         abnormal_rows=whole.data.row_numbers[trained.calibration.abnormal[:100]].tolist(),
+        per_response=_is_per_response(trained.choices),
+        baseline_q2=rules.q2(trained.errors),
     )
 
 
-def _accuracies(whole: Split, trained: TrainedStage) -> Iterator[tuple[str, OutputAccuracy]]:
+def _is_per_response(choices: list[Choice]) -> bool:
+    return len(choices) > 1 and all(len(choice.task.columns) == 1 for choice in choices)
+
+
+def _accuracies(
+    whole: Split, trained: TrainedStage, rules: HeldOutRules
+) -> Iterator[tuple[str, OutputAccuracy]]:
     """R² and Q² cover the same rows, and are against the mean over all grades."""
     data, stage = whole.data, trained.stage
     if not stage.outputs:
@@ -86,5 +116,6 @@ def _accuracies(whole: Split, trained: TrainedStage) -> Iterator[tuple[str, Outp
                     q2=number(1 - ratio(press, totals[index], np.nan)),
                     rmsecv=number(np.sqrt(ratio(press, (~np.isnan(errors)).sum(), np.nan))),
                     interval=NORMAL_QUANTILE * predictor.deviations[index],
+                    baseline_rmsecv=rules.rmse(name),
                 ),
             )

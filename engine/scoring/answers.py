@@ -24,7 +24,13 @@ CONSTANT_CHANGED = "constant_changed"
 _TOP_CONTRIBUTORS = 5
 
 
-def result_of(view: View, one: Evaluation, grade: int, include: Collection[Extra] = ()) -> Result:
+def result_of(
+    view: View,
+    one: Evaluation,
+    grade: int,
+    include: Collection[Extra] = (),
+    predictions: dict[str, Estimate] | None = None,
+) -> Result:
     statistics: list[Statistic | None] = [
         None if limit is None else {"value": value, "limit": limit, "alarm": value > limit}
         for value, limit in zip(one.statistics.tolist(), view.limits, strict=False)
@@ -33,7 +39,9 @@ def result_of(view: View, one: Evaluation, grade: int, include: Collection[Extra
     fault = bool(
         (t2 and t2["alarm"]) or (spe and spe["alarm"]) or (residual_t2 and residual_t2["alarm"])
     )
-    result = _result(view, fault, view.outputs.estimates(one.predicted.tolist()), statistics)
+    if predictions is None:
+        predictions = view.outputs.estimates(one.predicted.tolist())
+    result = _result(view, fault, predictions, statistics)
     if fault:
         ranked, falls, offsets = view.reconstruct(one.products)
         top = _contributors(view, one, ranked[:_TOP_CONTRIBUTORS], falls, offsets)

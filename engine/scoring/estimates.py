@@ -61,13 +61,7 @@ class OffSpecRisk:
 
     def __init__(self, limits: Mapping[str, Specification], correlation: Array) -> None:
         self._names = list(limits)
-        self._bounds = [
-            (
-                -math.inf if limit.lower is None else limit.lower,
-                math.inf if limit.upper is None else limit.upper,
-            )
-            for limit in limits.values()
-        ]
+        self._limits = list(limits.values())
         self._correlation = correlation
         self._draws: Array | None = None
 
@@ -89,12 +83,9 @@ class OffSpecRisk:
 
     def _chances(self, estimates: list[tuple[float, float]]) -> list[float]:
         """Of each output, from its value and the top of its interval; and last, of any."""
-        chances, margins = [], []
-        for (value, top), (lower, upper) in zip(estimates, self._bounds, strict=True):
-            deviation = (top - value) / NORMAL_QUANTILE or 1e-150
-            low, high = (lower - value) / deviation, (upper - value) / deviation
-            chances.append(min((math.erfc(-low / 2**0.5) + math.erfc(high / 2**0.5)) / 2, 1.0))
-            margins.append((low, high))
+        pairs = zip(estimates, self._limits, strict=True)
+        margins = [_margins(value, top, limits) for (value, top), limits in pairs]
+        chances = [_outside(*pair) for pair in margins]
         least, most = max(chances), min(sum(chances), 1.0)
         if most - least < 1e-4:
             return [*chances, most]
@@ -106,3 +97,18 @@ class OffSpecRisk:
             self._draws = root.T @ np.random.RandomState(0).standard_normal((len(root), _DRAWS))
         outside = (self._draws < margins[:, :1]) | (self._draws > margins[:, 1:])
         return int(np.count_nonzero(outside.any(axis=0))) / _DRAWS
+
+
+def off_spec_chance(estimate: Estimate, limits: Specification) -> float:
+    return _outside(*_margins(estimate["value"], estimate["upper"], limits))
+
+
+def _margins(value: float, top: float, limits: Specification) -> tuple[float, float]:
+    """From the value to each limit, in deviations."""
+    deviation = (top - value) / NORMAL_QUANTILE or 1e-150
+    low = -math.inf if limits.lower is None else (limits.lower - value) / deviation
+    return low, math.inf if limits.upper is None else (limits.upper - value) / deviation
+
+
+def _outside(low: float, high: float) -> float:
+    return min((math.erfc(-low / 2**0.5) + math.erfc(high / 2**0.5)) / 2, 1.0)

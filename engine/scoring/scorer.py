@@ -1,7 +1,7 @@
 """Which view serves a sample, and the answers for one sample or a batch."""
 
 from bisect import bisect_right
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from functools import lru_cache
 from itertools import islice
 from typing import Any, cast
@@ -20,9 +20,12 @@ from engine.scoring.answers import (
     withhold,
 )
 from engine.scoring.readings import Reader, Readings
-from engine.scoring.results import Extra, Result, Sample
+from engine.scoring.results import Estimate, Extra, Result, Sample
 from engine.scoring.view import Evaluation, View
 from engine.spec.names import listing
+
+# From a stage's number to predictions that take the place of its own.
+Estimating = Callable[[int], dict[str, Estimate]]
 
 _MOST_VIEWS = 128
 # A batch is scored in runs of this many readings, so that a server can do other work in between.
@@ -64,10 +67,16 @@ class Scorer:
         """The one that predicts the view's late outputs."""
         return self.stages[self.stages.index(view.stage.number) - 1]
 
-    def score(self, readings: Readings, stage: int | None, include: Collection[Extra]) -> Result:
+    def score(
+        self,
+        readings: Readings,
+        stage: int | None,
+        include: Collection[Extra],
+        instead: Estimating | None = None,
+    ) -> Result:
         view = self.view(readings.grade.is_pooled, stage, readings.absent)
         one = view.evaluate(readings.features, readings.grade.index) if view.is_sufficient else None
-        return self._answer(readings, view, one, include)
+        return self._answer(readings, view, one, include, instead)
 
     def score_batch(self, samples: Iterable[Sample]) -> Iterator[Result]:
         count = min(max(_READINGS_AT_ONCE // len(self.layout.readings), 1), _SAMPLES_AT_ONCE)
@@ -101,15 +110,22 @@ class Scorer:
             yield self._answer(read[position], view, evaluated.get(position), include)
 
     def _answer(
-        self, readings: Readings, view: View, one: Evaluation | None, include: Collection[Extra]
+        self,
+        readings: Readings,
+        view: View,
+        one: Evaluation | None,
+        include: Collection[Extra],
+        instead: Estimating | None = None,
     ) -> Result:
         grade = readings.grade
         if one is None:
             result = insufficient_data(view)
         else:
-            result = result_of(view, one, grade.index, include)
+            predictions = None if instead is None else instead(view.stage.number)
+            result = result_of(view, one, grade.index, include, predictions)
             if view.late_outputs:
-                add_late_outputs(result, view, self.score(readings, self.stage_before(view), ()))
+                earlier = self.score(readings, self.stage_before(view), (), instead)
+                add_late_outputs(result, view, earlier)
         add_cautions(result, readings.naming, grade)
         if grade.unmeasured:
             withhold(cast(dict[str, Any], result), grade)

@@ -28,7 +28,19 @@ def check_spec(spec: Spec, kinds: Mapping[str, str]) -> dict[str, str]:
     matches = _match_columns(spec, kinds)
     for condition in spec.select:
         _check_condition(condition, kinds[matches[condition.column]])
+    if spec.series and (name := spec.series.time_column) and kinds[matches[name]] != "time":
+        raise SpecError(
+            f"The `time_column`, {name!r}, is of kind {kinds[matches[name]]}, not time."
+        )
     return matches
+
+
+def with_time_column(spec: Spec, kinds: Mapping[str, str]) -> Spec:
+    """A series that names no time column gets the table's first."""
+    first = next((name for name, kind in kinds.items() if kind == "time"), None)
+    if not spec.series or spec.series.time_column or not first:
+        return spec
+    return spec.model_copy(update={"series": spec.series.model_copy(update={"time_column": first})})
 
 
 def check_excluded(spec: Spec, row_count: int) -> None:

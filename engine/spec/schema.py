@@ -77,6 +77,17 @@ class NetworkOptions(Part):
     without_outputs: Literal["whole_to_blocks", "blocks_to_whole"] = "whole_to_blocks"
 
 
+class SeriesOptions(Part):
+    """The rows are in time order: learn delays, dynamics and feedback for streams and units."""
+
+    time_column: Name | None = Field(
+        None, description="By default the first column of times. Without one, each row is a step."
+    )
+    max_delay_steps: Annotated[int, Field(strict=True, ge=0, le=10_000)] | None = Field(
+        None, description="The longest delay to look for: a tenth of the rows, up to 1,000."
+    )
+
+
 class Specification(Part):
     """The limits between which an output is on specification."""
 
@@ -131,6 +142,7 @@ class Spec(Part):
         {}, description="More of those, for single columns. A dataset's own are entered here."
     )
     units: dict[str, Label] = Field({}, description="Engineering units by column, for display.")
+    series: SeriesOptions | None = None
 
     def sentinels_of(self, column: str) -> list[float]:
         return self.sentinels + self.column_sentinels.get(column, [])
@@ -152,6 +164,7 @@ class Spec(Part):
     def columns(self) -> list[str]:
         """Every column that training reads."""
         others = [self.grade_column, self.cross_validation.group_column]
+        others += [self.series.time_column if self.series else None]
         others += [condition.column for condition in self.select]
         return list(dict.fromkeys([*self.measurements, *filter(None, others)]))
 

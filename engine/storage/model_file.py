@@ -8,16 +8,16 @@ STAGEWISE MODEL <format version>
 import hashlib
 
 from engine.errors import ModelFileError
-from engine.storage import format_1
+from engine.storage import format_1, format_2
 from engine.storage.contents import Contents
 
-FORMAT_VERSION = 1
-_READERS = {"1": format_1.read}  # every format that was ever released
+FORMAT_VERSION = 2
+_READERS = {"1": format_1.read, "2": format_2.read}  # every format that was ever released
 _MAGIC = b"STAGEWISE MODEL "
 
 
 def write(contents: Contents) -> bytes:
-    body = format_1.write(contents)
+    body = format_2.write(contents)
     return b"%s%d\n%s\n%s" % (_MAGIC, FORMAT_VERSION, _checksum(body), body)
 
 
@@ -37,6 +37,12 @@ def read(stored: bytes) -> Contents:
         return _READERS[version](body)
     except (ValueError, TypeError, KeyError) as error:
         raise ModelFileError("The model file's content is not a valid model.") from error
+
+
+def fingerprint(stored: bytes) -> str:
+    """The start of a file's checksum, which tells one model from another."""
+    start = stored.index(b"\n") + 1
+    return stored[start : start + 16].decode()
 
 
 def _checksum(body: bytes) -> bytes:

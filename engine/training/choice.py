@@ -9,7 +9,11 @@ from engine.data.training_set import TrainingSet
 from engine.numerics.arrays import Array, ratio
 from engine.spec.schema import Spec
 from engine.training.held_out import HeldOut, TaskErrors
+from engine.training.plans import Plan
 from engine.training.tasks import Task
+
+# Choosing a count for every output gains a little Q² by luck alone.
+_WORTH_FITS_ALONE = 0.005
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,19 @@ class Choice:
 
 def choose_components(data: TrainingSet, tasks: list[Task], held_out: HeldOut) -> list[Choice]:
     return [_choose(data, task, held_out.errors[task]) for task in tasks]
+
+
+def compare_methods(data: TrainingSet, plan: Plan, held_out: HeldOut) -> dict[str, list[Choice]]:
+    """Each candidate at its best. That can be with a fit for each output."""
+    comparison = {
+        method: choose_components(data, tasks, held_out)
+        for method, tasks in plan.candidates.items()
+    }
+    if alone := choose_components(data, plan.alone, held_out):
+        method = alone[0].task.method
+        if (pooled_q2(alone) or 0.0) > (pooled_q2(comparison[method]) or 0.0) + _WORTH_FITS_ALONE:
+            comparison[method] = alone
+    return comparison
 
 
 def choose_method(spec: Spec, comparison: dict[str, list[Choice]]) -> str:

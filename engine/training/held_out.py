@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from engine.numerics.arrays import Array, Indices, column_squares
+from engine.numerics.arrays import Array, Indices, Mask, column_squares
 from engine.training.tasks import Task
+
+_WILD_ERROR = 15  # typical errors
 
 
 @dataclass(frozen=True)
@@ -71,3 +73,12 @@ class HeldOut:
     rows: Indices  # those that could be scored, ascending
     statistics: dict[int, Array]  # stage -> those rows x statistics
     errors: dict[Task, TaskErrors]
+
+
+def wild_errors(errors: Array) -> Mask:
+    """Those that are far beyond the rest, and large enough to sway a fit, as a typing error is."""
+    if np.isnan(errors).all():
+        return np.zeros(len(errors), dtype=bool)
+    sizes = np.abs(errors - np.nanmedian(errors))
+    is_far = sizes > _WILD_ERROR * np.nanmedian(sizes)
+    return np.asarray(is_far & (sizes**2 > 0.1 * np.nansum(sizes**2)))

@@ -9,24 +9,32 @@ from engine.training.tasks import Task, description_task, forecast_tasks, output
 
 # In order of preference: a later one has to be better, not merely as good.
 _CANDIDATES = ("mbpls", "pls", "network", "block_pls", "path")
+# `auto` also tries the first of them on each output alone, while that many fits are affordable.
+_MOST_FITS_ALONE = 30
 
 
 @dataclass(frozen=True)
 class Plan:
     stage: int
     candidates: dict[str, list[Task]]  # by method, with the spec's own first
+    alone: list[Task]  # a rival to the first candidate, with a task for each output; or none
     forecasts: list[Task]
     monitor: MonitorSize
 
     @property
     def tasks(self) -> list[Task]:
-        return [task for tasks in (*self.candidates.values(), self.forecasts) for task in tasks]
+        lists = *self.candidates.values(), self.alone, self.forecasts
+        return [task for tasks in lists for task in tasks]
 
 
 def plan_stage(whole: Split, stage: int) -> Plan:
-    data = whole.data
-    candidates = {method: output_tasks(data, stage, method) for method in _methods(data, stage)}
-    return Plan(stage, candidates, forecast_tasks(data, stage), size_monitor(whole, stage))
+    data, spec = whole.data, whole.data.spec
+    candidates = {m: output_tasks(data, stage, m) for m in _methods(data, stage)}
+    alone = []
+    if spec.method == "auto" and spec.outputs:
+        tasks = output_tasks(data, stage, _CANDIDATES[0], alone=True)
+        alone = tasks if len(candidates[_CANDIDATES[0]]) < len(tasks) <= _MOST_FITS_ALONE else []
+    return Plan(stage, candidates, alone, forecast_tasks(data, stage), size_monitor(whole, stage))
 
 
 def _methods(data: TrainingSet, stage: int) -> list[str]:

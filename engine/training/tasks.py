@@ -26,10 +26,10 @@ class Task:
         return {name: slice(columns[0], columns[-1] + 1) for name, columns in self.targets.items()}
 
 
-def output_tasks(data: TrainingSet, stage: int, method: str) -> list[Task]:
-    """The task with the most known blocks comes first."""
+def output_tasks(data: TrainingSet, stage: int, method: str, alone: bool = False) -> list[Task]:
+    """The task with the most known blocks comes first. `alone` is as `per_response`."""
     together = _all_unknown(data, stage, method, "output")
-    if data.spec.per_response:
+    if alone or data.spec.per_response:
         tasks = [
             replace(together, sources=data.layout.network.sources(stage, name), targets={name: one})
             for name, columns in together.targets.items()

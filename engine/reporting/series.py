@@ -1,0 +1,86 @@
+"""What was learnt of the plant in time, with the evidence."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from engine.data.training_set import TrainingSet
+from engine.numerics.arrays import Array
+from engine.reporting.baselines import as_baselines
+from engine.reporting.schemas import (
+    BlockDelay,
+    Notice,
+    OutputDynamics,
+    SeriesSummary,
+    StageDynamics,
+)
+from engine.series.learning import TrainedDynamics
+from engine.series.responses import Learnt
+from engine.spec.names import listing
+
+_NEAR_THE_LIMIT = 0.95
+
+
+def summarise_series(data: TrainingSet, trained: TrainedDynamics) -> SeriesSummary:
+    by_stage: dict[int, dict[str, OutputDynamics]] = {}
+    for learnt in trained.learnt:
+        outputs = by_stage.setdefault(learnt.response.stage, {})
+        outputs[learnt.response.output] = _output(data, learnt, trained.clock.step_seconds)
+    return SeriesSummary(
+        step_seconds=trained.clock.step_seconds,
+        runs=len(trained.clock.starts),
+        max_delay_steps=trained.longest_delay,
+        stages=[StageDynamics(stage=stage, outputs=by_stage[stage]) for stage in sorted(by_stage)],
+    )
+
+
+def series_notices(data: TrainingSet, trained: TrainedDynamics) -> Iterator[Notice]:
+    longest, series = trained.longest_delay, data.spec.series
+    blocks = {
+        w.block
+        for each in trained.learnt
+        for w in each.shape.delays
+        if w.last > _NEAR_THE_LIMIT * longest
+    }
+    if blocks:
+        message = (
+            f"The delay of {listing(sorted(blocks))} is near the longest that was looked for, "
+        )
+        yield Notice(code="delay_at_limit", message=f"{message}{longest}. Raise `max_delay_steps`.")
+    if series and series.time_column and not trained.clock.step_seconds:
+        yield Notice(
+            code="unsteady_times",
+            message=f"The times in {series.time_column!r} have no steady interval, so each row "
+            "counts as one step. For a continuous plant, upload with `interval_seconds`.",
+            columns=[series.time_column],
+        )
+
+
+def _output(data: TrainingSet, learnt: Learnt, step_seconds: float | None) -> OutputDynamics:
+    forward, windows = learnt.forward, learnt.response.windows
+    delays = [
+        BlockDelay(
+            block=lags.block,
+            delay_steps=lags.delay,
+            delay_seconds=step_seconds and lags.delay * step_seconds,
+            window_steps=lags.width,
+            error_without_delay=learnt.shape.evidence.get(lags.block),
+        )
+        for lags in learnt.shape.delays
+    ]
+    return OutputDynamics(
+        results=learnt.results,
+        delays=delays,
+        earliest_lag=min((window.first for window in windows), default=0),
+        deepest_lag=max((window.last for window in windows), default=0),
+        feedback_gain=forward.gain,
+        tested_results=len(forward.errors),
+        rmse=_rmse(forward.errors),
+        rmse_without_feedback=_rmse(forward.without_feedback),
+        rmse_static=_rmse(forward.static),
+        baseline_rmse=as_baselines(data.spec, np.array([_rmse(each) for each in forward.rules])),
+    )
+
+
+def _rmse(errors: Array) -> float:
+    return float(np.sqrt(np.mean(errors**2)))

@@ -1,0 +1,93 @@
+"""Where in time each row of a history stands."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from engine.fitted.series import LONGEST_GAP
+from engine.numerics.arrays import Array, Indices, Mask
+
+SECOND = 1_000_000  # times are whole microseconds
+RECENT_GAPS = 15
+
+_REGULAR = 0.7  # of the intervals, which lie near the usual one
+_NEAR = 0.25
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Of the rows that have a time, in order. A run is a stretch without a long gap."""
+
+    rows: Indices  # of the training set
+    positions: Array  # in steps
+    step_seconds: float | None
+
+    def among(self, is_kept: Mask) -> "Clock":
+        """For a training set of only some of the rows."""
+        kept = is_kept[self.rows]
+        rows = (np.cumsum(is_kept) - 1)[self.rows[kept]]
+        return Clock(rows, self.positions[kept], self.step_seconds)
+
+    @property
+    def starts(self) -> Indices:
+        """Where each run begins, among `rows`."""
+        return np.flatnonzero(np.diff(self.positions, prepend=-np.inf) >= LONGEST_GAP + 0.5)
+
+    @property
+    def ages(self) -> Indices:
+        """Whole steps since each row's run began."""
+        began = np.repeat(self.positions[self.starts], np.diff([*self.starts, len(self.rows)]))
+        return np.asarray(np.floor(self.positions - began + 0.5), dtype=np.int64)
+
+
+def read_clock(times: Array | None, row_numbers: Indices) -> Clock:
+    """Steady times set the step. Otherwise each row of the table is one, left-out rows too."""
+    rows, step_seconds = np.arange(len(row_numbers)), None
+    if times is None or np.isnat(times).mean() > 0.5:
+        positions = row_numbers.astype(float)
+    else:
+        rows, step = in_order(times)
+        instants = times[rows].astype(np.int64)
+        if step:
+            positions, step_seconds = instants / step, step / SECOND
+        else:
+            skipped = np.abs(np.diff(row_numbers[rows]))
+            positions = np.cumsum([0, *np.maximum(skipped, _counted(instants))], dtype=float)
+    return Clock(rows, positions, step_seconds)
+
+
+def in_order(times: Array) -> tuple[Indices, float | None]:
+    """The rows that have a time, the earliest first; and their interval, if it is steady.
+
+    Times that are no steady clock may be coarse or misread, so the rows' own order then stands,
+    unless it is plainly the newest first.
+    """
+    rows = np.flatnonzero(~np.isnat(times))
+    instants = times[rows].astype(np.int64)
+    ascending = np.argsort(instants, kind="stable")
+    gaps = np.diff(instants[ascending])
+    usual = float(np.median(gaps)) if len(gaps) else 0.0
+    if usual and np.mean(np.abs(gaps - usual) <= _NEAR * usual) >= _REGULAR:
+        return rows[ascending], usual
+    return (rows[::-1] if np.sign(np.diff(instants)).sum() < 0 else rows), None
+
+
+def steps_in(gap: int, recent: tuple[int, ...]) -> int:
+    """How many steps a gap counts as where each reading is one: more only far beyond any lately."""
+    if not recent or gap < (LONGEST_GAP + 0.5) * max(recent):
+        return 1
+    return round(gap / usual_gap(recent))
+
+
+def usual_gap(recent: tuple[int, ...]) -> int:
+    return sorted(recent)[len(recent) // 2]
+
+
+def _counted(instants: Indices) -> list[int]:
+    counts: list[int] = []
+    recent: tuple[int, ...] = ()
+    for gap in np.diff(instants).tolist():
+        counts.append(steps_in(gap, recent))
+        if gap > 0:
+            recent = (*recent[1 - RECENT_GAPS :], gap)
+    return counts

@@ -1,0 +1,97 @@
+"""Finding each block's delay, as the one stretch of its past that best explains the results.
+
+Sparse results cannot support a weight for every lag. So all delays are scanned by their
+cross-covariance and the best few are fitted. The winner is moved and resized while that gains.
+"""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from engine.numerics.arrays import Array, row_squares, spectrum
+from engine.series.lags import Design, Lags
+from engine.series.ridge import most_likely
+from engine.series.target import Target
+from engine.series.timeline import Timeline
+
+_SCANNED_WIDTHS = (1, 4, 16, 64)
+_PEAKS = 3  # of each scan
+_MOST_RESULTS = 1000
+_GLIMPSE = 2000
+_MOST_SWEEPS = 3
+_WORTH_A_SEARCH = 6  # in twice the log likelihood
+_MOVES = (0, 0), (1, 1), (-1, -1), (1, 0), (-1, 0), (0, 1), (0, -1)  # of the first and last lag
+
+
+def with_past(timeline: Timeline, target: Target, design: Design) -> Target:
+    """The results whose runs reach back as far as the design; but at least half of them."""
+    ages, reach = timeline.ages[target.rows], max((lags.last for lags in design), default=0)
+    return target.only(ages >= min(reach, np.median(ages)))
+
+
+def find_delays(timeline: Timeline, target: Target, design: Design, longest: int) -> Design:
+    """From a guess for each block, improves one block after another."""
+    target, found, unsettled = target.thinned(_MOST_RESULTS), list(design), len(design)
+    for turn in range(_MOST_SWEEPS * len(found)):
+        before = found.pop(index := turn % len(found))
+        found.insert(index, _best_lags(timeline, target, tuple(found), before, longest))
+        unsettled = (unsettled if found[index].overlaps(before) else len(found)) - 1
+        if not unsettled:
+            break
+    return tuple(found)
+
+
+def _best_lags(
+    timeline: Timeline, target: Target, others: Design, guess: Lags, longest: int
+) -> Lags:
+    at_once = Lags(guess.block, 0, 0)
+    _, unexplained = most_likely(*timeline.levelled(target, others))
+    seeds = (at_once, guess, *_scan(timeline, target, guess.block, unexplained, longest))
+    target = with_past(timeline, target, (*others, *seeds))
+    known, results = timeline.levelled(target, others)
+
+    @cache
+    def cost(lags: Lags) -> float:
+        columns = target.levelled(timeline.columns(target.rows, (lags,)))
+        return most_likely(np.hstack([known, columns]), results)[0]
+
+    best = min(seeds, key=cost)
+    if best != at_once and cost(best) > cost(at_once) - _WORTH_A_SEARCH:
+        return at_once
+    best = _descend(best._replace(tapers=False), cost, longest)
+    if best.width > 2:
+        tapering = Lags(best.block, best.first, min(best.last + best.width, longest), tapers=True)
+        best = min(best, _descend(tapering, cost, longest), key=cost)
+    return best
+
+
+def _descend(best: Lags, cost: Callable[[Lags], float], longest: int) -> Lags:
+    stride = max(best.width // 2, 4)
+    while stride:
+        nearby = (
+            best._replace(first=best.first + stride * first, last=best.last + stride * last)
+            for first, last in _MOVES
+        )
+        moved = min((lags for lags in nearby if 0 <= lags.first <= lags.last <= longest), key=cost)
+        best, stride = moved, stride // 2 if moved == best else stride
+    return best
+
+
+def _scan(
+    timeline: Timeline, target: Target, block: str, errors: Array, longest: int
+) -> list[Lags]:
+    """Where the block's whitened cross-covariance with the errors peaks."""
+    sums = timeline.lagged_sums(target.rows, target.levelled(errors), block, longest + 1)
+    glimpse = Target.of(np.zeros(len(timeline.ages)), timeline.grades).thinned(_GLIMPSE)
+    peaks = []
+    for width in (width for width in _SCANNED_WIDTHS if width <= longest + 1):
+        means = glimpse.centred(timeline.columns(glimpse.rows, (Lags(block, 0, width - 1),)))
+        strengths, axes = spectrum(means.T @ means)
+        whitening = axes / np.sqrt(strengths + 0.01 * strengths.sum() / len(axes))
+        scores = row_squares((sums[:-width] - sums[width:]) @ whitening)
+        padded = np.pad(scores, 1)
+        tops = np.flatnonzero((scores > padded[:-2]) & (scores >= padded[2:]))
+        firsts = tops[np.argsort(-scores[tops])[:_PEAKS]].tolist()
+        peaks += [Lags(block, first, first + width - 1) for first in firsts]
+    return peaks

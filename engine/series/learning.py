@@ -1,0 +1,110 @@
+"""From a training set in time order to its responses. Start here to follow `series`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from joblib import Parallel, delayed
+
+from engine.data.training_set import FEWEST_ROWS, TrainingSet
+from engine.errors import DataError
+from engine.fitted.series import Dynamics
+from engine.fitted.stage import Stage
+from engine.series.clock import Clock
+from engine.series.delays import with_past
+from engine.series.inputs import Inputs
+from engine.series.lags import Design, Lags
+from engine.series.responses import Learnt, fit_response
+from engine.series.ridge import most_likely
+from engine.series.shapes import MOST_RESULTS, Shape, choose_shape, trial_of
+from engine.series.target import Target
+from engine.series.timeline import Timeline
+from engine.training.held_out import wild_errors
+
+_LONGEST_DELAY = 1000
+
+Shapes = dict[tuple[int, str], Shape]  # by stage and output
+
+
+@dataclass(frozen=True)
+class TrainedDynamics:
+    dynamics: Dynamics
+    clock: Clock
+    longest_delay: int
+    learnt: list[Learnt]  # for each response
+
+    @property
+    def shapes(self) -> Shapes:
+        return {(each.response.stage, each.response.output): each.shape for each in self.learnt}
+
+
+def learn_dynamics(
+    data: TrainingSet,
+    clock: Clock,
+    last_stage: Stage,
+    advance: Callable[[float], object],
+    shapes: Shapes | None = None,
+) -> TrainedDynamics:
+    """With `shapes`, they are taken as found."""
+    timeline = Timeline(data, clock, Inputs(data.layout, last_stage))
+    longest = data.spec.series.max_delay_steps if data.spec.series else None
+    if longest is None:
+        longest = min(len(clock.rows) // 10, _LONGEST_DELAY)
+    longest = min(longest, int(timeline.ages.max()))
+    jobs = [
+        delayed(_learn_output)(data, timeline, block.name, column, longest, shapes or {})
+        for block in data.layout.network.outputs
+        for column in data.targets[block.name]
+    ]
+    learnt: list[Learnt] = []
+    for done, of_output in enumerate(Parallel(require="sharedmem", return_as="generator")(jobs), 1):
+        learnt += of_output
+        advance(done / len(jobs))
+    responses = tuple(each.response for each in learnt)
+    dynamics = Dynamics(timeline.holds, timeline.levelled_grades, responses)
+    return TrainedDynamics(dynamics, clock, longest, learnt)
+
+
+def _learn_output(
+    data: TrainingSet, timeline: Timeline, block: str, column: int, longest: int, shapes: Shapes
+) -> list[Learnt]:
+    """The last stage goes first. With the least left unexplained, it sees the delays best."""
+    network, name = data.layout.network, data.names[column]
+    every = Target.of(data.values[timeline.clock.rows, column], timeline.grades)
+    if len(every) < FEWEST_ROWS:
+        raise DataError(
+            f"Training needs {FEWEST_ROWS} rows with a time and {name!r}, not {len(every)}."
+        )
+    every = every.only(~wild_errors(every.centred(every.results)))
+    stages = [s for s in network.stages if network.blocks[block] in network.unknown(s, "output")]
+    learnt: list[Learnt] = []
+    proven: dict[str, Lags] = {}
+    for stage in reversed(stages):
+        sources = (each for each in network.sources(stage, block) if each in timeline.inputs.spans)
+        guess = tuple(proven.get(source, Lags(source, 0, 0)) for source in sources)
+        target, read_as = _allowing_for_drift(timeline, every, guess), timeline
+        if not (shape := shapes.get((stage, name))):
+            read_as, shape = _search(timeline, target, guess, longest)
+        proven |= {lags.block: lags for lags in shape.delays if lags.last}
+        learnt.insert(0, fit_response(stage, name, read_as, target, shape, with_scores=not learnt))
+    return learnt
+
+
+def _allowing_for_drift(timeline: Timeline, target: Target, design: Design) -> Target:
+    some = target.thinned(MOST_RESULTS)
+    _, errors = most_likely(*timeline.levelled(some, design))
+    return replace(target, removed=some.allowing_for(errors).removed)
+
+
+def _search(
+    timeline: Timeline, target: Target, guess: Design, longest: int
+) -> tuple[Timeline, Shape]:
+    """Lags can span a change of grade, and the results say how the inputs are best read there."""
+    found = [(timeline, choose_shape(timeline, target, guess, longest))]
+    if len(timeline.inputs.grade_offsets) == 1 or not any(lags.last for lags in found[0][1].design):
+        return found[0]
+    carried = timeline.with_grade_carried()
+    found.append((carried, choose_shape(carried, target, guess, longest)))
+    both = with_past(
+        timeline, target.thinned(MOST_RESULTS), found[0][1].delays + found[1][1].delays
+    )
+    return min(found, key=lambda pair: trial_of(pair[0], both, pair[1].design).total)

@@ -1,0 +1,94 @@
+"""Ridge regression, judged by runs of held-out results or by its marginal likelihood."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import cho_solve, solve_triangular
+
+from engine.numerics.arrays import Array, Indices, spectrum, sum_of_squares
+
+# For each result. No direction with under 1% of an input's deviation is trusted.
+PENALTIES = 10.0 ** np.arange(-4, 2.1, 0.5)
+_TINY = 1e-300
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The held-out squared errors of one design, in each fold, at its best penalty."""
+
+    squares: Array
+
+    @property
+    def total(self) -> float:
+        return float(self.squares.sum())
+
+    def beats(self, other: "Trial", errors: float, share: float = 0.02) -> bool:
+        """By that share, and by that many standard errors of the folds' ratios."""
+        gains = np.log(other.squares + _TINY) - np.log(self.squares + _TINY)
+        is_steady = gains.mean() > errors * gains.std() / max(len(gains) - 1, 1) ** 0.5
+        return bool(self.total < (1 - share) * other.total and is_steady)
+
+
+class Ridge:
+    """For centred columns and results."""
+
+    def __init__(self, columns: Array, results: Array, folds: Indices) -> None:
+        self._count, self.folds = len(results), np.unique(folds)
+        both = np.column_stack([columns, results])
+        parts = np.split(both, np.searchsorted(folds, self.folds[1:]))
+        self._moments = np.array([part.T @ part for part in parts])
+        self._total = self._moments.sum(axis=0)
+
+    def trials(self, widths: list[int]) -> list[Trial]:
+        """Of the leading columns, up to each of the widths."""
+        squares = self._squares(widths, PENALTIES[::2])
+        best = squares.sum(axis=0).argmin(axis=0)
+        return [Trial(squares[:, penalty, index]) for index, penalty in enumerate(best)]
+
+    def penalty(self) -> float:
+        """The largest whose error is within half a standard error of the best."""
+        squares = self._squares([len(self._total) - 1], PENALTIES)[:, :, 0]
+        excess = squares - squares[:, [squares.sum(axis=0).argmin()]]
+        is_close = excess.sum(axis=0) <= 0.5 * excess.std(axis=0) * len(squares) ** 0.5
+        return float(PENALTIES[is_close][-1])
+
+    def slopes(self, penalty: float, without: int | None = None) -> Array:
+        moments = self._total - self._moments[self.folds == without].sum(axis=0)
+        return np.asarray(cho_solve((self._root(moments, penalty), True), moments[:-1, -1]))
+
+    def _root(self, moments: Array, penalty: float) -> Array:
+        penalised = moments[:-1, :-1].copy()
+        penalised.flat[:: len(penalised) + 1] += penalty * self._count
+        return np.linalg.cholesky(penalised)
+
+    def _squares(self, widths: list[int], penalties: Array) -> Array:
+        """Folds x penalties x widths. One Cholesky factor serves every leading set of columns."""
+        is_used = np.arange(len(self._total) - 1)[:, None] < widths
+        squares = np.empty((len(self._moments), len(penalties), len(widths)))
+        for fold, held_out in enumerate(self._moments):
+            learnt = self._total - held_out
+            for index, penalty in enumerate(penalties):
+                root = self._root(learnt, penalty)
+                halfway = solve_triangular(root, learnt[:-1, -1:], lower=True, check_finite=False)
+                slopes = solve_triangular(root.T, halfway * is_used, check_finite=False)
+                to_errors = np.vstack([-slopes, np.ones(len(widths))])
+                squares[fold, index] = (held_out @ to_errors * to_errors).sum(axis=0)
+        return np.maximum(squares, 0.0)
+
+
+def most_likely(columns: Array, results: Array) -> tuple[float, Array]:
+    """Minus twice the log marginal likelihood at the best penalty, and the errors of that fit.
+
+    It ranks designs much as cross-validation does, at a fraction of the cost.
+    """
+    count = len(results)
+    if columns.shape[1] > count:
+        strengths, directions = spectrum(columns @ columns.T)
+    else:
+        strengths, axes = spectrum(columns.T @ columns)
+        directions = columns @ (axes / np.sqrt(strengths))
+    along, penalties = results @ directions, count * PENALTIES[:, None]
+    kept = strengths / (strengths + penalties)
+    left = np.maximum(sum_of_squares(results) - kept @ along**2, _TINY)
+    costs = count * np.log(left) + np.log1p(strengths / penalties).sum(axis=1)
+    return float(costs.min()), results - directions @ (kept[costs.argmin()] * along)

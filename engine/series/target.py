@@ -1,0 +1,79 @@
+"""One output's results, and how rows are weighed so that its drift does not mislead a fit."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from engine.numerics.arrays import Array, Indices, Mask, evenly, ratio
+
+FOLDS = 10
+_NEIGHBOURS = 50
+# With all of the local mean gone, only the quick changes would be left, in which noise looms large.
+_MOST_REMOVED = 0.8
+
+
+@dataclass(frozen=True)
+class Target:
+    rows: Indices  # of the timeline, ascending
+    results: Array
+    grades: Indices
+    folds: Indices  # runs of results
+    removed: float = 0.0  # the share of the local mean that `levelled` takes out
+
+    @classmethod
+    def of(cls, results: Array, grades: Indices) -> "Target":
+        """From every row of the timeline, with NaN where there is no result."""
+        rows = np.flatnonzero(~np.isnan(results))
+        folds = np.arange(len(rows)) * min(FOLDS, len(rows)) // max(len(rows), 1)
+        return cls(rows, results[rows], grades[rows], folds)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def only(self, kept: Indices | Mask | slice) -> "Target":
+        return Target(
+            self.rows[kept], self.results[kept], self.grades[kept], self.folds[kept], self.removed
+        )
+
+    def thinned(self, at_most: int) -> "Target":
+        return self.only(evenly(len(self), at_most))
+
+    def grade_means(self, values: Array, grade_count: int) -> Array:
+        """A row for each grade. One without a result has the mean of all."""
+        member = np.asarray(np.arange(grade_count)[:, None] == self.grades, dtype=float)
+        member[~member.any(axis=1)] = 1.0
+        return np.asarray(member / member.sum(axis=1, keepdims=True) @ values)
+
+    def centred(self, values: Array) -> Array:
+        """`values`, with a row for each result, less the means of their grades."""
+        values = values - values[0]  # so that a constant becomes zero exactly
+        return np.asarray(values - self.grade_means(values, self.grades.max() + 1)[self.grades])
+
+    def levelled(self, values: Array) -> Array:
+        """Also less part of the local mean. Feedback will follow the level, so the fit need not."""
+        centred = self.centred(values)
+        return centred - self.removed * self._local_means(centred) if self.removed else centred
+
+    def allowing_for(self, errors: Array) -> "Target":
+        """Removes as much as makes these errors' local means no larger than chance would.
+
+        That is generalised least squares, for a level that differs from one stretch to the next.
+        """
+        if self._neighbours < 3:
+            return self
+        local = self._local_means(errors)
+        by_chance = np.var(errors - local) / (self._neighbours - 1)
+        removed = 1 - np.sqrt(ratio(by_chance, float(np.var(local)), 1.0))
+        return replace(self, removed=float(np.clip(removed, 0, _MOST_REMOVED)))
+
+    @property
+    def _neighbours(self) -> int:
+        return min(_NEIGHBOURS, len(self) // FOLDS)
+
+    def _local_means(self, values: Array) -> Array:
+        means = np.empty_like(values)
+        for grade in np.unique(self.grades):
+            members = self.grades == grade
+            means[members] = uniform_filter1d(values[members], max(self._neighbours, 1), axis=0)
+        return means

@@ -1,0 +1,121 @@
+"""A history's inputs step by step, from which the mean of any window is one subtraction."""
+
+from copy import copy
+
+import numpy as np
+from scipy import sparse
+
+from engine.data.training_set import TrainingSet
+from engine.fitted.series import Window
+from engine.numerics.arrays import Array, Indices, evenly, principal_axes
+from engine.series.clock import Clock
+from engine.series.inputs import Inputs, steps_to_hold, with_held
+from engine.series.lags import Design
+from engine.series.target import Target
+
+# Past this many inputs, the widest blocks are followed through their principal components.
+_MOST_COLUMNS = 400
+_FEWEST_COMPONENTS = 20
+_GLIMPSE = 2000
+_MOST_LEVELLED_GRADES = 16  # the filter's size grows with their square
+
+
+class Timeline:
+    """Rows are counted as in the clock. Before a run began, its first row is taken to have held."""
+
+    def __init__(self, data: TrainingSet, clock: Clock, inputs: Inputs) -> None:
+        self.clock, self.inputs, self.ages = clock, inputs, clock.ages
+        self.grades = data.grades[clock.rows]
+        self.levelled_grades, self.carries_grade = _latest_grades(self.grades), False
+        # The runs lie end to end. A step with several rows has the last, and one with none holds.
+        advances = np.diff(self.ages, prepend=0)
+        advances[clock.starts] = 1
+        self._ticks = np.cumsum(advances) - 1
+        self._row_at = np.searchsorted(self._ticks, np.arange(self._ticks[-1] + 1), "right") - 1
+        self.holds = np.zeros(len(inputs.features))
+        self._bases: dict[str, Array] = {}  # a wide block's inputs -> its columns here
+        self._sums = {block: _running_sums(self._read(data, block)) for block in inputs.spans}
+
+    def with_grade_carried(self) -> "Timeline":
+        """In which a change of grade takes as long to arrive as any other change of the inputs."""
+        other = copy(self)
+        other.carries_grade, other._sums = True, {}
+        for block, span in self.inputs.spans.items():
+            offsets = self._reduced(block, self.inputs.grade_offsets[:, span])
+            other._sums[block] = _running_sums(offsets[self.grades[self._row_at]])
+            other._sums[block] += self._sums[block]
+        return other
+
+    def width(self, design: Design) -> int:
+        return sum(self._sums[lags.block].shape[1] for lags in design)
+
+    def columns(self, rows: Indices, design: Design) -> Array:
+        """Rows x the design's columns."""
+        columns, start = np.zeros((len(rows), self.width(design))), 0
+        for lags in design:
+            part = columns[:, start : (start := start + self.width((lags,)))]
+            for window in (windows := lags.windows):
+                part += self._total(rows, window) / (window.width * len(windows))
+        return columns
+
+    def levelled(self, target: Target, design: Design) -> tuple[Array, Array]:
+        """The columns and the results, as a fit is to see them."""
+        return target.levelled(self.columns(target.rows, design)), target.levelled(target.results)
+
+    def lagged_sums(self, rows: Indices, weights: Array, block: str, lags: int) -> Array:
+        """Lags + 1 x columns. Row a less row b is the weighted sum of the rows' lags a to b - 1."""
+        sums, ticks = self._sums[block], self._ticks[rows]
+        ends = np.maximum(ticks + 1 - np.arange(lags + 1)[:, None], ticks - self.ages[rows])
+        entries = np.tile(weights, lags + 1), ends.ravel(), np.arange(lags + 2) * len(rows)
+        return np.asarray(sparse.csr_array(entries, shape=(lags + 1, len(sums))) @ sums)
+
+    def in_windows(self, design: Design, weights: Array) -> tuple[tuple[Window, ...], Array]:
+        """Weights on a design's columns, restated for the inputs of plain windows."""
+        windows, parts, start = [], [weights[:0]], 0
+        for lags in design:
+            part = weights[start : (start := start + self.width((lags,)))]
+            if lags.block in self._bases:
+                part = self._bases[lags.block] @ part
+            windows += lags.windows
+            parts += [part / len(lags.windows)] * len(lags.windows)
+        return tuple(windows), np.vstack(parts)
+
+    def _total(self, rows: Indices, window: Window) -> Array:
+        sums, ticks = self._sums[window.block], self._ticks[rows]
+        began = ticks - self.ages[rows]
+        end, start = (np.maximum(ticks - lag, began) for lag in (window.first - 1, window.last))
+        total = sums[end] - sums[start]
+        if len(early := np.flatnonzero(end - start < window.width)):
+            lacking = window.width - (end - start)[early, None]
+            total[early] += lacking * (sums[began[early] + 1] - sums[began[early]])
+        return np.asarray(total)
+
+    def _read(self, data: TrainingSet, block: str) -> Array:
+        """Steps x columns."""
+        span = self.inputs.spans[block]
+        features, scale = self.inputs.features[span], self.inputs.scale.of(span)
+        rows = scale.standardise(data.cells(self.clock.rows, features), self.grades)
+        for index, column in enumerate(rows.T):
+            hold = self.holds[span.start + index] = steps_to_hold(column, self._ticks)
+            if data.gappy[features[index]]:
+                column[:] = with_held(column, self._ticks, self.ages, hold)
+        rows = self.inputs.covariances[block].complete(rows)
+        most = max(_MOST_COLUMNS // len(self.inputs.spans), _FEWEST_COMPONENTS)
+        if len(self.inputs.features) > _MOST_COLUMNS and rows.shape[1] > most:
+            self._bases[block] = principal_axes(rows[evenly(len(rows), _GLIMPSE)], most)[1]
+        return self._reduced(block, rows)[self._row_at]
+
+    def _reduced(self, block: str, rows: Array) -> Array:
+        return rows @ self._bases[block] if block in self._bases else rows
+
+
+def _running_sums(rows: Array) -> Array:
+    sums = np.zeros((len(rows) + 1, rows.shape[1]))
+    np.cumsum(rows, axis=0, out=sums[1:])
+    return sums
+
+
+def _latest_grades(grades: Indices) -> Indices:
+    """Those that get a level of their own: made last, they are the likeliest to be made next."""
+    found, since = np.unique(grades[::-1], return_index=True)
+    return np.sort(found[np.argsort(since)[: _MOST_LEVELLED_GRADES if len(found) > 1 else 0]])

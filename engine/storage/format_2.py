@@ -1,0 +1,105 @@
+"""Format 2: format 1, with the key `series` added to its first line."""
+
+from dataclasses import replace
+
+from pydantic_core import from_json, to_json
+
+from engine.fitted.series import Drift, Dynamics, Response, Series, Window
+from engine.storage.contents import Contents
+from engine.storage.format_1 import INTEGERS, Json, read_array, read_keys, write_array, write_keys
+
+_LONGEST_LAG = 20_000
+
+
+def write(contents: Contents) -> bytes:
+    series = contents.parameters.series
+    stored = write_keys(contents) | {"series": series and _write_series(series)}
+    return to_json(stored) + b"\n" + contents.report
+
+
+def read(body: bytes) -> Contents:
+    first_line, _, report = body.partition(b"\n")
+    stored = from_json(first_line)
+    contents = read_keys(stored, report)
+    series = _read_series(stored["series"]) if stored["series"] else None
+    return replace(contents, parameters=replace(contents.parameters, series=series))
+
+
+def _write_series(series: Series) -> Json:
+    return {
+        "step_seconds": series.step_seconds,
+        "dynamics": _write_dynamics(series.dynamics),
+        "pooled_dynamics": series.pooled_dynamics and _write_dynamics(series.pooled_dynamics),
+    }
+
+
+def _read_series(stored: Json) -> Series:
+    seconds, pooled = stored["step_seconds"], stored["pooled_dynamics"]
+    return Series(
+        step_seconds=float(seconds) if seconds else None,
+        dynamics=_read_dynamics(stored["dynamics"]),
+        pooled_dynamics=_read_dynamics(pooled) if pooled else None,
+    )
+
+
+def _write_dynamics(dynamics: Dynamics) -> Json:
+    return {
+        "holds": write_array(dynamics.holds),
+        "levelled_grades": write_array(dynamics.levelled_grades, INTEGERS),
+        "responses": [_write_response(response) for response in dynamics.responses],
+    }
+
+
+def _read_dynamics(stored: Json) -> Dynamics:
+    return Dynamics(
+        holds=read_array(stored["holds"]),
+        levelled_grades=read_array(stored["levelled_grades"], INTEGERS),
+        responses=tuple(map(_read_response, stored["responses"])),
+    )
+
+
+def _write_response(response: Response) -> Json:
+    drift = response.drift
+    return {
+        "stage": response.stage,
+        "output": response.output,
+        "windows": [{"block": w.block, "first": w.first, "last": w.last} for w in response.windows],
+        "weights": write_array(response.weights),
+        "intercepts": write_array(response.intercepts),
+        "carries_grade": response.carries_grade,
+        "spread": response.spread,
+        "lifetime": response.lifetime,
+        "drift": {
+            "noise": drift.noise,
+            "variances": write_array(drift.variances),
+            "lifetimes": write_array(drift.lifetimes),
+            "quantile": drift.quantile,
+        },
+    }
+
+
+def _read_response(stored: Json) -> Response:
+    drift = stored["drift"]
+    return Response(
+        stage=int(stored["stage"]),
+        output=str(stored["output"]),
+        windows=tuple(map(_read_window, stored["windows"])),
+        weights=read_array(stored["weights"]),
+        intercepts=read_array(stored["intercepts"]),
+        carries_grade=bool(stored["carries_grade"]),
+        spread=float(stored["spread"]),
+        lifetime=float(stored["lifetime"]),
+        drift=Drift(
+            noise=float(drift["noise"]),
+            variances=read_array(drift["variances"]),
+            lifetimes=read_array(drift["lifetimes"]),
+            quantile=float(drift["quantile"]),
+        ),
+    )
+
+
+def _read_window(stored: Json) -> Window:
+    window = Window(str(stored["block"]), int(stored["first"]), int(stored["last"]))
+    if not 0 <= window.first <= window.last <= _LONGEST_LAG:  # memory is set aside for each
+        raise ValueError(window)
+    return window

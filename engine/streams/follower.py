@@ -1,0 +1,234 @@
+"""The step that follows a stream. Start here to follow a reading."""
+
+from bisect import bisect_left
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import NamedTuple, TypeVar, cast
+
+from engine.errors import SampleError
+from engine.fitted.parameters import Parameters
+from engine.fitted.series import LONGEST_GAP
+from engine.scoring.estimates import off_spec_chance
+from engine.scoring.results import Caution, caution
+from engine.scoring.scorer import Scorer
+from engine.series.clock import SECOND
+from engine.streams.pacing import Pacing, Step, pace
+from engine.streams.past import Mark
+from engine.streams.readings import Numbers, Parsed, Parser, to_time
+from engine.streams.results import Heading, StepResult
+from engine.streams.state import Memory, State
+from engine.streams.track import Feedback, Track, tracks_of
+from engine.streams.transit import Flow
+
+Item = TypeVar("Item")
+
+_MOST_WAITING = 5000
+_REASONS = {
+    "far_future": "Its time is far ahead of both the clock and the stream.",
+    "nothing_known": "It holds none of the model's columns.",
+    "late_or_repeated": "The stream already has these values at this time or a later one.",
+    "repeated_result": "The stream already has this result.",
+    "no_such_result": "The stream has no result at exactly that time to withdraw.",
+    "no_step_for_result": "The stream has no step at that time, so nothing is learnt from it.",
+    "result_too_old": "Too many later results have been learnt for this one to change anything.",
+    "too_many_waiting": f"{_MOST_WAITING:,} results are already waiting for their steps.",
+}
+
+
+def skipped(code: str, columns: Iterable[str] = ()) -> Caution:
+    return caution(code, _REASONS[code], list(columns))
+
+
+class Made(NamedTuple):
+    step: Step
+    result: StepResult
+    mark: Mark | None  # None without `series`
+
+
+class Transition(NamedTuple):
+    state: State
+    made: list[Made]
+    skipped: list[Caution]
+
+
+class Follower:
+    """It holds nothing of any stream, and reads no clock."""
+
+    def __init__(self, parameters: Parameters, scorer: Scorer, fingerprint: str) -> None:
+        self.fingerprint, self.scorer = fingerprint, scorer
+        self.parser = Parser(scorer.layout)
+        self.tracks = tracks_of(parameters, scorer.layout)
+        self._spec, self._lags = parameters.spec, scorer.layout.lags
+        seconds = parameters.series and parameters.series.step_seconds
+        self.step_length = seconds * SECOND if seconds else None
+        # The earlier steps that a result can depend on.
+        self.reach = max(self._lags, 0, *(track.reach for track in self.tracks))
+
+    def blank_memory(self) -> Memory:
+        feedbacks = tuple(track.start() for track in self.tracks)
+        return Memory(self.fingerprint, (), (None,) * len(feedbacks), feedbacks)
+
+    def step(self, state: State, reading: Parsed, now: int | None = None) -> Transition:
+        memory, pacing = state.memory or self.blank_memory(), state.pacing
+        if memory.model != self.fingerprint:
+            raise SampleError("The stream's state was made by another model. Start a new one.")
+        if now is not None and pacing.is_far_ahead(reading.time, now):
+            return Transition(state, [], [skipped("far_future", reading.results)])
+        made, notes = [], []
+        if reading.values is not None or (reading.grade and not reading.results):
+            pacing, steps = pace(pacing, reading, state.grid)
+            if pacing is state.pacing:
+                notes.append(skipped("late_or_repeated"))
+            number = state.pacing.number
+            for step in steps:
+                memory = self._with_waiting_learnt(memory, state.pacing, step.time)
+                if step.number - number > LONGEST_GAP:
+                    memory = memory._replace(history=())
+                beside = {} if state.grid else reading.results
+                memory, one = self._advance(memory, step, beside, pacing)
+                made.append(one)
+                number = step.number
+        elif not reading.results:
+            notes.append(skipped("nothing_known"))
+        for output, result in reading.results.items() if self.tracks else ():
+            memory, code = self.take_result(memory, pacing, reading.time, output, result)
+            if code:
+                notes.append(skipped(code, [output]))
+        return Transition(State(state.grid, pacing, memory), made, notes)
+
+    def take_result(
+        self, memory: Memory, pacing: Pacing, time: int, output: str, result: float | None
+    ) -> tuple[Memory, str | None]:
+        """None withdraws. Also gives the reason, if nothing came of it."""
+        if pacing.last_step is not None and time <= pacing.last_step:
+            return self._learn(memory, pacing, time, output, result)
+        waiting = memory.waiting
+        start = bisect_left(waiting, (time, output))
+        is_there = start < len(waiting) and waiting[start][:2] == (time, output)
+        new = () if result is None else ((time, output, result),)
+        if len(waiting) - is_there + len(new) > _MOST_WAITING:
+            return memory, "too_many_waiting"
+        changed = (*waiting[:start], *new, *waiting[start + is_there :])
+        return memory._replace(waiting=changed), None
+
+    def rehearse(self, steps: Iterable[Step]) -> tuple[Memory, Mark | None]:
+        """The memory that stored steps leave, and the last one's mark. Nothing is predicted."""
+        memory, mark, number = self.blank_memory(), None, 0
+        for step in steps:
+            history = memory.history if step.number - number <= LONGEST_GAP else ()
+            values, number = self.parser.renamed(step.values), step.number
+            memory = memory._replace(history=self._remembered(history, values))
+            if self.tracks:
+                readings = self.scorer.reader.read(values, step.grade, ())
+                which, grade = readings.grade.is_pooled, readings.grade.index
+                track, position = self.tracks[which], self._position(step)
+                flow = track.transit.advance(
+                    memory.flows[which], position, readings.features, grade
+                )
+                numbers = track.numbers_for_mark(track.transit.total(flow, grade), None)
+                mark = Mark(step.time, position, which, grade, numbers)
+                memory = memory._replace(flows=_with(memory.flows, which, flow))
+        return memory, mark
+
+    def _advance(
+        self, memory: Memory, step: Step, results: Numbers, pacing: Pacing
+    ) -> tuple[Memory, Made]:
+        """The `results` that came with the step count only where the model has them as inputs."""
+        values = step.values | results if results else step.values
+        readings = self.scorer.reader.read(values, step.grade, memory.history)
+        history = self._remembered(memory.history, values)
+        if not self.tracks:
+            result = cast(StepResult, self.scorer.score(readings, None, ()))
+            result["time"], result["heading"] = to_time(step.time), []
+            return memory._replace(history=history), Made(step, result, None)
+
+        which, grade = readings.grade.is_pooled, readings.grade.index
+        track, feedback, position = (
+            self.tracks[which],
+            memory.feedbacks[which],
+            self._position(step),
+        )
+        flow = track.transit.advance(memory.flows[which], position, readings.features, grade)
+        total = track.transit.total(flow, grade)
+        told = track.predict(feedback.belief, total, position, grade)
+        result = cast(StepResult, self.scorer.score(readings, None, (), track.by_stages(told)))
+        result["time"], result["heading"] = to_time(step.time), []
+        if track.in_advance:
+            step_length = self.step_length or pacing.usual_gap
+            result["heading"] = self._heading(
+                track, feedback, flow, grade, result, step, step_length
+            )
+        if flow.tick < (needed := track.warm_up.get(result["stage"], 0)):
+            message = (
+                f"The model looks {needed} steps back, and has {flow.tick} since the last gap."
+            )
+            result["warnings"].append(caution("warming_up", message))
+        mark = Mark(step.time, position, which, grade, track.numbers_for_mark(total, told))
+        flows, past = _with(memory.flows, which, flow), memory.past.add(mark)
+        return memory._replace(history=history, flows=flows, past=past), Made(step, result, mark)
+
+    def _heading(
+        self,
+        track: Track,
+        feedback: Feedback,
+        flow: Flow,
+        grade: int,
+        result: StepResult,
+        step: Step,
+        step_length: float | None,
+    ) -> list[Heading]:
+        found: list[Heading] = []
+        for steps, by_stage in track.in_advance.items():
+            total = track.transit.total(flow, grade, steps)
+            ahead, due = track.predict(feedback.belief, total, flow.position + steps, grade), None
+            with suppress(OverflowError):
+                due = to_time(step.time + round(steps * step_length)) if step_length else None
+            for stage, responses in by_stage.items():
+                for output, estimate in ahead.estimates(responses).items():
+                    if stage <= result["stage"] and output in result["predictions"]:
+                        if limits := self._spec.specifications.get(output):
+                            estimate["off_spec_probability"] = off_spec_chance(estimate, limits)
+                        found.append(
+                            {
+                                "stage": stage,
+                                "column": output,
+                                "steps": steps,
+                                "due": due,
+                                **estimate,
+                            }
+                        )
+        return sorted(found, key=lambda heading: heading["stage"])
+
+    def _with_waiting_learnt(self, memory: Memory, pacing: Pacing, until: int) -> Memory:
+        """Those from before the coming step belong to the last one."""
+        if not memory.waiting or not (count := bisect_left(memory.waiting, (until,))):
+            return memory
+        due, memory = memory.waiting[:count], memory._replace(waiting=memory.waiting[count:])
+        for time, output, result in due:
+            memory, _ = self._learn(memory, pacing, time, output, result)
+        return memory
+
+    def _learn(
+        self, memory: Memory, pacing: Pacing, time: int, output: str, result: float | None
+    ) -> tuple[Memory, str | None]:
+        mark = memory.past.at(time)
+        if mark is None or not pacing.reaches(mark.time, time):
+            return memory, "no_step_for_result"
+        track, feedback = self.tracks[mark.is_pooled], memory.feedbacks[mark.is_pooled]
+        if feedback.by_output[output].is_settled(time):
+            return memory, "result_too_old"
+        evidence = None if result is None else track.evidence(output, time, result, mark)
+        revised = track.revised(feedback, output, time, evidence)
+        if revised is feedback:
+            return memory, "no_such_result" if result is None else "repeated_result"
+        return memory._replace(feedbacks=_with(memory.feedbacks, mark.is_pooled, revised)), None
+
+    def _position(self, step: Step) -> float:
+        return step.time / self.step_length if self.step_length else float(step.number)
+
+    def _remembered(self, history: tuple[Numbers, ...], values: Numbers) -> tuple[Numbers, ...]:
+        return (*history, values)[-self._lags :] if self._lags else ()
+
+
+def _with(items: tuple[Item, ...], index: int, item: Item) -> tuple[Item, ...]:
+    return (*items[:index], item, *items[index + 1 :])

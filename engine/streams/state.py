@@ -1,0 +1,26 @@
+"""All that a stream knows after its last reading."""
+
+from typing import NamedTuple
+
+from engine.streams.pacing import Grid, Pacing
+from engine.streams.past import Past
+from engine.streams.readings import Numbers
+from engine.streams.track import Feedback
+from engine.streams.transit import Flow
+
+
+class Memory(NamedTuple):
+    """The part that belongs to one model."""
+
+    model: str  # its fingerprint
+    history: tuple[Numbers, ...]  # the steps that its lags need, oldest first
+    flows: tuple[Flow | None, ...]  # for each track
+    feedbacks: tuple[Feedback, ...]
+    waiting: tuple[tuple[int, str, float], ...] = ()  # results ahead of the steps, by time
+    past: Past = Past()
+
+
+class State(NamedTuple):
+    grid: Grid | None = None
+    pacing: Pacing = Pacing()
+    memory: Memory | None = None

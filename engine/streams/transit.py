@@ -1,0 +1,146 @@
+"""The material in transit: what the inputs so far add to this step and to each one to come.
+
+Each step's inputs are turned at once into their effect on every later step. The state is then as
+small as the responses are few, however many tags there are, and a delayed response can be read
+before it is due.
+"""
+
+import math
+from functools import lru_cache
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.fitted.series import LONGEST_GAP, Dynamics, Response
+from engine.numerics.arrays import Array, Indices, ratio
+from engine.numerics.covariance import Gap
+from engine.series.inputs import Inputs
+
+
+class Flow(NamedTuple):
+    """Of one run. A total has each response's channels, then each one's doubt, which is the
+    variance that it has for lack of inputs, and last a zero."""
+
+    began: float  # the run's first position
+    position: float
+    tick: int  # whole steps since it began
+    earlier: Array  # steps ahead x totals: the effect of the steps before this one
+    latest: Array  # stretches of lags x totals: the effect of this one
+    held: Array  # each input's last reading, standardised
+    held_ticks: Array
+
+
+class Transit:
+    def __init__(self, inputs: Inputs, dynamics: Dynamics) -> None:
+        self._inputs, self._holds, responses = inputs, dynamics.holds, dynamics.responses
+        self._inverse_spread = ratio(1.0, inputs.scale.spread)
+        starts = list(accumulate((r.weights.shape[1] for r in responses), initial=0))
+        self.predictions = np.array(starts[:-1])  # where each stands in a total
+        self.doubts = slice(starts[-1], starts[-1] + len(responses))
+        self.width = self.doubts.stop + 1
+
+        # Between two edges, every weight is the same at each lag.
+        ends = (end for r in responses for w in r.windows for end in (w.first, w.last + 1))
+        edges = np.array(sorted({0, 1, *ends}))
+        self.depth = int(edges[-1])
+        self._stretches = np.searchsorted(edges, np.arange(self.depth), "right") - 1
+        weights = np.zeros((len(inputs.features), len(edges) - 1, self.width))
+        self._intercepts = np.zeros((len(inputs.grade_offsets), self.width))
+        is_carried, self._kept = np.zeros(self.width), np.ones(self.width)
+        for response, start, stop in zip(responses, starts, starts[1:], strict=False):
+            self._enter(response, edges, weights[:, :, start:stop])
+            self._intercepts[:, start:stop] = response.intercepts
+            is_carried[start:stop] = response.carries_grade
+            self._kept[start:stop] = math.exp(-1 / response.lifetime)
+        self._weights = weights.reshape(len(weights), -1)
+        self._of_grade = np.tensordot(inputs.grade_offsets, weights, 1) * is_carried
+
+        on_predictions, lengths = weights[:, :, self.predictions], np.diff(edges)
+        self._steady = np.einsum("isr,s->ir", on_predictions, lengths)  # inputs x responses
+        energy = {
+            block: (on_predictions[span] ** 2).sum(axis=0) for block, span in inputs.spans.items()
+        }
+        self._shares = {block: ratio(e, lengths @ e) for block, e in energy.items()}
+        by_lag = np.sum(list(energy.values()), axis=0)[self._stretches]
+        # Steps since the run began x responses: the share of each that lies further back.
+        self.unknown = ratio(_beyond(by_lag), by_lag.sum(axis=0))
+        self._first_doubts = self.unknown * [response.spread**2 for response in responses]
+        self._gaps = lru_cache(maxsize=128)(self._find_gaps)
+
+    def advance(self, flow: Flow | None, position: float, features: Array, grade: int) -> Flow:
+        read = self._standardised(features, grade)
+        if flow is None or position - flow.position >= LONGEST_GAP + 0.5:
+            # Steps before the first are taken to resemble it, the less the earlier they were.
+            latest, of_grade = self._effect(read, grade), self._of_grade[grade][self._stretches]
+            earlier = _beyond(latest[self._stretches] - of_grade, self._kept) + _beyond(of_grade)
+            earlier[:, self.doubts] += self._first_doubts
+            return Flow(position, position, 0, earlier, latest, read, np.zeros(len(read)))
+        tick, earlier = math.floor(position - flow.began + 0.5), flow.earlier
+        for _ in range(tick - flow.tick):
+            before, earlier = earlier, np.zeros(earlier.shape)
+            np.add(before[1:], flow.latest.take(self._stretches[1:], 0), out=earlier[:-1])
+        held, held_ticks = read, np.full(len(read), float(tick))
+        if True in (absent := np.isnan(read)).tobytes():
+            held = np.where(absent, flow.held, read)
+            held_ticks = np.where(absent, flow.held_ticks, held_ticks)
+            read = np.where(tick - held_ticks <= self._holds, held, np.nan)
+        return Flow(
+            flow.began, position, tick, earlier, self._effect(read, grade), held, held_ticks
+        )
+
+    def total(self, flow: Flow, grade: int, ahead: int = 0) -> Array:
+        """Whole for the responses that use no lag below `ahead`."""
+        total = flow.earlier[ahead] + flow.latest[self._stretches[ahead]]
+        return np.asarray(total + self._intercepts[grade])
+
+    def steady_total(self, features: Array, grade: int) -> Array:
+        """If the inputs had always been these."""
+        effect = self._effect(self._standardised(features, grade), grade)
+        return np.asarray(np.bincount(self._stretches) @ effect + self._intercepts[grade])
+
+    def _standardised(self, features: Array, grade: int) -> Array:
+        inputs = self._inputs
+        centred = features.take(inputs.features) - inputs.scale.centres[grade]
+        return np.asarray(centred * self._inverse_spread)
+
+    def _effect(self, read: Array, grade: int) -> Array:
+        """Stretches x totals."""
+        doubts = None
+        if True in (absent := np.isnan(read).tobytes()):
+            gaps, doubts = self._gaps(absent)
+            read = read.copy()
+            for span, gap in gaps:
+                read[span] = gap.fill(read[span])
+        effect: Array = read.dot(self._weights).reshape(-1, self.width) + self._of_grade[grade]
+        if doubts is not None:
+            effect[:, self.doubts] = doubts
+        return effect
+
+    def _find_gaps(self, absent: bytes) -> tuple[list[tuple[slice, Gap]], Array]:
+        """Also stretches x responses: the doubt that they bring."""
+        gaps, doubts = [], np.zeros(next(iter(self._shares.values())).shape)
+        for block, span in self._inputs.spans.items():
+            if len(missing := np.flatnonzero(np.frombuffer(absent, dtype=bool)[span])):
+                gap = self._inputs.covariances[block].gap(missing)
+                lost = gap.lost_variance(self._steady[span], np.eye(len(self.predictions)))
+                doubts += self._shares[block] * np.maximum(lost, 0.0)
+                gaps.append((span, gap))
+        return gaps, doubts
+
+    def _enter(self, response: Response, edges: Indices, into: Array) -> None:
+        """`into` is inputs x stretches x the response's channels."""
+        start = 0
+        for window in response.windows:
+            span = self._inputs.spans[window.block]
+            part = response.weights[start : (start := start + span.stop - span.start)]
+            first, stop = np.searchsorted(edges, [window.first, window.last + 1])
+            into[span, first:stop] += part[:, None] / window.width
+
+
+def _beyond(by_lag: Array, kept: Array | float = 1.0) -> Array:
+    """For each lag, the sum over all greater ones, of which each step further keeps a share."""
+    sums = np.zeros_like(by_lag)
+    for lag in reversed(range(len(by_lag) - 1)):
+        sums[lag] = kept * (by_lag[lag + 1] + sums[lag + 1])
+    return sums
