@@ -28,6 +28,8 @@ from service.registry import versions
 from service.registry.catalog import Catalog
 from service.runtime.background import repeating
 from service.runtime.settings import Settings
+from service.streams import definitions
+from service.streams import routes as streams
 from service.training import jobs
 from service.training import routes as training
 from service.units import records
@@ -45,6 +47,7 @@ _REFRESH_SECONDS = 0.5
 # Routes are tried in this order, so the busiest come first.
 _ROUTERS = [
     prediction.scoring,
+    streams.following,
     units.following,
     prediction.advising,
     operations.health,
@@ -55,6 +58,8 @@ _ROUTERS = [
     registry.engineering,
     registry.administration,
     prediction.engineering,
+    streams.engineering,
+    streams.administration,
     units.engineering,
     units.administration,
     auth.administration,
@@ -77,7 +82,7 @@ def create_context(settings: Settings) -> Context:
     context.add(catalog, catalog.reload)
     context.add(Gate(admit))
     context.add(DatasetUsers([jobs.uses_of_dataset, versions.uses_of_dataset]))
-    context.add(versions.VersionUsers([records.uses_of_version]))
+    context.add(versions.VersionUsers([records.uses_of_version, definitions.uses_of_version]))
     return context
 
 

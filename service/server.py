@@ -27,8 +27,9 @@ from service.runtime.errors import InvalidError
 from service.runtime.logs import configure_logs, log
 from service.runtime.migration import migrate
 from service.runtime.settings import Settings
+from service.streams import retention
 from service.training.runner import running_jobs
-from service.units.records import forget_old
+from service.units import records
 from service.web.protocol import Protocol
 
 _HOUR = 3600
@@ -133,7 +134,8 @@ def _check_address(settings: Settings) -> None:
 
 
 def _tidy(database: Database, settings: Settings) -> None:
-    forget_old(database, settings.unit_retention_days)
+    records.forget_old(database, settings.unit_retention_days)
+    retention.forget_old(database, settings.stream_retention_days)
     age = settings.job_timeout_seconds + _HOUR
     sweep_abandoned(database, age)
     scratch.sweep(settings, age)

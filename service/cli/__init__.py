@@ -4,7 +4,7 @@ import argparse
 import sys
 from importlib.metadata import version
 
-from service.cli import local, remote
+from service.cli import local, remote, streams
 from service.runtime.errors import ServiceError
 
 
@@ -16,6 +16,7 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     local.add_commands(commands)
     remote.add_commands(commands)
+    streams.add_commands(commands)
     return parser
 
 

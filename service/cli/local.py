@@ -27,7 +27,7 @@ def add_commands(commands: "_SubParsersAction[ArgumentParser]") -> None:
     served.add_argument("--workers", type=int, help="web worker processes (1)")
     for name, run, parent, purpose in (
         ("serve", _serve, served, "serve the API and the console, and run training jobs"),
-        ("demo", _demo, served, "serve with a model of a simulated tablet line"),
+        ("demo", _demo, served, "serve a simulated tablet line and a live polymer line"),
         ("health", _health, served, "exit with 0 if the server with these settings is ready"),
         ("worker", _work, stored, "run training jobs only"),
     ):

@@ -1,50 +1,38 @@
 """Commands that call a running server."""
 
 import json
-import os
 import sys
-from argparse import ArgumentParser, ArgumentTypeError, Namespace, _SubParsersAction
-from collections.abc import Callable
+from argparse import ArgumentTypeError, Namespace
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from tqdm import tqdm
-
+from service.cli.calling import (
+    Commands,
+    add_command,
+    add_options,
+    add_version_choice,
+    announce,
+    given,
+    send_file,
+)
 from service.client.calls import Client
-from service.client.output import print_table, say
+from service.client.output import print_table, progress_bar, say
 from service.runtime.errors import InvalidError
 
 
-def add_commands(commands: "_SubParsersAction[ArgumentParser]") -> None:
-    def command(run: Callable[[Client, Namespace], None], *positional: str) -> ArgumentParser:
-        parser = commands.add_parser(
-            run.__name__.strip("_"), help=run.__doc__, description=run.__doc__
-        )
-        for name in positional:
-            parser.add_argument(name)
-        url = os.environ.get("STAGEWISE_URL") or "http://127.0.0.1:8000"
-        parser.add_argument(
-            "--url", default=url, help="the server (STAGEWISE_URL); the key is STAGEWISE_API_KEY"
-        )
-        parser.set_defaults(
-            run=lambda a: run(Client(a.url, os.environ.get("STAGEWISE_API_KEY")), a)
-        )
-        return parser
-
+def add_commands(commands: Commands) -> None:
+    command = partial(add_command, commands)
     upload, score = command(_upload, "file"), command(_score, "model", "file")
+    for parser in (upload, score):
+        add_options(parser, "decimal=,")
     join = command(_join)
-    join.add_argument("datasets", nargs="+")
-    join.add_argument("--key", required=True)
-    for parser in (upload, score, join):
-        parser.add_argument(
-            "-o",
-            "--option",
-            action="append",
-            default=[],
-            type=_pair,
-            metavar="NAME=VALUE",
-            help="a field of the request, such as decimal=, or repeated=last",
-        )
+    join.add_argument("datasets", nargs="+", help="by time, the first sets the rows")
+    way = join.add_mutually_exclusive_group(required=True)
+    way.add_argument("--key")
+    way.add_argument("--tolerance-seconds", type=float, help="join by time, this far apart at most")
+    add_options(join, "repeated=last")
     command(_train, "model", "dataset", "spec").add_argument("--description", default="")
     command(_list).add_argument("model", nargs="?")
     command(_datasets)
@@ -59,17 +47,8 @@ def add_commands(commands: "_SubParsersAction[ArgumentParser]") -> None:
     predict.add_argument("--grade")
     for parser in (predict, score):
         parser.add_argument("--stage", type=int)
-        choice = parser.add_mutually_exclusive_group()
-        choice.add_argument("--version", type=int)
-        choice.add_argument("--alias")
+        add_version_choice(parser)
     score.add_argument("--output", type=Path, help="instead of standard output")
-
-
-def _pair(text: str) -> tuple[str, str]:
-    if "=" not in text:
-        raise ArgumentTypeError(f"{text!r} is not NAME=VALUE")
-    name, _, value = text.partition("=")
-    return name, value
 
 
 def _reading(text: str) -> tuple[str, float | None]:
@@ -82,34 +61,18 @@ def _reading(text: str) -> tuple[str, float | None]:
     raise ArgumentTypeError(f"{text!r} is not COLUMN=NUMBER")
 
 
-def _given(arguments: Namespace, *names: str) -> dict[str, Any]:
-    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
-
-
-def _announce(dataset: dict[str, Any]) -> str:
-    say(f"{dataset['name']}: {dataset['rows']:,} rows, {len(dataset['columns']):,} columns")
-    for note in dataset["notes"]:
-        say(f"  {note}")
-    return str(dataset["id"])
-
-
-def _send_file(client: Client, arguments: Namespace) -> str:
-    fields: dict[str, list[str]] = {}
-    for name, value in arguments.option:
-        fields.setdefault(name, []).append(value)
-    with Path(arguments.file).open("rb") as file:
-        return _announce(client.call("POST", "datasets", files={"file": file}, data=fields))
-
-
 def _upload(client: Client, arguments: Namespace) -> None:
     """upload a file and print the dataset's id"""
-    print(_send_file(client, arguments))
+    print(send_file(client, arguments))
 
 
 def _join(client: Client, arguments: Namespace) -> None:
-    """join datasets on a key and print the new one's id"""
-    request = {"dataset_ids": arguments.datasets, "key": arguments.key, **dict(arguments.option)}
-    print(_announce(client.call("POST", "datasets", "join", json=request)))
+    """join datasets on a key or by time, and print the new one's id"""
+    route, request = "join", {"dataset_ids": arguments.datasets, "key": arguments.key}
+    if arguments.key is None:
+        tables = [{"dataset_id": dataset} for dataset in arguments.datasets]
+        route, request = "join-by-time", {"tables": tables} | given(arguments, "tolerance_seconds")
+    print(announce(client.call("POST", "datasets", route, json=request | dict(arguments.option))))
 
 
 def _train(client: Client, arguments: Namespace) -> None:
@@ -122,16 +85,41 @@ def _train(client: Client, arguments: Namespace) -> None:
             "invalid_json", f"{arguments.spec} is not valid JSON: {error}."
         ) from None
     request = {"dataset_id": arguments.dataset, "spec": spec, "description": arguments.description}
-    with tqdm(total=100, desc="Training", bar_format="{l_bar}{bar}| {elapsed}") as bar:
-        version = client.train(
-            arguments.model, request, lambda done: bar.update(100 * done - bar.n)
-        )
+    with progress_bar("Training") as progress:
+        version = client.train(arguments.model, request, progress)
     aliases = f" ({', '.join(version['aliases'])})" if version["aliases"] else ""
     print(f"{arguments.model} version {version['version']}{aliases}")
-    shown = ("stage", "method", "components", "q2", "held_out_alarm_rate")
-    print_table([{name: stage[name] for name in shown} for stage in version["summary"]["stages"]])
-    for warning in version["summary"]["warnings"]:
+    summary = version["summary"]
+    print_table([_stage_row(stage) for stage in summary["stages"]])
+    if summary["series"]:
+        print()
+        print_table(list(_series_rows(summary["series"])))
+    for warning in summary["warnings"]:
         say(warning["message"])
+
+
+def _stage_row(stage: dict[str, Any]) -> dict[str, Any]:
+    row = {name: stage[name] for name in ("stage", "method", "components", "q2")}
+    rules = [q2 for q2 in (stage["baseline_q2"] or {}).values() if q2 is not None]
+    row["best_baseline_q2"] = max(rules, default=None)
+    return row | {"held_out_alarm_rate": stage["held_out_alarm_rate"]}
+
+
+def _series_rows(series: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    for stage in series["stages"]:
+        for name, found in stage["outputs"].items():
+            yield {
+                "stage": stage["stage"],
+                "output": name,
+                "forward_rmse": found["rmse"],
+                "best_baseline_rmse": min(
+                    e for e in found["baseline_rmse"].values() if e is not None
+                ),
+                "feedback_gain": round(found["feedback_gain"], 2),
+                "delay_steps": " ".join(
+                    f"{d['block']}={d['delay_steps']}" for d in found["delays"]
+                ),
+            }
 
 
 def _list(client: Client, arguments: Namespace) -> None:
@@ -163,7 +151,7 @@ def _datasets(client: Client, _: Namespace) -> None:
 
 def _promote(client: Client, arguments: Namespace) -> None:
     """move an alias to a version"""
-    request = _given(arguments, "version", "expected_version", "reason")
+    request = given(arguments, "version", "expected_version", "reason")
     _report_move(
         client.call("PUT", "models", arguments.model, "aliases", arguments.alias, json=request)
     )
@@ -172,7 +160,7 @@ def _promote(client: Client, arguments: Namespace) -> None:
 def _rollback(client: Client, arguments: Namespace) -> None:
     """undo an alias's latest promotion"""
     path = ("models", arguments.model, "aliases", arguments.alias, "rollback")
-    _report_move(client.call("POST", *path, json=_given(arguments, "expected_version", "reason")))
+    _report_move(client.call("POST", *path, json=given(arguments, "expected_version", "reason")))
 
 
 def _report_move(move: dict[str, Any]) -> None:
@@ -182,7 +170,7 @@ def _report_move(move: dict[str, Any]) -> None:
 def _predict(client: Client, arguments: Namespace) -> None:
     """score one sample and print the answer as JSON"""
     request = {"values": dict(arguments.readings)}
-    request |= _given(arguments, "stage", "grade", "version", "alias")
+    request |= given(arguments, "stage", "grade", "version", "alias")
     print(
         json.dumps(
             client.call("POST", "models", arguments.model, "predict", json=request), indent=2
@@ -194,9 +182,9 @@ def _score(client: Client, arguments: Namespace) -> None:
     """score every row of a file and write the results as CSV"""
     model, alias = ("models", arguments.model), arguments.alias or "production"
     version = arguments.version or client.call("GET", *model, "aliases", alias)["version"]
-    dataset_id = _send_file(client, arguments)
+    dataset_id = send_file(client, arguments)
     try:
-        query = {"dataset_id": dataset_id} | _given(arguments, "stage")
+        query = {"dataset_id": dataset_id} | given(arguments, "stage")
         scores = client.send("GET", "v1", *model, "versions", version, "scores", params=query)
     finally:
         client.send("DELETE", "v1", "datasets", dataset_id)

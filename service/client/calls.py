@@ -1,11 +1,13 @@
 """Calling a running server."""
 
 import ssl
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 from urllib.parse import quote
 
 import httpx
+import orjson
 
 from service.runtime.errors import InvalidError, UnavailableError
 
@@ -21,34 +23,33 @@ class Client:
         )
 
     def send(self, method: str, *path: object, **options: Any) -> httpx.Response:
-        url = "/".join([self._url.rstrip("/"), *(quote(str(step), safe="") for step in path)])
-        try:
-            response = self._http.request(method, url, **options)
-        except (httpx.TransportError, httpx.InvalidURL) as error:
-            detail = (
-                f"No server answers at {self._url} ({error}). Start `stagewise serve`, "
-                "or give --url."
-            )
-            raise UnavailableError("no_server", detail) from None
-        if response.headers.get("content-type") == "application/problem+json":
-            raise InvalidError(response.json()["code"], response.json()["detail"])
-        if not response.is_success:
-            raise InvalidError(
-                "foreign_server", f"{url} answers with status {response.status_code}."
-            )
-        return response
+        with self._answer(method, *path, **options) as response:
+            response.read()
+            return response
 
     def call(self, method: str, *path: object, **options: Any) -> Any:
         return self.send(method, "v1", *path, **options).json()
 
-    def every(self, *path: object) -> list[Any]:
+    def every(self, *path: object, **filters: object) -> list[Any]:
         """All pages of a list."""
         items: list[Any] = []
-        while page := self.call("GET", *path, params={"offset": len(items), "limit": 1000})[
-            "items"
-        ]:
-            items += page
-        return items
+        while True:
+            page = self.call("GET", *path, params=filters | {"offset": len(items), "limit": 1000})
+            if not page["items"]:
+                return items
+            items += page["items"]
+
+    def follow(self, *path: object, json: Any, progress: Callable[[float], object]) -> Any:
+        """Posts to a route that reports its progress before it answers."""
+        accept = {"Accept": "application/x-ndjson"}
+        with self._answer("POST", "v1", *path, json=json, headers=accept) as response:
+            for line in map(orjson.loads, response.iter_lines()):
+                if "error" in line:
+                    raise InvalidError(line["error"]["code"], line["error"]["detail"])
+                if "answer" in line:
+                    return line["answer"]
+                progress(line["progress"])
+        raise UnavailableError("no_server", f"{self._url} ended its answer early.")
 
     def train(
         self, model: str, request: dict[str, Any], progress: Callable[[float], object]
@@ -67,3 +68,23 @@ class Client:
                 job["error_code"] or "cancelled", job["error"] or "The job was cancelled."
             )
         return self.call("GET", "models", model, "versions", job["version"])
+
+    @contextmanager
+    def _answer(self, method: str, *path: object, **options: Any) -> Iterator[httpx.Response]:
+        """A successful one, whose body is still to be read."""
+        url = "/".join([self._url.rstrip("/"), *(quote(str(step), safe="") for step in path)])
+        try:
+            with self._http.stream(method, url, **options) as response:
+                if response.headers.get("content-type") == "application/problem+json":
+                    problem = orjson.loads(response.read())
+                    raise InvalidError(problem["code"], problem["detail"])
+                if not response.is_success:
+                    detail = f"{url} answers with status {response.status_code}."
+                    raise InvalidError("foreign_server", detail)
+                yield response
+        except (httpx.TransportError, httpx.InvalidURL) as error:
+            detail = (
+                f"No server answers at {self._url} ({error}). Start `stagewise serve`, "
+                "or give --url."
+            )
+            raise UnavailableError("no_server", detail) from None

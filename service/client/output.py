@@ -1,12 +1,23 @@
 """Printing for people. Standard output holds what a script would want, the rest goes to errors."""
 
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
+
+from tqdm import tqdm
 
 
 def say(text: str) -> None:
     print(_printable(text), file=sys.stderr)
+
+
+@contextmanager
+def progress_bar(title: str) -> Iterator[Callable[[float], object]]:
+    """Gives what is to hear the share done."""
+    with tqdm(total=100, desc=title, bar_format="{l_bar}{bar}| {elapsed}") as bar:
+        yield lambda done: bar.update(100 * done - bar.n)
+        bar.update(100 - bar.n)
 
 
 def print_table(rows: Sequence[Mapping[str, Any]]) -> None:

@@ -1,1 +1,1 @@
-"""A simulated tablet line, and a tour of the service on it."""
+"""A simulated tablet line and polymer line, and a tour of the service on them."""

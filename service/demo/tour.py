@@ -6,7 +6,7 @@ from typing import Any
 
 from service.client.calls import Client
 from service.client.output import print_table
-from service.demo import simulator
+from service.demo import live, simulator
 from service.runtime.errors import ServiceError, UnavailableError
 from service.runtime.settings import Settings
 
@@ -35,6 +35,7 @@ def tour(settings: Settings) -> None:
                 f"The laboratory later finds hardness {readings['hardness']:.1f} N and dissolution "
                 f"{readings['dissolution']:.1f} %."
             )
+        next_minute = live.start(client)
     except ServiceError as error:
         print(f"The demo stopped: {error}", flush=True)
         return
@@ -42,12 +43,14 @@ def tour(settings: Settings) -> None:
     header = ' -H "X-API-Key: $STAGEWISE_API_KEY"' if key else ""
     print(
         f"\nTry it:\ncurl {settings.url}/v1/models/{MODEL}/predict{header} "
-        f"-H 'Content-Type: application/json' -d '{body}'"
+        f"-H 'Content-Type: application/json' -d '{body}'\n"
+        f"curl '{settings.url}/v1/streams/{live.NAME}/results?newest_first=true&limit=1'{header}"
     )
     print(
         f"\nThe console is at {settings.url}/ and the API at {settings.url}/docs. Ctrl-C stops.",
         flush=True,
     )
+    live.keep_feeding(client, next_minute)
 
 
 def _wait_for(client: Client) -> None:

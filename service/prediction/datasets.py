@@ -39,10 +39,8 @@ def write_scores(
     with closing(Database(settings)) as database:
         model = Model.from_bytes(versions.content(database, name, version))
         table = store.load(database, dataset_id)
-    labels = [
-        c for c in table.columns if c.kind != "number" or IDENTIFIER.fullmatch(c.name.lower())
-    ]
-    arrays = _in_model_terms(table, model.spec)
+    labels = labels_of(table)
+    arrays = in_model_terms(table, model.spec)
     with path.open("wb") as file:
         for rows in _parts(len(table)):
             found = list(_columns(model.score_table(arrays, stage=stage, rows=rows), arrays, rows))
@@ -61,7 +59,7 @@ def compare(settings: Settings, name: str, request: ComparisonRequest) -> Compar
         table = store.load(database, request.dataset_id)
     found = []
     for version, model in models.items():
-        arrays = _in_model_terms(table, model.spec)
+        arrays = in_model_terms(table, model.spec)
         stages = [_performance(model, stage, arrays, len(table)) for stage in model.summary.stages]
         found.append(VersionPerformance(version=version, stages=stages))
     return Comparison(model=name, dataset_id=request.dataset_id, versions=found)
@@ -79,7 +77,12 @@ def _performance(model: Model, stage: StageSummary, arrays: Arrays, count: int) 
     return tally.performance()
 
 
-def _in_model_terms(table: Table, spec: Spec) -> Arrays:
+def labels_of(table: Table) -> list[Column]:
+    """The columns that say which row is which."""
+    return [c for c in table.columns if c.kind != "number" or IDENTIFIER.fullmatch(c.name.lower())]
+
+
+def in_model_terms(table: Table, spec: Spec) -> Arrays:
     """The model's columns under its names, with NaN for what is missing or a sentinel."""
     names = Names(column.name for column in table.columns)
     by_name = {column.name: column for column in table.columns}
@@ -106,7 +109,7 @@ def _parts(count: int) -> Iterator[slice]:
 
 
 def _columns(result: TableResult, arrays: Arrays, rows: slice) -> Iterator[Column]:
-    yield _numbers("stage", result["stage"])
+    yield number_column("stage", result["stage"])
     yield _texts("status", result["status"])
     yield _texts("fault", result["status"], _FLAGS.get)
     yield _texts("fault_block", result["fault_block"])
@@ -114,18 +117,18 @@ def _columns(result: TableResult, arrays: Arrays, rows: slice) -> Iterator[Colum
     yield _texts("warnings", result["warnings"], " ".join)
     yield _texts("missing", result["missing"], listing)
     for statistic in ("t2", "spe", "residual_t2"):
-        yield _numbers(statistic, result[statistic]["value"])
-        yield _numbers(f"{statistic}_limit", result[statistic]["limit"])
+        yield number_column(statistic, result[statistic]["value"])
+        yield number_column(f"{statistic}_limit", result[statistic]["limit"])
     for name, estimates in result["predictions"].items():
-        yield _numbers(f"{name}_predicted", estimates["value"])
-        yield _numbers(f"{name}_lower", estimates["lower"])
-        yield _numbers(f"{name}_upper", estimates["upper"])
+        yield number_column(f"{name}_predicted", estimates["value"])
+        yield number_column(f"{name}_lower", estimates["lower"])
+        yield number_column(f"{name}_upper", estimates["upper"])
         if name in arrays:
-            yield _numbers(f"{name}_observed", arrays[name][rows])
-            yield _numbers(f"{name}_error", arrays[name][rows] - estimates["value"])
+            yield number_column(f"{name}_observed", arrays[name][rows])
+            yield number_column(f"{name}_error", arrays[name][rows] - estimates["value"])
 
 
-def _numbers(title: str, values: NDArray[Any]) -> Column:
+def number_column(title: str, values: NDArray[Any]) -> Column:
     return Column(title, pl.Series(values.astype(float), nan_to_null=True))
 
 

@@ -37,12 +37,12 @@ class Catalog:
         self._loading = threading.Lock()
 
     async def get(self, name: str, version: int | None, alias: str | None = None) -> Loaded:
-        return self._cached(name, version, alias) or await run_in_threadpool(
+        return self.cached(name, version, alias) or await run_in_threadpool(
             self.load, name, version, alias
         )
 
     def load(self, name: str, version: int | None, alias: str | None = None) -> Loaded:
-        if found := self._cached(name, version, alias):
+        if found := self.cached(name, version, alias):
             return found
         if version is None:
             with self._database.reading() as connection:
@@ -73,7 +73,7 @@ class Catalog:
             existing = {(row.model, row.version) for row in connection.execute(stored)}
             self._keep({key: loaded for key, loaded in self._loaded.items() if key in existing})
 
-    def _cached(self, name: str, version: int | None, alias: str | None) -> Loaded | None:
+    def cached(self, name: str, version: int | None, alias: str | None = None) -> Loaded | None:
         number = version or self._aliases.get((name, alias or DEFAULT_ALIAS), 0)
         if found := self._loaded.get((name, number)):
             found.last_used = monotonic()

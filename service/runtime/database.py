@@ -23,8 +23,10 @@ revision = sa.Table(
 )
 
 Query = sa.Select[*tuple[Any, ...]]
+Row = sa.Row[*tuple[Any, ...]]
 Serial = sa.BigInteger().with_variant(sa.Integer, "sqlite")
 
+_DELETED_AT_ONCE = 2000
 _POSTGRES_OPTIONS = {"connect_timeout": "3", "keepalives_idle": "10", "tcp_user_timeout": "20000"}
 
 
@@ -90,6 +92,17 @@ class Database:
 def insert_if_absent(connection: sa.Connection, table: sa.Table, **values: Any) -> None:
     insert = sqlite.insert if connection.dialect.name == "sqlite" else postgresql.insert
     connection.execute(insert(table).values(values).on_conflict_do_nothing())
+
+
+def delete_gradually(
+    database: Database, key: sa.Column[Any], among: sa.ColumnElement[bool]
+) -> None:
+    """The lowest keys first and a few at a time, so that other writers get their turns."""
+    some = sa.select(key).where(among).order_by(key).limit(_DELETED_AT_ONCE).correlate(None)
+    while True:
+        with database.writing() as connection:
+            if not connection.execute(key.table.delete().where(among, key.in_(some))).rowcount:
+                return
 
 
 def wal_is_safe(version: tuple[int, int, int]) -> bool:

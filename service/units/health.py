@@ -11,8 +11,7 @@ from engine.hosting import StageSummary
 from service.prediction.performance import Tally
 from service.prediction.schemas import StagePerformance
 from service.registry.catalog import Loaded
-from service.runtime.database import Database
-from service.units.recording import Row
+from service.runtime.database import Database, Row
 from service.units.records import selected
 from service.units.schemas import Health, UnitSelection
 from service.units.tables import units

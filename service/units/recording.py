@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Sequence
 from datetime import datetime
-from typing import Any, cast
+from typing import cast
 
 import orjson
 import sqlalchemy as sa
@@ -11,13 +11,12 @@ import sqlalchemy as sa
 from engine import Model, Result, SampleError
 from engine.hosting import LARGEST_READING, Names, caution, label, listing
 from service.registry.catalog import Catalog, Loaded
-from service.runtime.database import insert_if_absent, now
+from service.runtime.database import Row, insert_if_absent, now
 from service.runtime.errors import ConflictError
 from service.units.schemas import Status, UnitPrediction, UnitReport
+from service.units.scoring import Known, score_stages
 from service.units.tables import reports, units
 from service.web.context import Context
-
-Row = sa.Row[*tuple[Any, ...]]
 
 _MOST_REPORTS = 10_000
 _BLANK = {
@@ -41,12 +40,10 @@ def record(context: Context, name: str, report: UnitReport, key: str, by: str) -
             insert_if_absent(
                 connection, units, started_at=now(), updated_at=now(), **first, **_BLANK
             )
-            locked = sa.select(units.c.id, units.c.version).where(is_unit).with_for_update()
+            locked = sa.select(units).where(is_unit).with_for_update()
             unit = connection.execute(locked).first()
             is_ours = unit and unit.version == loaded.version
-            answer = (
-                _add(connection, unit.id, loaded, report, key, by) if unit and is_ours else None
-            )
+            answer = _add(connection, unit, loaded, report, key, by) if unit and is_ours else None
     except sa.exc.IntegrityError:
         detail = f"Version {loaded.version} of {name!r} has just been deleted."
         raise ConflictError("version_deleted", detail) from None
@@ -75,7 +72,7 @@ def reports_of(connection: sa.Connection, unit: int) -> Sequence[Row]:
 
 
 def _add(
-    connection: sa.Connection, unit: int, loaded: Loaded, report: UnitReport, key: str, by: str
+    connection: sa.Connection, unit: Row, loaded: Loaded, report: UnitReport, key: str, by: str
 ) -> UnitPrediction:
     model = loaded.model
     readings, grade = _in_model_terms(model, report)
@@ -88,32 +85,28 @@ def _add(
     fingerprint = hashlib.sha256(
         orjson.dumps([key, content], option=orjson.OPT_SORT_KEYS)
     ).hexdigest()
-    rows = reports_of(connection, unit)
+    rows = reports_of(connection, unit.id)
     is_repeat = any(row.fingerprint == fingerprint for row in rows)
     if not is_repeat:
         if len(rows) >= _MOST_REPORTS:
             detail = f"Unit {report.unit_id!r} has {_MOST_REPORTS:,} reports, and can take no more."
             raise ConflictError("too_many_reports", detail)
         insert = reports.insert().values(
-            unit=unit, fingerprint=fingerprint, received_at=now(), reported_by=by, **content
+            unit=unit.id, fingerprint=fingerprint, received_at=now(), reported_by=by, **content
         )
         rows = [*rows, connection.execute(insert.returning(reports)).one()]
 
     current = {column: row.readings[column] for column, row in standing(rows).items()}
-    values = {column: value for column, value in current.items() if value is not None}
     grade = next((row.grade for row in reversed(rows) if row.grade), None)
     history = next((row.history for row in reversed(rows) if row.history), ())
-    latest = model.score(values, grade=grade, history=history)
-    earlier = [stage for stage in model.stages if stage < latest["stage"]]
-    stages = [
-        *(model.score(values, stage=s, grade=grade, history=history) for s in earlier),
-        latest,
-    ]
+    known = Known(current, grade, history)
+    stages = score_stages(connection, loaded, unit, known)
+    latest, values = stages[-1], known.values
     status: Status = "fault" if any(result["fault"] for result in stages) else latest["status"]
     if not is_repeat:
         state = (
             units.update()
-            .filter_by(id=unit)
+            .filter_by(id=unit.id)
             .values(
                 updated_at=now(),
                 grade=grade,

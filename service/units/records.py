@@ -7,7 +7,7 @@ import sqlalchemy as sa
 
 from service.datasets.table import Column, Table, check_size, named
 from service.registry import lookup, versions
-from service.runtime.database import Database, Query, now
+from service.runtime.database import Database, Query, delete_gradually, now
 from service.runtime.errors import InvalidError, NotFoundError
 from service.runtime.settings import Settings
 from service.units.recording import reports_of, standing
@@ -91,13 +91,7 @@ def uses_of_version(connection: sa.Connection, name: str, version: int) -> list[
 
 
 def forget_old(database: Database, days: float) -> None:
-    """A few at a time, so that reports are not held up."""
-    is_old = units.c.updated_at < now() - timedelta(days=days)
-    some = sa.select(units.c.id).where(is_old).limit(_AT_ONCE).correlate(None)
-    while True:
-        with database.writing() as connection:
-            if not connection.execute(units.delete().where(is_old, units.c.id.in_(some))).rowcount:
-                return
+    delete_gradually(database, units.c.id, units.c.updated_at < now() - timedelta(days=days))
 
 
 def as_table(

@@ -18,6 +18,7 @@ units = sa.Table(
     sa.Column("has_results", sa.Boolean, nullable=False),
     sa.Column("readings", sa.JSON, nullable=False),
     sa.Column("stages", sa.JSON, nullable=False),
+    sa.Column("number", sa.BigInteger),  # in the order of starting, on a version with `series`
     sa.ForeignKeyConstraint(["model", "version"], ["versions.model", "versions.version"]),
     sa.Index("units_by_unit_id", "model", "unit_id", unique=True),
     sa.Index("units_by_version", "model", "version", "id"),
@@ -37,4 +38,17 @@ reports = sa.Table(
     sa.Column("readings", sa.JSON, nullable=False),  # null withdraws a reading
     sa.Column("history", sa.JSON),
     sa.Index("unit_reports_by_unit", "unit", "fingerprint", unique=True),
+)
+
+# For a version with `series`: how many units it has numbered, and what their results have taught.
+feedback = sa.Table(
+    "unit_feedback",
+    metadata,
+    sa.Column("model", sa.Text, primary_key=True),
+    sa.Column("version", sa.Integer, primary_key=True, autoincrement=False),
+    sa.Column("units", sa.BigInteger, nullable=False),
+    sa.Column("state", sa.LargeBinary),
+    sa.ForeignKeyConstraint(
+        ["model", "version"], ["versions.model", "versions.version"], ondelete="CASCADE"
+    ),
 )

@@ -61,12 +61,17 @@ class Context:
         """For what another worker may have stored a moment ago."""
         await anyio.to_thread.run_sync(self.try_refresh, limiter=self._catching_up)
 
-    async def in_child(self, work: Callable[[], Outcome]) -> Outcome:
+    async def in_child(
+        self, work: Callable[[], Outcome], watch: Callable[[float], None] = lambda done: None
+    ) -> Outcome:
+        """`watch` hears the work's progress, and can end it by raising."""
+
         def supervise() -> Outcome:
             with Child(work, self.settings) as child:
                 while not child.wait(0.5):
                     if self.is_stopping:
                         raise UnavailableError("stopping", "The server is shutting down.")
+                    watch(child.progress)
                 return child.outcome
 
         return await anyio.to_thread.run_sync(supervise, limiter=self._children)

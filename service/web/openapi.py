@@ -128,6 +128,5 @@ def _downgrade(schema: Json) -> None:
         if "enum" in schema:
             schema["enum"] = [*schema["enum"], None]
     if "$ref" in schema and len(schema) > 1:  # 3.0 ignores whatever stands beside a reference
+        # With a `type` beside it, openapi-python-client would overlook `nullable`.
         schema["allOf"] = [{"$ref": schema.pop("$ref")}]
-        if schema.get("nullable"):
-            schema["type"] = "object"

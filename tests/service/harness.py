@@ -168,3 +168,9 @@ class Server(httpx.Client):
     def report(self, model, unit_id, values, **options):
         body = {"unit_id": unit_id, "values": values, **options}
         return self.post(f"/v1/models/{model}/units", json=body)
+
+    def put_stream(self, stream, model, **options):
+        return self.put(f"/v1/streams/{stream}", json={"model": model, **options})
+
+    def send_readings(self, stream, readings, **options):
+        return self.post(f"/v1/streams/{stream}/readings", json={"readings": readings}, **options)

@@ -116,9 +116,10 @@ def test_generated_requests_find_no_500_and_no_answer_outside_the_spec(start, tm
     dataset = server.upload()
     server.train("line", dataset)
     ok(server.report("line", "u", simulator.batch(1, "damp_lot")))
-    known = (
-        f'name = "line"\nversion = 1\nalias = "production"\nunit_id = "u"\nid = "{dataset["id"]}"\n'
-    )
+    ok(server.put_stream("s", "line"))
+    ok(server.send_readings("s", [{"time": "2025-01-01T08:00:00Z", "values": VALUES}]))
+    known = 'name = "line"\nversion = 1\nalias = "production"\nunit_id = "u"\nstream = "s"\n'
+    known += f'id = "{dataset["id"]}"\n'
     (tmp_path / "schemathesis.toml").write_text(
         "[parameters]\n" + re.sub(r"(?m)^(\w+)", r'"path.\1"', known) + '"query.wait" = 0\n'
     )

@@ -26,6 +26,13 @@ import { network } from "./network.js";
 
 const MOST_BARS = 18;
 
+// On the same rows, the unexplained share goes with the square of the error.
+function bestRule({ q2, rmsecv, baseline_rmsecv: rules }) {
+  if (!rules || !rmsecv || q2 === null) return "–";
+  const least = Math.min(...Object.values(rules).filter((error) => error !== null));
+  return (1 - (1 - q2) * (least / rmsecv) ** 2).toFixed(2);
+}
+
 function accuracyPanel({ spec, summary }) {
   const outputs = Object.keys(summary.stages[0].outputs);
   const cells = (name, describe) =>
@@ -38,6 +45,7 @@ function accuracyPanel({ spec, summary }) {
     ["Alarms, held out", ...summary.stages.map((stage) => percent(stage.held_out_alarm_rate, 1))],
     ...outputs.flatMap((name) => [
       [`${name}, Q²`, ...cells(name, (found) => found.q2?.toFixed(2) ?? "–")],
+      [`${name}, Q² of the best simple rule`, ...cells(name, bestRule)],
       [
         `${labelled(spec, name)}, 95% interval`,
         ...cells(name, (found) => `± ${number(found.interval, 2)}`),

@@ -1,0 +1,81 @@
+"""Commands for streams and replays."""
+
+import re
+from argparse import Namespace
+from contextlib import ExitStack
+from pathlib import Path
+
+from service.cli.calling import (
+    Commands,
+    add_command,
+    add_options,
+    add_version_choice,
+    given,
+    send_file,
+)
+from service.client.calls import Client
+from service.client.output import print_table, progress_bar, say
+
+
+def add_commands(commands: Commands) -> None:
+    add_command(commands, _streams)
+    stream = add_command(commands, _stream, "name", "model")
+    stream.add_argument("--interval-seconds", type=float, help="put steps on the clock's grid")
+    stream.add_argument("--max-gap-seconds", type=float, help="the longest silence to hold over")
+    stream.add_argument("--tag", nargs=2, action="append", default=[], metavar=("SOURCE", "COLUMN"))
+    replay = add_command(commands, _replay, "model")
+    replay.add_argument("file", help="or a dataset's id")
+    replay.add_argument(
+        "--result-delay-steps", type=int, help="how late results come; 1 by default"
+    )
+    replay.add_argument("--result-every", type=int, help="reveal only every so many results")
+    replay.add_argument("--output", type=Path, help="write each step's answer there, as CSV")
+    add_options(replay, "decimal=,")
+    for parser in (stream, replay):
+        add_version_choice(parser)
+
+
+def _streams(client: Client, _: Namespace) -> None:
+    """list the streams"""
+    shown = ("name", "model", "alias", "last_version", "steps", "last_step_at")
+    print_table([{name: stream[name] for name in shown} for stream in client.every("streams")])
+
+
+def _stream(client: Client, arguments: Namespace) -> None:
+    """create a stream, or replace its settings"""
+    request = given(arguments, "model", "version", "alias", "interval_seconds", "max_gap_seconds")
+    stream = client.call(
+        "PUT", "streams", arguments.name, json=request | {"tags": dict(arguments.tag)}
+    )
+    follows = stream["alias"] or f"version {stream['version']}"
+    print(f"{stream['name']} follows {follows} of {stream['model']}")
+    say(f"Post readings to {arguments.url.rstrip('/')}/v1/streams/{stream['name']}/readings")
+
+
+def _replay(client: Client, arguments: Namespace) -> None:
+    """run a file through a version as if live, and print the errors beside the simple rules'"""
+    request = given(arguments, "version", "alias", "result_delay_steps", "result_every")
+    request["dataset_id"] = arguments.file
+    with ExitStack() as stack:
+        if arguments.output:
+            request["save_as"] = "replay"
+        if Path(arguments.file).exists() or not re.fullmatch("[0-9a-f]{16}", arguments.file):
+            request["dataset_id"] = send_file(client, arguments)
+            stack.callback(client.send, "DELETE", "v1", "datasets", request["dataset_id"])
+        with progress_bar("Replaying") as progress:
+            found = client.follow(
+                "models", arguments.model, "replay", json=request, progress=progress
+            )
+        if saved := found["saved_dataset_id"]:
+            stack.callback(client.send, "DELETE", "v1", "datasets", saved)
+            arguments.output.write_bytes(client.send("GET", "v1", "datasets", saved, "csv").content)
+    print(f"{found['steps']:,} steps through {arguments.model} version {found['version']}")
+    if not found["outputs"]:
+        return say("There are no results to compare with.")
+    rows = [
+        {"output": name}
+        | {figure: errors[figure] for figure in ("count", "r2", "coverage", "rmse")}
+        | {f"{rule}_rmse": rmse for rule, rmse in errors["baseline_rmse"].items()}
+        for name, errors in found["outputs"].items()
+    ]
+    return print_table(rows)

@@ -1,0 +1,102 @@
+"""The demo's continuous line: trained from its exports, and then followed as a stream."""
+
+import math
+import time
+from contextlib import suppress
+from datetime import UTC, datetime
+from statistics import fmean
+from typing import Any
+
+from service.client.calls import Client
+from service.client.output import print_table
+from service.demo import polymer
+from service.runtime.errors import ServiceError
+
+NAME = "polymer-line"  # of the model, and of its stream
+
+_DAY = 1440
+_HISTORY_DAYS = 10
+_LIVE_DAYS = 2
+
+
+def start(client: Client) -> int:
+    """Safe to repeat. Gives the first minute that the stream has not had."""
+    until = polymer.minute_of(datetime.now(UTC)) + 1
+    live = range(until - _LIVE_DAYS * _DAY, until)
+    if all(model["name"] != NAME for model in client.every("models")):
+        print(f"\nTraining on {_HISTORY_DAYS} simulated days of a polymer line...", flush=True)
+        _train(client, range(live.start - _HISTORY_DAYS * _DAY, live.start))
+    client.call("PUT", "streams", NAME, json={"model": NAME})
+    _send(client, live)
+    _show_delays(client)
+    _show_errors(client, live)
+    return until
+
+
+def keep_feeding(client: Client, minute: int) -> None:
+    while True:
+        time.sleep(5)
+        until = polymer.minute_of(datetime.now(UTC)) + 1
+        if until > minute:
+            with suppress(ServiceError):  # the user may have deleted the stream
+                _send(client, range(max(minute, until - _DAY), until))
+            minute = until
+
+
+def _train(client: Client, history: range) -> None:
+    files = {"historian": polymer.historian_csv, "laboratory": polymer.laboratory_csv}
+    uploaded = (
+        client.call(
+            "POST", "datasets", files={"file": (f"polymer-{name}.csv", export(history).encode())}
+        )
+        for name, export in files.items()
+    )
+    join = {"tables": [{"dataset_id": each["id"]} for each in uploaded], "tolerance_seconds": 60}
+    dataset = client.call("POST", "datasets", "join-by-time", json=join)
+    request = {"dataset_id": dataset["id"], "spec": polymer.SPEC, "description": "Simulated"}
+    client.train(NAME, request, lambda done: None)
+
+
+def _send(client: Client, minutes: range) -> None:
+    client.call(
+        "POST", "streams", NAME, "readings", json={"readings": [*polymer.readings(minutes)]}
+    )
+
+
+def _show_delays(client: Client) -> None:
+    series = client.call("GET", "models", NAME, "versions", 1)["summary"]["series"]
+    delays = series["stages"][-1]["outputs"]["melt_index"]["delays"]
+    found = " and ".join(f"{d['delay_steps']} minutes from the {d['block']}" for d in delays)
+    print(f"\nThe polymer line's melt index was found to follow {found}.")
+
+
+def _show_errors(client: Client, live: range) -> None:
+    results = client.every("streams", NAME, "results", since=polymer.time_of(live.stop - _DAY))
+    minutes = [polymer.minute_of(datetime.fromisoformat(result["time"])) for result in results]
+    revealed = ((m - polymer.LABORATORY_TAKES) // polymer.SAMPLED_EVERY for m in minutes)
+    rivals = {
+        "the stream": [result["predictions"]["melt_index"]["value"] for result in results],
+        "the last result": [polymer.melt_index(n * polymer.SAMPLED_EVERY) for n in revealed],
+    }
+    print(
+        f"Over the last day, with hourly results that came {polymer.LABORATORY_TAKES} minutes late:"
+    )
+    print_table(
+        [{"predicted by": name, "error": _rmse(minutes, values)} for name, values in rivals.items()]
+    )
+    print("\nWhere the material now in the line is heading:")
+    print_table([_heading_row(heading) for heading in results[-1]["heading"]])
+
+
+def _rmse(minutes: list[int], values: list[float]) -> float:
+    pairs = zip(map(polymer.melt_index, minutes), values, strict=True)
+    return round(math.sqrt(fmean((truth - value) ** 2 for truth, value in pairs)), 2)
+
+
+def _heading_row(heading: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "stage": heading["stage"],
+        "due": heading["due"],
+        "melt_index": f"{heading['value']:.2f} +/- {heading['upper'] - heading['value']:.2f}",
+        "off spec": f"{heading['off_spec_probability']:.0%}",
+    }

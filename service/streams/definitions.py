@@ -1,0 +1,91 @@
+"""Creating, describing and deleting streams."""
+
+from collections import Counter
+
+import sqlalchemy as sa
+
+from engine import SampleError, Spec
+from engine.hosting import Grid, Names
+from service.registry import lookup
+from service.registry.schemas import DEFAULT_ALIAS
+from service.registry.tables import versions
+from service.runtime.database import Database, Query, Row, insert_if_absent, now
+from service.runtime.errors import ConflictError, InvalidError, NotFoundError
+from service.streams.retention import clear_deleted
+from service.streams.schemas import Stream, StreamPage, StreamSettings
+from service.streams.tables import streams
+from service.web.fields import Paging
+
+_OUTLINE = sa.select(*(column for column in streams.c if column.name != "state"))
+
+
+def put(database: Database, name: str, request: StreamSettings, by: str) -> Stream:
+    """A stream that exists keeps its history, and carries on under the new settings."""
+    try:
+        Grid.of(request.interval_seconds, request.max_gap_seconds)
+    except SampleError as error:
+        raise InvalidError("invalid_request", str(error)) from None
+    settings = request.model_dump()
+    settings["alias"] = None if request.version else request.alias or DEFAULT_ALIAS
+    try:
+        with database.writing() as connection:
+            version = request.version or lookup.aliased_version(
+                connection, request.model, settings["alias"]
+            )
+            stored = lookup.version_row(connection, request.model, version, versions.c.spec)
+            _check_tags(request.tags, Spec.model_validate(stored["spec"]))
+            insert_if_absent(
+                connection, streams, name=name, created_at=now(), created_by=by, steps=0, **settings
+            )
+            connection.execute(streams.update().filter_by(name=name).values(settings))
+            return Stream.model_validate(find(connection, name)._mapping)
+    except sa.exc.IntegrityError:
+        detail = f"Version {request.version} of {request.model!r} has just been deleted."
+        raise ConflictError("version_deleted", detail) from None
+
+
+def find(connection: sa.Connection, name: str, query: Query = _OUTLINE) -> Row:
+    row = connection.execute(query.where(streams.c.name == name)).first()
+    if row is None:
+        raise NotFoundError("stream_not_found", f"There is no stream named {name!r}.")
+    return row
+
+
+def version_in_force(connection: sa.Connection, stream: Row) -> int:
+    """From the database, so that all replicas change over between the same two calls."""
+    return int(stream.version or lookup.aliased_version(connection, stream.model, stream.alias))
+
+
+def describe(database: Database, name: str) -> Stream:
+    with database.reading() as connection:
+        return Stream.model_validate(find(connection, name)._mapping)
+
+
+def page(database: Database, paging: Paging) -> StreamPage:
+    query = _OUTLINE.where(streams.c.name.is_not(None)).order_by(streams.c.name)
+    with database.reading() as connection:
+        return StreamPage.of(connection, query, paging)
+
+
+def delete(database: Database, name: str) -> None:
+    """It is gone at once. Its history goes a little at a time, so that no writer is held up."""
+    with database.writing() as connection:
+        stream = find(connection, name, _OUTLINE.with_for_update())
+        connection.execute(streams.update().filter_by(id=stream.id).values(name=None, version=None))
+    clear_deleted(database)
+
+
+def uses_of_version(connection: sa.Connection, name: str, version: int) -> list[str]:
+    query = sa.select(streams.c.name).filter_by(model=name, version=version).limit(5)
+    return [f"stream {stream!r}" for stream in connection.scalars(query)]
+
+
+def _check_tags(tags: dict[str, str], spec: Spec) -> None:
+    names = Names([*spec.measurements, *filter(None, [spec.grade_column])])
+    for column in tags.values():
+        if names.find(column) is None:
+            detail = f"`tags` names the column {column!r}, which the model lacks."
+            raise InvalidError("column_not_found", detail + names.hint(column))
+    for found, count in Counter(map(names.find, tags.values())).most_common(1):
+        if count > 1:
+            raise InvalidError("invalid_request", f"`tags` gives {found!r} {count} sources.")

@@ -1,0 +1,121 @@
+"""A stream's stored steps: listed with their results, or as a table to train on."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import orjson
+import polars as pl
+import sqlalchemy as sa
+
+from engine import Spec
+from engine.hosting import LONGEST_GAP
+from service.datasets.table import Column, Integers, Table, check_size, named
+from service.registry import versions
+from service.runtime.database import Database, Row
+from service.runtime.errors import InvalidError
+from service.runtime.settings import Settings
+from service.streams.definitions import find, version_in_force
+from service.streams.laboratory import during, standing
+from service.streams.schemas import Period, PeriodPaging, StreamDatasetRequest
+from service.streams.tables import lab_results, steps
+
+_AT_ONCE = 5000
+
+
+def page(database: Database, name: str, wanted: PeriodPaging) -> dict[str, Any]:
+    """Its items are JSON already."""
+    ascending, descending = steps.c.time, steps.c.time.desc()
+    with database.reading() as connection:
+        among = steps.c.stream == find(connection, name).id, *during(wanted, steps.c.time)
+        ordinals = sa.select(steps.c.ordinal).where(*among).limit(1)
+        first, last = (connection.scalar(ordinals.order_by(way)) for way in (ascending, descending))
+        query = sa.select(steps.c.result).where(*among).limit(wanted.limit).offset(wanted.offset)
+        results = connection.scalars(
+            query.order_by(descending if wanted.newest_first else ascending)
+        )
+        items = [orjson.Fragment(result) for result in results]
+    return {"items": items, "total": last - first + 1 if first and last else 0}
+
+
+def as_table(
+    request: StreamDatasetRequest, database: Database, settings: Settings
+) -> tuple[str, Table]:
+    """A row for each step, with all the tags that it had and the results that stand."""
+    with database.reading() as connection:
+        stream = find(connection, request.stream)
+        version = version_in_force(connection, stream)
+        query = standing(stream.id).where(*during(request, lab_results.c.time))
+        results = connection.execute(query.order_by(lab_results.c.time)).all()
+    spec = versions.describe(database, stream.model, version).spec
+    grades: list[str | None] = []
+    times, parts = [], []
+    for rows in _in_parts(database, stream.id, request):
+        values, of_rows = zip(*(orjson.loads(row.readings) for row in rows), strict=True)
+        times += [row.time for row in rows]
+        grades += of_rows
+        names = dict.fromkeys(name for row in values for name in row)
+        check_size(len(times), len(names), settings)
+        parts.append(
+            (len(rows), {n: np.array([row.get(n) for row in values], float) for n in names})
+        )
+    if not times:
+        raise InvalidError("empty_table", f"Stream {request.stream!r} has no step in that period.")
+
+    names = dict.fromkeys(name for _, part in parts for name in part)
+    check_size(len(times), len(names), settings)
+    numbers = {
+        name: np.concatenate([part.get(name, np.full(count, np.nan)) for count, part in parts])
+        for name in names
+    }
+    unplaced = _place(results, np.array(times), numbers)
+    columns = [_numbers(name, values, spec) for name, values in numbers.items()]
+    labels = [Column("time", pl.Series(times).cast(pl.Datetime("us")))]
+    if any(grades):
+        labels.append(Column(spec.grade_column or "grade", pl.Series(grades, dtype=pl.String)))
+    notes = [f"Made from {len(times):,} steps of stream {request.stream!r}."]
+    notes += [f"{unplaced:,} results have no step at their time, and were left out."] * bool(
+        unplaced
+    )
+    every = named([*columns, *labels], [])  # in a clash of names, the tags keep theirs
+    return request.name or request.stream, Table(
+        every[len(columns) :] + every[: len(columns)], notes
+    )
+
+
+def _in_parts(database: Database, stream: int, period: Period) -> Iterator[Sequence[Row]]:
+    """Each is read on its own, since a reader holds up SQLite's writers."""
+    among = steps.c.stream == stream, *during(period, steps.c.time)
+    query = rest = (
+        sa.select(steps.c.time, steps.c.readings)
+        .where(*among)
+        .order_by(steps.c.time)
+        .limit(_AT_ONCE)
+    )
+    while True:
+        with database.reading() as connection:
+            rows = connection.execute(rest).all()
+        if not rows:
+            return
+        yield rows
+        rest = query.where(steps.c.time > rows[-1].time)
+
+
+def _place(results: Sequence[Row], times: Integers, into: dict[str, Any]) -> int:
+    """Each goes to the last step at or before it, as in the stream. Gives how many have none."""
+    reach = LONGEST_GAP * np.median(np.diff(times)) if len(times) > 1 else 0
+    rows, unplaced = np.searchsorted(times, [result.time for result in results], "right") - 1, 0
+    for row, (time, output, value) in zip(rows, results, strict=True):
+        if row < 0 or time - times[row] > reach:
+            unplaced += 1
+            continue
+        if output not in into:
+            into[output] = np.full(len(times), np.nan)
+        into[output][row] = value
+    return unplaced
+
+
+def _numbers(name: str, values: Any, spec: Spec) -> Column:
+    sentinels = spec.sentinels_of(name)
+    values[np.isin(values, sentinels)] = np.nan
+    return Column(name, pl.Series(values, nan_to_null=True), spec.units.get(name), sentinels)

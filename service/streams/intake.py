@@ -1,0 +1,164 @@
+"""Taking readings. They, their results and the stream's state are stored together or not at all."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any, cast
+
+import orjson
+import sqlalchemy as sa
+
+from engine import Reading, SampleError
+from engine.hosting import (
+    Caution,
+    Grid,
+    Made,
+    Parsed,
+    Past,
+    State,
+    caution,
+    follower_of,
+    read_state,
+    to_instant,
+    to_time,
+    write_mark,
+    write_state,
+)
+from service.registry.catalog import Catalog, Loaded
+from service.runtime.database import Row, now
+from service.runtime.errors import InvalidError, over_limit
+from service.streams.definitions import find, version_in_force
+from service.streams.laboratory import Ledger
+from service.streams.recall import Recall
+from service.streams.schemas import ReadingsAnswer, Skipped
+from service.streams.tables import steps, streams
+from service.web.context import Context
+
+Offered = Sequence[Reading | InvalidError]  # an error stands for a reading that could not be read
+
+_LOCKED = sa.select(streams).with_for_update(key_share=True)
+_NOT_KEPT = ("far_future", "too_many_waiting")  # other results are, even if nothing is learnt
+
+
+def take(context: Context, name: str, readings: Offered, key: str, by: str) -> ReadingsAnswer:
+    """The answer's results are JSON already."""
+    catalog, most, loaded = context[Catalog], context.settings.max_batch, None
+    if len(readings) > most:
+        raise over_limit(f"The call has {len(readings):,} readings", most, "max_batch")
+    while True:
+        with context.database.writing() as connection:
+            stream = find(connection, name, _LOCKED)
+            address = stream.model, version_in_force(connection, stream)
+            if not loaded or (loaded.name, loaded.version) != address:
+                loaded = catalog.cached(*address)
+            if loaded:
+                intake = _Intake(connection, stream, loaded, readings, key)
+                intake.fold(most)
+                intake.store(by)
+                break
+        loaded = catalog.load(*address)  # outside the transaction, which therefore stays short
+    for (stage, status), count in intake.counts.items():
+        context.metrics.predictions(loaded.name, stage, status).inc(count)
+    results = [orjson.Fragment(row["result"]) for row in intake.steps]
+    return cast(ReadingsAnswer, {"results": results, "skipped": intake.skipped})
+
+
+class _Intake:
+    """One call, within its transaction."""
+
+    def __init__(
+        self, connection: sa.Connection, stream: Row, loaded: Loaded, readings: Offered, key: str
+    ) -> None:
+        self.steps: list[dict[str, Any]] = []  # rows to store
+        self.skipped: list[Skipped] = []
+        self.counts = Counter[tuple[int, str]]()  # by stage and status
+        self._connection, self._stream, self._loaded = connection, stream, loaded
+        self._follower, self._now = follower_of(loaded.model), now()
+        self._readings = [self._parse(reading) for reading in readings]
+        times = list({r.time for r in self._readings if isinstance(r, Parsed) and r.results})
+        self._ledger = Ledger(connection, stream.id, times, key)
+
+        state = read_state(stream.state) if stream.state else State()
+        state = state._replace(grid=Grid.of(stream.interval_seconds, stream.max_gap_seconds))
+        recall = Recall(connection, stream.id, self._follower, state.pacing)
+        self._is_resumed = bool(state.memory and state.memory.model != self._follower.fingerprint)
+        self._state = recall.with_marks(recall.resumed(state) if self._is_resumed else state, times)
+        self._pacing_before = self._state.pacing
+
+    def fold(self, most_steps: int) -> None:
+        clock = to_instant(self._now)
+        for index, reading in enumerate(self._readings):
+            notes = self._step(reading, clock) if isinstance(reading, Parsed) else [reading]
+            self.skipped += [{"index": index, **note} for note in notes]
+            if len(self.steps) > most_steps and len(self._readings) > 1:
+                raise over_limit("The call completes too many steps", most_steps, "max_batch")
+
+    def store(self, by: str) -> None:
+        state, stream = self._state, self._stream
+        has_news = self._ledger.store(self._now, by) or state.pacing is not self._pacing_before
+        if not (has_news or self._is_resumed):
+            return
+        if self.steps:
+            self._connection.execute(steps.insert(), self.steps)
+        if state.memory:  # the steps' table has the rest of the past
+            last = Past.of(state.memory.past.marks[-1:])
+            state = state._replace(memory=state.memory._replace(past=last))
+        last_step = state.pacing.last_step
+        change = streams.update().where(streams.c.id == stream.id)
+        self._connection.execute(
+            change.values(
+                state=write_state(state),
+                steps=stream.steps + len(self.steps),
+                last_step_at=None if last_step is None else to_time(last_step),
+                last_received_at=self._now if has_news else stream.last_received_at,
+                last_version=self._loaded.version,
+            )
+        )
+
+    def _parse(self, reading: Reading | InvalidError) -> Parsed | Caution:
+        if isinstance(reading, InvalidError):
+            return caution("invalid_reading", reading.detail)
+        if tags := self._stream.tags:
+            values = reading.get("values", {})
+            # A source's name wins over a name that happens to be the column's own.
+            mapped = {tags[name]: value for name, value in values.items() if name in tags}
+            others = {name: value for name, value in values.items() if name not in tags}
+            withdrawn = [tags.get(name, name) for name in reading.get("withdraw", ())]
+            reading = {**reading, "values": others | mapped, "withdraw": withdrawn}
+        try:
+            return self._follower.parser.parse(reading)
+        except SampleError as error:
+            return caution("invalid_reading", str(error))
+
+    def _step(self, reading: Parsed, clock: int) -> list[Caution]:
+        repeats: list[Caution] = []
+        if reading.results:
+            reading, repeats = self._ledger.only_news(reading)
+            if not reading.results and reading.values is None:
+                return repeats
+        try:
+            self._state, made, notes = self._follower.step(self._state, reading, clock)
+        except SampleError as error:
+            return [caution("invalid_reading", str(error))]
+        for one in made:
+            self._add(one)
+        refused = {name for note in notes if note["code"] in _NOT_KEPT for name in note["columns"]}
+        self._ledger.add(reading.time, (r for r in reading.results.items() if r[0] not in refused))
+        return notes + repeats
+
+    def _add(self, made: Made) -> None:
+        step, result, mark = made
+        about = {"model": self._loaded.name, "version": self._loaded.version, "sample_id": None}
+        self.counts[result["stage"], result["status"]] += 1
+        self.steps.append(
+            {
+                "stream": self._stream.id,
+                "time": step.time,
+                "ordinal": self._stream.steps + len(self.steps) + 1,
+                "number": step.number,
+                "received_at": self._now,
+                "fingerprint": self._follower.fingerprint,
+                "mark": mark and write_mark(mark),
+                "readings": orjson.dumps([step.values, step.grade]),
+                "result": orjson.dumps({**about, **result, "alarm": None}, option=orjson.OPT_UTC_Z),
+            }
+        )

@@ -1,0 +1,98 @@
+"""A stream's laboratory results. Each is kept as it came, so that a repeat is known for good."""
+
+from collections.abc import Iterable
+from datetime import datetime
+
+import sqlalchemy as sa
+
+from engine.hosting import Caution, Parsed, skipped, to_instant, to_time
+from service.runtime.database import Database, Query
+from service.streams.definitions import find
+from service.streams.schemas import LabResult, LabResultPage, Period, PeriodPaging
+from service.streams.tables import lab_results
+
+_TIMES_AT_ONCE = 5000
+
+_later = lab_results.alias()
+_IS_CURRENT = ~sa.exists().where(
+    _later.c.stream == lab_results.c.stream,
+    _later.c.time == lab_results.c.time,
+    _later.c.output == lab_results.c.output,
+    _later.c.id > lab_results.c.id,
+)
+
+
+class Ledger:
+    """The results at the times that one call names, and those that the call adds."""
+
+    def __init__(self, connection: sa.Connection, stream: int, times: list[int], key: str) -> None:
+        self._connection, self._stream, self._key = connection, stream, key
+        self._received: set[tuple[int, str, float | None]] = set()  # under this key
+        self._standing: dict[tuple[int, str], float | None] = {}
+        self._added: list[tuple[int, str, float | None]] = []
+        query = sa.select(lab_results).filter_by(stream=stream).order_by(lab_results.c.id)
+        for start in range(0, len(times), _TIMES_AT_ONCE):
+            some = times[start : start + _TIMES_AT_ONCE]
+            for row in connection.execute(query.where(lab_results.c.time.in_(some))):
+                self._standing[row.time, row.output] = row.value
+                if row.idempotency_key == key:
+                    self._received.add((row.time, row.output, row.value))
+
+    def only_news(self, reading: Parsed) -> tuple[Parsed, list[Caution]]:
+        news, notes = {}, []
+        for output, value in reading.results.items():
+            if (reading.time, output, value) in self._received:
+                notes.append(skipped("repeated_result", [output]))
+            elif self._standing.get((reading.time, output)) == value:
+                notes.append(
+                    skipped("no_such_result" if value is None else "repeated_result", [output])
+                )
+            else:
+                news[output] = value
+        return reading._replace(results=news), notes
+
+    def add(self, time: int, results: Iterable[tuple[str, float | None]]) -> None:
+        for output, value in results:
+            self._received.add((time, output, value))
+            self._standing[time, output] = value
+            self._added.append((time, output, value))
+
+    def store(self, received_at: datetime, by: str) -> int:
+        """How many were added."""
+        about = {"stream": self._stream, "idempotency_key": self._key}
+        about |= {"received_at": received_at, "reported_by": by}
+        if rows := [about | {"time": t, "output": o, "value": v} for t, o, v in self._added]:
+            self._connection.execute(lab_results.insert(), rows)
+        return len(rows)
+
+
+def standing(stream: int) -> Query:
+    """Those that have been neither corrected nor withdrawn."""
+    query = sa.select(lab_results.c.time, lab_results.c.output, lab_results.c.value)
+    return query.where(
+        lab_results.c.stream == stream, lab_results.c.value.is_not(None), _IS_CURRENT
+    )
+
+
+def during(period: Period, time: sa.Column[int]) -> list[sa.ColumnElement[bool]]:
+    since = [time >= to_instant(period.since)] if period.since else []
+    return [*since, time < to_instant(period.until)] if period.until else since
+
+
+def page(database: Database, name: str, wanted: PeriodPaging) -> LabResultPage:
+    order = [c.desc() if wanted.newest_first else c for c in (lab_results.c.time, lab_results.c.id)]
+    with database.reading() as connection:
+        among = (
+            lab_results.c.stream == find(connection, name).id,
+            *during(wanted, lab_results.c.time),
+        )
+        total = connection.scalar(sa.select(sa.func.count()).where(*among))
+        query = (
+            sa.select(lab_results, _IS_CURRENT.label("is_current")).where(*among).order_by(*order)
+        )
+        rows = connection.execute(query.limit(wanted.limit).offset(wanted.offset)).all()
+    items = [
+        LabResult(**row._asdict() | {"time": to_time(row.time), "column": row.output})
+        for row in rows
+    ]
+    return LabResultPage(items=items, total=total or 0)

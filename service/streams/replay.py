@@ -1,0 +1,130 @@
+"""A stored dataset through a version as if it were live, in a child process."""
+
+from collections import defaultdict
+from contextlib import closing
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from engine import Model, ReplayResult, Spec
+from engine.hosting import as_baselines, live_errors
+from service.datasets import store
+from service.datasets.table import Column, Table, named
+from service.prediction.datasets import in_model_terms, labels_of, number_column
+from service.registry import versions
+from service.runtime.children import report_progress
+from service.runtime.database import Database
+from service.runtime.settings import Settings
+from service.streams.schemas import Replay, ReplayErrors, ReplayRequest
+
+Numbers = NDArray[np.float64]
+
+_STEPS_BETWEEN_REPORTS = 500
+_ENDS = "predicted", "lower", "upper"
+
+
+def run(settings: Settings, name: str, version: int, request: ReplayRequest, by: str) -> Replay:
+    with closing(Database(settings)) as database:
+        model = Model.from_bytes(versions.content(database, name, version))
+        table = store.load(database, request.dataset_id)
+    spec, log = model.spec, _Log(len(table))
+    times = {
+        column.name: column.values.to_numpy() for column in table.columns if column.kind == "time"
+    }
+    arrays = times | in_model_terms(table, spec)
+    late, every = request.result_delay_steps, request.result_every
+    for result in model.replay(arrays, result_delay_steps=late, result_every=every):
+        log.add(result)
+        if not len(log.rows) % _STEPS_BETWEEN_REPORTS:
+            report_progress(len(log.rows) / len(table))
+
+    rows, statuses = np.array(log.rows), np.array(log.texts["status"])
+    grades = np.zeros(len(rows), dtype=np.int64)
+    if spec.grade_column in arrays:
+        grades = np.unique(arrays[spec.grade_column][rows].astype(str), return_inverse=True)[1]
+    observed = {output: arrays[output][rows] for output in spec.outputs if output in arrays}
+    outputs = {}
+    for output, results in observed.items():
+        rules = np.array(live_errors(results, grades, late, every))
+        value, lower, upper = (log.numbers(f"{output}_{end}") for end in _ENDS)
+        if errors := _errors(spec, results, value, lower, upper, rules):
+            outputs[output] = errors
+    saved = None
+    if title := request.save_as:
+        saved = store.create(lambda *_: (title, log.as_table(table, observed)), settings, by).id
+    judged = statuses[statuses != "insufficient_data"]
+    return Replay(
+        model=name,
+        version=version,
+        dataset_id=request.dataset_id,
+        steps=len(rows),
+        fault_rate=float(np.mean(judged == "fault")) if len(judged) else None,
+        outputs=outputs,
+        saved_dataset_id=saved,
+    )
+
+
+class _Log:
+    """The steps' answers, column by column."""
+
+    def __init__(self, most: int) -> None:
+        self.rows: list[int] = []  # of the dataset, from 0
+        self.texts: dict[str, list[str | None]] = defaultdict(list)
+        self._numbers: dict[str, Numbers] = defaultdict(lambda: np.full(most, np.nan))
+
+    def add(self, result: ReplayResult) -> None:
+        step, numbers, first = len(self.rows), self._numbers, result["contributors"][:1]
+        self.rows.append(result["row"] - 1)
+        self.texts["status"].append(result["status"])
+        self.texts["fault_block"].append(result["fault_block"])
+        self.texts["first_contributor"].append(first[0]["column"] if first else None)
+        self.texts["warnings"].append(" ".join(each["code"] for each in result["warnings"]) or None)
+        numbers["stage"][step] = result["stage"]
+        for name in ("t2", "spe", "residual_t2"):
+            if statistic := result[name]:
+                numbers[name][step] = statistic["value"]
+                numbers[f"{name}_limit"][step] = statistic["limit"]
+        for output, estimate in result["predictions"].items():
+            numbers[f"{output}_predicted"][step] = estimate["value"]
+            numbers[f"{output}_lower"][step] = estimate["lower"]
+            numbers[f"{output}_upper"][step] = estimate["upper"]
+        for heading in result["heading"]:
+            title = f"{heading['column']}_in_{heading['steps']}_steps_from_stage_{heading['stage']}"
+            numbers[title][step] = heading["value"]
+
+    def numbers(self, title: str) -> Numbers:
+        return self._numbers[title][: len(self.rows)]
+
+    def as_table(self, source: Table, observed: dict[str, Numbers]) -> Table:
+        ours = [number_column("row", np.array(self.rows) + 1)]
+        ours += [
+            Column(title, pl.Series(texts, dtype=pl.String)) for title, texts in self.texts.items()
+        ]
+        ours += [number_column(title, self.numbers(title)) for title in self._numbers]
+        ours += [number_column(f"{output}_observed", values) for output, values in observed.items()]
+        labels = [column.holding(column.values.gather(self.rows)) for column in labels_of(source)]
+        every = named([*ours, *labels], [])  # ours keep their names
+        return Table([every[0], *every[len(ours) :], *every[1 : len(ours)]])
+
+
+def _errors(
+    spec: Spec, results: Numbers, value: Numbers, lower: Numbers, upper: Numbers, rules: Numbers
+) -> ReplayErrors | None:
+    compared = ~np.isnan(results - value)
+    if not compared.any():
+        return None
+    errors, variance = (results - value)[compared], results[compared].var()
+    return ReplayErrors(
+        count=len(errors),
+        rmse=_rmse(errors),
+        bias=errors.mean(),
+        r2=1 - np.mean(errors**2) / variance if variance else None,
+        coverage=np.mean(((lower <= results) & (results <= upper))[compared]),
+        baseline_rmse=as_baselines(spec, np.array([_rmse(rule[compared]) for rule in rules])),
+    )
+
+
+def _rmse(errors: Numbers) -> float:
+    known = errors[~np.isnan(errors)]
+    return float(np.hypot.reduce(known) / len(known) ** 0.5) if len(known) else np.nan

@@ -1,0 +1,106 @@
+from functools import partial
+from typing import Annotated, Any, cast
+
+import orjson
+from fastapi import Query, Request, Response
+
+from service.datasets.routes import create
+from service.datasets.schemas import Dataset
+from service.registry.catalog import Catalog
+from service.streams import definitions, history, intake, laboratory, replay
+from service.streams.schemas import (
+    LabResultPage,
+    PeriodPaging,
+    ReadingsAnswer,
+    ReadingsRequest,
+    Replay,
+    ReplayRequest,
+    Stream,
+    StreamDatasetRequest,
+    StreamPage,
+    StreamResultPage,
+    StreamSettings,
+)
+from service.web.context import Caller, Current
+from service.web.fields import IdempotencyKey, Paging, Slug
+from service.web.progress import JSON_LINES, with_progress
+from service.web.routing import router, routine
+
+following = router("streams", "predict")
+engineering = router("streams", "train")
+administration = router("streams", "admin")
+
+
+def _as_it_is(answer: Any) -> Response:
+    """FastAPI would check every result against its schema, which takes longer than making it."""
+    return Response(orjson.dumps(answer), media_type="application/json")
+
+
+@following.post("/v1/streams/{stream}/readings", response_model=ReadingsAnswer)
+@routine
+def send_readings(
+    stream: Slug, body: ReadingsRequest, context: Current, caller: Caller, key: IdempotencyKey = ""
+) -> Response:
+    """A reading that cannot be used is named in `skipped`, and never fails the others."""
+    return _as_it_is(intake.take(context, stream, cast(intake.Offered, body.readings), key, caller))
+
+
+@following.get("/v1/streams/{stream}/results", response_model=StreamResultPage)
+def list_stream_results(
+    stream: Slug, wanted: Annotated[PeriodPaging, Query()], context: Current
+) -> Response:
+    """As they were answered, the oldest first."""
+    return _as_it_is(history.page(context.database, stream, wanted))
+
+
+@following.get("/v1/streams/{stream}/lab-results")
+def list_lab_results(
+    stream: Slug, wanted: Annotated[PeriodPaging, Query()], context: Current
+) -> LabResultPage:
+    """With those that were corrected or withdrawn, the oldest sample first."""
+    return laboratory.page(context.database, stream, wanted)
+
+
+@following.get("/v1/streams")
+def list_streams(paging: Annotated[Paging, Query()], context: Current) -> StreamPage:
+    return definitions.page(context.database, paging)
+
+
+@following.get("/v1/streams/{stream}")
+def get_stream(stream: Slug, context: Current) -> Stream:
+    return definitions.describe(context.database, stream)
+
+
+@engineering.put("/v1/streams/{stream}")
+def put_stream(stream: Slug, body: StreamSettings, context: Current, caller: Caller) -> Stream:
+    """Creates a stream, or replaces its settings and carries it on."""
+    return definitions.put(context.database, stream, body, caller)
+
+
+@administration.delete("/v1/streams/{stream}", status_code=204)
+def delete_stream(stream: Slug, context: Current) -> None:
+    """With its steps and results."""
+    definitions.delete(context.database, stream)
+
+
+@engineering.post("/v1/datasets/from-stream", status_code=201)
+async def create_dataset_from_stream(
+    body: StreamDatasetRequest, context: Current, caller: Caller
+) -> Dataset:
+    return await create(partial(history.as_table, body), context, caller)
+
+
+@engineering.post("/v1/models/{name}/replay", response_model=Replay)
+async def replay_dataset(
+    name: Slug, body: ReplayRequest, request: Request, context: Current, caller: Caller
+) -> Replay | Response:
+    """The dataset as a stream would take it, with its results revealed late.
+
+    With `Accept: application/x-ndjson`, lines of `{"progress"}` come first, and then one
+    `{"answer"}` or `{"error"}`.
+    """
+    loaded = await context[Catalog].get(name, body.version, body.alias)
+    work = partial(replay.run, context.settings, name, loaded.version, body, caller)
+    if JSON_LINES in request.headers.get("accept", ""):
+        return with_progress(work, context)
+    return await context.in_child(work)

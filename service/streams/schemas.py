@@ -1,0 +1,183 @@
+from datetime import datetime
+from typing import Annotated, Any, NotRequired
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+    with_config,
+)
+from typing_extensions import TypedDict
+
+from engine import StepResult
+from engine.hosting import REMEMBERED_STEPS, Baselines, Caution, Label, Name, Number
+from service.datasets.schemas import Title
+from service.prediction.schemas import Prediction, Values, VersionChoice
+from service.runtime.errors import invalid_request
+from service.web.fields import LARGEST_INTEGER, Body, Id, Moment, Page, Paging, Slug
+
+
+class StreamSettings(VersionChoice):
+    model: Slug
+    interval_seconds: Annotated[Number, Field(ge=0.001, le=1e8)] | None = Field(
+        None,
+        description="Steps lie on the clock's grid, and hold each tag's last value. Without it, "
+        "each reading that holds a process input is one step.",
+    )
+    max_gap_seconds: Annotated[Number, Field(ge=0)] | None = Field(
+        None, description="A longer silence is not filled with steps. By default 300 intervals."
+    )
+    tags: dict[Name, Name] = Field(
+        {},
+        max_length=20_000,
+        description="The model's column for a source's name, where they differ.",
+    )
+
+
+class Stream(BaseModel):
+    name: str
+    model: str
+    version: int | None = Field(description="Null where it follows `alias`.")
+    alias: str | None
+    interval_seconds: float | None
+    max_gap_seconds: float | None
+    tags: dict[str, str]
+    created_at: datetime
+    created_by: str
+    steps: int = Field(description="How many it has made, with those past their retention.")
+    last_step_at: datetime | None = Field(description="By the readings' times.")
+    last_received_at: datetime | None = Field(description="Of news, by the server's clock.")
+    last_version: int | None = Field(description="The one that took the last reading.")
+
+
+class StreamPage(Page[Stream]):
+    pass
+
+
+def _no_bare_number(time: Any) -> Any:
+    """Seconds, milliseconds and 20260101 cannot be told apart for certain."""
+    if not isinstance(time, str) or not time[1:].count("-"):
+        raise ValueError("Give the time as ISO 8601, such as 2026-01-01T08:00:00Z")
+    return time
+
+
+@with_config(ConfigDict(extra="forbid"))
+class StreamReading(TypedDict):
+    """With only outputs it is a laboratory result, and `time` is when its sample was drawn."""
+
+    time: Annotated[Moment, BeforeValidator(_no_bare_number)]
+    values: NotRequired[Annotated[Values, Field(description="By name. Null means missing.")]]
+    grade: NotRequired[Annotated[Label | None, Field(description="It holds until the next.")]]
+    withdraw: NotRequired[
+        Annotated[list[Name], Field(description="Outputs whose result at this time was wrong.")]
+    ]
+
+
+def _or_its_fault(reading: Any, validate: ValidatorFunctionWrapHandler) -> Any:
+    """A bad reading becomes an `InvalidError` in the list, and so cannot fail the others."""
+    try:
+        return validate(reading)
+    except ValidationError as error:
+        faults = error.errors(include_input=False)
+        return invalid_request({**fault, "loc": fault["loc"] or ("reading",)} for fault in faults)
+
+
+class ReadingsRequest(Body):
+    readings: list[Annotated[StreamReading, WrapValidator(_or_its_fault)]] = Field(
+        description="In the order in which they became known."
+    )
+
+
+class AlarmState(TypedDict):
+    id: str
+    since: datetime
+
+
+class StreamResult(Prediction, StepResult):
+    alarm: Annotated[AlarmState | None, Field(description="Null, since no alarms are raised yet.")]
+
+
+class Skipped(Caution):
+    """What was not used of one reading, and why."""
+
+    index: Annotated[int, Field(description="In `readings`, counted from 0.")]
+
+
+class ReadingsAnswer(TypedDict):
+    results: Annotated[list[StreamResult], Field(description="Of the steps that were completed.")]
+    skipped: list[Skipped]
+
+
+class StreamResultPage(Page[StreamResult]):
+    pass
+
+
+class Period(BaseModel):
+    since: Moment | None = Field(None, description="At this time or later.")
+    until: Moment | None = Field(None, description="Before this time.")
+
+
+class PeriodPaging(Period, Paging):
+    newest_first: bool = False
+
+
+class LabResult(BaseModel):
+    time: datetime = Field(description="When the sample was drawn.")
+    column: str
+    value: float | None = Field(description="Null where the result was withdrawn.")
+    is_current: bool
+    received_at: datetime
+    reported_by: str
+
+
+class LabResultPage(Page[LabResult]):
+    pass
+
+
+class StreamDatasetRequest(Period, Body):
+    stream: Slug
+    name: Title | None = None
+
+
+class ReplayRequest(VersionChoice):
+    dataset_id: Id
+    result_delay_steps: int = Field(
+        1,
+        strict=True,
+        ge=1,
+        le=REMEMBERED_STEPS,
+        description="From a result's own step to the first that it moves.",
+    )
+    result_every: int = Field(
+        1,
+        strict=True,
+        ge=1,
+        le=LARGEST_INTEGER,
+        description="Reveal only every so many results. All are compared with.",
+    )
+    save_as: Title | None = Field(
+        None, description="Keep each step's answer, as a dataset of this name."
+    )
+
+
+class ReplayErrors(BaseModel):
+    count: int = Field(description="Predictions that have a laboratory result to compare with.")
+    rmse: float
+    bias: float = Field(description="The mean of observed minus predicted.")
+    r2: float | None = Field(description="Against the mean of those results.")
+    coverage: float = Field(description="The share of results inside their 95% interval.")
+    baseline_rmse: Baselines = Field(description="By the results that had been revealed.")
+
+
+class Replay(BaseModel):
+    model: str
+    version: int
+    dataset_id: str
+    steps: int
+    fault_rate: float | None = Field(description="Of the steps that could be judged.")
+    outputs: dict[str, ReplayErrors]
+    saved_dataset_id: str | None

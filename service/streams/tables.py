@@ -1,0 +1,59 @@
+"""Times of the plant are whole microseconds since 1970, as the engine counts them."""
+
+import sqlalchemy as sa
+
+from service.runtime.database import Instant, Serial, metadata
+
+streams = sa.Table(
+    "streams",
+    metadata,
+    sa.Column("id", Serial, primary_key=True),
+    sa.Column("name", sa.Text),  # null once it is deleted, until its history has been cleared
+    sa.Column("model", sa.Text, nullable=False),
+    sa.Column("version", sa.Integer),
+    sa.Column("alias", sa.Text),
+    sa.Column("interval_seconds", sa.Double),
+    sa.Column("max_gap_seconds", sa.Double),
+    sa.Column("tags", sa.JSON, nullable=False),
+    sa.Column("created_at", Instant, nullable=False),
+    sa.Column("created_by", sa.Text, nullable=False),
+    # The rest follows from the readings.
+    sa.Column("steps", sa.BigInteger, nullable=False),
+    sa.Column("last_step_at", Instant),
+    sa.Column("last_received_at", Instant),
+    sa.Column("last_version", sa.Integer),
+    sa.Column("state", sa.LargeBinary),
+    sa.ForeignKeyConstraint(["model", "version"], ["versions.model", "versions.version"]),
+    sa.Index("streams_by_name", "name", unique=True),
+    sqlite_autoincrement=True,  # so that no stream is given the id of one that is being cleared
+)
+
+steps = sa.Table(
+    "stream_steps",
+    metadata,
+    sa.Column("stream", sa.BigInteger, sa.ForeignKey("streams.id"), primary_key=True),
+    sa.Column("time", sa.BigInteger, primary_key=True, autoincrement=False),
+    sa.Column("ordinal", sa.BigInteger, nullable=False),  # 1, 2, 3: a count needs only the ends
+    sa.Column("number", sa.BigInteger, nullable=False),  # the engine's, which skips over gaps
+    sa.Column("received_at", Instant, nullable=False),
+    sa.Column("fingerprint", sa.Text, nullable=False),  # of the model that made the mark
+    sa.Column("mark", sa.LargeBinary),
+    sa.Column("readings", sa.LargeBinary, nullable=False),  # JSON: [values, grade]
+    sa.Column("result", sa.LargeBinary, nullable=False),  # JSON, as it was answered
+)
+
+# Rows are only ever added. For a time and a column, the last one stands.
+lab_results = sa.Table(
+    "stream_lab_results",
+    metadata,
+    sa.Column("id", Serial, primary_key=True),
+    sa.Column("stream", sa.BigInteger, sa.ForeignKey("streams.id"), nullable=False),
+    sa.Column("time", sa.BigInteger, nullable=False),
+    sa.Column("output", sa.Text, nullable=False),
+    sa.Column("value", sa.Double),  # null withdraws
+    sa.Column("idempotency_key", sa.Text, nullable=False),
+    sa.Column("received_at", Instant, nullable=False),
+    sa.Column("reported_by", sa.Text, nullable=False),
+    sa.Index("stream_lab_results_by_time", "stream", "time"),
+    sa.Index("stream_lab_results_by_age", "received_at"),
+)
