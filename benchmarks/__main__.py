@@ -6,7 +6,17 @@ from pathlib import Path
 
 import psutil
 
-NAMES = ["serving", "scoring", "training", "growth", "reading", "flags", "accuracy"]
+NAMES = [
+    "serving",
+    "scoring",
+    "training",
+    "growth",
+    "reading",
+    "streams",
+    "flags",
+    "accuracy",
+    "plants",
+]
 
 
 def processor() -> str:

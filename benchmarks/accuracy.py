@@ -5,23 +5,22 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from benchmarks.data import tablets
 from benchmarks.measuring import show
 from tests.data import fit
+from tests.lines import tablets
 
-_LAST_TRAINING_BATCH = 804
 _METHODS = ["auto", "mbpls", "pls", "network", "block_pls", "path", "pca", "mbpca"]
 
 
 def run() -> None:
     header = ["Method", "Stage 0", "Stage 1", "Stage 2", "Q² at 2", "Covered at 2", "Flagged at 2"]
-    show(f"Tablets: pooled R² of the batches above {_LAST_TRAINING_BATCH}", header, _rows())
+    show("Tablets: pooled R² of the later batches", header, _rows())
 
 
 def _rows() -> Iterator[list[str]]:
-    table, spec = tablets()
-    training, later = (rows for _, rows in table.groupby(table.batch > _LAST_TRAINING_BATCH))
-    outputs = spec["blocks"][-1]["columns"]
+    split = tablets()
+    training, later, outputs = split.earlier, split.later, split.outputs
+    spec = {"blocks": split.spec["blocks"]}
     observed, mean, spread = later[outputs], training[outputs].mean(), training[outputs].std()
     samples = later.select_dtypes("number").drop(columns=outputs).to_dict("records")
     cases = {f"`{method}`": {"method": method} for method in _METHODS}

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.ndimage import gaussian_filter1d
 
-from tests.data import block, output, shared, shared_spec
+from tests.data import block, output, shared
 
 COMPONENTS = 10
 _OUTPUTS = 5
@@ -37,12 +37,3 @@ def tennessee_eastman(run: str = "normal_train") -> pd.DataFrame:
 
 def inputs_of(spec: dict) -> list[str]:
     return [name for b in spec["blocks"] if b.get("role") != "output" for name in b["columns"]]
-
-
-def tablets() -> tuple[pd.DataFrame, dict]:
-    laboratory, process = (
-        pd.read_csv(shared(f"data/tablets/{name}.csv"), sep=";", skipinitialspace=True)
-        for name in ("Laboratory", "Process")
-    )
-    table = laboratory.merge(process, on="batch", suffixes=("", " again"))
-    return table, shared_spec("tablets")
