@@ -53,7 +53,7 @@ def _rows(server: Server, notes: list[list[str]]) -> Iterator[list[str]]:
             f"{covered:.1%}",
         ]
         if load is lines.debutanizer:
-            rmse = np.sqrt(np.mean((split.later.y.to_numpy() - found["y"].value) ** 2))
+            rmse = lines.rmse(split.later.y, found["y"].value)
             notes.append(["The debutanizer's RMSE", *at_most(rmse, 0.04)])
         if load is lines.hidden_delay:
             (stage,) = ok(server.get(f"/v1/models/{name}/versions/1"))["summary"]["series"][

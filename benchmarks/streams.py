@@ -12,9 +12,8 @@ import pandas as pd
 from benchmarks.data import inputs_of, tennessee_eastman
 from benchmarks.measuring import at_least, interleaved, show
 from tests.data import shared_spec
-from tests.lines import START
+from tests.lines import START, readings_of
 from tests.service.conftest import new_database, running
-from tests.service.following import readings_of
 from tests.service.harness import Server, ok
 
 _CALL = 500

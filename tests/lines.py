@@ -1,5 +1,6 @@
 """Plants in time order: made-up ones with a known truth, and the public ones with their splits."""
 
+from datetime import UTC
 from typing import NamedTuple
 
 import numpy as np
@@ -100,6 +101,31 @@ def hidden_delay(seed=0):
 def _one_block(table, outputs):
     inputs = [name for name in table if name not in outputs]
     return {"blocks": [block("process", 0, inputs), output("lab", 0, outputs)], "series": {}}
+
+
+def readings_of(table, outputs=("y",), late=1, every=1, grade=None):
+    """In the order of arrival. A result comes just before the step that is `late` after its own."""
+    times = table["time"] if "time" in table else pd.date_range(START, periods=len(table), freq="h")
+    times = [time.to_pydatetime().replace(tzinfo=UTC) for time in times]
+    grades = [{"grade": str(name)} for name in table[grade]] if grade else [{}] * len(table)
+    inputs = table.select_dtypes("number").drop(
+        columns=[*outputs, grade, "signal", "truth"], errors="ignore"
+    )
+    rows = inputs.astype(float).astype(object).where(inputs.notna(), None).to_dict("records")
+    due = {}
+    for name in outputs:
+        for row in np.flatnonzero(table[name].notna())[::every].tolist():
+            due.setdefault(row + late, {})[name] = float(table[name].iloc[row])
+    readings = []
+    for row, values in enumerate(rows):
+        if row in due:
+            readings.append({"time": times[row - late], "values": due[row]})
+        readings.append({"time": times[row], "values": values, **grades[row]})
+    return readings
+
+
+def rmse(observed, predicted):
+    return np.sqrt(np.nanmean((np.asarray(observed) - np.asarray(predicted)) ** 2))
 
 
 def r2(observed, predicted):

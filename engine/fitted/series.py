@@ -38,6 +38,14 @@ class Drift:
     quantile: float  # 95% of errors lay within this many of their deviations
 
 
+class Lead(NamedTuple):
+    """How a response is read ahead, for the material that is now at its stage."""
+
+    steps: int = 0  # until it reaches the output; 0 without a delay
+    kept: float = 0.0  # the share of the present inputs that stands in for those still to come
+    doubt: float = 0.0  # the variance of what those will add besides
+
+
 @dataclass(frozen=True)
 class Response:
     """How one output follows the blocks that one stage knows.
@@ -53,6 +61,7 @@ class Response:
     carries_grade: bool  # whether a window keeps the difference between the grades' centres
     spread: float  # the standard deviation of the prediction within a grade
     lifetime: float  # the steps in which its correlation with itself falls to 1/e
+    lead: Lead
     drift: Drift
 
 

@@ -28,7 +28,9 @@ class Belief(NamedTuple):
     position: Array
     means: Array  # of the states
     shortfalls: Array  # how far the states' covariance lies below that of knowing nothing
-    quantiles: Array  # the interval's half-width, in deviations
+    # In deviations, what holds 95% of the errors: of the predictions that were given, and of the
+    # filter's own. Only the latter moves values, so a withdrawn result leaves no trace in them.
+    quantiles: Array
     leans: Array  # the weighted mean of recent surprises
     misses: Array  # the last two errors
 
@@ -46,7 +48,7 @@ class Filter:
             np.array([drift.noise for drift in drifts]),
             np.array([drift.variances for drift in drifts]),
             np.array([-1 / drift.lifetimes for drift in drifts]),
-            np.array([drift.quantile for drift in drifts]),
+            np.array([[drift.quantile] * 2 for drift in drifts]),
         )
 
     def start(self) -> Belief:
@@ -77,12 +79,15 @@ class Filter:
         pulls = self.variances * loads - (shortfalls @ loads[..., None])[..., 0]
         variances = np.maximum(np.vecdot(pulls, loads), 0.0) + self.noise
         misses, deviations = errors - np.vecdot(loads, means), np.sqrt(variances)
-        widening = np.maximum(belief.quantiles / NORMAL_QUANTILE, 1.0)
+        widening = np.maximum(belief.quantiles[:, 1] / NORMAL_QUANTILE, 1.0)
 
-        is_outside = np.abs(np.where(np.isnan(told), misses / deviations, told)) > belief.quantiles
+        sizes = np.empty(belief.quantiles.shape)
+        sizes[:, 1] = misses / deviations
+        sizes[:, 0] = np.where(np.isnan(told), sizes[:, 1], told)
+        is_outside = np.abs(sizes) > belief.quantiles
         quantiles = belief.quantiles * np.exp(_WIDENING * (is_outside - (1 - COVERAGE)))
 
-        surprises = _within(misses / (deviations * widening), -_CLIP, _CLIP)
+        surprises = _within(sizes[:, 1] / widening, -_CLIP, _CLIP)
         leans = belief.leans + _LEAN_WEIGHT * (surprises - belief.leans)
         latest = np.column_stack([belief.misses, misses])
         if np.abs(leans).max() > _SHIFTED:

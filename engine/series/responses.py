@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from engine.fitted.series import Response
+from engine.fitted.series import Lead, Response
 from engine.numerics.arrays import Array, Indices, leading_sign, principal_axes, ratio
 from engine.series.delays import with_past
 from engine.series.drift import LEVELS, MOVING, SCORES, fit_drift
@@ -59,6 +59,7 @@ def fit_response(
     loads[:, :LEVELS], loads[:, MOVING.stop :] = 1.0, is_levelled[later]
     loads[:, MOVING][:, : weights.shape[1] - 1] = errors_and_scores(later)[:, 1:]
     forward = try_forward(timeline, every, shape, penalty, drift, loads)
+    lead = _lead(stage, timeline, target.thinned(_GLIMPSE), shape, weights[:, 0])
     windows, weights = timeline.in_windows(design, weights)
     response = Response(
         stage=stage,
@@ -69,6 +70,7 @@ def fit_response(
         carries_grade=timeline.carries_grade,
         spread=spread,
         lifetime=lifetime,
+        lead=lead,
         drift=replace(drift, quantile=forward.quantile),
     )
     return Learnt(response, shape, len(every), forward)
@@ -94,3 +96,17 @@ def _lifetime(timeline: Timeline, target: Target, shape: Shape, slopes: Array) -
     )
     kept = ratio(now @ before, float(np.linalg.norm(now) * np.linalg.norm(before)))
     return float(-apart / np.log(np.clip(kept, 0.01, 0.999)))
+
+
+def _lead(stage: int, timeline: Timeline, target: Target, shape: Shape, slopes: Array) -> Lead:
+    """The shortest delay among the stage's own blocks, as far as the design reaches."""
+    delays = (lags.delay for lags in shape.delays if timeline.inputs.stages[lags.block] == stage)
+    deepest = max((lags.last for lags in shape.design), default=0)
+    if not (steps := min(min(filter(None, delays), default=0), deepest)):
+        return Lead()
+    actual, held = (
+        target.centred(columns @ slopes)
+        for columns in timeline.still_to_come(target.rows, shape.design, steps)
+    )
+    kept = float(ratio(actual @ held, held @ held))
+    return Lead(steps, kept, float(np.mean((actual - kept * held) ** 2)))

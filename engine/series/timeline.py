@@ -58,6 +58,18 @@ class Timeline:
                 part += self._total(rows, window) / (window.width * len(windows))
         return columns
 
+    def still_to_come(self, rows: Indices, design: Design, lead: int) -> tuple[Array, Array]:
+        """What the lags below `lead` add to the columns; and what they would, if held from it."""
+        both, start = np.zeros((2, len(rows), self.width(design))), 0
+        for lags in design:
+            actual, held = both[:, :, start : (start := start + self.width((lags,)))]
+            for window in (window for window in lags.windows if window.first < lead):
+                near = window._replace(last=min(window.last, lead - 1))
+                share = 1 / (window.width * len(lags.windows))
+                actual += share * self._total(rows, near)
+                held += share * near.width * self._total(rows, Window(lags.block, lead, lead))
+        return both[0], both[1]
+
     def levelled(self, target: Target, design: Design) -> tuple[Array, Array]:
         """The columns and the results, as a fit is to see them."""
         return target.levelled(self.columns(target.rows, design)), target.levelled(target.results)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from pydantic_core import from_json, to_json
 
-from engine.fitted.series import Drift, Dynamics, Response, Series, Window
+from engine.fitted.series import Drift, Dynamics, Lead, Response, Series, Window
 from engine.storage.contents import Contents
 from engine.storage.format_1 import INTEGERS, Json, read_array, read_keys, write_array, write_keys
 
@@ -59,7 +59,7 @@ def _read_dynamics(stored: Json) -> Dynamics:
 
 
 def _write_response(response: Response) -> Json:
-    drift = response.drift
+    lead, drift = response.lead, response.drift
     return {
         "stage": response.stage,
         "output": response.output,
@@ -69,6 +69,7 @@ def _write_response(response: Response) -> Json:
         "carries_grade": response.carries_grade,
         "spread": response.spread,
         "lifetime": response.lifetime,
+        "lead": {"steps": lead.steps, "kept": lead.kept, "doubt": lead.doubt},
         "drift": {
             "noise": drift.noise,
             "variances": write_array(drift.variances),
@@ -79,7 +80,7 @@ def _write_response(response: Response) -> Json:
 
 
 def _read_response(stored: Json) -> Response:
-    drift = stored["drift"]
+    lead, drift = stored["lead"], stored["drift"]
     return Response(
         stage=int(stored["stage"]),
         output=str(stored["output"]),
@@ -89,6 +90,7 @@ def _read_response(stored: Json) -> Response:
         carries_grade=bool(stored["carries_grade"]),
         spread=float(stored["spread"]),
         lifetime=float(stored["lifetime"]),
+        lead=Lead(int(lead["steps"]), float(lead["kept"]), float(lead["doubt"])),
         drift=Drift(
             noise=float(drift["noise"]),
             variances=read_array(drift["variances"]),

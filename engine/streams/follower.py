@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections.abc import Iterable
-from contextlib import suppress
+from datetime import datetime, timedelta
 from typing import NamedTuple, TypeVar, cast
 
 from engine.errors import SampleError
@@ -17,8 +17,7 @@ from engine.streams.past import Mark
 from engine.streams.readings import Numbers, Parsed, Parser, to_time
 from engine.streams.results import Heading, StepResult
 from engine.streams.state import Memory, State
-from engine.streams.track import Feedback, Track, tracks_of
-from engine.streams.transit import Flow
+from engine.streams.track import Predicted, Track, tracks_of
 
 Item = TypeVar("Item")
 
@@ -143,21 +142,17 @@ class Follower:
             return memory._replace(history=history), Made(step, result, None)
 
         which, grade = readings.grade.is_pooled, readings.grade.index
-        track, feedback, position = (
-            self.tracks[which],
-            memory.feedbacks[which],
-            self._position(step),
-        )
+        track, belief = self.tracks[which], memory.feedbacks[which].belief
+        position = self._position(step)
         flow = track.transit.advance(memory.flows[which], position, readings.features, grade)
         total = track.transit.total(flow, grade)
-        told = track.predict(feedback.belief, total, position, grade)
+        told = track.predict(belief, total, position, grade)
         result = cast(StepResult, self.scorer.score(readings, None, (), track.by_stages(told)))
         result["time"], result["heading"] = to_time(step.time), []
-        if track.in_advance:
+        if track.leading:
+            ahead = track.predict_ahead(belief, flow, grade)
             step_length = self.step_length or pacing.usual_gap
-            result["heading"] = self._heading(
-                track, feedback, flow, grade, result, step, step_length
-            )
+            result["heading"] = self._heading(track, ahead, result, step_length)
         if flow.tick < (needed := track.warm_up.get(result["stage"], 0)):
             message = (
                 f"The model looks {needed} steps back, and has {flow.tick} since the last gap."
@@ -168,36 +163,26 @@ class Follower:
         return memory._replace(history=history, flows=flows, past=past), Made(step, result, mark)
 
     def _heading(
-        self,
-        track: Track,
-        feedback: Feedback,
-        flow: Flow,
-        grade: int,
-        result: StepResult,
-        step: Step,
-        step_length: float | None,
+        self, track: Track, ahead: Predicted, result: StepResult, step_length: float | None
     ) -> list[Heading]:
         found: list[Heading] = []
-        for steps, by_stage in track.in_advance.items():
-            total = track.transit.total(flow, grade, steps)
-            ahead, due = track.predict(feedback.belief, total, flow.position + steps, grade), None
-            with suppress(OverflowError):
-                due = to_time(step.time + round(steps * step_length)) if step_length else None
-            for stage, responses in by_stage.items():
-                for output, estimate in ahead.estimates(responses).items():
-                    if stage <= result["stage"] and output in result["predictions"]:
-                        if limits := self._spec.specifications.get(output):
-                            estimate["off_spec_probability"] = off_spec_chance(estimate, limits)
-                        found.append(
-                            {
-                                "stage": stage,
-                                "column": output,
-                                "steps": steps,
-                                "due": due,
-                                **estimate,
-                            }
-                        )
-        return sorted(found, key=lambda heading: heading["stage"])
+        values, halves = ahead.values.tolist(), ahead.half_widths.tolist()
+        for index, stage, output, steps in track.leading:
+            if stage <= result["stage"] and output in result["predictions"]:
+                value, half = values[index], halves[index]
+                heading: Heading = {
+                    "stage": stage,
+                    "column": output,
+                    "steps": steps,
+                    "due": _later(result["time"], steps * step_length) if step_length else None,
+                    "value": value,
+                    "lower": value - half,
+                    "upper": value + half,
+                }
+                if limits := self._spec.specifications.get(output):
+                    heading["off_spec_probability"] = off_spec_chance(heading, limits)
+                found.append(heading)
+        return found
 
     def _with_waiting_learnt(self, memory: Memory, pacing: Pacing, until: int) -> Memory:
         """Those from before the coming step belong to the last one."""
@@ -232,3 +217,10 @@ class Follower:
 
 def _with(items: tuple[Item, ...], index: int, item: Item) -> tuple[Item, ...]:
     return (*items[:index], item, *items[index + 1 :])
+
+
+def _later(time: datetime, microseconds: float) -> datetime | None:
+    try:
+        return time + timedelta(microseconds=microseconds)
+    except OverflowError:
+        return None

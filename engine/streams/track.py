@@ -18,7 +18,7 @@ from engine.series.inputs import Inputs
 from engine.series.kalman import Belief, Filter
 from engine.streams.feedback import Evidence, Learn, Lessons
 from engine.streams.past import Mark
-from engine.streams.transit import Transit
+from engine.streams.transit import Flow, Transit
 
 # A stage is warming up while more than this share of a response lies before its run began.
 _UNKNOWN = 0.1
@@ -69,19 +69,19 @@ class Track:
             for output, rows in self._rows.items()
         }
         self._by_stage: dict[int, dict[str, int]] = {}  # stage -> output -> response
-        # The responses that are known in advance: steps -> stage -> output -> response.
-        self.in_advance: dict[int, dict[int, dict[str, int]]] = {}
+        # The responses that are read ahead, by stage: each one's index, stage, output and steps.
+        self.leading = sorted(
+            ((i, r.stage, r.output, r.lead.steps) for i, r in enumerate(responses) if r.lead.steps),
+            key=lambda each: each[1],
+        )
+        self._leads = np.array([[response.lead.steps] for response in responses], dtype=float)
+        self._unforeseen = np.array([response.lead.doubt for response in responses])
         self.warm_up: dict[int, int] = {}  # the steps that each stage needs
         for index, response in enumerate(responses):
             stage = response.stage
             self._by_stage.setdefault(stage, {})[response.output] = index
             needed = int((transit.unknown[:, index] > _UNKNOWN).sum())
             self.warm_up[stage] = max(self.warm_up.get(stage, 0), needed)
-            # Only a stage's own blocks can tell of the material that is now there.
-            if any(inputs.stages[window.block] == stage for window in response.windows) and (
-                lead := min(window.first for window in response.windows)
-            ):
-                self.in_advance.setdefault(lead, {}).setdefault(stage, {})[response.output] = index
 
         # Responses x moving states: where each load stands in a total. A last zero serves for none.
         counts = np.array([response.weights.shape[1] - 1 for response in responses])
@@ -101,13 +101,25 @@ class Track:
     def start(self) -> Feedback:
         return self._no_lessons
 
-    def predict(self, belief: Belief, total: Array, position: float, grade: int) -> Predicted:
+    def predict(
+        self,
+        belief: Belief,
+        total: Array,
+        position: Array | float,
+        grade: int,
+        unforeseen: Array | float = 0.0,
+    ) -> Predicted:
         loads = self._loads[grade].copy()
         loads[:, MOVING] = _rooted(total.take(self._moving))
         errors, variances = self._filter.predict(belief, position, loads)
-        deviations = np.sqrt(variances)
+        deviations = np.sqrt(variances + unforeseen)
         values = total.take(self.transit.predictions) + errors
-        return Predicted(values, deviations, deviations * belief.quantiles)
+        return Predicted(values, deviations, deviations * belief.quantiles[:, 0])
+
+    def predict_ahead(self, belief: Belief, flow: Flow, grade: int) -> Predicted:
+        """Each response after its own lead."""
+        total = self.transit.total_ahead(flow, grade)
+        return self.predict(belief, total, flow.position + self._leads, grade, self._unforeseen)
 
     def by_stages(self, predicted: Predicted) -> Estimating:
         return lambda stage: predicted.estimates(self._by_stage.get(stage, {}))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.fitted.series import LONGEST_GAP, Dynamics, Response
+from engine.fitted.series import LONGEST_GAP, Dynamics, Lead, Response
 from engine.numerics.arrays import Array, Indices, ratio
 from engine.numerics.covariance import Gap
 from engine.series.inputs import Inputs
@@ -56,6 +56,8 @@ class Transit:
         self._weights = weights.reshape(len(weights), -1)
         self._of_grade = np.tensordot(inputs.grade_offsets, weights, 1) * is_carried
 
+        self._prepare_leads([r.lead for r in responses], np.diff(starts), edges)
+
         on_predictions, lengths = weights[:, :, self.predictions], np.diff(edges)
         self._steady = np.einsum("isr,s->ir", on_predictions, lengths)  # inputs x responses
         energy = {
@@ -89,10 +91,13 @@ class Transit:
             flow.began, position, tick, earlier, self._effect(read, grade), held, held_ticks
         )
 
-    def total(self, flow: Flow, grade: int, ahead: int = 0) -> Array:
-        """Whole for the responses that use no lag below `ahead`."""
-        total = flow.earlier[ahead] + flow.latest[self._stretches[ahead]]
-        return np.asarray(total + self._intercepts[grade])
+    def total(self, flow: Flow, grade: int) -> Array:
+        return np.asarray(flow.earlier[0] + flow.latest[0] + self._intercepts[grade])
+
+    def total_ahead(self, flow: Flow, grade: int) -> Array:
+        """Each response's part of the total, as it is expected to be after its own lead."""
+        known = flow.earlier.take(self._ahead) + (flow.latest * self._counted).sum(axis=0)
+        return np.asarray(known + self._intercepts_ahead[grade])
 
     def steady_total(self, features: Array, grade: int) -> Array:
         """If the inputs had always been these."""
@@ -127,6 +132,16 @@ class Transit:
                 doubts += self._shares[block] * np.maximum(lost, 0.0)
                 gaps.append((span, gap))
         return gaps, doubts
+
+    def _prepare_leads(self, leads: list[Lead], channels: Indices, edges: Indices) -> None:
+        """The present step counts once at the lead, and in part at each lag that is yet to come."""
+        steps, kept, _ = np.array(leads).T
+        steps = np.concatenate([steps.repeat(channels), steps, [0]]).astype(int)
+        kept = np.concatenate([kept.repeat(channels), np.ones(len(leads) + 1)])
+        self._ahead = np.ravel_multi_index((steps, range(self.width)), (self.depth, self.width))
+        coming = np.diff(np.minimum(edges[:, None], steps), axis=0)  # stretches x totals
+        self._counted = kept * coming + (np.arange(len(coming))[:, None] == self._stretches[steps])
+        self._intercepts_ahead = self._intercepts + (1 - kept) * (coming * self._of_grade).sum(1)
 
     def _enter(self, response: Response, edges: Indices, into: Array) -> None:
         """`into` is inputs x stretches x the response's channels."""

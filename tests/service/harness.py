@@ -9,6 +9,7 @@ import time
 from contextlib import suppress
 
 import httpx
+import orjson
 import pandas as pd
 import psutil
 
@@ -172,5 +173,7 @@ class Server(httpx.Client):
     def put_stream(self, stream, model, **options):
         return self.put(f"/v1/streams/{stream}", json={"model": model, **options})
 
-    def send_readings(self, stream, readings, **options):
-        return self.post(f"/v1/streams/{stream}/readings", json={"readings": readings}, **options)
+    def send_readings(self, stream, readings, key=None):
+        content = orjson.dumps({"readings": readings}, option=orjson.OPT_SERIALIZE_NUMPY)
+        headers = {"Content-Type": "application/json"} | ({"Idempotency-Key": key} if key else {})
+        return self.post(f"/v1/streams/{stream}/readings", content=content, headers=headers)
