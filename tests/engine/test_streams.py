@@ -242,14 +242,14 @@ def test_a_bad_reading_is_refused(plant, reading, message):
 def test_the_heading_is_what_is_later_found(plant):
     model, later = plant
     found = list(model.replay(later, result_delay_steps=5))[100:500]
-    for stage, delay, least in [(0, 20, 0.3), (1, 8, 0.85)]:
+    for stage, delay in enumerate([20, 8]):
         ahead = pd.DataFrame([result["heading"][stage] for result in found])
         assert (set(ahead.stage), set(ahead.column)) == ({stage}, {"y"})
         (steps,) = set(ahead.steps)
         assert steps == pytest.approx(delay, abs=2)
         assert list(ahead.due) == [r["time"] + steps * MINUTE for r in found]
         truth = later.truth.shift(-steps)[100:500]
-        assert r2(truth, ahead.value) > least
+        assert rmse(truth, ahead.value) < 0.85 * rmse(truth, estimates(found).value)
         assert covered(truth, ahead) > 0.88
         assert ahead.off_spec_probability.between(0, 1).all()
 
