@@ -10,8 +10,9 @@ import sysconfig
 import pandas as pd
 import pytest
 
-from service.demo import simulator
+from service.demo import polymer, simulator
 from tests.data import ROOT, program
+from tests.lines import line, rmse
 from tests.service.conftest import running
 from tests.service.harness import QUICK_SPEC, eventually, ok
 
@@ -50,6 +51,28 @@ def test_the_everyday_path(server, tmp_path, name):
     assert output("datasets") == before
 
 
+def test_streams_and_replays(server, tmp_path, name):
+    table, spec = line(900, [5], tags=4, every=3)
+    dataset = server.upload(table[:700].to_csv(index=False))
+    server.train(name, dataset, spec | {"method": "mbpls"})
+    made = server.cli("stream", name, name, "--interval-seconds", 60, "--tag", "ns=2;s=X", "x0")
+    assert made.stdout == f"{name} follows production of {name}\n"
+    stream = ok(server.get(f"/v1/streams/{name}"))
+    assert (stream["interval_seconds"], stream["tags"]) == (60, {"ns=2;s=X": "x0"})
+    assert re.search(rf"{name} +{name} +production", server.cli("streams").stdout)
+
+    table[700:].to_csv(file := tmp_path / "later.csv", index=False)
+    before, output = server.cli("datasets").stdout, tmp_path / "steps.csv"
+    replay = server.cli("replay", name, file, "--result-delay-steps", 4, "--output", output)
+    steps = pd.read_csv(output)
+    printed = re.search(r"(?m)^y +(\d+) +\S+ +\S+ +(\S+)", replay.stdout)
+    assert (len(steps), int(printed[1])) == (200, table.y[700:].count())
+    assert float(printed[2]) == pytest.approx(rmse(table.y[700:], steps.y_predicted), rel=0.01)
+    assert "100%" in replay.stderr
+    assert "700 steps" in server.cli("replay", name, dataset["id"]).stdout
+    assert server.cli("datasets").stdout == before
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
@@ -57,6 +80,8 @@ def test_the_everyday_path(server, tmp_path, name):
         (["upload", "absent.csv"], "absent.csv"),
         (["train", "m", "d", "README.md"], "not valid JSON"),
         (["predict", "m", "a=high"], "not COLUMN=NUMBER"),
+        (["stream", "s", "nobody"], "no model named 'nobody'"),
+        (["replay", "m", "absent.csv"], "absent.csv"),
         (["list", "--url", "nowhere"], "No server answers"),
         (["serve"], "Cannot listen"),
     ],
@@ -68,26 +93,38 @@ def test_a_mistake_gets_a_message(server, arguments, cause):
     assert "Traceback" not in ended.stderr
 
 
-def test_the_readmes_calls(server, tmp_path):
+def run_the_readmes(title, server, folder):
+    """What the section's commands print."""
     program("curl")
-    section = (
-        (ROOT / "README.md")
-        .read_text(encoding="utf-8")
-        .split("## Your own data")[1]
-        .split("\n## ")[0]
-    )
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    section = readme.split(f"## {title}")[1].split("\n## ")[0]
     script = "\n".join(re.findall(r"```sh\n(.*?)```", section, re.DOTALL))
-    (tmp_path / "batches.csv").write_text(simulator.history_csv(100), encoding="utf-8")
     path = f"{sysconfig.get_path('scripts')}{os.pathsep}{os.environ['PATH']}"
     ended = subprocess.run(
         ["bash", "-e", "-c", script.replace("127.0.0.1:8000", f"127.0.0.1:{server.port}")],
-        cwd=tmp_path,
+        cwd=folder,
         env=os.environ | {"PATH": path, "STAGEWISE_URL": server.url},
         capture_output=True,
         text=True,
     )
     assert ended.returncode == 0, ended.stderr
-    answer = json.loads(ended.stdout.splitlines()[-1])
+    return ended.stdout
+
+
+def test_the_readmes_way_to_a_live_stream(server, tmp_path):
+    (tmp_path / "historian.csv").write_text(polymer.historian_csv(range(10_000)))
+    (tmp_path / "laboratory.csv").write_text(polymer.laboratory_csv(range(10_000)))
+    printed = run_the_readmes("From exports to a live stream", server, tmp_path)
+    answer = json.loads(printed.splitlines()[-1])
+    (result,) = answer["results"]
+    assert (answer["skipped"], list(result["predictions"])) == ([], ["melt_index"])
+    delays = [polymer.FEED_DELAY, polymer.REACTOR_DELAY]
+    assert [each["steps"] for each in result["heading"]] == pytest.approx(delays, abs=2)
+
+
+def test_the_readmes_call_for_one_sample(server, tmp_path):
+    (tmp_path / "batches.csv").write_text(simulator.history_csv(100), encoding="utf-8")
+    answer = json.loads(run_the_readmes("One sample at a time", server, tmp_path).splitlines()[-1])
     assert (answer["stage"], answer["status"], list(answer["predictions"])) == (
         0,
         "normal",
@@ -146,3 +183,6 @@ def test_the_demo_runs_when_installed_outside_the_checkout(tmp_path, source):
         assert json.loads(subprocess.check_output(curl, shell=True))["status"] == "normal"
         assert ok(demo.get("/v1/models/tablet-line/units?status=fault"))["total"] >= 4
         assert demo.get("/static/main.js").status_code == 200
+        errors = dict(re.findall(r"(?m)^the (stream|last result) +(\S+)", printed))
+        assert float(errors["stream"]) < 0.5 * float(errors["last result"])
+        assert ok(demo.get("/v1/streams/polymer-line"))["steps"] >= 2880

@@ -4,8 +4,11 @@ from concurrent.futures import ThreadPoolExecutor
 from urllib.parse import quote
 
 import pytest
+from numpy.testing import assert_allclose
 
 from service.demo import simulator
+from tests import lines
+from tests.service.following import send
 from tests.service.harness import QUICK_SPEC, eventually, ok, problem
 
 pytestmark = pytest.mark.database
@@ -180,3 +183,34 @@ def test_advice_over_http(server, line):
     assert "correlations in past operation" in advice["message"]
     body["adjustable"] = {"compression_farce": {}}
     assert "Did you mean" in problem(server.post(f"/v1/models/{line}/advise", json=body), 422)
+
+
+def test_earlier_units_results_correct_a_version_with_series(server, name):
+    table, spec = lines.line(700, [0, 0], tags=8, keep=0, drift=1.0)
+    table = table.drop(columns=["time", "signal", "truth"])
+    server.train(name, server.upload(table[:600].to_csv(index=False)), spec | {"method": "mbpls"})
+    later = table[600:640].assign(y=table.y + 10).reset_index(drop=True)
+    rows, found = later.drop(columns="y").to_dict("records"), []
+    for number, values in enumerate(rows):
+        if number >= 3:
+            ok(server.report(name, f"U{number - 3}", {"y": later.y[number - 3]}))
+        found.append(ok(server.report(name, f"U{number}", values)))
+    ok(server.put_stream(name, name))
+    streamed = send(server, name, lines.readings_of(later, late=3))
+    assert_allclose(lines.estimates(found).value, lines.estimates(streamed).value)
+    stateless = lines.estimates(server.predict(name, values) for values in rows)
+    ours, theirs = (
+        lines.rmse(later.y[15:], e.value[15:]) for e in (lines.estimates(found), stateless)
+    )
+    assert ours < 0.3 * theirs
+
+    def predicted(unit):
+        return ok(server.report(name, unit, rows[0]))["predictions"]["y"]["value"]
+
+    # A unit keeps what it was told, and a mistyped result can be taken back.
+    right = predicted("next")
+    told = ok(server.report(name, "U39", {"y": 9999}))
+    assert told["predictions"] == found[39]["predictions"]
+    assert 0 < predicted("misled") - right < 2
+    ok(server.report(name, "U39", {}, withdraw=["y"]))
+    assert predicted("last") == pytest.approx(right, abs=0.1)
