@@ -34,6 +34,9 @@ class Belief(NamedTuple):
     leans: Array  # the weighted mean of recent surprises
     misses: Array  # the last two errors
 
+    def of(self, responses: slice) -> "Belief":
+        return Belief(*[part[responses] for part in self])
+
 
 @dataclass(frozen=True)
 class Filter:

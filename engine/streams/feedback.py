@@ -1,6 +1,6 @@
 """What one output's results have taught, in a form from which a recent one can be taken back."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -38,10 +38,25 @@ class Lessons(NamedTuple):
     def is_settled(self, time: int) -> bool:
         return self.settled_until is not None and time <= self.settled_until
 
+    def ends_before(self, time: int) -> bool:
+        return time > self.recent[-1].time if self.recent else not self.is_settled(time)
+
+    def followed_by(self, evidence: Evidence, belief: Belief) -> "Lessons":
+        """By a later result, and what it makes of the current belief."""
+        settled_until, settled, recent, halfway, _ = self
+        recent = (*recent, evidence)
+        if len(recent) == 2 * REVISABLE:
+            settled_until, settled, recent = recent[REVISABLE - 1].time, halfway, recent[REVISABLE:]
+        if len(recent) == REVISABLE:
+            halfway = belief
+        return Lessons(settled_until, settled, recent, halfway, belief)
+
     def revised(self, time: int, evidence: Evidence | None, learn: Learn) -> "Lessons":
         """With this as the result of that time, or with none. If that is no news, itself."""
-        if not self.recent or time > self.recent[-1].time:
-            return self._extended([evidence], learn) if evidence else self
+        if self.is_settled(time):
+            return self
+        if self.ends_before(time):
+            return self.followed_by(evidence, learn(self.current, evidence)) if evidence else self
         before = next((each for each in self.recent if each.time == time), None)
         if before is evidence or (before and evidence and _is_same(before, evidence)):
             return self
@@ -52,23 +67,15 @@ class Lessons(NamedTuple):
         """From the earlier results alone; None if they can no longer be told from later ones."""
         if self.is_settled(time):
             return None
-        if not self.recent or time > self.recent[-1].time:
+        if self.ends_before(time):
             return self.current
         return self._again([each for each in self.recent if each.time < time], learn).current
 
     def _again(self, recent: list[Evidence], learn: Learn) -> "Lessons":
-        return Lessons.starting(self.settled, self.settled_until)._extended(recent, learn)
-
-    def _extended(self, later: Iterable[Evidence], learn: Learn) -> "Lessons":
-        settled_until, settled, recent, halfway, current = self
-        for evidence in later:
-            current, recent = learn(current, evidence), (*recent, evidence)
-            if len(recent) == 2 * REVISABLE:
-                settled_until, settled = recent[REVISABLE - 1].time, halfway
-                recent = recent[REVISABLE:]
-            if len(recent) == REVISABLE:
-                halfway = current
-        return Lessons(settled_until, settled, recent, halfway, current)
+        lessons = Lessons.starting(self.settled, self.settled_until)
+        for evidence in recent:
+            lessons = lessons.followed_by(evidence, learn(lessons.current, evidence))
+        return lessons
 
 
 def _time_of(evidence: Evidence) -> int:

@@ -3,6 +3,8 @@
 from bisect import bisect_left
 from collections.abc import Iterable
 from datetime import datetime, timedelta
+from itertools import groupby
+from operator import itemgetter
 from typing import NamedTuple, TypeVar, cast
 
 from engine.errors import SampleError
@@ -89,26 +91,27 @@ class Follower:
                 number = step.number
         elif not reading.results:
             notes.append(skipped("nothing_known"))
-        for output, result in reading.results.items() if self.tracks else ():
-            memory, code = self.take_result(memory, pacing, reading.time, output, result)
-            if code:
-                notes.append(skipped(code, [output]))
+        if reading.results and self.tracks:
+            memory, codes = self.take_results(memory, pacing, reading.time, reading.results)
+            notes += [skipped(code, [output]) for output, code in codes.items()]
         return Transition(State(state.grid, pacing, memory), made, notes)
 
-    def take_result(
-        self, memory: Memory, pacing: Pacing, time: int, output: str, result: float | None
-    ) -> tuple[Memory, str | None]:
-        """None withdraws. Also gives the reason, if nothing came of it."""
+    def take_results(
+        self, memory: Memory, pacing: Pacing, time: int, results: Numbers
+    ) -> tuple[Memory, dict[str, str]]:
+        """None withdraws. Also gives the reason for each of which nothing came."""
         if pacing.last_step is not None and time <= pacing.last_step:
-            return self._learn(memory, pacing, time, output, result)
-        waiting = memory.waiting
-        start = bisect_left(waiting, (time, output))
-        is_there = start < len(waiting) and waiting[start][:2] == (time, output)
-        new = () if result is None else ((time, output, result),)
-        if len(waiting) - is_there + len(new) > _MOST_WAITING:
-            return memory, "too_many_waiting"
-        changed = (*waiting[:start], *new, *waiting[start + is_there :])
-        return memory._replace(waiting=changed), None
+            return self._learn(memory, pacing, time, results)
+        waiting, codes = memory.waiting, {}
+        for output, result in results.items():
+            start = bisect_left(waiting, (time, output))
+            is_there = start < len(waiting) and waiting[start][:2] == (time, output)
+            new = () if result is None else ((time, output, result),)
+            if len(waiting) - is_there + len(new) > _MOST_WAITING:
+                codes[output] = "too_many_waiting"
+            else:
+                waiting = (*waiting[:start], *new, *waiting[start + is_there :])
+        return memory._replace(waiting=waiting), codes
 
     def rehearse(self, steps: Iterable[Step]) -> tuple[Memory, Mark | None]:
         """The memory that stored steps leave, and the last one's mark. Nothing is predicted."""
@@ -189,24 +192,24 @@ class Follower:
         if not memory.waiting or not (count := bisect_left(memory.waiting, (until,))):
             return memory
         due, memory = memory.waiting[:count], memory._replace(waiting=memory.waiting[count:])
-        for time, output, result in due:
-            memory, _ = self._learn(memory, pacing, time, output, result)
+        for time, alike in groupby(due, key=itemgetter(0)):
+            memory, _ = self._learn(memory, pacing, time, {name: value for _, name, value in alike})
         return memory
 
     def _learn(
-        self, memory: Memory, pacing: Pacing, time: int, output: str, result: float | None
-    ) -> tuple[Memory, str | None]:
+        self, memory: Memory, pacing: Pacing, time: int, results: Numbers
+    ) -> tuple[Memory, dict[str, str]]:
         mark = memory.past.at(time)
         if mark is None or not pacing.reaches(mark.time, time):
-            return memory, "no_step_for_result"
-        track, feedback = self.tracks[mark.is_pooled], memory.feedbacks[mark.is_pooled]
-        if feedback.by_output[output].is_settled(time):
-            return memory, "result_too_old"
-        evidence = None if result is None else track.evidence(output, time, result, mark)
-        revised = track.revised(feedback, output, time, evidence)
-        if revised is feedback:
-            return memory, "no_such_result" if result is None else "repeated_result"
-        return memory._replace(feedbacks=_with(memory.feedbacks, mark.is_pooled, revised)), None
+            return memory, dict.fromkeys(results, "no_step_for_result")
+        before, codes = memory.feedbacks[mark.is_pooled], {}
+        after = self.tracks[mark.is_pooled].revised(before, time, mark, results)
+        for output, result in results.items():
+            if (lessons := before.by_output[output]).is_settled(time):
+                codes[output] = "result_too_old"
+            elif after.by_output[output] is lessons:
+                codes[output] = "no_such_result" if result is None else "repeated_result"
+        return memory._replace(feedbacks=_with(memory.feedbacks, mark.is_pooled, after)), codes
 
     def _position(self, step: Step) -> float:
         return step.time / self.step_length if self.step_length else float(step.number)

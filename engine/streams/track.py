@@ -18,6 +18,7 @@ from engine.series.inputs import Inputs
 from engine.series.kalman import Belief, Filter
 from engine.streams.feedback import Evidence, Learn, Lessons
 from engine.streams.past import Mark
+from engine.streams.readings import Numbers
 from engine.streams.transit import Flow, Transit
 
 # A stage is warming up while more than this share of a response lies before its run began.
@@ -93,7 +94,7 @@ class Track:
         self._loads[:, :, MOVING.stop :] = is_its_level[:, None]
         self._no_lessons = Feedback(
             {
-                output: Lessons.starting(Belief(*(part[rows] for part in self._filter.start())))
+                output: Lessons.starting(self._filter.start().of(rows))
                 for output, rows in self._rows.items()
             }
         )
@@ -130,25 +131,22 @@ class Track:
             return np.concatenate([total, np.full(2 * len(self._moving), np.nan)])
         return np.concatenate([total, told.values, told.deviations])
 
-    def evidence(self, output: str, time: int, result: float, mark: Mark) -> Evidence:
-        """Its numbers are the moving loads, the error, and the error of what was told."""
-        rows, numbers = self._rows[output], mark.numbers
-        told, deviations = numbers[self.transit.width :].reshape(2, -1)[:, rows]
-        found = np.empty((len(told), self._moving.shape[1] + 2))
-        found[:, :-2] = _rooted(numbers.take(self._moving[rows]))
-        found[:, -2] = result - numbers.take(self.transit.predictions[rows])
-        found[:, -1] = (result - told) / deviations
-        return Evidence(time, mark.position, mark.grade, found)
-
-    def revised(
-        self, feedback: Feedback, output: str, time: int, evidence: Evidence | None
-    ) -> Feedback:
-        """With this as the output's result of that time, or with none. If no news, itself."""
-        lessons = feedback.by_output[output]
-        if lessons.is_settled(time):
-            return feedback
-        new = lessons.revised(time, evidence, self._learn[output])
-        return feedback if new is lessons else Feedback(feedback.by_output | {output: new})
+    def revised(self, feedback: Feedback, time: int, mark: Mark, results: Numbers) -> Feedback:
+        """With these as the results of that time, where None withdraws. If no news, itself."""
+        whole, changed = self._evidence(time, mark, results), {}
+        # One update of all responses costs little more than one of an output's.
+        together = None
+        if whole and sum(feedback.by_output[output].ends_before(time) for output in results) > 1:
+            together = self._update(self._filter, feedback.belief, whole)
+        for output, result in results.items():
+            lessons, rows, evidence = feedback.by_output[output], self._rows[output], None
+            if whole and result is not None:
+                evidence = Evidence(time, mark.position, mark.grade, whole.numbers[rows])
+            if together and evidence and lessons.ends_before(time):
+                changed[output] = lessons.followed_by(evidence, together.of(rows))
+            elif (new := lessons.revised(time, evidence, self._learn[output])) is not lessons:
+                changed[output] = new
+        return Feedback(feedback.by_output | changed) if changed else feedback
 
     def belief_before(self, feedback: Feedback, time: int) -> Belief:
         return _joined(
@@ -158,6 +156,22 @@ class Track:
                 for output, lessons in feedback.by_output.items()
             ]
         )
+
+    def _evidence(self, time: int, mark: Mark, results: Numbers) -> Evidence | None:
+        """For each response: the moving loads, the error, and the error of what was told."""
+        if all(result is None for result in results.values()):
+            return None
+        numbers = mark.numbers
+        predicted = numbers.take(self.transit.predictions)
+        told, deviations = numbers[self.transit.width :].reshape(2, -1)
+        observed = predicted.copy()
+        for output, result in results.items():
+            if result is not None:
+                observed[self._rows[output]] = result
+        found = np.empty((len(told), self._moving.shape[1] + 2))
+        found[:, :-2] = _rooted(numbers.take(self._moving))
+        found[:, -2], found[:, -1] = observed - predicted, (observed - told) / deviations
+        return Evidence(time, mark.position, mark.grade, found)
 
     def _update(self, kalman: Filter, belief: Belief, evidence: Evidence) -> Belief:
         numbers = evidence.numbers

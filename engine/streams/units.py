@@ -42,10 +42,8 @@ class CorrectedUnit:
         """With these as its results, in place of any that it had; None if that changes nothing."""
         feedbacks, mark = list(self._feedbacks), self._mark
         for which, track in enumerate(self._follower.tracks):
-            for output, result in results.items():
-                evidence = None  # a corrected grade can have moved the unit to the other track
-                if which == mark.is_pooled and result is not None:
-                    evidence = track.evidence(output, mark.time, result, mark)
-                feedbacks[which] = track.revised(feedbacks[which], output, mark.time, evidence)
+            # A corrected grade can have moved the unit to the other track.
+            given = results if which == mark.is_pooled else dict.fromkeys(results)
+            feedbacks[which] = track.revised(feedbacks[which], mark.time, mark, given)
         is_same = all(new is old for new, old in zip(feedbacks, self._feedbacks, strict=True))
         return None if is_same else tuple(feedbacks)

@@ -52,7 +52,7 @@ class Recall:
         results = self._recent_results(pacing.last_step) if follower.tracks else []
         memory = self.with_marks(state, [time for time, _, _ in results]).memory or memory
         for time, output, value in results:
-            memory, _ = follower.take_result(memory, pacing, time, output, value)
+            memory, _ = follower.take_results(memory, pacing, time, {output: value})
         return state._replace(memory=memory)
 
     def _mark_at(self, time: int) -> Mark | None:
