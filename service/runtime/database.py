@@ -94,6 +94,30 @@ def insert_if_absent(connection: sa.Connection, table: sa.Table, **values: Any) 
     connection.execute(insert(table).values(values).on_conflict_do_nothing())
 
 
+def insert_many(connection: sa.Connection, table: sa.Table, rows: list[dict[str, Any]]) -> None:
+    """PostgreSQL takes hundreds of rows in half the time by a binary COPY."""
+    dialect = connection.dialect
+    if dialect.name == "sqlite":
+        connection.execute(table.insert(), rows)
+        return
+    columns = [table.c[name] for name in rows[0]]
+    cells = [[row[column.name] for row in rows] for column in columns]
+    for index, column in enumerate(columns):
+        if isinstance(column.type, Instant):
+            cells[index] = [column.type.process_bind_param(cell, dialect) for cell in cells[index]]
+    names = ", ".join(map(dialect.identifier_preparer.format_column, columns))
+    command = f"COPY {table.name} ({names}) FROM STDIN (FORMAT BINARY)"
+    driver: Any = connection.connection.driver_connection
+    try:
+        with driver.cursor() as cursor, cursor.copy(command) as copy:
+            copy.set_types([column.type.compile(dialect).lower() for column in columns])
+            for row in zip(*cells, strict=True):
+                copy.write_row(row)
+    except dialect.loaded_dbapi.OperationalError as error:
+        connection.invalidate()
+        raise sa.exc.OperationalError(command, None, error) from error
+
+
 def delete_gradually(
     database: Database, key: sa.Column[Any], among: sa.ColumnElement[bool]
 ) -> None:

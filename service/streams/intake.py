@@ -24,7 +24,7 @@ from engine.hosting import (
     write_state,
 )
 from service.registry.catalog import Catalog, Loaded
-from service.runtime.database import Row, now
+from service.runtime.database import Row, insert_many, now
 from service.runtime.errors import InvalidError, over_limit
 from service.streams.definitions import find, version_in_force
 from service.streams.laboratory import Ledger
@@ -98,7 +98,7 @@ class _Intake:
         if not (has_news or self._is_resumed):
             return
         if self.steps:
-            self._connection.execute(steps.insert(), self.steps)
+            insert_many(self._connection, steps, self.steps)
         if state.memory:  # the steps' table has the rest of the past
             last = Past.of(state.memory.past.marks[-1:])
             state = state._replace(memory=state.memory._replace(past=last))

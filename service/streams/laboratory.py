@@ -6,7 +6,7 @@ from datetime import datetime
 import sqlalchemy as sa
 
 from engine.hosting import Caution, Parsed, skipped, to_instant, to_time
-from service.runtime.database import Database, Query
+from service.runtime.database import Database, Query, insert_many
 from service.streams.definitions import find
 from service.streams.schemas import LabResult, LabResultPage, Period, PeriodPaging
 from service.streams.tables import lab_results
@@ -62,7 +62,7 @@ class Ledger:
         about = {"stream": self._stream, "idempotency_key": self._key}
         about |= {"received_at": received_at, "reported_by": by}
         if rows := [about | {"time": t, "output": o, "value": v} for t, o, v in self._added]:
-            self._connection.execute(lab_results.insert(), rows)
+            insert_many(self._connection, lab_results, rows)
         return len(rows)
 
 
