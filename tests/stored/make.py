@@ -12,16 +12,21 @@ import tempfile
 from contextlib import closing
 from pathlib import Path
 
+import orjson
 import pandas as pd
 import psycopg
 
+from engine import Model, StreamState
 from service.demo import simulator
+from tests import lines
 from tests.data import program
 from tests.service.conftest import new_database, running
 from tests.service.harness import ADMIN_KEY, ok
 
 KEY = "the-key-in-the-stored-databases"
 MODEL = "/v1/models/line"
+SERIES_MODEL = "/v1/models/flow"
+STREAM = "/v1/streams/flow-1"
 
 _SET_KEY = f"UPDATE api_keys SET secret_hash = '{hashlib.sha256(KEY.encode()).hexdigest()}'"
 
@@ -48,6 +53,45 @@ def fill(server):
     return dataset["id"]
 
 
+def flow():
+    """A history, its spec, the readings that are stored, and those that come after."""
+    table, spec = lines.line(860, (6, 3), tags=4, every=4, keep=0.7, drift=0.3)
+    table["grade"] = ["AB"[row // 90 % 2] for row in table.index]
+    later = table[800:].drop(index=range(815, 818))
+    later.loc[[836, 837], "x1"] = None
+    readings = lines.readings_of(later, late=6, grade="grade")
+    ahead = {"time": readings[-3]["time"], "values": {"y": 100.5}}  # it waits for its step
+    history = table[:800].drop(columns=["signal", "truth"])
+    return history, spec | {"grade_column": "grade"}, [*readings[:45], ahead], readings[45:]
+
+
+def fill_series(server):
+    """Gives the calls that go on from what is stored."""
+    history, spec, stored, onward = flow()
+    server.train("flow", server.upload(history.to_csv(index=False)), spec)
+    ok(server.put_stream("flow-1", "flow", interval_seconds=60, tags={"FT-101": "x0"}))
+    assert not ok(server.send_readings("flow-1", stored))["skipped"]
+    for unit, row in history[:4].drop(columns=["time", "grade"]).fillna(100.0).iterrows():
+        ok(server.report("flow", f"F-{unit}", row.to_dict(), grade="A"))
+    first_result = next(reading for reading in stored if "y" in reading["values"])
+    readings = orjson.loads(
+        orjson.dumps([{"time": first_result["time"], "withdraw": ["y"]}, *onward])
+    )
+    unit = {"unit_id": "F-4", "values": onward[-1]["values"], "grade": "A"}
+    return [
+        {"method": "POST", "url": f"{STREAM}/readings", "json": {"readings": readings}},
+        {"method": "POST", "url": f"{SERIES_MODEL}/units", "json": unit},
+    ]
+
+
+def state_in_python(model):
+    """After the readings that the stream has stored."""
+    state = StreamState(interval_seconds=60)
+    for reading in flow()[2]:
+        state, _ = model.step(state, reading)
+    return state
+
+
 def calls(dataset):
     readings = simulator.batch(101, "weak_dryer")
     samples = [
@@ -57,7 +101,8 @@ def calls(dataset):
     ]
     paths = ["/v1/jobs", "/v1/keys", f"/v1/datasets/{dataset}", f"/v1/datasets/{dataset}/preview"]
     paths += [f"{MODEL}/{own}" for own in ("versions/1", "versions/2/report", "units/U-1")]
-    paths += [f"{MODEL}/alias-history"]
+    paths += [f"{MODEL}/alias-history", f"{SERIES_MODEL}/versions/1", f"{SERIES_MODEL}/units/F-3"]
+    paths += [STREAM, f"{STREAM}/results?limit=5", f"{STREAM}/lab-results"]
     posts = [{"method": "POST", "url": f"{MODEL}/predict", "json": own} for own in samples]
     return posts + [{"method": "GET", "url": path} for path in paths]
 
@@ -73,9 +118,14 @@ def dump_postgres(url, folder):
     with psycopg.connect(url) as connection:
         connection.execute(_SET_KEY)
     command = [program("pg_dump"), "--inserts", "--no-owner", "--no-privileges", url]
-    lines = subprocess.check_output(command, text=True).splitlines()
-    statements = (line for line in lines if line and not line.startswith(("--", "\\")))
+    dump = subprocess.check_output(command, text=True).splitlines()
+    statements = (line for line in dump if line and not line.startswith(("--", "\\")))
     (folder / "stagewise.sql").write_text("\n".join(statements) + "\n")
+
+
+def record(server, asked, file):
+    answers = [{"call": call, "answer": ok(server.request(**call))} for call in asked]
+    file.write_text(json.dumps(answers))
 
 
 def main(name):
@@ -86,14 +136,18 @@ def main(name):
         new_database() as url,
         running(Path(scratch), api_key=ADMIN_KEY, database_url=url) as server,
     ):
-        asked = calls(fill(server))
-        answers = [{"call": call, "answer": ok(server.request(**call))} for call in asked]
-        (folder / "answers.json").write_text(json.dumps(answers))
+        dataset, onward = fill(server), fill_series(server)
+        record(server, calls(dataset), folder / "answers.json")
         if url:
             dump_postgres(url, folder)
         else:
             (folder / "line.model").write_bytes(server.get(f"{MODEL}/versions/1/file").content)
+            series_file = server.get(f"{SERIES_MODEL}/versions/1/file").content
+            (folder / "flow.model").write_bytes(series_file)
+            state = state_in_python(Model.from_bytes(series_file))
+            (folder / "flow.state").write_bytes(state.to_bytes())
             copy_sqlite(Path(scratch, "data/stagewise.db"), folder)
+        record(server, onward, folder / "onward.json")
 
 
 if __name__ == "__main__":

@@ -2,12 +2,14 @@
 
 import json
 import shutil
+from datetime import datetime
 from pathlib import Path
 
+import orjson
 import psycopg
 import pytest
 
-from engine import Model
+from engine import Model, StreamState
 from service.demo import simulator
 from tests.service.conftest import running
 from tests.service.harness import ok, problem
@@ -32,15 +34,17 @@ def assert_still(found, then, where="answer"):
         assert found == (pytest.approx(then, rel=1e-7) if isinstance(then, float) else then), where
 
 
-def recorded(folder):
-    return json.loads((folder / "answers.json").read_text())
+def recorded(folder, name="answers.json"):
+    return json.loads((folder / name).read_text())
 
 
 def assert_opens_whole_and_goes_on(folder, tmp_path, **settings):
-    with running(tmp_path, unit_retention_days=36_500, **settings) as server:
+    settings |= {"unit_retention_days": 36_500, "stream_retention_days": 36_500}
+    with running(tmp_path, **settings) as server:
         problem(server.get("/v1/datasets"), 401)
         server.headers["X-API-Key"] = KEY
-        for own in recorded(folder):
+        onward = recorded(folder, "onward.json") if (folder / "onward.json").exists() else []
+        for own in recorded(folder) + onward:
             assert_still(ok(server.request(**own["call"])), own["answer"])
         version = ok(server.get(f"{MODEL}/versions/2"))
         assert server.train("line", {"id": version["dataset_id"]}, version["spec"]) == 3
@@ -76,10 +80,28 @@ def test_a_stored_model_file_gives_its_answers(folder, tmp_path):
             assert_still(ok(server.request(**own["call"])), own["answer"])
 
 
-@in_each_folder_with("line.model")
-def test_a_stored_model_file_is_written_back_whole(folder):
+@in_each_folder_with("flow.state")
+def test_a_stored_state_goes_on_as_its_stream_did(folder):
+    model = Model.from_bytes((folder / "flow.model").read_bytes())
+    state, results = StreamState.from_bytes((folder / "flow.state").read_bytes()), []
+    sent = recorded(folder, "onward.json")[0]
+    for reading in sent["call"]["json"]["readings"]:
+        state, outcome = model.step(
+            state, reading | {"time": datetime.fromisoformat(reading["time"])}
+        )
+        results += orjson.loads(orjson.dumps(outcome["results"], option=orjson.OPT_UTC_Z))
+    of_the_service = {"model": "flow", "version": 1, "sample_id": None, "alarm": None}
+    assert_still([result | of_the_service for result in results], sent["answer"]["results"])
+
+
+@pytest.mark.parametrize(
+    "file",
+    sorted(Path(__file__).parent.glob("format-*/*.model")),
+    ids=lambda file: f"{file.parent.name}/{file.name}",
+)
+def test_a_stored_model_file_is_written_back_whole(file):
     """Every key and every array, whatever the code now calls them."""
-    stored = (folder / "line.model").read_bytes()
+    stored = file.read_bytes()
     written = Model.from_bytes(stored).to_bytes()
     for found, then in zip(written.splitlines()[2:], stored.splitlines()[2:], strict=True):
         assert_still(json.loads(found), json.loads(then), "file")
