@@ -10,6 +10,7 @@ import httpx
 import numpy as np
 import orjson
 import pandas as pd
+import psycopg
 import pytest
 from numpy.testing import assert_allclose
 
@@ -292,6 +293,30 @@ def test_two_replicas_and_kills_change_no_result(start):
     assert stored(first, "line")["items"] == expected
     assert all(result in expected for result in answered)
     assert len({result["time"] for result in answered}) == len(answered) >= len(expected) - 60
+
+
+@pytest.mark.parametrize(
+    ("table", "failure"),
+    [
+        ("stream_steps", "PERFORM pg_terminate_backend(pg_backend_pid())"),
+        ("streams", "RAISE disk_full"),
+    ],
+)
+def test_a_call_that_the_database_fails_midway_stores_nothing(start, postgres, table, failure):
+    server = start(database_url=postgres.url)
+    train(server, "plant")
+    ok(server.put_stream("line", "plant"))
+    with psycopg.connect(postgres.url, autocommit=True) as connection:
+        connection.execute(
+            "CREATE FUNCTION fail() RETURNS trigger LANGUAGE plpgsql "
+            f"AS 'BEGIN {failure}; RETURN NEW; END';"
+            f"CREATE TRIGGER failing BEFORE INSERT OR UPDATE ON {table} "
+            "FOR EACH ROW EXECUTE FUNCTION fail()"
+        )
+        problem(server.send_readings("line", READINGS[:100]), 503, "database_unavailable")
+        connection.execute("DROP FUNCTION fail CASCADE")
+    assert stored(server, "line")["total"] == stored(server, "line", "lab-results")["total"] == 0
+    assert send(server, "line", READINGS[:100]) == by_the_engine(server, "plant", READINGS[:100])
 
 
 def test_old_steps_are_forgotten_and_the_stream_goes_on(start):
