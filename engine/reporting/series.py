@@ -19,6 +19,9 @@ from engine.series.responses import Learnt
 from engine.spec.names import listing
 
 _NEAR_THE_LIMIT = 0.95
+_HELD = 0.8  # of the changes, which last for more than one result
+_COARSE = 0.2  # of the changes, which go back to the value before
+_FEWEST_CHANGES = 10
 
 
 def summarise_series(data: TrainingSet, trained: TrainedDynamics) -> SeriesSummary:
@@ -54,6 +57,25 @@ def series_notices(data: TrainingSet, trained: TrainedDynamics) -> Iterator[Noti
             "counts as one step. For a continuous plant, upload with `interval_seconds`.",
             columns=[series.time_column],
         )
+    outputs = (c for block in data.layout.network.outputs for c in data.targets[block.name])
+    if held := [data.names[c] for c in outputs if _is_held(data.values[trained.clock.rows, c])]:
+        yield Notice(
+            code="held_results",
+            message=f"The results of {listing(held)} seem to be held from row to row, which "
+            "distorts delays and flatters errors. Keep each only at the time of its sample.",
+            columns=held,
+        )
+
+
+def _is_held(column: Array) -> bool:
+    """Results on a coarse scale repeat too, but keep going back and forth."""
+    results = column[~np.isnan(column)]
+    changes = np.flatnonzero(np.diff(results))
+    return bool(
+        len(changes) >= _FEWEST_CHANGES
+        and np.mean(np.diff(changes) > 1) >= _HELD
+        and np.mean(results[changes[2:]] == results[changes[:-2]]) < _COARSE
+    )
 
 
 def _output(data: TrainingSet, learnt: Learnt, step_seconds: float | None) -> OutputDynamics:

@@ -65,6 +65,20 @@ def test_a_delay_at_the_end_of_the_search_is_pointed_out():
     assert "delay_at_limit" not in warnings_of(fit(table, spec))
 
 
+def test_held_results_are_pointed_out_but_coarse_ones_are_not():
+    table, spec = line(1200, [5], tags=4, every=20, noise=0.05)
+    outputs = {
+        "held": table.y.ffill(),
+        "held_and_rounded": table.y.ffill().round(1),
+        "sparse": table.y,
+        "coarse": table.truth.round(),
+        "censored": table.truth.round(1).clip(lower=100.3),
+    }
+    spec["blocks"][-1]["columns"] = list(outputs)
+    found = warnings_of(fit(table.assign(**outputs), spec, method="mbpls"))
+    assert found["held_results"].columns == ["held", "held_and_rounded"]
+
+
 def test_gaps_in_the_inputs_do_little_harm():
     table, spec = line(4000, [30], tags=12, every=10)
     tags = spec["blocks"][0]["columns"]
