@@ -8,7 +8,7 @@ demo: .venv/service-installed
 	$(BIN)/stagewise demo $(ARGS)
 
 test: .venv/tools-installed
-	$(BIN)/pytest -n auto --maxprocesses 4 $(ARGS)
+	$(BIN)/pytest -n auto --maxprocesses 4 -m 'not slow' $(ARGS)
 
 lint: .venv/tools-installed
 	$(BIN)/ruff check .

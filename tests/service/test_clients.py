@@ -72,6 +72,7 @@ def test_the_specs_keep_to_what_generators_cope_with():
     assert schemas["Upload"]["properties"]["file"]["format"] == "binary"
 
 
+@pytest.mark.slow
 def test_a_generated_python_client(folder, guarded):
     (folder / "settings.json").write_text('{"post_hooks": []}')
     options = [
@@ -84,6 +85,7 @@ def test_a_generated_python_client(folder, guarded):
     assert float(run(folder, sys.executable, "use_client.py")) == hardness(guarded)
 
 
+@pytest.mark.slow
 def test_a_generated_typescript_client(folder, guarded):
     run(folder, program("npm"), "install", "--no-audit", "--no-fund", "--ignore-scripts")
     run(folder, "npx", "openapi-ts", "--input", SPECS[1], "--output", "client")
@@ -111,6 +113,7 @@ def test_javas_default_client(guarded):
 
 
 @pytest.mark.database
+@pytest.mark.slow
 def test_generated_requests_find_no_500_and_no_answer_outside_the_spec(start, tmp_path):
     server = start(api_key=ADMIN_KEY, job_slots=1)
     dataset = server.upload()

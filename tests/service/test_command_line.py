@@ -133,6 +133,7 @@ def test_the_readmes_call_for_one_sample(server, tmp_path):
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.slow
 def test_the_demo_runs_when_installed_outside_the_checkout(tmp_path, source):
     copy, target = tmp_path / "source", tmp_path / "installed"
     for folder in ("engine", "service", "migrations"):

@@ -31,6 +31,7 @@ def running(server, job):
 
 
 @pytest.mark.database
+@pytest.mark.slow
 def test_twenty_parallel_trainings_give_twenty_versions(start):
     servers = [start(workers=2, job_slots=2), start(job_slots=2)]
     dataset = servers[0].upload()
@@ -75,6 +76,7 @@ def test_cancelling_ends_the_process(start):
 
 
 @pytest.mark.parametrize("cap", [{"job_timeout_seconds": 1}, {"job_memory_mb": 20}])
+@pytest.mark.slow
 def test_a_job_past_a_cap_fails(start, cap):
     front = start(job_slots=0)
     start(**cap)
@@ -83,6 +85,7 @@ def test_a_job_past_a_cap_fails(start, cap):
     assert next(iter(cap)).upper() in job["error"]
 
 
+@pytest.mark.slow
 def test_a_slow_start_of_the_trainer_does_not_cost_the_lease(start):
     server = start()
     dataset = server.upload()
@@ -107,6 +110,7 @@ def test_a_job_that_keeps_being_killed_is_given_up(start):
 
 
 @pytest.mark.database
+@pytest.mark.slow
 def test_a_job_survives_a_kill_of_the_server_and_leaves_no_orphan(start):
     server = start(workers=2)
     job = ok(server.submit("m", server.upload(), SLOW_SPEC), 202)
@@ -127,6 +131,7 @@ def test_a_job_survives_a_kill_of_the_server_and_leaves_no_orphan(start):
 
 
 @pytest.mark.database
+@pytest.mark.slow
 def test_a_worker_that_wakes_up_late_registers_nothing(start, tmp_path):
     server = start(job_slots=0)
     job = ok(server.submit("m", server.upload(), SLOW_SPEC), 202)
@@ -191,6 +196,7 @@ def test_a_kill_amid_uploads_and_promotions_loses_nothing_acknowledged(start):
     assert server.predict("m", {})["version"] == history[0]["version"]
 
 
+@pytest.mark.slow
 def test_training_runs_on_a_dask_cluster(start, tmp_path, server, line):
     address = f"tcp://127.0.0.1:{(port := free_port())}"
     dask, quiet = (

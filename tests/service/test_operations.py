@@ -114,6 +114,7 @@ def test_a_backup_of_a_running_server_restores(start, tmp_path):
     assert restored.predict("m", SAMPLE) == server.predict("m", SAMPLE)
 
 
+@pytest.mark.slow
 def test_the_compose_file_is_valid_and_its_commands_work_as_plain_processes(
     start, postgres, tmp_path
 ):

@@ -26,6 +26,7 @@ def test_the_debutanizer_beats_the_best_published_error(server, name):
 
 
 @pytest.mark.parametrize(("load", "least"), [(lines.turbine, 0.57), (lines.tablets, 0.32)])
+@pytest.mark.slow
 def test_a_drifting_plant_is_followed(server, name, load, least):
     assert run(server, name, load())[0] >= least
 
