@@ -7,8 +7,9 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 demo: .venv/service-installed
 	$(BIN)/stagewise demo $(ARGS)
 
+# The workers fill the cores, so more threads for linear algebra would only spin.
 test: .venv/tools-installed
-	$(BIN)/pytest -n auto --maxprocesses 4 -m 'not slow' $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 -m 'not slow' $(ARGS)
 
 lint: .venv/tools-installed
 	$(BIN)/ruff check .
