@@ -17,8 +17,8 @@ from tests.service.conftest import new_database, running
 from tests.service.harness import Server, ok
 
 _CALL = 500
-_SHORT, _LONG = 20_000, 200_000  # steps stored before the measuring begins
-_ROUNDS = 15
+_SHORT, _LONG = 20_000, 200_000  # steps stored, halfway through the measuring
+_ROUNDS = 41
 _SPARSE = 20
 
 
@@ -70,7 +70,7 @@ def _rows(server: Server) -> Iterator[list[str]]:
     sparse, dense = (readings_of(table, outputs, 10, every) for every in (_SPARSE, 1))
     feeds = {name: _Feed(server, name, sparse) for name in ("short", "long")}
     for name, steps in (("short", _SHORT), ("long", _LONG)):
-        for _ in range(steps // _CALL):
+        for _ in range(steps // _CALL - _ROUNDS // 2):
             feeds[name].seconds()
     samples = {"samples": [{"values": values} for values in table[inputs].to_dict("records")]}
     seconds = interleaved(

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 
 import pandas as pd
 from joblib import parallel_config
@@ -15,6 +16,7 @@ from engine.data.training_set import read_training_set
 from engine.training.split import Split
 from engine.training.tasks import output_tasks
 from tests.data import fit
+from tests.lines import line
 
 CORES = os.cpu_count() or 1
 _ROUNDS = 5
@@ -25,6 +27,7 @@ def run() -> None:
     with pls_libraries() as peer:
         header = ["Work", "Stagewise", "Peer", "Peer's time", "Ratio", "Target"]
         show("Training", header, (r for case in (_tall, _wide, _gappy) for r in case(peer)))
+    show("What `series` adds", ["Results", "Without", "With", "Ratio"], _series())
 
 
 def as_a_job(work: Callable[[], object]) -> Measure:
@@ -100,3 +103,13 @@ def _gappy(peer: Peer) -> Iterator[list[str]]:
     ours, theirs = times["fit"], times["theirs"]
     yield _row("Gaps, one fit", ours, "process-improve", theirs, at_most(ours / theirs, 0.05))
     yield ["Gaps, whole training", duration(times["whole"]), "", "", "", ""]
+
+
+def _series() -> Iterator[list[str]]:
+    for results, every in (("Every 120th row", 120), ("Every row", 1)):
+        table, spec = line(100_000, (400, 70, 10), tags=120, every=every, drift=0.2)
+        ways = {"without": None, "with": {}}
+        times = interleaved(
+            {way: as_a_job(partial(fit, table, spec, series=ways[way])) for way in ways}, 3
+        )
+        yield [results, *map(duration, times.values()), f"{times['with'] / times['without']:.2g}"]
