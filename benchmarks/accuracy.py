@@ -23,6 +23,11 @@ def _rows() -> Iterator[list[str]]:
     spec = {"blocks": split.spec["blocks"]}
     observed, mean, spread = later[outputs], training[outputs].mean(), training[outputs].std()
     samples = later.select_dtypes("number").drop(columns=outputs).to_dict("records")
+
+    def pooled_r2(predicted: pd.DataFrame) -> str:
+        left, total = (np.nansum(((observed - each) / spread) ** 2) for each in (predicted, mean))
+        return f"{1 - left / total:.3f}"
+
     cases = {f"`{method}`": {"method": method} for method in _METHODS}
     for name, options in (
         cases | {"`auto`, `code` as the grade": {"grade_column": "code"}}
@@ -33,12 +38,13 @@ def _rows() -> Iterator[list[str]]:
             value, lower, upper = (
                 _part(results, part).set_axis(later.index) for part in ("value", "lower", "upper")
             )
-            left, total = (np.nansum(((observed - own) / spread) ** 2) for own in (value, mean))
-            shares.append(f"{1 - left / total:.3f}")
+            shares.append(pooled_r2(value))
         covered = ((lower <= observed) & (observed <= upper)).sum().sum() / observed.count().sum()
         flagged = np.mean([result["fault"] for result in results])
         q2 = model.summary.stages[-1].q2
         yield [name, *shares, f"{q2:.3f}", f"{covered:.1%}", f"{flagged:.1%}"]
+    by_grade = training.groupby("code")[outputs].mean().reindex(later.code).fillna(mean)
+    yield ["The grade's mean alone", *[pooled_r2(by_grade.set_axis(later.index))] * 3, "", "", ""]
 
 
 def _part(results: list, part: str) -> pd.DataFrame:
