@@ -1,9 +1,9 @@
 """The step that follows a stream. Start here to follow a reading."""
 
 from bisect import bisect_left
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from datetime import datetime, timedelta
-from itertools import groupby
+from itertools import groupby, pairwise
 from operator import itemgetter
 from typing import NamedTuple, TypeVar, cast
 
@@ -13,7 +13,7 @@ from engine.fitted.series import LONGEST_GAP
 from engine.scoring.estimates import off_spec_chance
 from engine.scoring.results import Caution, caution
 from engine.scoring.scorer import Scorer
-from engine.series.clock import SECOND
+from engine.series.clock import RECENT_GAPS, SECOND, usual_gap
 from engine.streams.pacing import Pacing, Step, pace
 from engine.streams.past import Mark
 from engine.streams.readings import Numbers, Parsed, Parser, to_time
@@ -26,8 +26,9 @@ Item = TypeVar("Item")
 _MOST_WAITING = 5000
 _REASONS = {
     "far_future": "Its time is far ahead of both the clock and the stream.",
-    "nothing_known": "It holds none of the model's columns.",
-    "late_or_repeated": "The stream already has these values at this time or a later one.",
+    "nothing_known": "It has no value for any of the model's columns.",
+    "late_or_repeated": "The stream has already reached this time. Tags of one time that come "
+    "in separate readings need `interval_seconds`.",
     "repeated_result": "The stream already has this result.",
     "no_such_result": "The stream has no result at exactly that time to withdraw.",
     "no_step_for_result": "The stream has no step at that time, so nothing is learnt from it.",
@@ -81,12 +82,13 @@ class Follower:
             if pacing is state.pacing:
                 notes.append(skipped("late_or_repeated"))
             number = state.pacing.number
+            stride = self._stride(state.grid.interval if state.grid else state.pacing.usual_gap)
             for step in steps:
                 memory = self._with_waiting_learnt(memory, state.pacing, step.time)
                 if step.number - number > LONGEST_GAP:
                     memory = memory._replace(history=())
                 beside = {} if state.grid else reading.results
-                memory, one = self._advance(memory, step, beside, pacing)
+                memory, one = self._advance(memory, step, beside, pacing, stride)
                 made.append(one)
                 number = step.number
         elif not reading.results:
@@ -113,9 +115,11 @@ class Follower:
                 waiting = (*waiting[:start], *new, *waiting[start + is_there :])
         return memory._replace(waiting=waiting), codes
 
-    def rehearse(self, steps: Iterable[Step]) -> tuple[Memory, Mark | None]:
+    def rehearse(self, steps: Sequence[Step]) -> tuple[Memory, Mark | None]:
         """The memory that stored steps leave, and the last one's mark. Nothing is predicted."""
         memory, mark, number = self.blank_memory(), None, 0
+        gaps = tuple(b.time - a.time for a, b in pairwise(steps[-RECENT_GAPS - 1 :]))
+        stride = self._stride(usual_gap(gaps) if gaps else None)
         for step in steps:
             history = memory.history if step.number - number <= LONGEST_GAP else ()
             values, number = self.parser.renamed(step.values), step.number
@@ -125,7 +129,7 @@ class Follower:
                 which, grade = readings.grade.is_pooled, readings.grade.index
                 track, position = self.tracks[which], self._position(step)
                 flow = track.transit.advance(
-                    memory.flows[which], position, readings.features, grade
+                    memory.flows[which], position, readings.features, grade, stride
                 )
                 numbers = track.numbers_for_mark(track.transit.total(flow, grade), None)
                 mark = Mark(step.time, position, which, grade, numbers)
@@ -133,7 +137,7 @@ class Follower:
         return memory, mark
 
     def _advance(
-        self, memory: Memory, step: Step, results: Numbers, pacing: Pacing
+        self, memory: Memory, step: Step, results: Numbers, pacing: Pacing, stride: float
     ) -> tuple[Memory, Made]:
         """The `results` that came with the step count only where the model has them as inputs."""
         values = step.values | results if results else step.values
@@ -147,7 +151,9 @@ class Follower:
         which, grade = readings.grade.is_pooled, readings.grade.index
         track, belief = self.tracks[which], memory.feedbacks[which].belief
         position = self._position(step)
-        flow = track.transit.advance(memory.flows[which], position, readings.features, grade)
+        flow = track.transit.advance(
+            memory.flows[which], position, readings.features, grade, stride
+        )
         total = track.transit.total(flow, grade)
         told = track.predict(belief, total, position, grade)
         result = cast(StepResult, self.scorer.score(readings, None, (), track.by_stages(told)))
@@ -213,6 +219,9 @@ class Follower:
 
     def _position(self, step: Step) -> float:
         return step.time / self.step_length if self.step_length else float(step.number)
+
+    def _stride(self, gap: int | None) -> float:
+        return gap / self.step_length if gap and self.step_length else 1.0
 
     def _remembered(self, history: tuple[Numbers, ...], values: Numbers) -> tuple[Numbers, ...]:
         return (*history, values)[-self._lags :] if self._lags else ()

@@ -68,7 +68,8 @@ class Pacing(NamedTuple):
             return False
         if self.latest is None or not self.gaps:
             return time > max(now, self.latest or now) + _DAY
-        return time > self.latest + max(2 * max(self.gaps), _CLOCK_ERROR)
+        expected = min(2 * max(self.gaps), LONGEST_GAP * usual_gap(self.gaps))
+        return time > self.latest + max(expected, _CLOCK_ERROR)
 
 
 def pace(pacing: Pacing, reading: Parsed, grid: Grid | None) -> tuple[Pacing, list[Step]]:

@@ -38,9 +38,11 @@ class Parser:
         self.inputs = frozenset(layout.spec.measurements).difference(self.outputs)
 
     def parse(self, reading: Reading) -> Parsed:
-        time, given = reading["time"], reading.get("values", {})
+        time, given = reading.get("time"), reading.get("values", {})
         if not isinstance(time, datetime) or time != time:
             raise SampleError(f"A reading's `time` must be a datetime, not {time!r:.40}.")
+        if not hasattr(given, "keys"):
+            raise SampleError(f"A reading's `values` must be given by name, not as {given!r:.40}.")
         named: dict[str, Any] = dict(self._namings.find(tuple(given)).apply(given))
         among_values = named.pop(self._spec.grade_column or "", None)
         grade = label(reading.get("grade")) or label(among_values) or None

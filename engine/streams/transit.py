@@ -17,6 +17,8 @@ from engine.numerics.arrays import Array, Indices, ratio
 from engine.numerics.covariance import Gap
 from engine.series.inputs import Inputs
 
+_BREAK = LONGEST_GAP + 0.5
+
 
 class Flow(NamedTuple):
     """Of one run. A total has each response's channels, then each one's doubt, which is the
@@ -70,18 +72,25 @@ class Transit:
         self._first_doubts = self.unknown * [response.spread**2 for response in responses]
         self._gaps = lru_cache(maxsize=128)(self._find_gaps)
 
-    def advance(self, flow: Flow | None, position: float, features: Array, grade: int) -> Flow:
+    def advance(
+        self, flow: Flow | None, position: float, features: Array, grade: int, stride: float
+    ) -> Flow:
+        """`stride` is the stream's usual gap, in steps of the model."""
         read = self._standardised(features, grade)
-        if flow is None or position - flow.position >= LONGEST_GAP + 0.5:
+        if flow is None or self._is_break(position - flow.position, stride):
             # Steps before the first are taken to resemble it, the less the earlier they were.
             latest, of_grade = self._effect(read, grade), self._of_grade[grade][self._stretches]
             earlier = _beyond(latest[self._stretches] - of_grade, self._kept) + _beyond(of_grade)
             earlier[:, self.doubts] += self._first_doubts
             return Flow(position, position, 0, earlier, latest, read, np.zeros(len(read)))
         tick, earlier = math.floor(position - flow.began + 0.5), flow.earlier
-        for _ in range(tick - flow.tick):
-            before, earlier = earlier, np.zeros(earlier.shape)
-            np.add(before[1:], flow.latest.take(self._stretches[1:], 0), out=earlier[:-1])
+        if passed := min(tick - flow.tick, self.depth):
+            earlier, held_for = np.zeros(earlier.shape), flow.latest.take(self._stretches[1:], 0)
+            if passed > 1:  # each lag gets the sum of the next so many
+                held_for = np.cumsum(held_for[::-1], axis=0)[::-1]
+                held_for[:-passed] -= held_for[passed:]
+            earlier[:-1] = held_for
+            earlier[:-passed] += flow.earlier[passed:]
         held, held_ticks = read, np.full(len(read), float(tick))
         if True in (absent := np.isnan(read)).tobytes():
             held = np.where(absent, flow.held, read)
@@ -103,6 +112,10 @@ class Transit:
         """If the inputs had always been these."""
         effect = self._effect(self._standardised(features, grade), grade)
         return np.asarray(np.bincount(self._stretches) @ effect + self._intercepts[grade])
+
+    def _is_break(self, gap: float, stride: float) -> bool:
+        """A stream that is slower than its history is held between its steps, within the lags."""
+        return gap >= _BREAK and (gap >= _BREAK * stride or gap >= self.depth)
 
     def _standardised(self, features: Array, grade: int) -> Array:
         inputs = self._inputs

@@ -198,6 +198,28 @@ def test_a_result_that_overtakes_its_step_waits_for_it(plant):
     assert (values_of(model, [*steps[:30], result, *steps[30:]]) == expected).all()
 
 
+@pytest.mark.parametrize("stride", [3, 7])
+def test_a_slower_stream_is_one_of_minutes_that_holds_its_values(plant, stride):
+    model, later = plant
+    steps = steps_of(later[:211])
+    held = [step | {"values": steps[i - i % stride]["values"]} for i, step in enumerate(steps)]
+    _, found, _ = follow(model, steps[::stride])
+    # Its pace shows only at its third step, so the two differ until the lags are past that.
+    assert_allclose(estimates(found).value[-10:], values_of(model, held)[::stride][-10:])
+    assert not found[-1]["warnings"]
+    _, (after_a_break,), _ = follow(model, steps[-1:], follow(model, steps[:150:stride])[0])
+    assert [each["code"] for each in after_a_break["warnings"]] == ["warming_up"]
+
+
+def test_a_recent_shutdown_lets_no_far_future_through(plant):
+    model, later = plant
+    steps = steps_of(later.drop(index=range(5020, 5590)))
+    state, *_ = follow(model, steps[:-1])
+    wrong = steps[-1] | {"time": at(5599 + 600)}
+    _, found, codes = follow(model, [wrong, steps[-1]], state, now=at(5600))
+    assert (codes, [each["time"] for each in found]) == (["far_future"], [at(5599)])
+
+
 def test_what_cannot_be_used_is_named_and_changes_nothing(plant):
     model, later = plant
     steps = steps_of(later[:100].drop(index=range(5030, 5060)))
@@ -229,6 +251,8 @@ def test_only_recent_results_can_be_revised(plant):
     [
         ({"time": "2024-01-01"}, "must be a datetime"),
         ({"time": pd.NaT}, "must be a datetime"),
+        ({}, "must be a datetime"),
+        ({"time": at(0), "values": [1]}, "by name"),
         ({"time": at(0), "values": {"x0": "high"}}, "'x0' is 'high'"),
         ({"time": at(0), "values": {"y": float("inf")}}, "'y' is inf"),
         ({"time": at(0), "withdraw": ["x0"]}, "'x0', which is no output"),
