@@ -21,7 +21,7 @@ def add_commands(commands: Commands) -> None:
     add_command(commands, _streams)
     stream = add_command(commands, _stream, "name", "model")
     stream.add_argument("--interval-seconds", type=float, help="put steps on the clock's grid")
-    stream.add_argument("--max-gap-seconds", type=float, help="the longest silence to hold over")
+    stream.add_argument("--max-gap-seconds", type=float, help="the longest silence to fill")
     stream.add_argument("--tag", nargs=2, action="append", default=[], metavar=("SOURCE", "COLUMN"))
     replay = add_command(commands, _replay, "model")
     replay.add_argument("file", help="or a dataset's id")

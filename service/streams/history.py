@@ -1,5 +1,6 @@
 """A stream's stored steps: listed with their results, or as a table to train on."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -68,15 +69,13 @@ def as_table(
         name: np.concatenate([part.get(name, np.full(count, np.nan)) for count, part in parts])
         for name in names
     }
-    unplaced = _place(results, np.array(times), numbers)
+    left_out = _place(results, np.array(times), numbers)
     columns = [_numbers(name, values, spec) for name, values in numbers.items()]
     labels = [Column("time", pl.Series(times).cast(pl.Datetime("us")))]
     if any(grades):
         labels.append(Column(spec.grade_column or "grade", pl.Series(grades, dtype=pl.String)))
     notes = [f"Made from {len(times):,} steps of stream {request.stream!r}."]
-    notes += [f"{unplaced:,} results have no step at their time, and were left out."] * bool(
-        unplaced
-    )
+    notes += [f"Results that {why} were left out: {count:,}." for why, count in left_out.items()]
     every = named([*columns, *labels], [])  # in a clash of names, the tags keep theirs
     return request.name or request.stream, Table(
         every[len(columns) :] + every[: len(columns)], notes
@@ -101,18 +100,21 @@ def _in_parts(database: Database, stream: int, period: Period) -> Iterator[Seque
         rest = query.where(steps.c.time > rows[-1].time)
 
 
-def _place(results: Sequence[Row], times: Integers, into: dict[str, Any]) -> int:
-    """Each goes to the last step at or before it, as in the stream. Gives how many have none."""
+def _place(results: Sequence[Row], times: Integers, into: dict[str, Any]) -> Counter[str]:
+    """Each goes to the last step at or before it, as in the stream. Counts those left out."""
     reach = LONGEST_GAP * np.median(np.diff(times)) if len(times) > 1 else 0
-    rows, unplaced = np.searchsorted(times, [result.time for result in results], "right") - 1, 0
+    rows = np.searchsorted(times, [result.time for result in results], "right") - 1
+    left_out = Counter[str]()
     for row, (time, output, value) in zip(rows, results, strict=True):
         if row < 0 or time - times[row] > reach:
-            unplaced += 1
+            left_out["have no step at their time"] += 1
             continue
         if output not in into:
             into[output] = np.full(len(times), np.nan)
+        elif not np.isnan(into[output][row]):
+            left_out["share their step with a later one"] += 1
         into[output][row] = value
-    return unplaced
+    return left_out
 
 
 def _numbers(name: str, values: Any, spec: Spec) -> Column:

@@ -5,13 +5,17 @@ from datetime import datetime
 
 import sqlalchemy as sa
 
-from engine.hosting import Caution, Parsed, skipped, to_instant, to_time
+from engine.hosting import Caution, Parsed, caution, skipped, to_instant, to_time
 from service.runtime.database import Database, Query, insert_many
 from service.streams.definitions import find
 from service.streams.schemas import LabResult, LabResultPage, Period, PeriodPaging
 from service.streams.tables import lab_results
 
 _TIMES_AT_ONCE = 5000
+_OVERTAKEN = (
+    "This was sent before and has been changed since, so it counts as a retry. "
+    "To apply it again, send a new `Idempotency-Key` header."
+)
 
 _later = lab_results.alias()
 _IS_CURRENT = ~sa.exists().where(
@@ -41,12 +45,12 @@ class Ledger:
     def only_news(self, reading: Parsed) -> tuple[Parsed, list[Caution]]:
         news, notes = {}, []
         for output, value in reading.results.items():
-            if (reading.time, output, value) in self._received:
-                notes.append(skipped("repeated_result", [output]))
-            elif self._standing.get((reading.time, output)) == value:
-                notes.append(
-                    skipped("no_such_result" if value is None else "repeated_result", [output])
-                )
+            is_repeat = (reading.time, output, value) in self._received
+            if self._standing.get((reading.time, output)) == value:
+                code = "no_such_result" if value is None and not is_repeat else "repeated_result"
+                notes.append(skipped(code, [output]))
+            elif is_repeat:
+                notes.append(caution("repeated_result", _OVERTAKEN, [output]))
             else:
                 news[output] = value
         return reading._replace(results=news), notes

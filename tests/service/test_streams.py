@@ -101,7 +101,7 @@ def test_a_bad_reading_is_named_and_fails_no_other(server, plant, stream):
         ("invalid_reading", "time", {"time": "2024-02-30T00:00:00Z", "values": values}),
         ("invalid_reading", "valeus", {"time": time, "valeus": values}),
         ("invalid_reading", "reading", None),
-        ("nothing_known", "none of", {"time": time, "values": {"other": 1}}),
+        ("nothing_known", "no value for", {"time": time, "values": {"other": 1}}),
         ("far_future", "ahead", {"time": "2999-01-01T00:00:00Z", "values": values}),
         ("far_future", "ahead", {"time": "2999-01-01T00:00:00Z", "values": {"y": 100}}),
         ("late_or_repeated", "already", {"time": "2001-01-01T00:00:00Z", "values": values}),
@@ -122,6 +122,7 @@ def test_a_result_is_corrected_or_withdrawn_and_a_late_repeat_does_not_bring_it_
     send(server, stream, sent, at_once=7)
     repeated = ok(server.send_readings(stream, [lab(30, 1001.0), lab(36, 999.0)]))
     assert codes(repeated) == [(0, "repeated_result"), (1, "repeated_result")]
+    assert all("Idempotency-Key" in each["message"] for each in repeated["skipped"])
     expected = by_the_engine(server, plant, [*STEPS[:50], lab(30, 100.1), *STEPS[50:70]])[60:]
     assert list(estimates(send(server, stream, STEPS[60:70])).value) == list(
         estimates(expected).value
@@ -238,6 +239,17 @@ def test_a_streams_history_becomes_a_dataset_to_train_on(server, stream):
     server.train(stream, dataset, SPEC)
     request = {"stream": stream, "until": "2020-01-01T00:00:00Z"}
     problem(server.post("/v1/datasets/from-stream", json=request), 422, "empty_table")
+
+
+def test_a_dataset_says_which_results_it_left_out(server, stream):
+    soon_after = lab(5, 102.0) | {"time": STEPS[5]["time"] + timedelta(seconds=20)}
+    send(server, stream, [*STEPS[2:10], lab(0, 100.0), lab(5, 101.0), soon_after])
+    dataset = ok(server.post("/v1/datasets/from-stream", json={"stream": stream}), 201)
+    assert list(server.table(dataset).y.dropna()) == [102.0]
+    assert dataset["notes"][1:] == [
+        "Results that have no step at their time were left out: 1.",
+        "Results that share their step with a later one were left out: 1.",
+    ]
 
 
 def test_a_replay_gives_a_streams_numbers(server, plant, stream):
