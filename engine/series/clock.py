@@ -9,6 +9,7 @@ from engine.numerics.arrays import Array, Indices, Mask
 
 SECOND = 1_000_000  # times are whole microseconds
 RECENT_GAPS = 15
+SHORTEST_BREAK = LONGEST_GAP + 0.5  # in steps: what rounds to more than the longest gap
 
 _REGULAR = 0.7  # of the intervals, which lie near the usual one
 _NEAR = 0.25
@@ -31,7 +32,7 @@ class Clock:
     @property
     def starts(self) -> Indices:
         """Where each run begins, among `rows`."""
-        return np.flatnonzero(np.diff(self.positions, prepend=-np.inf) >= LONGEST_GAP + 0.5)
+        return np.flatnonzero(np.diff(self.positions, prepend=-np.inf) >= SHORTEST_BREAK)
 
     @property
     def ages(self) -> Indices:
@@ -74,7 +75,7 @@ def in_order(times: Array) -> tuple[Indices, float | None]:
 
 def steps_in(gap: int, recent: tuple[int, ...]) -> int:
     """How many steps a gap counts as where each reading is one: more only far beyond any lately."""
-    if not recent or gap < (LONGEST_GAP + 0.5) * max(recent):
+    if not recent or gap < SHORTEST_BREAK * max(recent):
         return 1
     return round(gap / usual_gap(recent))
 

@@ -18,7 +18,7 @@ class Grid(NamedTuple):
     """In microseconds."""
 
     interval: int
-    longest_silence: int  # over which values are still held
+    longest_silence: int  # that is still filled with steps
 
     @classmethod
     def of(cls, interval_seconds: float | None, max_gap_seconds: float | None) -> "Grid | None":

@@ -12,12 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.fitted.series import LONGEST_GAP, Dynamics, Lead, Response
+from engine.fitted.series import Dynamics, Lead, Response
 from engine.numerics.arrays import Array, Indices, ratio
 from engine.numerics.covariance import Gap
+from engine.series.clock import SHORTEST_BREAK
 from engine.series.inputs import Inputs
-
-_BREAK = LONGEST_GAP + 0.5
 
 
 class Flow(NamedTuple):
@@ -115,7 +114,7 @@ class Transit:
 
     def _is_break(self, gap: float, stride: float) -> bool:
         """A stream that is slower than its history is held between its steps, within the lags."""
-        return gap >= _BREAK and (gap >= _BREAK * stride or gap >= self.depth)
+        return gap >= SHORTEST_BREAK and (gap >= SHORTEST_BREAK * stride or gap >= self.depth)
 
     def _standardised(self, features: Array, grade: int) -> Array:
         inputs = self._inputs
