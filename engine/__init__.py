@@ -10,7 +10,7 @@ from engine.errors import DataError, EngineError, ModelFileError, SampleError, S
 from engine.model import Model, StreamState
 from engine.pipeline import train
 from engine.reporting.schemas import Report, Summary
-from engine.scoring.results import Advice, Result, Sample, TableResult
+from engine.scoring.results import Advice, Diagnosis, Result, Sample, TableResult
 from engine.spec.schema import Block, Edge, Spec
 from engine.streams.results import Reading, ReplayResult, StepOutcome, StepResult
 
@@ -18,6 +18,7 @@ __all__ = [
     "Advice",
     "Block",
     "DataError",
+    "Diagnosis",
     "Edge",
     "EngineError",
     "Model",

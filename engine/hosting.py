@@ -5,12 +5,17 @@ They also lay a stream's step open, so that the service can keep its past in the
 They are no promise to other programs.
 """
 
+from engine.alarms.lookout import Lookout, Vigil
+from engine.alarms.results import Movement, StandingAlarm
+from engine.alarms.spells import FEED, LONGEST_DELAY, PROCESS, Delays, Kind, Spell, Topic
+from engine.alarms.units import JudgedUnit
 from engine.data.layout import LARGEST_READING
 from engine.fitted.series import LONGEST_GAP
 from engine.model import Model
 from engine.reporting.baselines import as_baselines
 from engine.reporting.schemas import Baselines, StageSummary
-from engine.scoring.results import Caution, Extra, caution
+from engine.scoring.results import JUDGED, Caution, Extra, Status, caution
+from engine.series.clock import SECOND, to_instant, to_time
 from engine.spec.checks import check_excluded, check_spec, with_time_column
 from engine.spec.names import Names, canonical, label, listing
 from engine.spec.schema import Label, Name, Number, StageNumber
@@ -19,42 +24,61 @@ from engine.storage.state_file import (
     read_feedbacks,
     read_mark,
     read_state,
+    read_vigil,
     write_feedbacks,
     write_mark,
     write_state,
+    write_vigil,
 )
 from engine.streams.follower import Follower, Made, skipped
 from engine.streams.pacing import Grid, Pacing, Step
 from engine.streams.past import REMEMBERED_STEPS, Mark, Past
-from engine.streams.readings import Parsed, to_instant, to_time
+from engine.streams.readings import Parsed
+from engine.streams.results import TimedResult
 from engine.streams.state import State
 from engine.streams.units import CorrectedUnit
 from engine.training.baselines import live_errors
 
 __all__ = [
+    "FEED",
     "FORMAT_VERSION",
+    "JUDGED",
     "LARGEST_READING",
+    "LONGEST_DELAY",
     "LONGEST_GAP",
+    "PROCESS",
     "REMEMBERED_STEPS",
+    "SECOND",
     "Baselines",
     "Caution",
     "CorrectedUnit",
+    "Delays",
     "Extra",
     "Follower",
     "Grid",
+    "JudgedUnit",
+    "Kind",
     "Label",
+    "Lookout",
     "Made",
     "Mark",
+    "Movement",
     "Name",
     "Names",
     "Number",
     "Pacing",
     "Parsed",
     "Past",
+    "Spell",
     "StageNumber",
     "StageSummary",
+    "StandingAlarm",
     "State",
+    "Status",
     "Step",
+    "TimedResult",
+    "Topic",
+    "Vigil",
     "as_baselines",
     "canonical",
     "caution",
@@ -67,6 +91,7 @@ __all__ = [
     "read_feedbacks",
     "read_mark",
     "read_state",
+    "read_vigil",
     "skipped",
     "to_instant",
     "to_time",
@@ -74,6 +99,7 @@ __all__ = [
     "write_feedbacks",
     "write_mark",
     "write_state",
+    "write_vigil",
 ]
 
 

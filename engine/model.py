@@ -3,20 +3,21 @@
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
 
+from engine.alarms.spells import Delays
 from engine.data.table import Table
 from engine.errors import ModelFileError
 from engine.reporting.schemas import Report, Summary
 from engine.scoring.advice import Question, Range, advise
-from engine.scoring.results import Advice, Extra, Result, Sample, TableResult, Values
+from engine.scoring.results import Advice, Diagnosis, Extra, Result, Sample, TableResult, Values
 from engine.scoring.scorer import Scorer
-from engine.scoring.tables import score_table
+from engine.scoring.tables import diagnose_table, score_table
+from engine.series.clock import to_instant
 from engine.spec.schema import Spec
 from engine.storage import model_file
 from engine.storage.contents import Contents
 from engine.storage.state_file import read_state, write_state
 from engine.streams.follower import Follower
 from engine.streams.pacing import Grid
-from engine.streams.readings import to_instant
 from engine.streams.replay import replay
 from engine.streams.results import Reading, ReplayResult, StepOutcome
 from engine.streams.state import State
@@ -27,12 +28,19 @@ class StreamState:
 
     With `interval_seconds`, steps lie on the clock's grid and hold each column's last value, over
     silences of up to `max_gap_seconds`. Without, each reading with a process input is a step.
+    An alarm starts after `on_delay_steps` over its limit, and ends after `off_delay_steps` under.
     """
 
     def __init__(
-        self, interval_seconds: float | None = None, max_gap_seconds: float | None = None
+        self,
+        interval_seconds: float | None = None,
+        max_gap_seconds: float | None = None,
+        *,
+        on_delay_steps: int | None = None,
+        off_delay_steps: int | None = None,
     ) -> None:
-        self._state = State(Grid.of(interval_seconds, max_gap_seconds))
+        delays = Delays.of(on_delay_steps, off_delay_steps)
+        self._state = State(Grid.of(interval_seconds, max_gap_seconds), delays=delays)
 
     def to_bytes(self) -> bytes:
         return write_state(self._state)
@@ -118,6 +126,17 @@ class Model:
         """
         return score_table(self._scorer, table, stage, grade, rows)
 
+    def diagnose(
+        self,
+        table: Table,
+        *,
+        stage: int | None = None,
+        grade: str | None = None,
+        rows: slice = slice(None),
+    ) -> Diagnosis:
+        """The contributors and the movers of the `rows` taken together."""
+        return diagnose_table(self._scorer, table, stage, grade, rows)
+
     def step(
         self, state: StreamState, reading: Reading, *, now: datetime | None = None
     ) -> tuple[StreamState, StepOutcome]:
@@ -130,6 +149,10 @@ class Model:
             "results": [one.result for one in made],
             "skipped": skipped,
         }
+
+    def accept(self, state: StreamState) -> StreamState:
+        """End the stream's process alarm, and take the shift behind it as the new normal."""
+        return StreamState._holding(self._follower.accept(state._state, "")[0])
 
     def replay(
         self, table: Table, *, result_delay_steps: int = 1, result_every: int = 1

@@ -5,16 +5,19 @@ from typing import Any
 
 import numpy as np
 
+from engine.data.screening import screen
 from engine.data.table import Table
-from engine.data.training_set import read_training_set
 from engine.fitted.parameters import Parameters
 from engine.fitted.series import Series
 from engine.fitted.stage import Stage
+from engine.fitted.watch import Watching
 from engine.model import Model
+from engine.reporting.history import set_aside_periods
 from engine.reporting.report import build_report
 from engine.reporting.summary import summarise
 from engine.series.clock import read_clock
 from engine.series.learning import learn_dynamics
+from engine.series.watching import learn_watch
 from engine.spec.schema import Spec
 from engine.storage.contents import Contents
 from engine.storage.model_file import write
@@ -38,15 +41,18 @@ def train(
     *,
     progress: Progress = lambda done: None,
     dataset_hash: str | None = None,
+    id_column: str | None = None,
 ) -> Model:
     """Fit every stage of the spec to a table of columns. `progress` hears the share done so far.
 
-    `dataset_hash` is kept in the model, to say what it was trained on.
+    `dataset_hash` is kept in the model, to say what it was trained on. `id_column` names the rows
+    of the periods that are set aside.
     Folds and permutations run through joblib, so `joblib.parallel_config` spreads them out.
     """
-    data = every_grade = read_training_set(table, spec)
+    every_grade, asides, patience = screen(table, spec)
+    data, spec = every_grade, every_grade.spec  # which now names its time column
+    periods = set_aside_periods(table, spec, asides, id_column)
 
-    spec = data.spec  # which now names its time column
     has_dynamics = bool(spec.series and spec.outputs)
     parts = _Parts(progress, (1 + bool(spec.grade_column)) * (1 + has_dynamics))
 
@@ -59,9 +65,18 @@ def train(
     trained = _train_stages(whole, parts.next())
 
     in_time = series = None
-    if has_dynamics:
-        clock, for_others = read_clock(every_grade.times, every_grade.row_numbers), None
+    watching = Watching(patience)
+    if spec.series:
+        clock = read_clock(every_grade.times, every_grade.row_numbers)
         of_common = clock.among(np.isin(every_grade.row_numbers, data.row_numbers))
+        watching = Watching(
+            patience,
+            clock.step_seconds,
+            learn_watch(data, of_common, trained[-1].stage),
+            learn_watch(every_grade.pooled(), clock, pooled[-1].stage) if pooled else None,
+        )
+    if has_dynamics:
+        for_others = None
         in_time = learn_dynamics(data, of_common, trained[-1].stage, parts.next())
         if pooled:
             as_one, stage = every_grade.pooled(), pooled[-1].stage
@@ -69,7 +84,7 @@ def train(
         series = Series(clock.step_seconds, in_time.dynamics, for_others)
 
     rare_grades = [name for name in every_grade.grade_names if name not in data.grade_names]
-    summary = summarise(whole, trained, rare_grades, in_time)
+    summary = summarise(whole, trained, rare_grades, in_time, periods, watching)
     report = build_report(whole, trained, summary).model_dump_json().encode()
     parameters = Parameters(
         spec=spec,
@@ -78,6 +93,7 @@ def train(
         stages=tuple(each.stage for each in trained),
         pooled_stages=tuple(each.stage for each in pooled),
         series=series,
+        watching=watching,
     )
     # Through the stored form, so that a fresh model and a reloaded one answer alike to the bit.
     return Model.from_bytes(write(Contents(parameters, summary, dataset_hash, report)))

@@ -14,6 +14,8 @@ from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp
 
+from service.alarms import routes as alarms
+from service.alarms.actions import Owners
 from service.auth import routes as auth
 from service.auth.access import admit
 from service.auth.keys import Keyring
@@ -30,10 +32,12 @@ from service.runtime.background import repeating
 from service.runtime.settings import Settings
 from service.streams import definitions
 from service.streams import routes as streams
+from service.streams.alarming import AlarmedStream
 from service.training import jobs
 from service.training import routes as training
-from service.units import records
+from service.units import health, records
 from service.units import routes as units
+from service.units.alarming import AlarmedUnit
 from service.web.context import Context
 from service.web.gate import Gate
 from service.web.observer import Observer
@@ -49,6 +53,7 @@ _ROUTERS = [
     prediction.scoring,
     streams.following,
     units.following,
+    alarms.operating,
     prediction.advising,
     operations.health,
     operations.metrics,
@@ -60,6 +65,7 @@ _ROUTERS = [
     prediction.engineering,
     streams.engineering,
     streams.administration,
+    alarms.engineering,
     units.engineering,
     units.administration,
     auth.administration,
@@ -83,6 +89,8 @@ def create_context(settings: Settings) -> Context:
     context.add(Gate(admit))
     context.add(DatasetUsers([jobs.uses_of_dataset, versions.uses_of_dataset]))
     context.add(versions.VersionUsers([records.uses_of_version, definitions.uses_of_version]))
+    context.add(Owners(AlarmedStream, AlarmedUnit))
+    context.add(health.Streams(definitions.movements))
     return context
 
 

@@ -16,6 +16,7 @@ import uvicorn
 from starlette.types import ASGIApp
 from threadpoolctl import threadpool_limits
 
+from service.alarms import records as alarms
 from service.app import create_app, create_context
 from service.auth.keys import Keyring
 from service.datasets.store import sweep_abandoned
@@ -28,11 +29,13 @@ from service.runtime.logs import configure_logs, log
 from service.runtime.migration import migrate
 from service.runtime.settings import Settings
 from service.streams import retention
+from service.streams.alarming import notice_silence
 from service.training.runner import running_jobs
 from service.units import records
 from service.web.protocol import Protocol
 
 _HOUR = 3600
+_LISTENING = 2  # seconds between looks for silent streams
 _KEEP_ALIVE_SECONDS = 130  # longer than pollers' usual intervals and proxies' idle times
 _GRACE_SECONDS = 20
 
@@ -43,6 +46,7 @@ def serve(settings: Settings, beside: Callable[[Settings], None] | None = None) 
         _check_address(settings)
         stack.enter_context(running_jobs(database, settings))
         stack.enter_context(repeating(partial(_tidy, database, settings), _HOUR, "tidying"))
+        stack.enter_context(repeating(partial(notice_silence, database), _LISTENING, "silence"))
         if settings.workers > 1:
             folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="stagewise-metrics-"))
             os.environ["PROMETHEUS_MULTIPROC_DIR"] = folder
@@ -136,6 +140,7 @@ def _check_address(settings: Settings) -> None:
 def _tidy(database: Database, settings: Settings) -> None:
     records.forget_old(database, settings.unit_retention_days)
     retention.forget_old(database, settings.stream_retention_days)
+    alarms.forget_old(database, settings.alarm_retention_days)
     age = settings.job_timeout_seconds + _HOUR
     sweep_abandoned(database, age)
     scratch.sweep(settings, age)

@@ -22,6 +22,8 @@ def assign_folds(data: TrainingSet) -> Indices:
     if options.scheme == "shuffled":
         order = np.random.RandomState(options.seed).permutation(count)
     folds = _runs(order, data.has_output.astype(int), options.folds)
+    if (confined := _confined_modes(data.modes, folds)).any():
+        folds = _runs(order, 2 * confined + data.has_output, options.folds)
     if 2 * grade_is_learnt(data, folds).sum() < count:  # one campaign per grade
         folds = _runs(order, 2 * data.grades + data.has_output, options.folds)
     return folds
@@ -33,6 +35,13 @@ def grade_is_learnt(data: TrainingSet, folds: Indices) -> Indices:
     counts = np.zeros((len(data.grade_names), folds.max() + 1), dtype=int)
     np.add.at(counts, (data.grades[counted], folds[counted]), 1)
     return np.asarray((counts.sum(axis=1, keepdims=True) - counts)[data.grades, folds] >= 3)
+
+
+def _confined_modes(modes: Indices, folds: Indices) -> Indices:
+    """Those that one fold has nearly whole. They would look like faults, and stretch the limits."""
+    counts = np.zeros((modes.max() + 1, folds.max() + 1), dtype=int)
+    np.add.at(counts, (modes, folds), 1)
+    return np.asarray(modes * (counts.max(axis=1) > 0.9 * counts.sum(axis=1))[modes])
 
 
 def _runs(order: Indices, kinds: Indices, count: int) -> Indices:

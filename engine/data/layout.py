@@ -1,5 +1,6 @@
 """Where each reading goes. Readings become features by filters and lags; models see features."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -50,6 +51,9 @@ class Layout:
                 self.segments.append(Segment(block, lag, filters, readings, features))
             self.spans[block.name] = slice(first, len(self.features))
         self.lags = max(segment.lag for segment in self.segments)
+        current = (s for s in self.segments if not s.lag and s.block.role == "process")
+        # The features that the process blocks' present readings give.
+        self.sensors = np.concatenate([np.arange(len(self.features))[s.features] for s in current])
         self.is_filtered = any(segment.filters for segment in self.segments)
 
     def width(self, stage: int) -> int:
@@ -62,6 +66,12 @@ class Layout:
     def position(self, column: str) -> int:
         """Where an unfiltered column's current reading stands among the features."""
         return next(i for i, f in enumerate(self.features) if (f.column, f.lag) == (column, 0))
+
+    def sources(self, features: Iterable[int]) -> list[str]:
+        """The columns that those features come from: for a filtered block, all of its own."""
+        filtered = {s.block.name: s.block.columns for s in self.segments if s.filters}
+        found = (self.features[index] for index in features)
+        return list(dict.fromkeys(c for f in found for c in filtered.get(f.block, [f.column])))
 
     def features_of(self, readings: Array) -> Array:
         """Of one sample, or of samples x readings."""

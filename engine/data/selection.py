@@ -1,6 +1,7 @@
 """Which rows of a table take part in training."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,18 +11,36 @@ from engine.spec.names import Names
 from engine.spec.schema import Condition, Spec
 
 
-def select_rows(
-    spec: Spec, columns: Mapping[str, Array], count: int, lags: int
-) -> tuple[Indices, dict[str, list[str]]]:
-    """The rows that the spec selects and whose lagged rows it selects too.
+class Selection(NamedTuple):
+    rows: Indices  # that the spec selects, and whose lagged rows it selects too
+    idle: int  # how many others fail only `running`
+    # Values that it selects by and a column lacks. A mistyped id would leave a bad batch in.
+    unmatched: dict[str, list[str]]
 
-    Also the values that it selects by and each column lacks, since a mistyped id would leave an
-    abnormal batch in the training rows.
-    """
-    chosen = np.ones(count, dtype=bool)
-    chosen[np.array(spec.exclude_rows, dtype=int) - 1] = False
+
+def select_rows(
+    spec: Spec, columns: Mapping[str, Array], count: int, lags: int, set_aside: Indices
+) -> Selection:
     unmatched: dict[str, list[str]] = {}
-    for condition in spec.select:
+    chosen = _meeting(spec.select, columns, count, unmatched)
+    chosen[np.array(spec.exclude_rows, dtype=int) - 1] = chosen[set_aside] = False
+    is_idle = chosen & ~_meeting(spec.running, columns, count, unmatched)
+    chosen &= ~is_idle
+    usable = chosen.copy()
+    usable[:lags] = False
+    for lag in range(1, lags + 1):
+        usable[lag:] &= chosen[:-lag]
+    return Selection(np.flatnonzero(usable), int(is_idle.sum()), unmatched)
+
+
+def _meeting(
+    conditions: list[Condition],
+    columns: Mapping[str, Array],
+    count: int,
+    unmatched: dict[str, list[str]],
+) -> Mask:
+    chosen = np.ones(count, dtype=bool)
+    for condition in conditions:
         column = columns[condition.column]
         matches = _in_range(condition, column)
         if condition.values is not None:
@@ -30,11 +49,7 @@ def select_rows(
             if lacking:
                 unmatched.setdefault(condition.column, []).extend(lacking)
         chosen &= matches != condition.exclude
-    usable = chosen.copy()
-    usable[:lags] = False
-    for lag in range(1, lags + 1):
-        usable[lag:] &= chosen[:-lag]
-    return np.flatnonzero(usable), unmatched
+    return chosen
 
 
 def _match_values(values: list[str], column: Array) -> tuple[Mask, list[str]]:

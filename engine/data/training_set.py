@@ -1,6 +1,7 @@
 """The training table as one matrix: the features, then the targets that are not features."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,13 @@ FEWEST_ROWS = 5
 _CHUNK_CELLS = 400_000  # a few megabytes, which stay in cache
 
 
+class LeftOut(NamedTuple):
+    """Rows of the table, counted from 0: whole, and of single columns."""
+
+    rows: Indices = np.arange(0)
+    cells: dict[str, Indices] = {}  # noqa: RUF012 (never changed)
+
+
 @dataclass(frozen=True)
 class TrainingSet:
     layout: Layout
@@ -29,9 +37,11 @@ class TrainingSet:
     gappy: Mask  # columns with a gap
     grades: Indices  # each row's, among `grade_names`
     grade_names: list[str]
+    modes: Indices  # of operation; all 0 unless some lie apart from the rest
     groups: Array | None  # rows that cross-validation keeps together
     times: Array | None  # of each row, for a series that has them
     unmatched: dict[str, list[str]]  # values that the spec selects by and the table lacks
+    idle_rows: int  # of the table, which `running` left out
 
     @property
     def spec(self) -> Spec:
@@ -88,22 +98,26 @@ class TrainingSet:
             has_output=self.has_output[rows],
             grades=(np.cumsum(common) - 1)[self.grades[rows]],
             grade_names=[name for name, kept in zip(self.grade_names, common, strict=True) if kept],
+            modes=self.modes[rows],
             groups=None if self.groups is None else self.groups[rows],
             times=None if self.times is None else self.times[rows],
         )
 
 
-def read_training_set(table: Table, spec: Spec) -> TrainingSet:
+def read_training_set(table: Table, spec: Spec, left_out: LeftOut | None = None) -> TrainingSet:
     """Check the spec against the table, select the rows, and turn readings into features."""
     spec, columns = _read_columns(table, spec)
     layout = Layout(spec)
     count = len(columns[spec.columns[0]])
     check_excluded(spec, count)
-    rows, unmatched = select_rows(spec, columns, count, layout.lags)
+    set_aside, blanks = left_out or LeftOut()
+    rows, idle, unmatched = select_rows(spec, columns, count, layout.lags, set_aside)
     if len(rows) < FEWEST_ROWS:
-        raise DataError(
-            f"Training needs {FEWEST_ROWS} rows; the spec leaves {len(rows)} of {count}."
-        )
+        detail = f"Training needs {FEWEST_ROWS} rows; the spec leaves {len(rows)} of {count}."
+        raise DataError(f"{detail} By `running`, {idle} are idle." if idle else detail)
+    for name, blank in blanks.items():
+        columns[name] = columns[name].astype(float)  # a copy
+        columns[name][blank] = np.nan
 
     names, targets, process_width = _place_targets(layout)
     values = np.empty((len(rows), len(names)), order="F")
@@ -143,9 +157,11 @@ def read_training_set(table: Table, spec: Spec) -> TrainingSet:
         gappy=gappy,
         grades=grades,
         grade_names=grade_names,
+        modes=np.zeros(len(rows), dtype=np.int64),
         groups=labels_of(columns[group_column][rows]) if group_column else None,
         times=columns[time_column][rows].astype("datetime64[us]") if time_column else None,
         unmatched=unmatched,
+        idle_rows=idle,
     )
 
 

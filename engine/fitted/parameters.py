@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from engine.fitted.series import Series
 from engine.fitted.stage import Stage
+from engine.fitted.watch import Watching
 from engine.spec.schema import Spec
 
 
@@ -15,3 +16,4 @@ class Parameters:
     stages: tuple[Stage, ...]
     pooled_stages: tuple[Stage, ...]  # for unknown grades; empty without a grade column
     series: Series | None = None
+    watching: Watching | None = None  # None in formats 1 and 2

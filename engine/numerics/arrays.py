@@ -63,6 +63,12 @@ def evenly(count: int, at_most: int) -> Indices:
     return np.linspace(0, count - 1, at_most).astype(np.int64)
 
 
+def runs(mask: Mask) -> list[slice]:
+    """The stretches in which it is true."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
+    return list(map(slice, edges[::2], edges[1::2]))
+
+
 def positions_by(keys: Iterable[Key]) -> dict[Key, list[int]]:
     positions: dict[Key, list[int]] = {}
     for position, key in enumerate(keys):

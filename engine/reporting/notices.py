@@ -89,8 +89,14 @@ def _of_columns(whole: Split) -> Iterator[Notice]:
 
 def _of_the_spec(data: TrainingSet) -> Iterator[Notice]:
     for column, values in data.unmatched.items():
-        message = f"`select` names {listing(values)}, which column {column!r} does not hold."
+        message = f"A condition names {listing(values)}, which column {column!r} does not hold."
         yield Notice(code="unmatched_values", message=message, columns=[column])
+    if of_time := [condition.column for condition in data.spec.running if condition.is_of_time]:
+        message = (
+            f"`running` has a condition on {listing(of_time)}. Times pick training rows only, "
+        )
+        message += "so no sample is idle because of it."
+        yield Notice(code="running_by_time", message=message, columns=of_time)
     for block in data.spec.blocks:
         if block.lags and block.name not in data.layout.spans:
             message = f"Block {block.name!r} is never an input, so its lags are not used."

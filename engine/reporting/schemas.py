@@ -1,5 +1,8 @@
 """The shapes of a model's summary and report. A matrix is a list of rows."""
 
+from datetime import datetime
+from typing import Literal
+
 from pydantic import BaseModel, Field
 
 Matrix = list[list[float]]
@@ -97,6 +100,28 @@ class SeriesSummary(BaseModel):
     stages: list[StageDynamics]
 
 
+class SetAsidePeriod(BaseModel):
+    """Both ends are included."""
+
+    cause: Literal["shutdown", "upset", "frozen_sensor"]
+    first_row: int = Field(description="Counted from 1.")
+    last_row: int
+    rows: int
+    start: datetime | None = Field(description="Null where the table has no times.")
+    end: datetime | None
+    first_id: str | None = Field(description="Null where it has no column of ids.")
+    last_id: str | None
+    columns: list[str] = Field(description="Those that mark it, the most telling first.")
+    keeps_other_columns: bool = Field(description="Only the readings of `columns` were left out.")
+
+
+class Sensitivity(BaseModel):
+    """The smallest shift in one reading that raises the flag in 90% of complete samples."""
+
+    shift: float = Field(description="In the column's own units.")
+    deviations: float = Field(description="In its standard deviations, outliers apart.")
+
+
 class Summary(BaseModel):
     rows: int
     rows_without_outputs: int = Field(description="They serve the monitor but not the regression.")
@@ -107,6 +132,12 @@ class Summary(BaseModel):
     stages: list[StageSummary]
     warnings: list[Notice]
     series: SeriesSummary | None = None
+    idle_rows: int | None = Field(None, description="Those that `running` left out.")
+    set_aside: list[SetAsidePeriod] | None = Field(None, description="In the table's order.")
+    sensitivity: dict[str, Sensitivity] | None = Field(None, description="At the last stage.")
+    wandering: list[str] | None = Field(
+        None, description="With `series`, the columns whose normal level alarms let wander."
+    )
 
 
 class BlockReport(BaseModel):

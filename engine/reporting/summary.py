@@ -7,10 +7,19 @@ import numpy as np
 from engine.data.standardising import squares_about_mean
 from engine.fitted.monitor import VOTERS
 from engine.fitted.regression import NORMAL_QUANTILE
+from engine.fitted.watch import Watching
 from engine.numerics.arrays import Array, ratio
 from engine.reporting.baselines import HeldOutRules, unbeaten_rules
+from engine.reporting.history import history_notices, sensitivities
 from engine.reporting.notices import notices
-from engine.reporting.schemas import MethodScore, OutputAccuracy, StageLimits, StageSummary, Summary
+from engine.reporting.schemas import (
+    MethodScore,
+    OutputAccuracy,
+    SetAsidePeriod,
+    StageLimits,
+    StageSummary,
+    Summary,
+)
 from engine.reporting.series import series_notices, summarise_series
 from engine.series.learning import TrainedDynamics
 from engine.training.choice import Choice, pooled_q2
@@ -31,15 +40,19 @@ def summarise(
     trained: list[TrainedStage],
     rare_grades: list[str],
     in_time: TrainedDynamics | None,
+    periods: list[SetAsidePeriod],
+    watching: Watching,
 ) -> Summary:
-    data = whole.data
+    data, last = whole.data, trained[-1].stage
     counts, unmeasured = np.bincount(data.grades).tolist(), data.unmeasured_by_grade()
     tested = [choice.errors.rows for stage in trained for choice in stage.choices]
     rules = HeldOutRules(whole, tested[0] if tested else np.arange(0))
-    stages = [_stage(whole, stage, rules) for stage in trained]
+    stages = [_stage(whole, stage, rules, periods) for stage in trained]
     # Each output is judged by the last stage that predicts it.
     errors = {n: (o.rmsecv, o.baseline_rmsecv) for s in stages for n, o in s.outputs.items()}
     warnings, series = list(notices(whole, trained, rare_grades, unmeasured)), None
+    sensitivity = sensitivities(data, last)
+    warnings += history_notices(data, last, periods, sensitivity)
     if in_time:
         series = summarise_series(data, in_time)
         errors = {n: (o.rmse, o.baseline_rmse) for s in series.stages for n, o in s.outputs.items()}
@@ -52,11 +65,20 @@ def summarise(
         unmeasured_by_grade=unmeasured,
         warnings=[*warnings, *unbeaten_rules(data.spec, errors)],
         series=series,
+        idle_rows=data.idle_rows,
+        set_aside=periods,
+        sensitivity=sensitivity,
+        wandering=data.layout.sources(watching.watch.wandering) if watching.watch else None,
     )
 
 
-def _stage(whole: Split, trained: TrainedStage, rules: HeldOutRules) -> StageSummary:
+def _stage(
+    whole: Split, trained: TrainedStage, rules: HeldOutRules, periods: list[SetAsidePeriod]
+) -> StageSummary:
     stage = trained.stage
+    # Programs look here for a history's wild rows, so those that were set aside are still named.
+    spikes = [each.first_row for each in periods if each.cause == "upset" and each.rows == 1]
+    abnormal = spikes + whole.data.row_numbers[trained.calibration.abnormal[:100]].tolist()
     t2, spe, residual_t2 = map(number, stage.limits.values[:VOTERS])
     comparison = [
         MethodScore(
@@ -79,7 +101,7 @@ def _stage(whole: Split, trained: TrainedStage, rules: HeldOutRules) -> StageSum
         comparison=comparison,
         limits=StageLimits(t2=t2, spe=spe, residual_t2=residual_t2),
         held_out_alarm_rate=trained.calibration.alarm_rate,
-        abnormal_rows=whole.data.row_numbers[trained.calibration.abnormal[:100]].tolist(),
+        abnormal_rows=abnormal[:100],
         per_response=_is_per_response(trained.choices),
         baseline_q2=rules.q2(trained.errors),
     )

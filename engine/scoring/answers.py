@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from engine.fitted.monitor import VOTERS
-from engine.numerics.arrays import Array, Indices
+from engine.scoring.diagnosis import TOP, contributors, movers
 from engine.scoring.grades import Grade
 from engine.scoring.naming import Naming
 from engine.scoring.results import (
@@ -21,7 +21,6 @@ from engine.scoring.view import Evaluation, View
 from engine.spec.names import listing
 
 CONSTANT_CHANGED = "constant_changed"
-_TOP_CONTRIBUTORS = 5
 
 
 def result_of(
@@ -44,9 +43,12 @@ def result_of(
     result = _result(view, fault, predictions, statistics)
     if fault:
         ranked, falls, offsets = view.reconstruct(one.products)
-        top = _contributors(view, one, ranked[:_TOP_CONTRIBUTORS], falls, offsets)
+        top = contributors(view.layout.features, ranked[:TOP], one.features, falls, offsets)
         result["contributors"] = top
         result["fault_block"] = top[0]["block"] if top else None
+        result["movers"] = movers(
+            view.layout.features, view.movable, one.features, *view.levels(one, grade)
+        )
     if view.risk:
         result["off_spec_probability"] = view.risk.add_to(result["predictions"])
     if len(view.constants):
@@ -60,6 +62,10 @@ def insufficient_data(view: View) -> Result:
     return _result(view, None, {}, [None] * VOTERS)
 
 
+def idle(view: View) -> Result:
+    return insufficient_data(view) | {"status": "idle", "fault": False, "warnings": []}
+
+
 def add_late_outputs(answer: Mapping[str, Any], view: View, earlier: Mapping[str, Any]) -> None:
     """An intermediate result that has not come in is still worth the stage before's prediction."""
     for name in view.late_outputs:
@@ -69,7 +75,7 @@ def add_late_outputs(answer: Mapping[str, Any], view: View, earlier: Mapping[str
 
 def add_cautions(answer: Result | Advice, naming: Naming, grade: Grade) -> None:
     """Of the caller's names that the model does not know: columns, and the grade."""
-    if naming.ignored:
+    if naming.ignored or naming.cautions:
         answer["ignored"] += naming.ignored
         answer["warnings"] += naming.cautions
     if grade.is_pooled:
@@ -102,6 +108,7 @@ def _result(
         "blocks": {name: {"t2": t2, "spe": spe} for name, t2, spe in pairs},
         "fault_block": None,
         "contributors": [],
+        "movers": [],
         "missing": view.missing.copy(),
         "ignored": [],
         "warnings": view.cautions.copy(),
@@ -119,31 +126,13 @@ def _add_extras(
         result["contributions"] = _contributions(view, one)
 
 
-def _contributors(
-    view: View, one: Evaluation, ranked: Indices, falls: Array, offsets: Array
-) -> list[Contributor]:
-    total, names = float(falls.sum()) or 1.0, view.layout.features
-    found = (a.tolist() for a in (ranked, falls[ranked], one.features[ranked], offsets[ranked]))
-    return [
-        {
-            "column": names[index].column,
-            "block": names[index].block,
-            "lag": names[index].lag,
-            "share": fall / total,
-            "value": value,
-            "expected": value - offset,
-        }
-        for index, fall, value, offset in zip(*found, strict=True)
-    ]
-
-
 def _contributions(view: View, one: Evaluation) -> list[Contributor]:
     ranked, falls, offsets = view.reconstruct(one.products)
-    contributors = _contributors(view, one, ranked, falls, offsets)
+    every = contributors(view.layout.features, ranked, one.features, falls, offsets)
     to_t2, to_spe = (parts[ranked].tolist() for parts in view.contributions(one))
-    for contributor, t2, spe in zip(contributors, to_t2, to_spe, strict=True):
+    for contributor, t2, spe in zip(every, to_t2, to_spe, strict=True):
         contributor["t2"], contributor["spe"] = t2, spe
-    return contributors
+    return every
 
 
 def _changed_constants(view: View, one: Evaluation, grade: int) -> list[Caution]:

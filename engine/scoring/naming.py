@@ -6,7 +6,7 @@ from typing import NamedTuple
 from engine.data.layout import Layout
 from engine.errors import SampleError
 from engine.scoring.results import Caution, Values, caution
-from engine.spec.names import Names
+from engine.spec.names import Names, listing
 
 _MOST_REMEMBERED_NAMES = 10_000
 _MOST_SUGGESTIONS = 2_000  # pairs of names to compare
@@ -27,8 +27,9 @@ class Naming(NamedTuple):
 
 class Namings:
     def __init__(self, layout: Layout) -> None:
-        self._names = Names([*layout.spec.measurements, *filter(None, [layout.spec.grade_column])])
+        self._names = Names(layout.spec.sample_columns)
         self._inputs = [reading.column for reading in layout.readings if not reading.lag]
+        self._states = layout.spec.state_columns
         # Callers send the same names every time.
         self._remembered = lru_cache(maxsize=64)(self._interpret)
 
@@ -54,4 +55,8 @@ class Namings:
                 if nearest := candidates.nearest(name, cutoff=0.75):
                     message = f"The model has no column {name!r}. Did you mean {nearest[0]!r}?"
                     cautions.append(caution("unknown_column", message, [name]))
-        return Naming(renamed, ignored, cautions[:5])
+        del cautions[5:]
+        if unsaid := [name for name in self._states if name not in matched]:
+            message = f"Without {listing(unsaid)}, the plant is taken to be running."
+            cautions.append(caution("running_unknown", message, unsaid))
+        return Naming(renamed, ignored, cautions)

@@ -17,6 +17,7 @@ from engine.numerics.arrays import Array, Indices, positions_by
 from engine.scoring.grades import Grade, Grades
 from engine.scoring.naming import Naming, Namings
 from engine.scoring.results import Values
+from engine.scoring.running import Running
 from engine.spec.names import label
 
 _ONLY_GRADE = Grade()
@@ -26,12 +27,13 @@ _NOT_A_NUMBER = (TypeError, ValueError, OverflowError)
 
 @dataclass(slots=True)
 class Readings:
-    """Of one sample, or of several that have the same grade and the same gaps."""
+    """Of one sample, or of several that have the same grade, gaps and idleness."""
 
     features: Array  # with NaN in the gaps; samples x features for several
     absent: bytes  # the mask of the missing readings, as a key
     grade: Grade
     naming: Naming
+    is_idle: bool
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,7 @@ class Reader:
     def __init__(self, parameters: Parameters, layout: Layout) -> None:
         self._layout, self._grade_column = layout, layout.spec.grade_column
         self._namings = Namings(layout)
+        self._running = Running(layout.spec) or None
         self._grade = lru_cache(maxsize=256)(Grades(parameters, layout).find)
         self._names = [reading.column for reading in layout.readings]
         self._none_absent = bytes(len(self._names))
@@ -77,7 +80,8 @@ class Reader:
             if in_range.count(False) > absent.count(True):
                 position = _first_absurd(readings)
                 raise self._refusal(position, list(self._cells(values, history))[position])
-        return Readings(self._layout.features_of(readings), absent, grade, naming)
+        is_idle = self._running is not None and self._running.is_idle(values, grade_name)
+        return Readings(self._layout.features_of(readings), absent, grade, naming, is_idle)
 
     def columns_of(self, table: Table) -> Columns:
         given = {str(name): table[name] for name in table}
@@ -109,8 +113,13 @@ class Reader:
             raise self._refusal(position, readings.item(cell), rows[row])
         features = self._layout.features_of(readings)
         gaps = np.isnan(readings).view(f"V{len(self._names)}").ravel().tolist()  # bytes by row
-        for (grade, absent), members in positions_by(zip(grades, gaps, strict=True)).items():
-            yield np.array(members), Readings(features[members], absent, grade, columns.naming)
+        idle = [False] * len(rows)
+        if self._running:
+            idle = self._running.idle_rows(columns.arrays, rows, grade_name).tolist()
+        alike = positions_by(zip(grades, gaps, idle, strict=True))
+        for (grade, absent, is_idle), members in alike.items():
+            read = Readings(features[members], absent, grade, columns.naming, is_idle)
+            yield np.array(members), read
 
     def _cells(self, values: Values, history: Sequence[Values]) -> Iterable[float | None]:
         if not (lags := self._layout.lags):

@@ -9,7 +9,10 @@ from typing_extensions import TypedDict
 from engine.numerics.arrays import Array, Indices, Mask
 
 Extra = Literal["forecasts", "scores", "contributions"]
+Status = Literal["normal", "fault", "insufficient_data", "idle"]
 Values = Mapping[str, float | None]
+
+JUDGED: tuple[Status, ...] = "normal", "fault"
 
 
 class Sample(TypedDict):
@@ -53,6 +56,23 @@ class Contributor(TypedDict):
     spe: NotRequired[Annotated[float, Field(description="The column's part of SPE.")]]
 
 
+class Mover(TypedDict):
+    column: str
+    block: str
+    value: float
+    normal: Annotated[float, Field(description="Its normal level.")]
+    deviations: Annotated[float, Field(description="From that, signed, in standard deviations.")]
+
+
+class Diagnosis(TypedDict):
+    """Of several samples together. Values are their means."""
+
+    samples: int
+    block: Annotated[str | None, Field(description="That of the first contributor.")]
+    contributors: list[Contributor]
+    movers: list[Mover]
+
+
 class Caution(TypedDict):
     code: str
     message: str
@@ -61,7 +81,7 @@ class Caution(TypedDict):
 
 class Result(TypedDict):
     stage: int
-    status: Literal["normal", "fault", "insufficient_data"]
+    status: Status
     fault: bool | None
     predictions: dict[str, Estimate]
     t2: Statistic | None
@@ -70,6 +90,9 @@ class Result(TypedDict):
     blocks: dict[str, BlockStatistics]
     fault_block: Annotated[str | None, Field(description="The block of the first contributor.")]
     contributors: list[Contributor]
+    movers: NotRequired[  # only a unit that an earlier release recorded lacks it
+        Annotated[list[Mover], Field(description="On a fault, the farthest from their levels.")]
+    ]
     missing: list[str]
     ignored: list[str]
     warnings: list[Caution]
@@ -110,6 +133,7 @@ class TableResult(TypedDict):
     blocks: dict[str, dict[str, Statistics]]
     fault_block: Array  # a name, or None
     first_contributor: Array  # a column's name, or None
+    first_mover: Array  # the same
     missing: Array  # a tuple of columns' names
     warnings: Array  # a tuple of codes
     off_spec_probability: NotRequired[Array]

@@ -15,6 +15,7 @@ from engine.numerics.arrays import Mask, positions_by
 from engine.scoring.answers import (
     add_cautions,
     add_late_outputs,
+    idle,
     insufficient_data,
     result_of,
     withhold,
@@ -118,7 +119,9 @@ class Scorer:
         instead: Estimating | None = None,
     ) -> Result:
         grade = readings.grade
-        if one is None:
+        if readings.is_idle:
+            result = idle(view)
+        elif one is None:
             result = insufficient_data(view)
         else:
             predictions = None if instead is None else instead(view.stage.number)

@@ -1,6 +1,6 @@
 """Scoring every row of a table, with arrays for the answer."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, cast
 
 import numpy as np
@@ -10,8 +10,9 @@ from engine.data.table import Table
 from engine.fitted.monitor import VOTERS
 from engine.numerics.arrays import Array, Indices
 from engine.scoring.answers import CONSTANT_CHANGED, add_late_outputs, withhold
-from engine.scoring.readings import Readings
-from engine.scoring.results import TableResult
+from engine.scoring.diagnosis import Evidence
+from engine.scoring.readings import Columns, Readings
+from engine.scoring.results import Diagnosis, TableResult
 from engine.scoring.scorer import Scorer
 from engine.scoring.view import Evaluation, View
 
@@ -28,11 +29,33 @@ def score_table(
     columns = scorer.reader.columns_of(table)
     wanted = np.arange(*rows.indices(columns.row_count))
     result = _blank(scorer.layout, len(wanted))
+    for positions, readings in _in_groups(scorer, columns, wanted, grade):
+        _enter(result, positions, _score_alike(scorer, readings, stage))
+    return result
+
+
+def diagnose_table(
+    scorer: Scorer, table: Table, stage: int | None, grade: str | None, rows: slice
+) -> Diagnosis:
+    scorer.check_stage(stage)
+    columns, names = scorer.reader.columns_of(table), scorer.layout.features
+    wanted, evidence = np.arange(*rows.indices(columns.row_count)), Evidence.none(len(names))
+    for _, readings in _in_groups(scorer, columns, wanted, grade):
+        view = scorer.view(readings.grade.is_pooled, stage, readings.absent)
+        if view.is_sufficient and not readings.is_idle:
+            found = view.evaluate(readings.features, readings.grade.index)
+            evidence = evidence.plus(view.evidence(found, readings.grade.index))
+    return evidence.diagnosis(names)
+
+
+def _in_groups(
+    scorer: Scorer, columns: Columns, wanted: Indices, grade: str | None
+) -> Iterator[tuple[Indices, Readings]]:
+    """Rows that are alike, with their positions among those wanted."""
     step = max(_CELLS_AT_ONCE // len(scorer.layout.readings), _FEWEST_AT_ONCE)
     for start in range(0, len(wanted), step):
         for alike, readings in scorer.reader.read_rows(columns, wanted[start:][:step], grade):
-            _enter(result, start + alike, _score_alike(scorer, readings, stage))
-    return result
+            yield start + alike, readings
 
 
 def _score_alike(scorer: Scorer, readings: Readings, stage: int | None) -> Part:
@@ -46,10 +69,12 @@ def _score_alike(scorer: Scorer, readings: Readings, stage: int | None) -> Part:
         "warnings": _as_one_entry(of_view + of_caller),
         "predictions": {},
     }
+    if readings.is_idle:
+        return part | {"status": "idle", "warnings": _as_one_entry(of_caller)}
     if not view.is_sufficient:
         return part
     found = view.evaluate(readings.features, grade.index)
-    part |= _monitoring(view, found) | _predictions(view, found)
+    part |= _monitoring(view, found, grade.index) | _predictions(view, found)
     if len(view.constants):
         has_changed = view.changed_constants(found, grade.index).any(axis=1)
         warned = _as_one_entry([*of_view, CONSTANT_CHANGED, *of_caller])
@@ -60,7 +85,7 @@ def _score_alike(scorer: Scorer, readings: Readings, stage: int | None) -> Part:
     return part
 
 
-def _monitoring(view: View, found: Evaluation) -> Part:
+def _monitoring(view: View, found: Evaluation, grade: int) -> Part:
     limits = np.array(view.limits, dtype=float)
     values = np.where(np.isnan(limits), np.nan, found.statistics[:, : len(limits)])
     alarms = values > limits
@@ -69,16 +94,20 @@ def _monitoring(view: View, found: Evaluation) -> Part:
         {"value": value, "limit": limit, "alarm": alarm}
         for value, limit, alarm in zip(values.T, limits, alarms.T, strict=True)
     ]
-    columns, blocks = np.full((2, len(fault)), None)
+    columns, blocks, movers = np.full((3, len(fault)), None)
     first = view.reconstruct(found.products[fault])[0][:, :1].ravel().tolist()
     if first:
         columns[fault] = [view.layout.features[index].column for index in first]
         blocks[fault] = [view.layout.features[index].block for index in first]
+    if first and len(view.movable):
+        sizes = np.abs(view.levels(found, grade)[1][fault][:, view.movable])
+        movers[fault] = [view.layout.features[i].column for i in view.movable[sizes.argmax(axis=1)]]
     return _by_name(statistics, view.blocks) | {
         "status": np.array(["normal", "fault"], dtype=object)[fault.astype(int)],
         "fault": fault,
         "fault_block": blocks,
         "first_contributor": columns,
+        "first_mover": movers,
     }
 
 
@@ -113,7 +142,7 @@ def _blank(layout: Layout, count: int) -> TableResult:
         "predictions": {name: numbers("value", "lower", "upper") for name in spec.outputs},
         **_by_name(statistics, blocks),
     }
-    for name in ("fault_block", "first_contributor", "missing", "warnings"):
+    for name in ("fault_block", "first_contributor", "first_mover", "missing", "warnings"):
         result[name] = np.full(count, None)
     for name in spec.specifications:
         result["predictions"][name] |= numbers("off_spec_probability")

@@ -17,6 +17,7 @@ from engine.fitted.monitor import VOTERS
 from engine.fitted.regression import Predictor
 from engine.fitted.stage import Stage
 from engine.numerics.arrays import Array, Indices, Mask, ratio
+from engine.scoring.diagnosis import Evidence
 from engine.scoring.estimates import Estimator, OffSpecRisk
 from engine.scoring.results import Caution, caution
 
@@ -71,6 +72,7 @@ class View:
         self._gap = self._monitor.covariance.gap(np.flatnonzero(self._unmeasured))
         judged = varying & ~unmeasured
         self._judged = np.flatnonzero(judged)
+        self.movable = np.flatnonzero(judged & is_current)
         self._sensitivity = ratio(1.0, self._gap.precision_diagonal) * judged
         limits = stage.limits.values
         if self._unmeasured.any():
@@ -113,6 +115,20 @@ class View:
         falls = surprise * gradient
         ranked = self._judged[(-falls.take(self._judged, -1)).argsort(kind="stable")]
         return ranked, falls, surprise * self.stage.scale.spread
+
+    def levels(self, found: Evaluation, grade: int) -> tuple[Array, Array]:
+        """Each feature's normal level, and how many standard deviations it lies from that."""
+        return self._centres[grade], found.centred * self._inverse_spread
+
+    def evidence(self, found: Evaluation, grade: int) -> Evidence:
+        """Over all the model's features."""
+        _, falls, offsets = self.reconstruct(found.products)
+        values, (normal, deviations) = found.features[..., : self._width], self.levels(found, grade)
+        parts = np.broadcast_arrays(1.0, values, normal, deviations, falls, offsets)
+        judged = np.array(parts).reshape(len(parts), -1, self._width)[..., self._judged]
+        sums = np.zeros((len(parts), len(self.layout.features)))
+        sums[:, self._judged] = judged.sum(axis=1)
+        return Evidence(judged.shape[1], sums)
 
     def changed_constants(self, found: Evaluation, grade: int) -> Mask:
         """For each of `constants`, whether it reads otherwise than in training."""

@@ -1,6 +1,7 @@
 """Where in time each row of a history stands."""
 
 from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
@@ -13,6 +14,17 @@ SHORTEST_BREAK = LONGEST_GAP + 0.5  # in steps: what rounds to more than the lon
 
 _REGULAR = 0.7  # of the intervals, which lie near the usual one
 _NEAR = 0.25
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MICROSECOND = timedelta(microseconds=1)
+
+
+def to_instant(time: datetime) -> int:
+    """Microseconds since 1970."""
+    return ((time if time.tzinfo else time.replace(tzinfo=UTC)) - _EPOCH) // _MICROSECOND
+
+
+def to_time(instant: int) -> datetime:
+    return _EPOCH + instant * _MICROSECOND
 
 
 @dataclass(frozen=True)

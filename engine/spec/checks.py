@@ -26,7 +26,7 @@ def check_spec(spec: Spec, kinds: Mapping[str, str]) -> dict[str, str]:
     Network(spec)
     _check_options(spec)
     matches = _match_columns(spec, kinds)
-    for condition in spec.select:
+    for condition in spec.select + spec.running:
         _check_condition(condition, kinds[matches[condition.column]])
     if spec.series and (name := spec.series.time_column) and kinds[matches[name]] != "time":
         raise SpecError(

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
-from engine.spec.names import label
+from engine.spec.names import Names, canonical, label
 
 
 def _number_as_label(value: Any) -> Any:
@@ -106,6 +106,10 @@ class Condition(Part):
     end: datetime | None = None
     exclude: bool = Field(False, description="Leave out the rows that match, not the others.")
 
+    @property
+    def is_of_time(self) -> bool:
+        return bool(self.start or self.end)
+
 
 class Spec(Part):
     """A network of blocks and how to fit it."""
@@ -134,6 +138,15 @@ class Spec(Part):
     cross_validation: CrossValidation = CrossValidation()
     randomization: Randomization | None = None
     select: list[Condition] = Field([], description="Train on the rows that meet all of these.")
+    running: list[Condition] = Field(
+        [],
+        description="These all hold while the plant runs. Other rows and samples are idle: never "
+        "trained on, and never in alarm.",
+    )
+    set_aside: bool = Field(
+        True,
+        description="With calibrated limits, leave out shutdowns, gross upsets and frozen sensors.",
+    )
     exclude_rows: list[Annotated[int, Field(strict=True, ge=1, le=2**31)]] = Field(
         [], description="Rows to leave out, counted from 1."
     )
@@ -161,11 +174,23 @@ class Spec(Part):
         return [name for block in self.blocks for name in block.columns]
 
     @property
+    def state_columns(self) -> list[str]:
+        """Those that a sample holds only to say whether the plant is running."""
+        known = Names([*self.measurements, *filter(None, [self.grade_column])])
+        named = {canonical(c.column): c.column for c in self.running if not c.is_of_time}
+        return [name for name in named.values() if not known.find(name)]
+
+    @property
+    def sample_columns(self) -> list[str]:
+        """Every column that scoring reads."""
+        return [*self.measurements, *filter(None, [self.grade_column]), *self.state_columns]
+
+    @property
     def columns(self) -> list[str]:
         """Every column that training reads."""
         others = [self.grade_column, self.cross_validation.group_column]
         others += [self.series.time_column if self.series else None]
-        others += [condition.column for condition in self.select]
+        others += [condition.column for condition in self.select + self.running]
         return list(dict.fromkeys([*self.measurements, *filter(None, others)]))
 
 

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 from pydantic import TypeAdapter
-from pydantic_core import from_json
 
 from engine.data.standardising import Scale
 from engine.fitted.limits import Limits
@@ -30,11 +29,6 @@ _FLOATS, INTEGERS = "<f8", "<i8"
 _read_names = TypeAdapter(tuple[str, ...]).validate_python
 _read_number = TypeAdapter(int).validate_python
 _read_hash = TypeAdapter[str | None](str | None).validate_python
-
-
-def read(body: bytes) -> Contents:
-    first_line, _, report = body.partition(b"\n")
-    return read_keys(from_json(first_line), report)
 
 
 def write_keys(contents: Contents) -> Json:
@@ -96,11 +90,7 @@ def _read_stage(stored: Json) -> Stage:
 
 def _write_monitor(monitor: Monitor) -> Json:
     return {
-        "covariance": {
-            "noise": write_array(monitor.covariance.noise),
-            "directions": write_array(monitor.covariance.directions),
-            "strengths": write_array(monitor.covariance.strengths),
-        },
+        "covariance": write_covariance(monitor.covariance),
         "weights": write_array(monitor.weights),
         "rotation": write_array(monitor.rotation),
         "whitening": write_array(monitor.whitening),
@@ -112,13 +102,8 @@ def _write_monitor(monitor: Monitor) -> Json:
 
 
 def _read_monitor(stored: Json) -> Monitor:
-    covariance = stored["covariance"]
     return Monitor(
-        covariance=Covariance(
-            noise=read_array(covariance["noise"]),
-            directions=read_array(covariance["directions"]),
-            strengths=read_array(covariance["strengths"]),
-        ),
+        covariance=read_covariance(stored["covariance"]),
         weights=read_array(stored["weights"]),
         rotation=read_array(stored["rotation"]),
         whitening=read_array(stored["whitening"]),
@@ -162,6 +147,22 @@ def _read_predictor(stored: Json) -> Predictor:
             ),
         ),
         deviations=read_array(stored["deviations"]),
+    )
+
+
+def write_covariance(covariance: Covariance) -> Json:
+    return {
+        "noise": write_array(covariance.noise),
+        "directions": write_array(covariance.directions),
+        "strengths": write_array(covariance.strengths),
+    }
+
+
+def read_covariance(stored: Json) -> Covariance:
+    return Covariance(
+        noise=read_array(stored["noise"]),
+        directions=read_array(stored["directions"]),
+        strengths=read_array(stored["strengths"]),
     )
 
 

@@ -2,25 +2,21 @@
 
 from dataclasses import replace
 
-from pydantic_core import from_json, to_json
-
 from engine.fitted.series import Drift, Dynamics, Lead, Response, Series, Window
+from engine.storage import format_1
 from engine.storage.contents import Contents
-from engine.storage.format_1 import INTEGERS, Json, read_array, read_keys, write_array, write_keys
+from engine.storage.format_1 import INTEGERS, Json, read_array, write_array
 
 _LONGEST_LAG = 20_000
 
 
-def write(contents: Contents) -> bytes:
+def write_keys(contents: Contents) -> Json:
     series = contents.parameters.series
-    stored = write_keys(contents) | {"series": series and _write_series(series)}
-    return to_json(stored) + b"\n" + contents.report
+    return format_1.write_keys(contents) | {"series": series and _write_series(series)}
 
 
-def read(body: bytes) -> Contents:
-    first_line, _, report = body.partition(b"\n")
-    stored = from_json(first_line)
-    contents = read_keys(stored, report)
+def read_keys(stored: Json, report: bytes) -> Contents:
+    contents = format_1.read_keys(stored, report)
     series = _read_series(stored["series"]) if stored["series"] else None
     return replace(contents, parameters=replace(contents.parameters, series=series))
 

@@ -7,17 +7,20 @@ STAGEWISE MODEL <format version>
 
 import hashlib
 
+from pydantic_core import from_json
+
 from engine.errors import ModelFileError
-from engine.storage import format_1, format_2
+from engine.storage import format_1, format_2, format_3
 from engine.storage.contents import Contents
 
-FORMAT_VERSION = 2
-_READERS = {"1": format_1.read, "2": format_2.read}  # every format that was ever released
+FORMAT_VERSION = 3
+# Every format that was ever written.
+_READERS = {"1": format_1.read_keys, "2": format_2.read_keys, "3": format_3.read_keys}
 _MAGIC = b"STAGEWISE MODEL "
 
 
 def write(contents: Contents) -> bytes:
-    body = format_2.write(contents)
+    body = format_3.write(contents)
     return b"%s%d\n%s\n%s" % (_MAGIC, FORMAT_VERSION, _checksum(body), body)
 
 
@@ -33,8 +36,9 @@ def read(stored: bytes) -> Contents:
         )
     if checksum != _checksum(body):
         raise ModelFileError("The model file is damaged: its checksum does not match.")
+    first_line, _, report = body.partition(b"\n")
     try:
-        return _READERS[version](body)
+        return _READERS[version](from_json(first_line), report)
     except (ValueError, TypeError, KeyError) as error:
         raise ModelFileError("The model file's content is not a valid model.") from error
 

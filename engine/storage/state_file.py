@@ -11,9 +11,12 @@ from typing import Any, TypeVar
 import numpy as np
 from pydantic_core import from_json, to_json
 
+from engine.alarms.lookout import Vigil
+from engine.alarms.spells import Delays
 from engine.errors import ModelFileError
 from engine.numerics.arrays import Array
 from engine.series.kalman import Belief
+from engine.storage.vigil import vigil_as_json, vigil_from_json
 from engine.streams.feedback import Evidence, Lessons
 from engine.streams.pacing import Grid, Pacing
 from engine.streams.past import Mark, Past
@@ -24,7 +27,8 @@ from engine.streams.transit import Flow
 Json = dict[str, Any]
 Stored = TypeVar("Stored")
 
-_HEADER = b"STAGEWISE STATE 1"
+_HEADER = b"STAGEWISE STATE 2"
+_HEADERS = b"STAGEWISE STATE 1", _HEADER  # the first has no `delays` and no `vigil`
 _FLOATS = np.dtype("<f8")
 _MARK = struct.Struct("<qd?i")
 _PACING = "last_step", "number", "gaps", "latest", "held", "held_since", "grade", "grade_since"
@@ -37,6 +41,7 @@ def write_state(state: State) -> bytes:
             "grid": state.grid and [state.grid.interval, state.grid.longest_silence],
             "pacing": {name: getattr(state.pacing, name) for name in _PACING},
             "memory": state.memory and _write_memory(state.memory, cells),
+            "delays": [state.delays.on, state.delays.off],
         }
     )
 
@@ -45,7 +50,8 @@ def read_state(content: bytes) -> State:
     def build(stored: Json, cells: _Reader) -> State:
         pacing = Pacing(**stored["pacing"] | {"gaps": tuple(stored["pacing"]["gaps"])})
         memory = stored["memory"] and _read_memory(stored["memory"], cells)
-        return State(stored["grid"] and Grid(*stored["grid"]), pacing, memory)
+        grid = stored["grid"] and Grid(*stored["grid"])
+        return State(grid, pacing, memory, Delays(*stored.get("delays", ())))
 
     return _read(content, build)
 
@@ -57,6 +63,15 @@ def write_feedbacks(feedbacks: tuple[Feedback, ...]) -> bytes:
 
 def read_feedbacks(content: bytes) -> tuple[Feedback, ...]:
     return _read(content, _read_feedbacks)
+
+
+def write_vigil(vigil: Vigil) -> bytes:
+    cells = _Writer()
+    return cells.beside(vigil_as_json(vigil, cells))
+
+
+def read_vigil(content: bytes) -> Vigil:
+    return _read(content, vigil_from_json)
 
 
 def write_mark(mark: Mark) -> bytes:
@@ -94,7 +109,7 @@ class _Reader:
 
 def _read(content: bytes, build: Callable[[Json, _Reader], Stored]) -> Stored:
     header, stored, cells = [*content.split(b"\n", 2), b"", b""][:3]
-    if header != _HEADER:
+    if header not in _HEADERS:
         raise ModelFileError("This is not a stream's state, or it is from a later release.")
     try:
         return build(from_json(stored), _Reader(cells))
@@ -113,6 +128,7 @@ def _write_memory(memory: Memory, cells: _Writer) -> Json:
             [mark.time, mark.position, mark.is_pooled, mark.grade, cells(mark.numbers)]
             for mark in memory.past.marks
         ],
+        "vigil": memory.vigil and vigil_as_json(memory.vigil, cells),
     }
 
 
@@ -127,6 +143,7 @@ def _read_memory(stored: Json, cells: _Reader) -> Memory:
             Mark(time, position, is_pooled, grade, cells(shape))
             for time, position, is_pooled, grade, shape in stored["past"]
         ),
+        vigil=stored.get("vigil") and vigil_from_json(stored["vigil"], cells),
     )
 
 

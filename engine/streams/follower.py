@@ -7,16 +7,20 @@ from itertools import groupby, pairwise
 from operator import itemgetter
 from typing import NamedTuple, TypeVar, cast
 
+from engine.alarms.lookout import Lookout, Vigil
+from engine.alarms.spells import PROCESS, Delays, Spell
 from engine.errors import SampleError
 from engine.fitted.parameters import Parameters
 from engine.fitted.series import LONGEST_GAP
 from engine.scoring.estimates import off_spec_chance
+from engine.scoring.readings import Readings
 from engine.scoring.results import Caution, caution
 from engine.scoring.scorer import Scorer
-from engine.series.clock import RECENT_GAPS, SECOND, usual_gap
+from engine.series.clock import RECENT_GAPS, SECOND, to_time, usual_gap
+from engine.spec.names import listing
 from engine.streams.pacing import Pacing, Step, pace
 from engine.streams.past import Mark
-from engine.streams.readings import Numbers, Parsed, Parser, to_time
+from engine.streams.readings import Numbers, Parsed, Parser
 from engine.streams.results import Heading, StepResult
 from engine.streams.state import Memory, State
 from engine.streams.track import Predicted, Track, tracks_of
@@ -44,7 +48,8 @@ def skipped(code: str, columns: Iterable[str] = ()) -> Caution:
 class Made(NamedTuple):
     step: Step
     result: StepResult
-    mark: Mark | None  # None without `series`
+    mark: Mark | None  # None without `series`, and while the plant is idle
+    spells: list[Spell]  # of the result's `alarms`
 
 
 class Transition(NamedTuple):
@@ -61,7 +66,9 @@ class Follower:
         self.parser = Parser(scorer.layout)
         self.tracks = tracks_of(parameters, scorer.layout)
         self._spec, self._lags = parameters.spec, scorer.layout.lags
-        seconds = parameters.series and parameters.series.step_seconds
+        self.lookout = Lookout(parameters, scorer)
+        in_time = parameters.series or parameters.watching
+        seconds = in_time and in_time.step_seconds
         self.step_length = seconds * SECOND if seconds else None
         # The earlier steps that a result can depend on.
         self.reach = max(self._lags, 0, *(track.reach for track in self.tracks))
@@ -71,9 +78,7 @@ class Follower:
         return Memory(self.fingerprint, (), (None,) * len(feedbacks), feedbacks)
 
     def step(self, state: State, reading: Parsed, now: int | None = None) -> Transition:
-        memory, pacing = state.memory or self.blank_memory(), state.pacing
-        if memory.model != self.fingerprint:
-            raise SampleError("The stream's state was made by another model. Start a new one.")
+        memory, pacing = self._memory_of(state), state.pacing
         if now is not None and pacing.is_far_ahead(reading.time, now):
             return Transition(state, [], [skipped("far_future", reading.results)])
         made, notes = [], []
@@ -86,9 +91,10 @@ class Follower:
             for step in steps:
                 memory = self._with_waiting_learnt(memory, state.pacing, step.time)
                 if step.number - number > LONGEST_GAP:
-                    memory = memory._replace(history=())
+                    vigil = memory.vigil and memory.vigil.after_a_break()
+                    memory = memory._replace(history=(), vigil=vigil)
                 beside = {} if state.grid else reading.results
-                memory, one = self._advance(memory, step, beside, pacing, stride)
+                memory, one = self._advance(memory, step, beside, pacing, stride, state.delays)
                 made.append(one)
                 number = step.number
         elif not reading.results:
@@ -96,7 +102,15 @@ class Follower:
         if reading.results and self.tracks:
             memory, codes = self.take_results(memory, pacing, reading.time, reading.results)
             notes += [skipped(code, [output]) for output, code in codes.items()]
-        return Transition(State(state.grid, pacing, memory), made, notes)
+        return Transition(State(state.grid, pacing, memory, state.delays), made, notes)
+
+    def accept(self, state: State, key: str) -> tuple[State, dict[str, float]]:
+        """Takes the shift behind the process alarm as normal, and says what it is."""
+        memory = self._memory_of(state)
+        if not (memory.vigil and any(spell.topic == PROCESS for spell in memory.vigil.raised)):
+            raise SampleError("No process alarm stands, so there is no shift to accept.")
+        vigil, shift = self.lookout.accept(memory.vigil, key)
+        return state._replace(memory=memory._replace(vigil=vigil)), shift
 
     def take_results(
         self, memory: Memory, pacing: Pacing, time: int, results: Numbers
@@ -124,8 +138,10 @@ class Follower:
             history = memory.history if step.number - number <= LONGEST_GAP else ()
             values, number = self.parser.renamed(step.values), step.number
             memory = memory._replace(history=self._remembered(history, values))
-            if self.tracks:
-                readings = self.scorer.reader.read(values, step.grade, ())
+            readings = self.scorer.reader.read(values, step.grade, ())
+            if readings.is_idle:
+                memory, mark = memory._replace(history=()), None
+            elif self.tracks:
                 which, grade = readings.grade.is_pooled, readings.grade.index
                 track, position = self.tracks[which], self._position(step)
                 flow = track.transit.advance(
@@ -136,18 +152,48 @@ class Follower:
                 memory = memory._replace(flows=_with(memory.flows, which, flow))
         return memory, mark
 
+    def _memory_of(self, state: State) -> Memory:
+        memory = state.memory or self.blank_memory()
+        if memory.model != self.fingerprint:
+            raise SampleError("The stream's state was made by another model. Start a new one.")
+        return memory
+
     def _advance(
-        self, memory: Memory, step: Step, results: Numbers, pacing: Pacing, stride: float
+        self,
+        memory: Memory,
+        step: Step,
+        results: Numbers,
+        pacing: Pacing,
+        stride: float,
+        delays: Delays,
     ) -> tuple[Memory, Made]:
         """The `results` that came with the step count only where the model has them as inputs."""
         values = step.values | results if results else step.values
         readings = self.scorer.reader.read(values, step.grade, memory.history)
-        history = self._remembered(memory.history, values)
-        if not self.tracks:
-            result = cast(StepResult, self.scorer.score(readings, None, ()))
+        history = () if readings.is_idle else self._remembered(memory.history, values)
+        if self.tracks and not readings.is_idle:
+            memory, result, mark = self._predicted(memory, step, readings, pacing, stride)
+        else:
+            result, mark = cast(StepResult, self.scorer.score(readings, None, ())), None
             result["time"], result["heading"] = to_time(step.time), []
-            return memory._replace(history=history), Made(step, result, None)
+        ahead = ((each["column"], each) for each in result["heading"])
+        vigil = memory.vigil or self.lookout.start()
+        vigil = self.lookout.step(vigil, readings, result, ahead, step.time, delays, stride)
+        spells = vigil.raised
+        self._add_alarms(result, vigil, spells)
+        return memory._replace(history=history, vigil=vigil), Made(step, result, mark, spells)
 
+    def _add_alarms(self, result: StepResult, vigil: Vigil, spells: list[Spell]) -> None:
+        alarms = [self.lookout.shown(spell) for spell in spells]
+        result["alarm"], result["alarms"] = alarms[0] if alarms else None, alarms
+        if vigil.baseline.moved > 1 and (movement := self.lookout.movement(vigil)):
+            columns = [mover["column"] for mover in movement["movers"]]
+            message = f"The plant has moved from its training, farthest in {listing(columns[:3])}."
+            result["warnings"].append(caution("plant_moved", message, columns))
+
+    def _predicted(
+        self, memory: Memory, step: Step, readings: Readings, pacing: Pacing, stride: float
+    ) -> tuple[Memory, StepResult, Mark]:
         which, grade = readings.grade.is_pooled, readings.grade.index
         track, belief = self.tracks[which], memory.feedbacks[which].belief
         position = self._position(step)
@@ -169,7 +215,7 @@ class Follower:
             result["warnings"].append(caution("warming_up", message))
         mark = Mark(step.time, position, which, grade, track.numbers_for_mark(total, told))
         flows, past = _with(memory.flows, which, flow), memory.past.add(mark)
-        return memory._replace(history=history, flows=flows, past=past), Made(step, result, mark)
+        return memory._replace(flows=flows, past=past), result, mark
 
     def _heading(
         self, track: Track, ahead: Predicted, result: StepResult, step_length: float | None

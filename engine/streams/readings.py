@@ -1,27 +1,18 @@
 """From a caller's reading to the model's names, with process values and results apart."""
 
-from datetime import UTC, datetime, timedelta
+from datetime import datetime
 from typing import Any, NamedTuple
 
 from engine.data.layout import LARGEST_READING, Layout
 from engine.errors import SampleError
 from engine.scoring.naming import Namings
+from engine.series.clock import to_instant
 from engine.spec.names import Names, label
 from engine.streams.results import Reading
 
-Numbers = dict[str, float | None]
+Numbers = dict[str, float | None]  # but for text that says whether the plant is running
 
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_MICROSECOND = timedelta(microseconds=1)
-
-
-def to_instant(time: datetime) -> int:
-    """Microseconds since 1970."""
-    return ((time if time.tzinfo else time.replace(tzinfo=UTC)) - _EPOCH) // _MICROSECOND
-
-
-def to_time(instant: int) -> datetime:
-    return _EPOCH + instant * _MICROSECOND
+_LONGEST_STATE = 500
 
 
 class Parsed(NamedTuple):
@@ -36,6 +27,7 @@ class Parser:
         self._spec, self._namings = layout.spec, Namings(layout)
         self.outputs = layout.spec.outputs
         self.inputs = frozenset(layout.spec.measurements).difference(self.outputs)
+        self._states = frozenset(layout.spec.state_columns)
 
     def parse(self, reading: Reading) -> Parsed:
         time, given = reading.get("time"), reading.get("values", {})
@@ -60,15 +52,18 @@ class Parser:
         # A gateway sends null for all that it lacks, also beside a laboratory's result.
         held = (name for name, value in values.items() if value is not None or not results)
         is_process = not self.inputs.isdisjoint(held)
+        is_process = is_process or not (results or self._states.isdisjoint(values))
         return Parsed(to_instant(time), values if is_process else None, results, grade)
 
     def renamed(self, values: dict[str, Any]) -> dict[str, Any]:
         """From another model's names to this one's, and without what this one calls an output."""
-        names = Names(self._spec.measurements)
+        names = Names([*self._spec.measurements, *self._states])
         found = {names.find(name) or name: value for name, value in values.items()}
         return {name: value for name, value in found.items() if name not in self.outputs}
 
-    def _number(self, name: str, value: Any) -> float | None:
+    def _number(self, name: str, value: Any) -> Any:
+        if name in self._states and isinstance(value, str):
+            return value[:_LONGEST_STATE]
         try:
             number = float("nan" if value is None else value)
             if not abs(number) > LARGEST_READING:

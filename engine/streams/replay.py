@@ -9,11 +9,11 @@ import numpy as np
 from engine.data.table import Table, as_array, as_times, kind_of
 from engine.errors import SampleError
 from engine.numerics.arrays import Array, Indices
-from engine.series.clock import SECOND, in_order
+from engine.series.clock import SECOND, in_order, to_time
 from engine.spec.names import Names
 from engine.streams.follower import Follower
 from engine.streams.past import REMEMBERED_STEPS
-from engine.streams.readings import Parsed, to_time
+from engine.streams.readings import Parsed
 from engine.streams.results import ReplayResult
 from engine.streams.state import State
 

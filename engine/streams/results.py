@@ -7,6 +7,7 @@ from typing import Annotated, NotRequired
 from pydantic import Field
 from typing_extensions import TypedDict
 
+from engine.alarms.results import StandingAlarm
 from engine.scoring.results import Caution, Estimate, Result, Values
 
 
@@ -30,9 +31,14 @@ class Heading(Estimate):
     ]
 
 
-class StepResult(Result):
+class TimedResult(Result):
     time: datetime
     heading: list[Heading]
+
+
+class StepResult(TimedResult):
+    alarm: Annotated[StandingAlarm | None, Field(description="The first of `alarms`.")]
+    alarms: Annotated[list[StandingAlarm], Field(description="The most pressing first.")]
 
 
 class ReplayResult(StepResult):

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from engine.alarms.lookout import Vigil
+from engine.alarms.spells import Delays
 from engine.streams.pacing import Grid, Pacing
 from engine.streams.past import Past
 from engine.streams.readings import Numbers
@@ -18,9 +20,11 @@ class Memory(NamedTuple):
     feedbacks: tuple[Feedback, ...]
     waiting: tuple[tuple[int, str, float], ...] = ()  # results ahead of the steps, by time
     past: Past = Past()
+    vigil: Vigil | None = None  # None before its first step
 
 
 class State(NamedTuple):
     grid: Grid | None = None
     pacing: Pacing = Pacing()
     memory: Memory | None = None
+    delays: Delays = Delays()

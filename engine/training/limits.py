@@ -41,9 +41,7 @@ def robust_limits(monitor: Monitor, held_out: Array, tails: Array) -> Limits:
     for index in np.flatnonzero(monitor.dimensions[: len(tails)]):
         statistic = _evaluated(held_out[:, index])
         if len(statistic) > 1:
-            values[index] = _predictive_limit(
-                statistic[statistic <= _fence(statistic)], tails[index]
-            )
+            values[index] = _robust_limit(statistic, tails[index])
     return Limits(values, tails)
 
 
@@ -53,6 +51,12 @@ def calibrated_limits(robust: Limits, held_out: Array, confidence: float) -> Lim
     values[:VOTERS] *= stretch(robust.severity(held_out)[:, None], 1 - confidence)
     values[VOTERS:] *= stretch(held_out[:, VOTERS:] / values[VOTERS:], 1 - confidence)
     return Limits(values, robust.tails)
+
+
+def calibrated_limit(held_out: Array, tail: float) -> float:
+    """The same, for one statistic on its own."""
+    limit = _robust_limit(held_out, tail)
+    return float(limit * stretch(held_out[:, None] / limit, tail)[0])
 
 
 def stretch(ratios: Array, tail: float) -> Array:
@@ -74,6 +78,10 @@ def stretch(ratios: Array, tail: float) -> Array:
 
 def _evaluated(statistic: Array) -> Array:
     return np.asarray(statistic[~np.isnan(statistic)])
+
+
+def _robust_limit(statistic: Array, tail: float) -> float:
+    return _predictive_limit(statistic[statistic <= _fence(statistic)], tail)
 
 
 def _fence(statistic: Array) -> float:

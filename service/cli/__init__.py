@@ -4,7 +4,7 @@ import argparse
 import sys
 from importlib.metadata import version
 
-from service.cli import local, remote, streams
+from service.cli import alarms, local, remote, streams
 from service.runtime.errors import ServiceError
 
 
@@ -17,6 +17,7 @@ def build_parser() -> argparse.ArgumentParser:
     local.add_commands(commands)
     remote.add_commands(commands)
     streams.add_commands(commands)
+    alarms.add_commands(commands)
     return parser
 
 

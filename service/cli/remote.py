@@ -21,6 +21,8 @@ from service.client.calls import Client
 from service.client.output import print_table, progress_bar, say
 from service.runtime.errors import InvalidError
 
+_SHOWN_PERIODS = 20
+
 
 def add_commands(commands: Commands) -> None:
     command = partial(add_command, commands)
@@ -94,6 +96,11 @@ def _train(client: Client, arguments: Namespace) -> None:
     if summary["series"]:
         print()
         print_table(list(_series_rows(summary["series"])))
+    if periods := summary["set_aside"]:
+        print()
+        print_table([_period_row(period) for period in periods[:_SHOWN_PERIODS]])
+        if len(periods) > _SHOWN_PERIODS:
+            say(f"The version's `set_aside` has {len(periods) - _SHOWN_PERIODS:,} more.")
     for warning in summary["warnings"]:
         say(warning["message"])
 
@@ -103,6 +110,16 @@ def _stage_row(stage: dict[str, Any]) -> dict[str, Any]:
     rules = [q2 for q2 in (stage["baseline_q2"] or {}).values() if q2 is not None]
     row["best_baseline_q2"] = max(rules, default=None)
     return row | {"held_out_alarm_rate": stage["held_out_alarm_rate"]}
+
+
+def _period_row(period: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "set_aside": period["cause"],
+        "from": period["start"] or period["first_id"] or f"row {period['first_row']}",
+        "to": period["end"] or period["last_id"] or f"row {period['last_row']}",
+        "rows": period["rows"],
+        "columns": " ".join(period["columns"][:3]),
+    }
 
 
 def _series_rows(series: dict[str, Any]) -> Iterator[dict[str, Any]]:

@@ -22,6 +22,9 @@ def add_commands(commands: Commands) -> None:
     stream = add_command(commands, _stream, "name", "model")
     stream.add_argument("--interval-seconds", type=float, help="put steps on the clock's grid")
     stream.add_argument("--max-gap-seconds", type=float, help="the longest silence to fill")
+    stream.add_argument("--on-delay-steps", type=int, help="over a limit, to raise an alarm")
+    stream.add_argument("--off-delay-steps", type=int, help="under it, to end the alarm")
+    stream.add_argument("--silence-seconds", type=float, help="without readings, to raise one")
     stream.add_argument("--tag", nargs=2, action="append", default=[], metavar=("SOURCE", "COLUMN"))
     replay = add_command(commands, _replay, "model")
     replay.add_argument("file", help="or a dataset's id")
@@ -37,13 +40,14 @@ def add_commands(commands: Commands) -> None:
 
 def _streams(client: Client, _: Namespace) -> None:
     """list the streams"""
-    shown = ("name", "model", "alias", "last_version", "steps", "last_step_at")
+    shown = ("name", "status", "model", "alias", "last_version", "steps", "last_step_at")
     print_table([{name: stream[name] for name in shown} for stream in client.every("streams")])
 
 
 def _stream(client: Client, arguments: Namespace) -> None:
     """create a stream, or replace its settings"""
     request = given(arguments, "model", "version", "alias", "interval_seconds", "max_gap_seconds")
+    request |= given(arguments, "on_delay_steps", "off_delay_steps", "silence_seconds")
     stream = client.call(
         "PUT", "streams", arguments.name, json=request | {"tags": dict(arguments.tag)}
     )
@@ -70,6 +74,7 @@ def _replay(client: Client, arguments: Namespace) -> None:
             stack.callback(client.send, "DELETE", "v1", "datasets", saved)
             arguments.output.write_bytes(client.send("GET", "v1", "datasets", saved, "csv").content)
     print(f"{found['steps']:,} steps through {arguments.model} version {found['version']}")
+    print(f"Alarms: {found['alarm_spells']:,}, standing in {found['alarm_rate']:.1%} of the steps")
     if not found["outputs"]:
         return say("There are no results to compare with.")
     rows = [

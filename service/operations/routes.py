@@ -5,6 +5,7 @@ from fastapi import Response
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 from pydantic import BaseModel, Field
 
+from service.alarms.records import count_unanswered
 from service.auth.keys import Keyring
 from service.runtime.errors import UnavailableError
 from service.training import jobs
@@ -39,7 +40,8 @@ async def get_readiness(context: Current) -> Status:
 @metrics.get("/metrics", **answers_with("text/plain"))
 @routine
 def get_metrics(context: Current) -> Response:
-    counts = {}
+    counts, alarms = {}, {}
     with suppress(UnavailableError):
         counts = jobs.count_by_status(context.database)
-    return Response(context.metrics.render(counts), media_type=CONTENT_TYPE_PLAIN_0_0_4)
+        alarms = count_unanswered(context.database)
+    return Response(context.metrics.render(counts, alarms), media_type=CONTENT_TYPE_PLAIN_0_0_4)

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from engine import Model, Spec, TableResult
+from engine import Diagnosis, Model, Spec, TableResult
 from engine.hosting import Names, StageSummary, listing
 from service.datasets import store
 from service.datasets.reading.vocabulary import IDENTIFIER
@@ -19,6 +19,7 @@ from service.prediction.performance import Tally
 from service.prediction.schemas import (
     Comparison,
     ComparisonRequest,
+    DiagnosisRequest,
     StagePerformance,
     VersionPerformance,
 )
@@ -30,7 +31,7 @@ from service.runtime.settings import Settings
 Arrays = dict[str, NDArray[Any]]
 
 _ROWS_AT_ONCE = 5000
-_FLAGS = {"normal": "false", "fault": "true"}
+_FLAGS = {"normal": "false", "fault": "true", "idle": "false"}
 
 
 def write_scores(
@@ -63,6 +64,17 @@ def compare(settings: Settings, name: str, request: ComparisonRequest) -> Compar
         stages = [_performance(model, stage, arrays, len(table)) for stage in model.summary.stages]
         found.append(VersionPerformance(version=version, stages=stages))
     return Comparison(model=name, dataset_id=request.dataset_id, versions=found)
+
+
+def diagnose(settings: Settings, name: str, version: int, request: DiagnosisRequest) -> Diagnosis:
+    with closing(Database(settings)) as database:
+        model = Model.from_bytes(versions.content(database, name, version))
+        table = store.load(database, request.dataset_id)
+    first, last = request.first_row, request.last_row or len(table)
+    if not first <= last <= len(table):
+        detail = f"Rows {first:,} to {last:,} are no period of the dataset's {len(table):,}."
+        raise InvalidError("empty_period", detail)
+    return model.diagnose(in_model_terms(table, model.spec), rows=slice(first - 1, last))
 
 
 def _performance(model: Model, stage: StageSummary, arrays: Arrays, count: int) -> StagePerformance:
@@ -98,8 +110,11 @@ def in_model_terms(table: Table, spec: Spec) -> Arrays:
         arrays[name] = column.values.to_numpy()
         if sentinels := spec.sentinels_of(name):
             arrays[name] = np.where(np.isin(arrays[name], sentinels), np.nan, arrays[name])
-    if spec.grade_column and (found := names.find(spec.grade_column)):
-        arrays[spec.grade_column] = by_name[found].as_text().to_numpy()
+    for name in filter(None, [spec.grade_column, *spec.state_columns]):
+        if found := names.find(name):
+            column = by_name[found]
+            is_number = column.kind == "number" and name != spec.grade_column
+            arrays[name] = (column.values if is_number else column.as_text()).to_numpy()
     return arrays
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from engine.hosting import StageSummary
+from engine.hosting import JUDGED, StageSummary
 from service.prediction.schemas import OutputErrors, StagePerformance
 
 Numbers = NDArray[np.float64]
@@ -30,7 +30,7 @@ class Tally:
 
     def add_flags(self, statuses: ArrayLike) -> None:
         found = np.asarray(statuses, dtype=object)
-        self._samples += int((found != "insufficient_data").sum())
+        self._samples += int(np.isin(found, JUDGED).sum())
         self._alarms += int((found == "fault").sum())
 
     def add_errors(

@@ -3,6 +3,7 @@ from typing import Annotated, cast
 
 from fastapi import Query, Response
 
+from engine import Diagnosis
 from service.prediction import datasets
 from service.prediction.schemas import (
     AdviceRequest,
@@ -10,6 +11,7 @@ from service.prediction.schemas import (
     BatchRequest,
     Comparison,
     ComparisonRequest,
+    DiagnosisRequest,
     Prediction,
     PredictRequest,
     SettingsAdvice,
@@ -69,6 +71,14 @@ async def score_dataset(
     """A row for each of the dataset's, with errors against the outputs that it holds."""
     write = partial(datasets.write_scores, context.settings, name, version, dataset_id, stage)
     return await csv_from_child(write, f"{name}-{version}-scores.csv", context)
+
+
+@engineering.post("/v1/models/{name}/diagnose")
+async def diagnose_dataset(name: Slug, body: DiagnosisRequest, context: Current) -> Diagnosis:
+    """The columns behind a period of a dataset."""
+    loaded = await context[Catalog].get(name, body.version, body.alias)
+    work = partial(datasets.diagnose, context.settings, name, loaded.version, body)
+    return await context.in_child(work)
 
 
 @engineering.post("/v1/models/{name}/compare")

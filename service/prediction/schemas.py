@@ -5,9 +5,14 @@ from typing_extensions import TypedDict
 
 from engine import Advice, Result
 from engine.hosting import Extra, Label, Name, Number, StageNumber
-from service.web.fields import Body, Id, Slug, StrictVersionNumber
+from service.web.fields import LARGEST_INTEGER, Body, Id, Slug, StrictVersionNumber
 
 Values = dict[str, Number | None]
+Row = Annotated[int, Field(strict=True, ge=1, le=LARGEST_INTEGER)]
+States = Annotated[
+    dict[str, Label],
+    Field(max_length=100, description="Readings in words, for the conditions of `running`."),
+]
 History = Annotated[
     list[Values], Field(max_length=1000, description="Earlier `values`, oldest first.")
 ]
@@ -31,6 +36,7 @@ class Readings(Body):
 
 
 class Sample(Readings):
+    states: States | None = None
     stage: StageNumber | None = Field(None, description="By default the latest with a reading.")
     sample_id: Label | None = None
     include: list[Extra] | None = None
@@ -78,6 +84,12 @@ class SettingsAdvice(Advice):
 class ComparisonRequest(Body):
     dataset_id: Id
     versions: list[StrictVersionNumber] = Field(min_length=1, max_length=20)
+
+
+class DiagnosisRequest(VersionChoice):
+    dataset_id: Id
+    first_row: Row = Field(1, description="Counted from 1.")
+    last_row: Row | None = Field(None, description="Included. By default the dataset's last.")
 
 
 class OutputErrors(BaseModel):

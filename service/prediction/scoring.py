@@ -2,21 +2,33 @@
 
 import asyncio
 from time import perf_counter
-from typing import cast
+from typing import Any, cast
 
 import orjson
 
 import engine
-from service.prediction.schemas import BatchRequest, Prediction, PredictRequest, Sample, Scoring
+from service.prediction.schemas import (
+    BatchRequest,
+    Prediction,
+    PredictRequest,
+    Sample,
+    Scoring,
+    Values,
+)
 from service.registry.catalog import Loaded
 from service.runtime.metrics import Metrics
 
 _TURN_SECONDS = 0.001  # how long a batch may keep other requests waiting
 
 
+def with_states(values: Values, states: dict[str, str]) -> dict[str, Any]:
+    """The engine takes numbers and words together. Generated clients want them apart."""
+    return {**states, **values}
+
+
 def score(loaded: Loaded, request: PredictRequest, metrics: Metrics) -> Prediction:
     result = loaded.model.score(
-        request.values,
+        with_states(request.values, request.states) if request.states else request.values,
         stage=request.stage,
         grade=request.grade,
         history=request.history or (),
@@ -40,7 +52,7 @@ async def score_batch(loaded: Loaded, batch: BatchRequest, metrics: Metrics) -> 
 
 def _with_defaults(sample: Sample, batch: BatchRequest) -> engine.Sample:
     return {
-        "values": sample.values,
+        "values": with_states(sample.values, sample.states) if sample.states else sample.values,
         "stage": batch.stage if sample.stage is None else sample.stage,
         "grade": sample.grade,
         "history": sample.history or (),

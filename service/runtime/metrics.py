@@ -24,7 +24,7 @@ class Metrics:
         )
         predictions = Counter(
             "stagewise_predictions",
-            'Samples scored. Alarms are those with status="fault".',
+            'Samples scored. Flagged ones have status="fault".',
             ["model", "stage", "status"],
             registry=registry,
         )
@@ -37,21 +37,29 @@ class Metrics:
         # `labels` takes a lock, and more time than the counting.
         self.requests, self.predictions = cache(requests.labels), cache(predictions.labels)
 
-    def render(self, jobs: Mapping[str, int]) -> bytes:
+    def render(self, jobs: Mapping[str, int], alarms: Mapping[str, int]) -> bytes:
         registry = self._registry
         if "PROMETHEUS_MULTIPROC_DIR" in os.environ:
             MultiProcessCollector(registry := CollectorRegistry())  # type: ignore[no-untyped-call]
-        return generate_latest(registry) + generate_latest(_Jobs(jobs))
+        return generate_latest(registry) + generate_latest(_Counted(jobs, alarms))
 
 
-class _Jobs(Collector):
+class _Counted(Collector):
     """Counted in the database, so every worker and replica gives the same figures."""
 
-    def __init__(self, counts: Mapping[str, int]) -> None:
-        self._counts = counts
+    def __init__(self, jobs: Mapping[str, int], alarms: Mapping[str, int]) -> None:
+        self._jobs, self._alarms = jobs, alarms
 
     def collect(self) -> list[GaugeMetricFamily]:
-        family = GaugeMetricFamily("stagewise_jobs", "Training jobs.", labels=["status"])
-        for status, count in self._counts.items():
-            family.add_metric([status], count)
-        return [family]
+        unanswered = "Alarms that stand, and are neither acknowledged nor shelved."
+        return [
+            _gauges("stagewise_jobs", "Training jobs.", "status", self._jobs),
+            _gauges("stagewise_unanswered_alarms", unanswered, "kind", self._alarms),
+        ]
+
+
+def _gauges(name: str, meaning: str, label: str, counts: Mapping[str, int]) -> GaugeMetricFamily:
+    family = GaugeMetricFamily(name, meaning, labels=[label])
+    for value, count in counts.items():
+        family.add_metric([value], count)
+    return family

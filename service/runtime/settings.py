@@ -37,6 +37,7 @@ class Settings(BaseSettings):
     model_cache_size: int = Field(100, ge=1)
     unit_retention_days: float = Field(730, gt=0, le=36_500)
     stream_retention_days: float = Field(90, gt=0, le=36_500)
+    alarm_retention_days: float = Field(730, gt=0, le=36_500)
 
     max_upload_mb: int = Field(4096, ge=1)
     max_unpacked_mb: int = Field(8192, ge=1)

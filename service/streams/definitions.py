@@ -6,6 +6,7 @@ import sqlalchemy as sa
 
 from engine import SampleError, Spec
 from engine.hosting import Grid, Names
+from service.alarms.records import has_active
 from service.registry import lookup
 from service.registry.schemas import DEFAULT_ALIAS
 from service.registry.tables import versions
@@ -14,9 +15,18 @@ from service.runtime.errors import ConflictError, InvalidError, NotFoundError
 from service.streams.retention import clear_deleted
 from service.streams.schemas import Stream, StreamPage, StreamSettings
 from service.streams.tables import streams
+from service.units.schemas import PlantMovement
 from service.web.fields import Paging
 
 _OUTLINE = sa.select(*(column for column in streams.c if column.name != "state"))
+_DESCRIBED = _OUTLINE.add_columns(
+    sa.case(
+        (streams.c.is_silent, "silent"),
+        (has_active(streams.c.id), "alarm"),
+        (streams.c.last_status == "fault", "normal"),  # one step's flag is no alarm
+        else_=sa.func.coalesce(streams.c.last_status, "waiting"),
+    ).label("status")
+)
 
 
 def put(database: Database, name: str, request: StreamSettings, by: str) -> Stream:
@@ -38,7 +48,7 @@ def put(database: Database, name: str, request: StreamSettings, by: str) -> Stre
                 connection, streams, name=name, created_at=now(), created_by=by, steps=0, **settings
             )
             connection.execute(streams.update().filter_by(name=name).values(settings))
-            return Stream.model_validate(find(connection, name)._mapping)
+            return Stream.model_validate(find(connection, name, _DESCRIBED)._mapping)
     except sa.exc.IntegrityError:
         detail = f"Version {request.version} of {request.model!r} has just been deleted."
         raise ConflictError("version_deleted", detail) from None
@@ -58,11 +68,11 @@ def version_in_force(connection: sa.Connection, stream: Row) -> int:
 
 def describe(database: Database, name: str) -> Stream:
     with database.reading() as connection:
-        return Stream.model_validate(find(connection, name)._mapping)
+        return Stream.model_validate(find(connection, name, _DESCRIBED)._mapping)
 
 
 def page(database: Database, paging: Paging) -> StreamPage:
-    query = _OUTLINE.where(streams.c.name.is_not(None)).order_by(streams.c.name)
+    query = _DESCRIBED.where(streams.c.name.is_not(None)).order_by(streams.c.name)
     with database.reading() as connection:
         return StreamPage.of(connection, query, paging)
 
@@ -80,8 +90,16 @@ def uses_of_version(connection: sa.Connection, name: str, version: int) -> list[
     return [f"stream {stream!r}" for stream in connection.scalars(query)]
 
 
+def movements(connection: sa.Connection, name: str, version: int) -> list[PlantMovement]:
+    query = sa.select(streams.c.name, streams.c.movement).filter_by(
+        model=name, last_version=version
+    )
+    rows = connection.execute(query.where(streams.c.name.is_not(None)).order_by(streams.c.name))
+    return [row.movement | {"stream": row.name} for row in rows if row.movement]
+
+
 def _check_tags(tags: dict[str, str], spec: Spec) -> None:
-    names = Names([*spec.measurements, *filter(None, [spec.grade_column])])
+    names = Names(spec.sample_columns)
     for column in tags.values():
         if names.find(column) is None:
             detail = f"`tags` names the column {column!r}, which the model lacks."

@@ -10,7 +10,7 @@ import polars as pl
 import sqlalchemy as sa
 
 from engine import Spec
-from engine.hosting import LONGEST_GAP
+from engine.hosting import LONGEST_GAP, label
 from service.datasets.table import Column, Integers, Table, check_size, named
 from service.registry import versions
 from service.runtime.database import Database, Row
@@ -57,9 +57,7 @@ def as_table(
         grades += of_rows
         names = dict.fromkeys(name for row in values for name in row)
         check_size(len(times), len(names), settings)
-        parts.append(
-            (len(rows), {n: np.array([row.get(n) for row in values], float) for n in names})
-        )
+        parts.append((len(rows), {n: _cells([row.get(n) for row in values]) for n in names}))
     if not times:
         raise InvalidError("empty_table", f"Stream {request.stream!r} has no step in that period.")
 
@@ -70,7 +68,7 @@ def as_table(
         for name in names
     }
     left_out = _place(results, np.array(times), numbers)
-    columns = [_numbers(name, values, spec) for name, values in numbers.items()]
+    columns = [_column(name, values, spec) for name, values in numbers.items()]
     labels = [Column("time", pl.Series(times).cast(pl.Datetime("us")))]
     if any(grades):
         labels.append(Column(spec.grade_column or "grade", pl.Series(grades, dtype=pl.String)))
@@ -117,7 +115,13 @@ def _place(results: Sequence[Row], times: Integers, into: dict[str, Any]) -> Cou
     return left_out
 
 
-def _numbers(name: str, values: Any, spec: Spec) -> Column:
+def _cells(values: list[float | str | None]) -> Any:
+    return np.array(values, object if str in set(map(type, values)) else float)
+
+
+def _column(name: str, values: Any, spec: Spec) -> Column:
+    if values.dtype == object:  # a state that says whether the plant runs
+        return Column(name, pl.Series([label(v) or None for v in values], dtype=pl.String))
     sentinels = spec.sentinels_of(name)
     values[np.isin(values, sentinels)] = np.nan
     return Column(name, pl.Series(values, nan_to_null=True), spec.units.get(name), sentinels)

@@ -9,7 +9,10 @@ import sqlalchemy as sa
 
 from engine import Reading, SampleError
 from engine.hosting import (
+    FEED,
+    SECOND,
     Caution,
+    Delays,
     Grid,
     Made,
     Parsed,
@@ -23,19 +26,22 @@ from engine.hosting import (
     write_mark,
     write_state,
 )
+from service.alarms.book import Book
+from service.prediction.scoring import with_states
 from service.registry.catalog import Catalog, Loaded
 from service.runtime.database import Row, insert_many, now
 from service.runtime.errors import InvalidError, over_limit
+from service.streams.alarming import LOCKED, source_of
 from service.streams.definitions import find, version_in_force
 from service.streams.laboratory import Ledger
 from service.streams.recall import Recall
-from service.streams.schemas import ReadingsAnswer, Skipped
+from service.streams.schemas import ReadingsAnswer, Skipped, StreamReading
 from service.streams.tables import steps, streams
 from service.web.context import Context
 
-Offered = Sequence[Reading | InvalidError]  # an error stands for a reading that could not be read
+# An error stands for a reading that could not be read.
+Offered = Sequence[StreamReading | InvalidError]
 
-_LOCKED = sa.select(streams).with_for_update(key_share=True)
 _NOT_KEPT = ("far_future", "too_many_waiting")  # other results are, even if nothing is learnt
 
 
@@ -46,7 +52,7 @@ def take(context: Context, name: str, readings: Offered, key: str, by: str) -> R
         raise over_limit(f"The call has {len(readings):,} readings", most, "max_batch")
     while True:
         with context.database.writing() as connection:
-            stream = find(connection, name, _LOCKED)
+            stream = find(connection, name, LOCKED)
             address = stream.model, version_in_force(connection, stream)
             if not loaded or (loaded.name, loaded.version) != address:
                 loaded = catalog.cached(*address)
@@ -78,11 +84,16 @@ class _Intake:
         self._ledger = Ledger(connection, stream.id, times, key)
 
         state = read_state(stream.state) if stream.state else State()
-        state = state._replace(grid=Grid.of(stream.interval_seconds, stream.max_gap_seconds))
+        state = state._replace(
+            grid=Grid.of(stream.interval_seconds, stream.max_gap_seconds),
+            delays=Delays.of(stream.on_delay_steps, stream.off_delay_steps),
+        )
         recall = Recall(connection, stream.id, self._follower, state.pacing)
         self._is_resumed = bool(state.memory and state.memory.model != self._follower.fingerprint)
         self._state = recall.with_marks(recall.resumed(state) if self._is_resumed else state, times)
-        self._pacing_before = self._state.pacing
+        self._pacing_before, self._status = self._state.pacing, stream.last_status
+        self._book = Book(connection, source_of(stream, loaded.version))
+        self._is_silent = stream.is_silent
 
     def fold(self, most_steps: int) -> None:
         clock = to_instant(self._now)
@@ -94,7 +105,8 @@ class _Intake:
 
     def store(self, by: str) -> None:
         state, stream = self._state, self._stream
-        has_news = self._ledger.store(self._now, by) or state.pacing is not self._pacing_before
+        has_heard = state.pacing is not self._pacing_before
+        has_news = self._ledger.store(self._now, by) or has_heard
         if not (has_news or self._is_resumed):
             return
         if self.steps:
@@ -102,7 +114,11 @@ class _Intake:
         if state.memory:  # the steps' table has the rest of the past
             last = Past.of(state.memory.past.marks[-1:])
             state = state._replace(memory=state.memory._replace(past=last))
-        last_step = state.pacing.last_step
+        lookout, last_step = self._follower.lookout, state.pacing.last_step
+        self._book.store(lookout)
+        vigil = state.memory and state.memory.vigil
+        usual_gap = state.grid.interval if state.grid else state.pacing.usual_gap
+        gap = usual_gap or self._follower.step_length
         change = streams.update().where(streams.c.id == stream.id)
         self._connection.execute(
             change.values(
@@ -111,12 +127,20 @@ class _Intake:
                 last_step_at=None if last_step is None else to_time(last_step),
                 last_received_at=self._now if has_news else stream.last_received_at,
                 last_version=self._loaded.version,
+                heard_at=self._now if has_heard else stream.heard_at,
+                step_seconds=gap and gap / SECOND,
+                is_silent=self._is_silent,
+                last_status=self._status,
+                movement=vigil and lookout.movement(vigil),
             )
         )
 
-    def _parse(self, reading: Reading | InvalidError) -> Parsed | Caution:
-        if isinstance(reading, InvalidError):
-            return caution("invalid_reading", reading.detail)
+    def _parse(self, offered: StreamReading | InvalidError) -> Parsed | Caution:
+        if isinstance(offered, InvalidError):
+            return caution("invalid_reading", offered.detail)
+        reading = cast(Reading, offered)
+        if states := offered.get("states"):
+            reading = {**reading, "values": with_states(offered.get("values", {}), states)}
         if tags := self._stream.tags:
             values = reading.get("values", {})
             # A source's name wins over a name that happens to be the column's own.
@@ -135,18 +159,31 @@ class _Intake:
             reading, repeats = self._ledger.only_news(reading)
             if not reading.results and reading.values is None:
                 return repeats
+        before = self._state
         try:
             self._state, made, notes = self._follower.step(self._state, reading, clock)
         except SampleError as error:
             return [caution("invalid_reading", str(error))]
+        if self._is_silent and self._state.pacing is not before.pacing:
+            self._end_silence(before)
         for one in made:
             self._add(one)
         refused = {name for note in notes if note["code"] in _NOT_KEPT for name in note["columns"]}
         self._ledger.add(reading.time, (r for r in reading.results.items() if r[0] not in refused))
         return notes + repeats
 
+    def _end_silence(self, before: State) -> None:
+        """Its alarm goes on standing if the feed was dead already while it still spoke."""
+        self._is_silent, vigil = False, before.memory and before.memory.vigil
+        if not (vigil and any(spell.topic == FEED for spell in vigil.raised)):
+            self._book.end_silence(self._follower.lookout)
+
     def _add(self, made: Made) -> None:
-        step, result, mark = made
+        step, result, mark, spells = made
+        alarms, self._status = (
+            self._book.follow(self._follower.lookout, spells, step.time),
+            result["status"],
+        )
         about = {"model": self._loaded.name, "version": self._loaded.version, "sample_id": None}
         self.counts[result["stage"], result["status"]] += 1
         self.steps.append(
@@ -159,6 +196,6 @@ class _Intake:
                 "fingerprint": self._follower.fingerprint,
                 "mark": mark and write_mark(mark),
                 "readings": orjson.dumps([step.values, step.grade]),
-                "result": orjson.dumps({**about, **result, "alarm": None}, option=orjson.OPT_UTC_Z),
+                "result": orjson.dumps({**about, **result, **alarms}, option=orjson.OPT_UTC_Z),
             }
         )

@@ -48,7 +48,8 @@ class Recall:
         pacing = pacing._replace(held=rename(pacing.held), held_since=rename(pacing.held_since))
         recent = [] if pacing.last_step is None else self._steps_until(pacing.last_step)
         memory, mark = follower.rehearse(recent)
-        state = State(state.grid, pacing, memory._replace(past=Past.of([mark] if mark else [])))
+        memory = memory._replace(past=Past.of([mark] if mark else []))
+        state = state._replace(pacing=pacing, memory=memory)
         results = self._recent_results(pacing.last_step) if follower.tracks else []
         memory = self.with_marks(state, [time for time, _, _ in results]).memory or memory
         for time, output, value in results:
@@ -60,7 +61,7 @@ class Recall:
             _UNTIL, {"stream": self._stream, "until": time, "count": 1}
         ).first()
         if row and row.fingerprint == self._follower.fingerprint:
-            return read_mark(row.mark)
+            return read_mark(row.mark) if row.mark else None  # an idle step has none
         return (
             self._follower.rehearse(self._steps_until(time))[1] if row and self._left > 0 else None
         )

@@ -8,7 +8,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from engine import Model, ReplayResult, Spec
-from engine.hosting import as_baselines, live_errors
+from engine.hosting import JUDGED, as_baselines, live_errors
 from service.datasets import store
 from service.datasets.table import Column, Table, named
 from service.prediction.datasets import in_model_terms, labels_of, number_column
@@ -53,13 +53,15 @@ def run(settings: Settings, name: str, version: int, request: ReplayRequest, by:
     saved = None
     if title := request.save_as:
         saved = store.create(lambda *_: (title, log.as_table(table, observed)), settings, by).id
-    judged = statuses[statuses != "insufficient_data"]
+    judged = statuses[np.isin(statuses, JUDGED)]
     return Replay(
         model=name,
         version=version,
         dataset_id=request.dataset_id,
         steps=len(rows),
         fault_rate=float(np.mean(judged == "fault")) if len(judged) else None,
+        alarm_rate=sum(map(bool, log.texts["alarm"])) / max(len(rows), 1),
+        alarm_spells=log.spells,
         outputs=outputs,
         saved_dataset_id=saved,
     )
@@ -70,6 +72,7 @@ class _Log:
 
     def __init__(self, most: int) -> None:
         self.rows: list[int] = []  # of the dataset, from 0
+        self.spells = 0
         self.texts: dict[str, list[str | None]] = defaultdict(list)
         self._numbers: dict[str, Numbers] = defaultdict(lambda: np.full(most, np.nan))
 
@@ -77,6 +80,8 @@ class _Log:
         step, numbers, first = len(self.rows), self._numbers, result["contributors"][:1]
         self.rows.append(result["row"] - 1)
         self.texts["status"].append(result["status"])
+        self.texts["alarm"].append(" ".join(each["kind"] for each in result["alarms"]) or None)
+        self.spells += sum(each["since"] == result["time"] for each in result["alarms"])
         self.texts["fault_block"].append(result["fault_block"])
         self.texts["first_contributor"].append(first[0]["column"] if first else None)
         self.texts["warnings"].append(" ".join(each["code"] for each in result["warnings"]) or None)

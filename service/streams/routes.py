@@ -4,12 +4,14 @@ from typing import Annotated, Any, cast
 import orjson
 from fastapi import Query, Request, Response
 
+from engine import Diagnosis
 from service.datasets.routes import create
 from service.datasets.schemas import Dataset
 from service.registry.catalog import Catalog
-from service.streams import definitions, history, intake, laboratory, replay
+from service.streams import definitions, diagnosis, history, intake, laboratory, replay
 from service.streams.schemas import (
     LabResultPage,
+    Period,
     PeriodPaging,
     ReadingsAnswer,
     ReadingsRequest,
@@ -61,6 +63,14 @@ def list_lab_results(
     return laboratory.page(context.database, stream, wanted)
 
 
+@following.get("/v1/streams/{stream}/diagnosis")
+def diagnose_stream(
+    stream: Slug, period: Annotated[Period, Query()], context: Current
+) -> Diagnosis:
+    """The columns behind a period, by the version in force and against its training."""
+    return diagnosis.diagnose(context, stream, period)
+
+
 @following.get("/v1/streams")
 def list_streams(paging: Annotated[Paging, Query()], context: Current) -> StreamPage:
     return definitions.page(context.database, paging)
@@ -79,7 +89,7 @@ def put_stream(stream: Slug, body: StreamSettings, context: Current, caller: Cal
 
 @administration.delete("/v1/streams/{stream}", status_code=204)
 def delete_stream(stream: Slug, context: Current) -> None:
-    """With its steps and results."""
+    """With its steps, results and alarms."""
     definitions.delete(context.database, stream)
 
 

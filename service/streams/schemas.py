@@ -1,5 +1,5 @@
 from datetime import datetime
-from typing import Annotated, Any, NotRequired
+from typing import Annotated, Any, Literal, NotRequired
 
 from pydantic import (
     BaseModel,
@@ -13,12 +13,24 @@ from pydantic import (
 )
 from typing_extensions import TypedDict
 
-from engine import StepResult
-from engine.hosting import REMEMBERED_STEPS, Baselines, Caution, Label, Name, Number
+from engine.hosting import (
+    LONGEST_DELAY,
+    REMEMBERED_STEPS,
+    Baselines,
+    Caution,
+    Label,
+    Movement,
+    Name,
+    Number,
+    TimedResult,
+)
+from service.alarms.schemas import WithAlarms
 from service.datasets.schemas import Title
-from service.prediction.schemas import Prediction, Values, VersionChoice
+from service.prediction.schemas import Prediction, States, Values, VersionChoice
 from service.runtime.errors import invalid_request
 from service.web.fields import LARGEST_INTEGER, Body, Id, Moment, Page, Paging, Slug
+
+Delay = Annotated[int, Field(strict=True, ge=1, le=LONGEST_DELAY)]
 
 
 class StreamSettings(VersionChoice):
@@ -36,6 +48,17 @@ class StreamSettings(VersionChoice):
         max_length=20_000,
         description="The model's column for a source's name, where they differ.",
     )
+    on_delay_steps: Delay | None = Field(
+        None, description="Steps in a row over a limit that raise an alarm. By default 2."
+    )
+    off_delay_steps: Delay | None = Field(
+        None, description="Steps in a row under it that end the alarm. By default 3."
+    )
+    silence_seconds: Annotated[Number, Field(ge=1, le=1e8)] | None = Field(
+        None,
+        description="So long without a process reading raises an alarm. By default 10 steps, "
+        "and at least 15 seconds.",
+    )
 
 
 class Stream(BaseModel):
@@ -46,6 +69,13 @@ class Stream(BaseModel):
     interval_seconds: float | None
     max_gap_seconds: float | None
     tags: dict[str, str]
+    on_delay_steps: int | None
+    off_delay_steps: int | None
+    silence_seconds: float | None
+    status: Literal["silent", "alarm", "waiting", "idle", "insufficient_data", "normal"] = Field(
+        description="The first of these that holds. `waiting` is for its first step."
+    )
+    movement: Movement | None = Field(description="Null without `series`.")
     created_at: datetime
     created_by: str
     steps: int = Field(description="How many it has made, with those past their retention.")
@@ -71,6 +101,7 @@ class StreamReading(TypedDict):
 
     time: Annotated[Moment, BeforeValidator(_no_bare_number)]
     values: NotRequired[Annotated[Values, Field(description="By name. Null means missing.")]]
+    states: NotRequired[States]
     grade: NotRequired[Annotated[Label | None, Field(description="It holds until the next.")]]
     withdraw: NotRequired[
         Annotated[list[Name], Field(description="Outputs whose result at this time was wrong.")]
@@ -92,13 +123,8 @@ class ReadingsRequest(Body):
     )
 
 
-class AlarmState(TypedDict):
-    id: str
-    since: datetime
-
-
-class StreamResult(Prediction, StepResult):
-    alarm: Annotated[AlarmState | None, Field(description="Null, since no alarms are raised yet.")]
+class StreamResult(Prediction, TimedResult, WithAlarms):
+    pass
 
 
 class Skipped(Caution):
@@ -179,5 +205,7 @@ class Replay(BaseModel):
     dataset_id: str
     steps: int
     fault_rate: float | None = Field(description="Of the steps that could be judged.")
+    alarm_rate: float = Field(description="The share of all steps in which an alarm stood.")
+    alarm_spells: int = Field(description="How often one began to stand, with none accepted.")
     outputs: dict[str, ReplayErrors]
     saved_dataset_id: str | None

@@ -15,6 +15,9 @@ streams = sa.Table(
     sa.Column("interval_seconds", sa.Double),
     sa.Column("max_gap_seconds", sa.Double),
     sa.Column("tags", sa.JSON, nullable=False),
+    sa.Column("on_delay_steps", sa.Integer),
+    sa.Column("off_delay_steps", sa.Integer),
+    sa.Column("silence_seconds", sa.Double),
     sa.Column("created_at", Instant, nullable=False),
     sa.Column("created_by", sa.Text, nullable=False),
     # The rest follows from the readings.
@@ -22,6 +25,11 @@ streams = sa.Table(
     sa.Column("last_step_at", Instant),
     sa.Column("last_received_at", Instant),
     sa.Column("last_version", sa.Integer),
+    sa.Column("heard_at", Instant),  # of the process; a laboratory result does not count
+    sa.Column("step_seconds", sa.Double),
+    sa.Column("is_silent", sa.Boolean, nullable=False, server_default=sa.false()),
+    sa.Column("last_status", sa.Text),
+    sa.Column("movement", sa.JSON),
     sa.Column("state", sa.LargeBinary),
     sa.ForeignKeyConstraint(["model", "version"], ["versions.model", "versions.version"]),
     sa.Index("streams_by_name", "name", unique=True),

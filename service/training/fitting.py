@@ -8,8 +8,10 @@ from joblib import cpu_count, parallel_config
 from threadpoolctl import threadpool_limits
 
 from engine import Spec, train
-from engine.hosting import check_spec
+from engine.hosting import Names, check_spec
 from service.datasets import store
+from service.datasets.reading.vocabulary import IDENTIFIER
+from service.datasets.schemas import Dataset
 from service.registry.versions import Packed
 from service.runtime.children import report_progress
 from service.runtime.database import Database
@@ -21,10 +23,24 @@ def fit(settings: Settings, dataset_id: str, stored_spec: dict[str, Any]) -> Pac
     spec, database = Spec.model_validate(stored_spec), Database(settings)
     dataset = store.describe(database, dataset_id)
     names = check_spec(spec, {column.name: column.kind for column in dataset.columns}).values()
-    table = store.load(database, dataset_id, set(names)).arrays()
+    time_column = next((column.name for column in dataset.columns if column.kind == "time"), None)
+    id_column = _id_column(dataset, spec)
+    table = store.load(database, dataset_id, {*names, time_column or "", id_column or ""}).arrays()
     database.close()
     with _on_cluster(settings.dask_scheduler) if settings.dask_scheduler else _here(settings):
-        return Packed.of(train(table, spec, progress=report_progress, dataset_hash=dataset.hash))
+        model = train(
+            table, spec, progress=report_progress, dataset_hash=dataset.hash, id_column=id_column
+        )
+        return Packed.of(model)
+
+
+def _id_column(dataset: Dataset, spec: Spec) -> str | None:
+    """The first that is named like an id; or else text in the table's first column."""
+    used = Names(spec.sample_columns)
+    free = [c for c in dataset.columns if c.kind != "time" and not used.find(c.name)]
+    named = (column for column in free if IDENTIFIER.fullmatch(column.name.lower()))
+    leading = (column for column in dataset.columns[:1] if column in free and column.kind == "text")
+    return next((column.name for column in (*named, *leading)), None)
 
 
 @contextmanager

@@ -1,20 +1,22 @@
 """Whether a version still does what its cross-validation promised."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
+import sqlalchemy as sa
 from scipy.special import bdtr, chdtrc
 
 from engine import Result
-from engine.hosting import StageSummary
+from engine.hosting import StageSummary, follower_of, listing, read_vigil
 from service.prediction.performance import Tally
 from service.prediction.schemas import StagePerformance
 from service.registry.catalog import Loaded
 from service.runtime.database import Database, Row
 from service.units.records import selected
-from service.units.schemas import Health, UnitSelection
-from service.units.tables import units
+from service.units.schemas import Health, PlantMovement, UnitSelection
+from service.units.tables import feedback, units
 
 # A reason must be both large and unlikely to be chance, since every stage and output has its try.
 _CHANCE = 0.001
@@ -24,25 +26,49 @@ _LEAST_COVERAGE = 0.85
 _WORST_ALARM_EXCESS = 0.1
 
 
-def assess(database: Database, loaded: Loaded, window: int) -> Health:
+@dataclass(frozen=True)
+class Streams:
+    """What the streams on a version say of it."""
+
+    movements: Callable[[sa.Connection, str, int], list[PlantMovement]]
+
+
+def assess(database: Database, loaded: Loaded, window: int, streams: Streams) -> Health:
     """The laboratory is late and often sparse, so errors have a window of their own."""
     query = selected(loaded.name, UnitSelection(version=loaded.version))
     query = query.order_by(units.c.id.desc()).limit(window)
     with database.reading() as connection:
         recent = connection.execute(query).all()
         tested = connection.execute(query.where(units.c.has_results)).all()
+        movements = streams.movements(connection, loaded.name, loaded.version)
+        movements += _movement_of_units(connection, loaded)
     stages = [_performance(stage, recent, tested) for stage in loaded.model.summary.stages]
     expected = round(1 - loaded.model.spec.confidence, 12)
     reasons = [reason for stage in stages for reason in _reasons(stage, expected)]
+    reasons += [_moved(movement) for movement in movements if movement["distance"] > 1]
     return Health(
         model=loaded.name,
         version=loaded.version,
         units=len(recent),
         expected_alarm_rate=expected,
         stages=stages,
+        movements=movements,
         retraining_due=bool(reasons),
         reasons=reasons,
     )
+
+
+def _movement_of_units(connection: sa.Connection, loaded: Loaded) -> list[PlantMovement]:
+    query = sa.select(feedback.c.vigil).filter_by(model=loaded.name, version=loaded.version)
+    stored = connection.scalar(query)
+    movement = follower_of(loaded.model).lookout.movement(read_vigil(stored)) if stored else None
+    return [{**movement, "stream": None}] if movement else []
+
+
+def _moved(movement: PlantMovement) -> str:
+    where = f"Stream {movement['stream']!r} has" if movement["stream"] else "The units have"
+    farthest = listing(mover["column"] for mover in movement["movers"][:3])
+    return f"{where} moved beyond the limits of the training, farthest in {farthest}."
 
 
 def _performance(

@@ -1,20 +1,20 @@
 """Adding a report to a unit. Reports are only ever added, and its state follows from them."""
 
 import hashlib
-from collections.abc import Sequence
-from datetime import datetime
 from typing import cast
 
 import orjson
 import sqlalchemy as sa
 
 from engine import Model, Result, SampleError
-from engine.hosting import LARGEST_READING, Names, caution, label, listing
+from engine.hosting import LARGEST_READING, Names, Status, caution, label, listing
 from service.registry.catalog import Catalog, Loaded
 from service.runtime.database import Row, insert_if_absent, now
 from service.runtime.errors import ConflictError
-from service.units.schemas import Status, UnitPrediction, UnitReport
-from service.units.scoring import Known, score_stages
+from service.units.alarming import judge, standing_alarms
+from service.units.reports import known_from, reports_of
+from service.units.schemas import UnitPrediction, UnitReport
+from service.units.scoring import score_stages
 from service.units.tables import reports, units
 from service.web.context import Context
 
@@ -54,23 +54,6 @@ def record(context: Context, name: str, report: UnitReport, key: str, by: str) -
     return answer
 
 
-def standing(rows: Sequence[Row]) -> dict[str, Row]:
-    """For each column, the last report to arrive, unless that one was measured earlier."""
-    winners: dict[str, Row] = {}
-    latest: dict[str, datetime] = {}
-    for row in rows:
-        for column in row.readings:
-            if row.measured_at:
-                latest[column] = max(latest.get(column, row.measured_at), row.measured_at)
-            if not row.measured_at or row.measured_at == latest[column]:
-                winners[column] = row
-    return winners
-
-
-def reports_of(connection: sa.Connection, unit: int) -> Sequence[Row]:
-    return connection.execute(sa.select(reports).filter_by(unit=unit).order_by(reports.c.id)).all()
-
-
 def _add(
     connection: sa.Connection, unit: Row, loaded: Loaded, report: UnitReport, key: str, by: str
 ) -> UnitPrediction:
@@ -96,20 +79,20 @@ def _add(
         )
         rows = [*rows, connection.execute(insert.returning(reports)).one()]
 
-    current = {column: row.readings[column] for column, row in standing(rows).items()}
-    grade = next((row.grade for row in reversed(rows) if row.grade), None)
-    history = next((row.history for row in reversed(rows) if row.history), ())
-    known = Known(current, grade, history)
+    known = known_from(rows)
     stages = score_stages(connection, loaded, unit, known)
     latest, values = stages[-1], known.values
     status: Status = "fault" if any(result["fault"] for result in stages) else latest["status"]
-    if not is_repeat:
+    if is_repeat:
+        alarms = standing_alarms(connection, unit)
+    else:
+        alarms = judge(connection, loaded, unit, known, stages)
         state = (
             units.update()
             .filter_by(id=unit.id)
             .values(
                 updated_at=now(),
-                grade=grade,
+                grade=known.grade,
                 stage=latest["stage"],
                 status=status,
                 has_results=not values.keys().isdisjoint(model.spec.outputs),
@@ -120,14 +103,14 @@ def _add(
         connection.execute(state)
     about = {"model": loaded.name, "version": loaded.version, "sample_id": report.unit_id}
     of_unit = {"unit_id": report.unit_id, "unit_status": status, "is_repeat": is_repeat}
-    superseded = [column for column, value in readings.items() if current[column] != value]
+    superseded = [column for column, value in readings.items() if known.readings[column] != value]
     result = _with_cautions(latest, loaded, report, superseded)
-    return cast(UnitPrediction, about | of_unit | result)
+    return cast(UnitPrediction, about | of_unit | result | alarms)
 
 
 def _in_model_terms(model: Model, report: UnitReport) -> tuple[dict[str, float | None], str | None]:
     """A null is no news, since gateways send one for every tag that they have not seen yet."""
-    spec, names = model.spec, Names(model.spec.measurements)
+    spec, names = model.spec, Names([*model.spec.measurements, *model.spec.state_columns])
     readings: dict[str, float | None] = {}
     for name in report.withdraw:
         if (column := names.find(name)) is None:

@@ -10,7 +10,7 @@ from service.registry import lookup, versions
 from service.runtime.database import Database, Query, delete_gradually, now
 from service.runtime.errors import InvalidError, NotFoundError
 from service.runtime.settings import Settings
-from service.units.recording import reports_of, standing
+from service.units.reports import reports_of, standing
 from service.units.schemas import (
     Outcome,
     RecordedReading,
@@ -109,7 +109,11 @@ def as_table(
         raise InvalidError("empty_table", f"No recorded unit of {request.model!r} matches.")
     numbers = sorted({row.version for row in rows}, reverse=True)
     specs = [versions.describe(database, request.model, number).spec for number in numbers]
-    measured = {name: spec.units.get(name) for spec in specs for name in spec.measurements}
+    measured = {
+        name: spec.units.get(name)
+        for spec in specs
+        for name in [*spec.measurements, *spec.state_columns]
+    }
     columns = [
         Column(name, pl.Series([row.readings.get(name) for row in rows], dtype=pl.Float64), unit)
         for name, unit in measured.items()

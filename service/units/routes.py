@@ -57,7 +57,8 @@ def get_model_health(
     window: Annotated[int, Query(ge=1, le=2000)] = 100,
 ) -> Health:
     """Over the last `window` units of the version, by default the one in production."""
-    return health.assess(context.database, context[Catalog].load(name, version), window)
+    loaded = context[Catalog].load(name, version)
+    return health.assess(context.database, loaded, window, context[health.Streams])
 
 
 @engineering.post("/v1/datasets/from-units", status_code=201)

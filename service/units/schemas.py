@@ -1,15 +1,14 @@
 from datetime import datetime
-from typing import Annotated, Literal
+from typing import Annotated
 
 from pydantic import AliasChoices, BaseModel, Field
 
 from engine import Result
-from engine.hosting import Label, Name
+from engine.hosting import Label, Movement, Name, Status
+from service.alarms.schemas import WithAlarms
 from service.datasets.schemas import Title
 from service.prediction.schemas import Prediction, Readings, StagePerformance, Values, VersionChoice
 from service.web.fields import Body, Moment, Page, Paging, Slug, VersionNumber
-
-Status = Literal["normal", "fault", "insufficient_data"]
 
 
 class UnitReport(Readings, VersionChoice):
@@ -23,7 +22,7 @@ class UnitReport(Readings, VersionChoice):
     withdraw: list[Name] = Field([], description="Columns whose earlier reading was wrong.")
 
 
-class UnitPrediction(Prediction):
+class UnitPrediction(Prediction, WithAlarms):
     unit_id: str
     unit_status: Annotated[Status, Field(description="`fault` if any stage so far shows one.")]
     is_repeat: Annotated[bool, Field(description="The same report came before: nothing changed.")]
@@ -92,11 +91,16 @@ class UnitsDatasetRequest(UnitSelection, Body):
     name: Title | None = None
 
 
+class PlantMovement(Movement):
+    stream: Annotated[str | None, Field(description="Null for the version's units.")]
+
+
 class Health(BaseModel):
     model: str
     version: int
     units: int = Field(description="The recent ones that the alarm rates cover.")
     expected_alarm_rate: float
     stages: list[StagePerformance]
+    movements: list[PlantMovement] = Field(description="With `series`: how far it has moved.")
     retraining_due: bool
     reasons: list[str]

@@ -1,7 +1,6 @@
 """What each stage says of a unit. With `series`, earlier units' results correct it."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable
 
 import sqlalchemy as sa
 
@@ -9,19 +8,8 @@ from engine import Result
 from engine.hosting import CorrectedUnit, follower_of, read_feedbacks, write_feedbacks
 from service.registry.catalog import Loaded
 from service.runtime.database import Row, insert_if_absent
+from service.units.reports import Known
 from service.units.tables import feedback, units
-
-
-class Known(NamedTuple):
-    """Of a unit, from all its reports."""
-
-    readings: dict[str, float | None]  # None where one was withdrawn
-    grade: str | None
-    history: Sequence[dict[str, float | None]]
-
-    @property
-    def values(self) -> dict[str, float]:
-        return {column: value for column, value in self.readings.items() if value is not None}
 
 
 def score_stages(

@@ -41,6 +41,7 @@ reports = sa.Table(
 )
 
 # For a version with `series`: how many units it has numbered, and what their results have taught.
+# Also what its units' alarms take as normal.
 feedback = sa.Table(
     "unit_feedback",
     metadata,
@@ -48,6 +49,7 @@ feedback = sa.Table(
     sa.Column("version", sa.Integer, primary_key=True, autoincrement=False),
     sa.Column("units", sa.BigInteger, nullable=False),
     sa.Column("state", sa.LargeBinary),
+    sa.Column("vigil", sa.LargeBinary),
     sa.ForeignKeyConstraint(
         ["model", "version"], ["versions.model", "versions.version"], ondelete="CASCADE"
     ),

@@ -47,13 +47,14 @@ def without_blanks(part):
 
 
 def as_a_row(result):
-    contributors = result.pop("contributors")
+    contributors, movers = result.pop("contributors"), result.pop("movers")
     del result["ignored"]
     return without_blanks(
         result
         | {
             "fault": bool(result["fault"]),
             "first_contributor": contributors[0]["column"] if contributors else None,
+            "first_mover": movers[0]["column"] if movers else None,
             "missing": tuple(result["missing"]),
             "warnings": tuple(warning["code"] for warning in result["warnings"]),
         }

@@ -119,6 +119,7 @@ export const labelled = (spec, column) =>
 
 export function status(text) {
   if (text === "fault") return h("span", { class: "alarm" }, "▲ Fault");
+  if (text === "idle") return "Idle";
   return text === "normal" ? "Normal" : h("strong", {}, "? Too few readings");
 }
 

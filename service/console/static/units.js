@@ -59,6 +59,7 @@ export async function unitsPage(name, query) {
     ["", "Any"],
     ["fault", "Fault"],
     ["normal", "Normal"],
+    ["idle", "Idle"],
     ["insufficient_data", "Too few readings"],
   ];
   const filter = row(

@@ -1,0 +1,41 @@
+"""Following the directions in which a plant wanders, without following a fault."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.fitted.watch import LEVEL_DELAY, Wander
+from engine.numerics.arrays import Array
+
+_JUMP = 5  # standard deviations
+
+
+class Levels(NamedTuple):
+    """With no age they are unknown, and are found anew from the coming steps."""
+
+    recent: tuple[Array, ...] = ()  # one for each of the last steps, the oldest first
+    age: float = 0.0
+
+    @property
+    def is_settled(self) -> bool:
+        return self.age >= LEVEL_DELAY
+
+    def found_from(self, position: Array, wander: Wander, stride: float) -> "Levels":
+        """Until they are settled, they are the mean so far."""
+        level = self.recent[-1] if self.age else position
+        gains = np.maximum(_gains(wander, stride), stride / (self.age + stride))
+        return Levels((level + gains * (position - level),), self.age + stride)
+
+    def followed_to(self, position: Array, wander: Wander, stride: float) -> "Levels":
+        level, age = self.recent[-1], self.age + stride
+        level = level + _gains(wander, stride) * (position - level)
+        earlier = self.recent if int(age) > int(self.age) else self.recent[:-1]
+        return Levels((*earlier, level)[-max(round(LEVEL_DELAY / max(stride, 1)), 1) :], age)
+
+    def has_jumped(self, position: Array, wander: Wander, stride: float) -> bool:
+        natural = np.maximum(_JUMP * max(stride, 1) ** 0.5 * wander.spreads, wander.leaps)
+        return bool((np.abs(position - self.recent[-1]) > natural).any())
+
+
+def _gains(wander: Wander, stride: float) -> Array:
+    return wander.gains if stride == 1 else 1 - (1 - wander.gains) ** stride

@@ -1,0 +1,231 @@
+"""From a step or a unit to the alarms that stand. Start here to follow an alarm."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.alarms.acceptance import Accepted
+from engine.alarms.results import Movement, StandingAlarm
+from engine.alarms.spells import FEED, PROCESS, Delays, Finding, Kind, Spell, Topic, advance
+from engine.alarms.stuck import Stays
+from engine.alarms.watcher import Baseline, Look, Watcher
+from engine.data.stillness import SHORTEST_FREEZE
+from engine.fitted.parameters import Parameters
+from engine.numerics.arrays import Array, Mask
+from engine.scoring.diagnosis import movers
+from engine.scoring.readings import Readings
+from engine.scoring.results import Diagnosis, Estimate, Result
+from engine.scoring.scorer import Scorer
+from engine.series.clock import to_time
+
+_LIKELY = 0.5
+# After so many steps over its limit, an alarm stands down to this share of it, or it would chatter.
+_LASTING, _DEADBAND = 3, 0.8
+_MOST_COLUMNS = 20
+_ALL_BUT_THE_FEED: tuple[Kind, ...] = "process", "stuck_sensor", "off_spec"
+
+
+class Vigil(NamedTuple):
+    """All that alarms know of one stream, or of one version's units."""
+
+    baselines: tuple[Baseline, ...]  # for each watcher
+    stays: Stays
+    accepted: tuple[Accepted, ...] = ()
+    spells: tuple[Spell, ...] = ()
+    is_pooled: bool = False  # of the last step
+    grade: int = 0
+
+    @property
+    def raised(self) -> list[Spell]:
+        return [spell for spell in self.spells if spell.since is not None]
+
+    @property
+    def baseline(self) -> Baseline:
+        return self.baselines[self.is_pooled]
+
+    def having(self, baseline: Baseline, is_pooled: bool) -> "Vigil":
+        before, after = self.baselines[:is_pooled], self.baselines[is_pooled + 1 :]
+        return self._replace(baselines=(*before, baseline, *after))
+
+    def calmed(self) -> "Vigil":
+        return self._replace(baselines=tuple(each.calmed() for each in self.baselines))
+
+    def after_a_break(self) -> "Vigil":
+        """The plant may have wandered anywhere meanwhile."""
+        unknown = (b._replace(levels=b.levels._replace(age=0.0)) for b in self.baselines)
+        return self._replace(baselines=tuple(unknown))
+
+    def without(self, key: str) -> "Vigil":
+        return self._replace(accepted=tuple(each for each in self.accepted if each.key != key))
+
+
+class Lookout:
+    """It holds nothing of any stream."""
+
+    def __init__(self, parameters: Parameters, scorer: Scorer) -> None:
+        self._scorer, self._layout, self._spec = scorer, scorer.layout, parameters.spec
+        watching, self._sensors = parameters.watching, scorer.layout.sensors
+        self._patience = watching.patience if watching else np.full(len(self._sensors), np.inf)
+        watches = (watching.watch, watching.pooled_watch) if watching else (None, None)
+        self.watchers = [
+            Watcher(stages[-1], watch, self._spec.confidence)
+            for stages, watch in zip(
+                (parameters.stages, parameters.pooled_stages), watches, strict=True
+            )
+            if stages
+        ]
+        self._blocks = {c: block.name for block in self._spec.blocks for c in block.columns}
+
+    def start(self) -> Vigil:
+        stays = Stays.none(len(self._sensors), self._spec.series is not None)
+        return Vigil(tuple(watcher.start() for watcher in self.watchers), stays)
+
+    def step(
+        self,
+        vigil: Vigil,
+        readings: Readings,
+        result: Result,
+        ahead: Iterable[tuple[str, Estimate]],
+        time: int,
+        delays: Delays,
+        stride: float,
+    ) -> Vigil:
+        """`ahead` is where outputs are heading. The step lasts `stride` of the history's."""
+        if readings.is_idle:
+            stays = vigil.stays._replace(lengths=0 * vigil.stays.lengths)
+            return vigil.calmed().after_a_break()._replace(stays=stays, spells=())
+
+        pace, delays = min(stride, 1.0), delays.stretched(1 / stride)
+        stays = vigil.stays
+        if result["fault"] is not None:
+            stays = stays.after(readings.features[self._sensors], self._patience, pace)
+        stuck, still = stays.stuck(self._patience), float(stays.lengths.min())
+        if result["fault"] is None or (stuck is not None and still > SHORTEST_FREEZE / 2):
+            silence = {FEED: Finding(1.0, tuple(result["missing"][:_MOST_COLUMNS]))}
+            spells = advance(vigil.spells, silence, time, delays, _ALL_BUT_THE_FEED)
+            return vigil._replace(stays=stays, spells=spells)
+
+        findings: dict[Topic, Finding] = {}
+        if self._spec.specifications:
+            findings = off_spec([*result["predictions"].items(), *ahead])
+        if stuck is not None:
+            findings |= self._stuck(stays, stuck)
+            readings = self._without(readings, stuck)
+        # A step that only repeats the last tells nothing new.
+        news = 0.0 if still else min(float(vigil.stays.lengths.min()) + pace, 1.0)
+        vigil, finding = self.judge(vigil, readings, [result], stride, news, stuck is None)
+        if finding:
+            findings[PROCESS] = finding
+        return vigil._replace(stays=stays, spells=advance(vigil.spells, findings, time, delays))
+
+    def judge(
+        self,
+        vigil: Vigil,
+        readings: Readings,
+        results: Sequence[Result],
+        stride: float = 1.0,
+        news: float = 1.0,
+        is_as_scored: bool = True,
+    ) -> tuple[Vigil, Finding | None]:
+        """The process alone. Without a watch, the flag decides, at each of the results' stages."""
+        is_pooled, grade = readings.grade.is_pooled, readings.grade.index
+        if (is_pooled, grade) != (vigil.is_pooled, vigil.grade):
+            vigil = vigil._replace(is_pooled=is_pooled, grade=grade)
+        watcher, baseline, accepted = self.watchers[is_pooled], vigil.baseline, vigil.accepted
+        stood = sum(spell.evidence.samples for spell in vigil.raised if spell.evidence)
+        is_standing = stood > 0
+        if not watcher.has_watch:
+            if accepted or not is_as_scored:
+                results = self._scored_again(readings, results, accepted)
+            severity = max(map(_severity, results))
+            if not (severity > 1 or is_standing or accepted or baseline.disturbance):
+                return vigil, None
+        look = watcher.look(baseline, readings.features, grade, accepted, stride, news, is_standing)
+        if watcher.has_watch:
+            severity = max(look.severities)
+        vigil = self._having_seen(vigil, look, severity > 1 or is_standing, news > 0)
+        is_over = severity > (_DEADBAND if stood >= _LASTING and watcher.has_watch else 1)
+        return vigil, Finding(severity, (), watcher.evidence(look)) if is_over else None
+
+    def accept(self, vigil: Vigil, key: str) -> tuple[Vigil, dict[str, float]]:
+        """Ends the process alarm. Also gives how far each column's normal level has moved."""
+        baseline, accepted = self.watchers[vigil.is_pooled].accept(vigil.baseline, key)
+        spells = tuple(spell for spell in vigil.spells if spell.topic != PROCESS)
+        after = vigil.having(baseline, vigil.is_pooled)
+        after = after._replace(accepted=(*vigil.accepted, accepted), spells=spells)
+        names, shift = self._layout.features, accepted.shift
+        return after, {str(names[index]): float(shift[index]) for index in np.flatnonzero(shift)}
+
+    def shown(self, spell: Spell) -> StandingAlarm:
+        columns, block = list(spell.columns), None
+        if spell.evidence:
+            leaders = [self._layout.features[index] for index in spell.evidence.leaders()]
+            columns = list(dict.fromkeys(feature.column for feature in leaders))
+            block = leaders[0].block if leaders else None
+        elif spell.topic != FEED:
+            block = self._blocks[columns[0]]
+        since = to_time(spell.since or 0)
+        return {"kind": spell.topic[0], "since": since, "block": block, "columns": columns}
+
+    def diagnosis(self, spell: Spell) -> Diagnosis | None:
+        return spell.evidence.diagnosis(self._layout.features) if spell.evidence else None
+
+    def movement(self, vigil: Vigil) -> Movement | None:
+        watcher, baseline = self.watchers[vigil.is_pooled], vigil.baseline
+        if not watcher.has_watch:
+            return None
+        names = [self._layout.features[index] for index in watcher.features]
+        normal, spread = watcher.scale.centres[vigil.grade], watcher.scale.spread
+        values = normal + baseline.standing * spread
+        farthest = movers(names, np.flatnonzero(spread), values, normal, baseline.standing)
+        return {"distance": baseline.moved, "movers": farthest}
+
+    def _having_seen(self, vigil: Vigil, look: Look, is_disturbed: bool, is_news: bool) -> Vigil:
+        watcher, baseline = self.watchers[vigil.is_pooled], look.baseline
+        if is_disturbed:
+            disturbance = watcher.disturbed(baseline.disturbance, look.seen)
+            return vigil.having(baseline._replace(disturbance=disturbance), vigil.is_pooled)
+        if baseline.disturbance:
+            baseline = baseline._replace(disturbance=None)
+        if vigil.accepted and is_news:
+            vigil = vigil._replace(accepted=watcher.settled(vigil.accepted, look.seen))
+        return vigil.having(baseline, vigil.is_pooled)
+
+    def _scored_again(
+        self, readings: Readings, results: Sequence[Result], accepted: tuple[Accepted, ...]
+    ) -> list[Result]:
+        shifted = replace(readings, features=readings.features - sum(a.shift for a in accepted))
+        return [self._scorer.score(shifted, result["stage"], ()) for result in results]
+
+    def _stuck(self, stays: Stays, is_stuck: Mask) -> dict[Topic, Finding]:
+        """One for each block, since a controller's sensors fail together."""
+        found: dict[Topic, Finding] = {}
+        overdue: Array = stays.lengths / self._patience
+        for name, span in self._layout.spans.items():
+            among = is_stuck & (span.start <= self._sensors) & (self._sensors < span.stop)
+            if among.any():
+                columns = self._layout.sources(self._sensors[among])[:_MOST_COLUMNS]
+                found["stuck_sensor", name] = Finding(float(overdue[among].max()), tuple(columns))
+        return found
+
+    def _without(self, readings: Readings, is_stuck: Mask) -> Readings:
+        """A stuck sensor has its own alarm, and is not to hide the rest of the process."""
+        stuck = set(self._layout.sources(self._sensors[is_stuck]))
+        absent = np.frombuffer(readings.absent, dtype=bool)
+        absent = absent | [reading.column in stuck for reading in self._layout.readings]
+        lost = self._layout.features_of(np.where(absent, np.nan, 0.0))
+        features = np.where(np.isnan(lost), np.nan, readings.features)
+        return replace(readings, features=features, absent=absent.tobytes())
+
+
+def off_spec(estimates: Iterable[tuple[str, Estimate]]) -> dict[Topic, Finding]:
+    """Of several estimates of one output, the worst counts."""
+    chances = sorted((each.get("off_spec_probability", 0.0), name) for name, each in estimates)
+    return {("off_spec", name): Finding(p, (name,)) for p, name in chances if p > _LIKELY}
+
+
+def _severity(result: Result) -> float:
+    statistics = result["t2"], result["spe"], result["residual_t2"]
+    return max((each["value"] / each["limit"] for each in statistics if each), default=0.0)

@@ -1,0 +1,158 @@
+"""Telling a plant's ordinary modes from its shutdowns and upsets.
+
+Rows that lie apart from the core are grouped into regimes. One in which the plant has stopped is
+set aside however common it is. One in which it runs is a mode if it is common or keeps coming back,
+and then joins the core. What is left is set aside only if it is grossly apart.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.data.remoteness import Core, History, Manner
+from engine.numerics.arrays import Array, Indices, Mask, evenly, row_squares, runs
+
+# Squared distances, over the core's median.
+_RAISED, _APART, _GROSS = 4, 10, 100
+# Shares of the history.
+_COMMON, _NOTABLE = 0.09, 0.01
+_RETURNS = 3
+_FEWEST_ROWS = 5
+_FEWEST_FLAT = 30
+_MOST_REGIMES = 30
+_MOST_LEADERS = 1000
+_ROUNDS = 5
+
+MARKED = 5  # a tag that lies so many of its spreads out marks a period
+
+
+class Sorted(NamedTuple):
+    core: Core
+    is_stopped: Mask  # with the running down and the start-up
+    is_gross: Mask
+    modes: Indices  # of each row; 0 unless it is in a mode that lies apart from the rest
+
+
+class _Regime(NamedTuple):
+    is_member: Mask
+    share: float
+    manner: Manner
+
+
+def sort_rows(history: History) -> Sorted:
+    core = Core(history, history.central_half(history.moving()))
+    modes = np.zeros(history.count, dtype=np.int64)
+    for done in range(1, _ROUNDS + 1):
+        distances = np.where(modes, 0.0, core.distances())
+        regimes = _regimes(history, core, distances > _APART)
+        running = [r for r in _common(regimes) if _is_at_zero(core.manner, r.manner)]
+        if running and done == 1:
+            core = Core(history, history.central_half(running[0].is_member))  # it is mostly idle
+            continue
+        stops, lively = _stops_and_others(regimes, core.manner)
+        is_raised = (distances > _RAISED) & ~_any(history, _common(lively))
+        is_stopped = _with_flanks(_any(history, stops), is_raised)
+        is_gross = (distances > _GROSS) & ~is_stopped
+        found = _modes(history, core, lively, is_stopped, is_gross)
+        for is_member in found:
+            modes[is_member] = modes.max() + 1
+        is_gross = _with_flanks(is_gross & (modes == 0), is_raised & (modes == 0)) & ~is_stopped
+        # What is apart from the first, narrow core must still be so from all the other rows.
+        is_unconfirmed = done == 1 and (is_stopped.any() or is_gross.any())
+        if done == _ROUNDS or not (found or is_unconfirmed):
+            break
+        core = Core(history, ~(is_stopped | is_gross))
+    return Sorted(core, is_stopped, is_gross, modes)
+
+
+def _regimes(history: History, core: Core, is_apart: Mask) -> list[_Regime]:
+    """Each is the rows that are much nearer to one leader than to the core; the largest first."""
+    if is_apart.sum() < _FEWEST_ROWS:
+        return []
+    some = history.some(is_apart)
+    leaders = core.positions(some[evenly(len(some), _MOST_LEADERS)])
+    is_near = _is_near(leaders, leaders)
+    chosen: list[int] = []
+    is_free = np.ones(len(leaders), dtype=bool)
+    while len(chosen) < _MOST_REGIMES and is_free.any():
+        chosen.append(int(np.argmax(is_near[is_free].sum(axis=0) * is_free)))
+        is_free &= ~is_near[:, chosen[-1]]
+    labels = np.full(history.count, -1)
+    for rows in history.data.chunks(np.flatnonzero(is_apart)):
+        is_near = _is_near(core.positions(rows), leaders[chosen])
+        labels[rows] = np.where(is_near.any(axis=1), is_near.argmax(axis=1), -1)
+    members = (labels == label for label in range(len(chosen)))
+    return [
+        _Regime(is_member, float(is_member.mean()), history.manner(is_member))
+        for is_member in members
+        if is_member.sum() >= _FEWEST_ROWS
+    ]
+
+
+def _is_near(rows: Array, leaders: Array) -> Mask:
+    """Rows x leaders: within half the leader's distance of it, give or take the usual scatter."""
+    sizes = row_squares(leaders)
+    apart = row_squares(rows)[:, None] + sizes - 2 * rows @ leaders.T
+    return np.asarray(apart <= sizes / 4 + _RAISED)
+
+
+def _stops_and_others(regimes: list[_Regime], usual: Manner) -> tuple[list[_Regime], list[_Regime]]:
+    is_flat = [r.is_member.sum() >= _FEWEST_FLAT and _is_flat(r.manner, usual) for r in regimes]
+    if sum(is_flat) > 2:  # they are products, each of them steady beside the range of all
+        is_flat = [False] * len(regimes)
+    stops: list[_Regime] = []
+    others: list[_Regime] = []
+    for regime, flat in zip(regimes, is_flat, strict=True):
+        (stops if flat or _is_at_zero(regime.manner, usual) else others).append(regime)
+    return stops, others
+
+
+def _is_flat(manner: Manner, running: Manner) -> bool:
+    quietest = np.minimum(running.spread, running.jitter)
+    return bool((manner.spread < 0.25 * quietest).sum() > 0.75 * np.count_nonzero(quietest))
+
+
+def _is_at_zero(manner: Manner, running: Manner) -> bool:
+    """A good part of the tags lie quiet near zero, as flows and speeds do in a shutdown."""
+    size = np.abs(running.level)
+    is_zero = (size > 3 * running.spread) & (np.abs(manner.level) < 0.25 * size)
+    is_zero &= manner.spread < 0.7 * running.spread
+    return bool(is_zero.sum() >= max(np.count_nonzero(running.spread) / 4, 2))
+
+
+def _modes(
+    history: History, core: Core, lively: list[_Regime], is_stopped: Mask, is_gross: Mask
+) -> list[Mask]:
+    """The common ones go first, since by them the others may turn out not to be apart."""
+    if common := _common(lively):
+        return [regime.is_member for regime in common]
+    working = (r.is_member & ~is_stopped for r in lively if not _is_dead_sensor(history, core, r))
+    gross = [is_member for is_member in working if is_gross[is_member].any()]
+    if sum(is_member.mean() for is_member in gross) >= _COMMON:
+        return gross  # a plant of many products
+    return [each for each in gross if each.mean() >= _NOTABLE and len(runs(each)) >= _RETURNS]
+
+
+def _is_dead_sensor(history: History, core: Core, regime: _Regime) -> bool:
+    """All that marks it stands still."""
+    is_marked = core.deviations(history.some(regime.is_member)) > MARKED
+    is_still = regime.manner.spread < 0.25 * core.manner.spread
+    return bool(is_marked.any() and is_still[is_marked].all())
+
+
+def _with_flanks(is_seed: Mask, is_raised: Mask) -> Mask:
+    """With the rows on either side in which the plant was still on its way."""
+    grown, calm = is_seed.copy(), np.flatnonzero(~is_raised & ~is_seed)
+    ends = np.concatenate([[-1], calm, [len(is_seed)]])
+    for run in runs(is_seed):
+        after, reach = np.searchsorted(calm, run.start) + 1, 3 * (run.stop - run.start - 1)
+        grown[max(ends[after - 1] + 1, run.start - reach) : min(ends[after], run.stop + reach)] = 1
+    return grown
+
+
+def _common(regimes: list[_Regime]) -> list[_Regime]:
+    return [regime for regime in regimes if regime.share >= _COMMON]
+
+
+def _any(history: History, regimes: list[_Regime]) -> Mask:
+    return np.asarray(sum((r.is_member for r in regimes), np.zeros(history.count, dtype=bool)))

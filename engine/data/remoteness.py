@@ -1,0 +1,131 @@
+"""How far each row of a history lies from a core of its rows."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.data.training_set import TrainingSet
+from engine.numerics.arrays import Array, Indices, Mask, ratio, row_squares, zero_filled
+from engine.numerics.caching import cached_property
+from engine.numerics.completion import without_gaps
+from engine.numerics.covariance import estimate, factor_count
+from engine.numerics.robust import medians, robust_spread, root_mean_square, spread_of_pairs
+
+_FITTED_CELLS = 400_000
+_FEWEST_FITTED, _MOST_FITTED = 150, 3000  # rows
+_TIGHTEST = 0.03  # in standard deviations: a break in a tighter relation is not gross
+_FARTHEST = 1e50  # so that squares stay finite
+
+
+class Manner(NamedTuple):
+    """How each tag behaves in some rows."""
+
+    level: Array
+    spread: Array  # 0 for a tag that often repeats itself
+    jitter: Array  # the spread that its changes from row to row imply
+
+
+class History:
+    """The sensors of a training set."""
+
+    def __init__(self, data: TrainingSet) -> None:
+        self.data, self.count, self.features = data, len(data.grades), data.layout.sensors
+        wanted = _FITTED_CELLS // len(self.features)
+        self._most = min(max(wanted, _FEWEST_FITTED), _MOST_FITTED)
+
+    def some(self, is_among: Mask) -> Indices:
+        """As many of those rows as a fit needs."""
+        rows = np.flatnonzero(is_among)
+        if len(rows) <= self._most:
+            return rows
+        # At random, since even steps could keep time with the weekends.
+        return np.sort(np.random.RandomState(0).choice(rows, self._most, replace=False))
+
+    def readings(self, rows: Indices) -> Array:
+        leading = self.data.take(rows, self.features[-1] + 1)
+        return leading if leading.shape[1] == len(self.features) else leading[:, self.features]
+
+    def manner(self, is_among: Mask) -> Manner:
+        rows = self.some(is_among)
+        readings = self.readings(rows)
+        jitter = spread_of_pairs(self._changes(rows))
+        return Manner(medians(readings), robust_spread(readings), jitter)
+
+    def moving(self) -> Mask:
+        """Some rows, without those in which far fewer tags change than in the liveliest."""
+        rows = self.some(np.ones(self.count, dtype=bool))
+        changed = (np.abs(self._changes(rows)) > 0).sum(axis=1)
+        return self._only(rows[changed >= np.quantile(changed, 0.9) / 10])
+
+    def central_half(self, is_among: Mask) -> Mask:
+        """By each tag on its own, since a fit to all rows would bend towards a shutdown."""
+        rows = self.some(is_among)
+        centred = self.centred(rows, self.centres(is_among))
+        scaled = np.clip(ratio(centred, robust_spread(centred)), -_FARTHEST, _FARTHEST)
+        sizes = row_squares(zero_filled(scaled))
+        return self._only(rows[sizes <= np.median(sizes)])
+
+    def centres(self, is_among: Mask) -> Array:
+        """Grades x tags. A grade with no row among those has the medians of all its rows."""
+        centres = []
+        for grade in range(len(self.data.grade_names)):
+            of_grade = self.data.grades == grade
+            among = of_grade & is_among
+            centres.append(medians(self.readings(self.some(among if among.any() else of_grade))))
+        return np.array(centres)
+
+    def centred(self, rows: Indices, centres: Array) -> Array:
+        of_rows = centres[0 if len(centres) == 1 else self.data.grades[rows]]
+        return np.asarray(self.readings(rows) - of_rows)
+
+    def _changes(self, rows: Indices) -> Array:
+        return np.asarray(self.readings(rows) - self.data.cells(np.abs(rows - 1), self.features))
+
+    def _only(self, rows: Indices) -> Mask:
+        return np.bincount(rows, minlength=self.count) > 0
+
+
+class Core:
+    """A fit to some rows, by which all are measured."""
+
+    def __init__(self, history: History, is_member: Mask) -> None:
+        self._history, self._is_member = history, is_member
+        self._centres, rows = history.centres(is_member), history.some(is_member)
+        centred = history.centred(rows, self._centres)
+        self._sizes = root_mean_square(centred)
+        # A tag that mostly has one value is a state, whose other values are not gross.
+        self._scale = np.where((centred == 0).mean(axis=0) > 0.5, 0.0, ratio(1.0, self._sizes))
+        factors = factor_count(len(rows), int(np.count_nonzero(self._scale)))
+        scaled = without_gaps(self._scaled(rows), len(rows), factors)
+        if not factors:
+            scaled = np.vstack([scaled, _TIGHTEST * len(rows) ** 0.5 * np.eye(len(self._scale))])
+        self._covariance = estimate(scaled, len(rows), factors)
+        self._usual = float(np.median(row_squares(self._whitened(rows))))
+
+    @cached_property
+    def manner(self) -> Manner:
+        return self._history.manner(self._is_member)
+
+    def positions(self, rows: Indices) -> Array:
+        """Rows x tags, such that half of the core lies within 1 of the origin."""
+        return np.asarray(self._whitened(rows) * ratio(1.0, self._usual**0.5))
+
+    def distances(self) -> Array:
+        """Of every row from that origin, squared."""
+        chunks = self._history.data.chunks(np.arange(self._history.count))
+        squares = np.concatenate([row_squares(self._whitened(rows)) for rows in chunks])
+        return ratio(squares, self._usual)
+
+    def deviations(self, rows: Indices) -> Array:
+        """How far each tag typically lies from its level in those rows, in its own spreads."""
+        sizes = medians(np.abs(self._history.centred(rows, self._centres)))
+        return zero_filled(ratio(sizes, self._sizes))
+
+    def _scaled(self, rows: Indices) -> Array:
+        scaled = self._history.centred(rows, self._centres)
+        scaled *= self._scale
+        scaled[:, self._scale == 0] = 0.0
+        return np.asarray(np.clip(scaled, -_FARTHEST, _FARTHEST, out=scaled))
+
+    def _whitened(self, rows: Indices) -> Array:
+        return self._covariance.whiten(self._covariance.complete(self._scaled(rows)))

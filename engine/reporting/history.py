@@ -1,0 +1,128 @@
+"""What a version says of its history: what was set aside, and how keen a monitor the rest gave."""
+
+from collections import Counter
+from collections.abc import Iterator
+from datetime import UTC, datetime
+
+import numpy as np
+
+from engine.data.screening import Aside
+from engine.data.table import Table, as_array, as_times, kind_of
+from engine.data.training_set import TrainingSet
+from engine.errors import DataError
+from engine.fitted.stage import Stage
+from engine.numerics.arrays import Array, Indices, column_squares, evenly, ratio, zero_filled
+from engine.numerics.robust import robust_spread
+from engine.reporting.schemas import Notice, Sensitivity, SetAsidePeriod
+from engine.spec.names import Names, label, listing
+from engine.spec.schema import Spec
+from engine.training.sensitivity import smallest_shifts
+
+_NEARLY_BLIND = 10  # standard deviations
+_PARTS = 10
+_DRIFTING = 1 / 3  # of a tag's variance, which lies between the parts: 30 independent rows' worth
+_FEWEST_ROWS = 100
+_GLIMPSE = 2000
+_GLIMPSED_CELLS = 500_000
+
+
+def set_aside_periods(
+    table: Table, spec: Spec, asides: list[Aside], id_column: str | None
+) -> list[SetAsidePeriod]:
+    given = {str(name): name for name in table}
+    if id_column and id_column not in given:
+        raise DataError(f"The table has no column {id_column!r}.{Names(given).hint(id_column)}")
+    if not asides:
+        return []
+    named = spec.series and spec.series.time_column and Names(given).find(spec.series.time_column)
+    columns = (as_times(as_array(table[given[name]])) for name in ([named] if named else given))
+    times = next((column for column in columns if kind_of(column) == "time"), None)
+    ids = as_array(table[given[id_column]]) if id_column else None
+    return [_period(aside, times, ids) for aside in asides]
+
+
+def _period(aside: Aside, times: Array | None, ids: Array | None) -> SetAsidePeriod:
+    rows = aside.row_numbers - 1
+    start, end = (None, None) if times is None else _span(times[rows])
+    first_id, last_id = (None, None) if ids is None else map(label, ids[rows[[0, -1]]].tolist())
+    return SetAsidePeriod(
+        cause=aside.cause,
+        first_row=rows[0] + 1,
+        last_row=rows[-1] + 1,
+        rows=len(rows),
+        start=start,
+        end=end,
+        first_id=first_id,
+        last_id=last_id,
+        columns=aside.columns,
+        keeps_other_columns=aside.keeps_rows,
+    )
+
+
+def _span(times: Array) -> tuple[datetime | None, datetime | None]:
+    known = times[~np.isnat(times)].astype("datetime64[us]")
+    ends = (known.min().item(), known.max().item()) if len(known) else (None, None)
+    start, end = (t.replace(tzinfo=UTC) if isinstance(t, datetime) else None for t in ends)
+    return start, end
+
+
+def sensitivities(data: TrainingSet, stage: Stage) -> dict[str, Sensitivity]:
+    """Of the sensors that vary. A filtered block has no single reading to shift."""
+    layout, shifts = data.layout, smallest_shifts(data, stage)
+    filtered = {segment.block.name for segment in layout.segments if segment.filters}
+    # The plain deviation would grow with the very rows that blind a monitor.
+    typical = robust_spread(_glimpse(data, stage)) * stage.scale.spread[layout.sensors]
+    typical = np.where(typical > 0, typical, stage.scale.spread[layout.sensors])
+    return {
+        layout.features[index].column: Sensitivity(shift=shift, deviations=shift / spread)
+        for index, shift, spread in zip(
+            layout.sensors, shifts[layout.sensors], typical, strict=True
+        )
+        if layout.features[index].block not in filtered and np.isfinite(shift)
+    }
+
+
+def history_notices(
+    data: TrainingSet, stage: Stage, periods: list[SetAsidePeriod], found: dict[str, Sensitivity]
+) -> Iterator[Notice]:
+    if periods:
+        counts = Counter(period.cause.replace("_", " ") for period in periods)
+        kinds = ", ".join(f"{count:,} of {cause}" for cause, count in counts.items())
+        rows = sum(period.rows for period in periods if not period.keeps_other_columns)
+        yield Notice(
+            code="periods_set_aside",
+            message=f"Periods were set aside ({kinds}), with {rows:,} whole rows. `set_aside` "
+            'lists them. If they were normal operation, train with "set_aside": false.',
+            columns=list(dict.fromkeys(name for period in periods for name in period.columns[:1])),
+        )
+    if blind := [name for name, each in found.items() if each.deviations > _NEARLY_BLIND]:
+        yield Notice(
+            code="nearly_blind",
+            message=f"The flag would miss a shift of {_NEARLY_BLIND} standard deviations in "
+            f"{listing(blind)}. Upsets in the history widen the limits: leave them out.",
+            columns=blind,
+        )
+    if drifting := data.layout.sources(_drifting(data, stage)):
+        yield Notice(
+            code="short_history",
+            message=f"The history is short beside the drift of {listing(drifting)}, and shows only "
+            "a few of their levels. Expect more faults than `confidence` says, or train on more.",
+            columns=drifting,
+        )
+
+
+def _drifting(data: TrainingSet, stage: Stage) -> Indices:
+    if len(data.grades) < _FEWEST_ROWS:
+        return np.arange(0)
+    rows = zero_filled(_glimpse(data, stage))
+    between = np.var([part.mean(axis=0) for part in np.array_split(rows, _PARTS)], axis=0)
+    by_chance = _PARTS / len(rows)
+    share = ratio(between * len(rows), column_squares(rows))
+    return np.asarray(data.layout.sensors[share > _DRIFTING + by_chance])
+
+
+def _glimpse(data: TrainingSet, stage: Stage) -> Array:
+    """Some rows of the sensors, standardised."""
+    sensors = data.layout.sensors
+    rows = evenly(len(data.grades), max(min(_GLIMPSE, _GLIMPSED_CELLS // len(sensors)), 200))
+    return stage.scale.of(sensors).standardise(data.cells(rows, sensors), data.grades[rows])

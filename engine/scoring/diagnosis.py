@@ -1,0 +1,82 @@
+"""Which columns are behind a fault: of one sample, or of many taken together."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.data.layout import Feature
+from engine.numerics.arrays import Array, Indices, ratio
+from engine.scoring.results import Contributor, Diagnosis, Mover
+
+TOP = 5
+
+
+def contributors(
+    names: Sequence[Feature], ranked: Indices, values: Array, falls: Array, offsets: Array
+) -> list[Contributor]:
+    """`falls` and `offsets` are as `View.reconstruct` gives them."""
+    total = float(falls.sum()) or 1.0
+    found = (a.tolist() for a in (ranked, falls[ranked], values[ranked], offsets[ranked]))
+    return [
+        {
+            "column": names[index].column,
+            "block": names[index].block,
+            "lag": names[index].lag,
+            "share": fall / total,
+            "value": value,
+            "expected": value - offset,
+        }
+        for index, fall, value, offset in zip(*found, strict=True)
+    ]
+
+
+def movers(
+    names: Sequence[Feature], among: Indices, values: Array, normal: Array, deviations: Array
+) -> list[Mover]:
+    ranked = among[(-np.abs(deviations[among])).argsort(kind="stable")[:TOP]]
+    found = (a.tolist() for a in (ranked, values[ranked], normal[ranked], deviations[ranked]))
+    return [
+        {
+            "column": names[index].column,
+            "block": names[index].block,
+            "value": value,
+            "normal": level,
+            "deviations": deviation,
+        }
+        for index, value, level, deviation in zip(*found, strict=True)
+    ]
+
+
+class Evidence(NamedTuple):
+    """What some samples say of each feature, summed."""
+
+    samples: int
+    # In rows: how many had it judged, and their values, normal levels, deviations, falls, offsets.
+    sums: Array
+
+    @classmethod
+    def none(cls, width: int) -> "Evidence":
+        return cls(0, np.zeros((6, width)))
+
+    def plus(self, other: "Evidence") -> "Evidence":
+        return Evidence(self.samples + other.samples, self.sums + other.sums)
+
+    def leaders(self) -> Indices:
+        """The first contributor, and those of the next few that come near it."""
+        falls = self.sums[4]
+        ranked = (-falls).argsort(kind="stable")[:TOP]
+        return np.asarray(ranked[falls[ranked] > falls[ranked[0]] / 3])
+
+    def diagnosis(self, names: Sequence[Feature]) -> Diagnosis:
+        values, normal, deviations, _, offsets = ratio(self.sums[1:], self.sums[0])
+        judged, falls = np.flatnonzero(self.sums[0]), self.sums[4]
+        ranked = judged[(-falls[judged]).argsort(kind="stable")[:TOP]]
+        current = judged[[not names[index].lag for index in judged.tolist()]]
+        first = contributors(names, ranked, values, falls, offsets)
+        return {
+            "samples": self.samples,
+            "block": first[0]["block"] if first else None,
+            "contributors": first,
+            "movers": movers(names, current, values, normal, deviations),
+        }

@@ -1,0 +1,1 @@
+"""Alarms of streams and of units: events that operators acknowledge, shelve and accept."""

@@ -1,0 +1,137 @@
+"""From the engine's spells to stored alarms. The caller holds the lock on their stream or unit."""
+
+import secrets
+from collections.abc import Sequence
+from datetime import datetime
+from typing import Any, NamedTuple
+
+import sqlalchemy as sa
+
+from engine.hosting import FEED, Lookout, Spell, StandingAlarm, Topic, to_time
+from service.alarms.schemas import AlarmState, WithAlarms
+from service.alarms.tables import alarms
+from service.runtime.database import Row, now
+
+_RECENT = 20  # of the ended alarms, among which a returning one is looked for
+
+
+class Source(NamedTuple):
+    model: str
+    version: int
+    of_stream: int | None = None
+    stream: str | None = None
+    of_unit: int | None = None
+    unit_id: str | None = None
+
+
+class Book:
+    def __init__(self, connection: sa.Connection, source: Source) -> None:
+        self._connection, self._source = connection, source
+        owner = {"of_stream": source.of_stream} if source.stream else {"of_unit": source.of_unit}
+        self._theirs = sa.select(alarms).filter_by(**owner)
+        rows = connection.execute(self._theirs.where(alarms.c.ended_at.is_(None)))
+        self._open: dict[Topic, Row] = {(row.kind, row.subject): row for row in rows}
+        self._latest: dict[Topic, Spell] = {}
+
+    def follow(
+        self, lookout: Lookout, spells: Sequence[Spell], time: int, unjudged: Sequence[Topic] = ()
+    ) -> WithAlarms:
+        """These stand at that time, and no others. Those that are `unjudged` stay as they are."""
+        if not (spells or self._open):
+            return {"alarm": None, "alarms": []}
+        for topic in self._open.keys() - {spell.topic for spell in spells} - set(unjudged):
+            self._end(lookout, topic, to_time(time))
+        states = []
+        for spell in (spell for spell in spells if spell.topic not in unjudged):
+            shown, self._latest[spell.topic] = lookout.shown(spell), spell
+            if spell.topic not in self._open:
+                self._raise(spell.topic, shown)
+            states.append(_state(self._open[spell.topic], shown))
+        return {"alarm": states[0] if states else None, "alarms": states}
+
+    def store(self, lookout: Lookout) -> None:
+        """Brings those that still stand up to date."""
+        for topic in self._latest:
+            self._open[topic] = self._change(self._open[topic], self._progress(lookout, topic))
+
+    def standing(self) -> WithAlarms:
+        """As they were last stored."""
+        rows = sorted(self._open.values(), key=lambda row: row.kind != "process")
+        states = [_state(row, _as_shown(row)) for row in rows]
+        return {"alarm": states[0] if states else None, "alarms": states}
+
+    def raise_silence(self, since: datetime) -> None:
+        if FEED not in self._open:
+            self._raise(FEED, {"kind": FEED[0], "since": since, "block": None, "columns": []})
+
+    def end_silence(self, lookout: Lookout) -> None:
+        if FEED in self._open:
+            self._end(lookout, FEED, now())
+
+    def _raise(self, topic: Topic, shown: StandingAlarm) -> None:
+        spell = self._source._asdict() | {"since": shown["since"], "raised_at": now()}
+        if earlier := self._returning(topic, shown):
+            again = spell | {"ended_at": None, "spells": earlier.spells + 1}
+            self._open[topic] = self._change(earlier, again)
+            return
+        first = {"started_at": shown["since"], "peak_at": shown["since"], "spells": 1}
+        first |= {"peak": float(topic == FEED), "id": secrets.token_hex(8), "subject": topic[1]}
+        insert = alarms.insert().values({**shown, **spell, **first})
+        self._open[topic] = self._connection.execute(insert.returning(alarms)).one()
+
+    def _returning(self, topic: Topic, shown: StandingAlarm) -> Row | None:
+        """An ended alarm of the same cause that nobody has dealt with, or that is on the shelf."""
+        is_unsettled = alarms.c.acknowledged_at.is_(None) | (alarms.c.shelved_until > now())
+        query = self._theirs.filter_by(kind=topic[0], subject=topic[1], accepted_at=None)
+        query = query.where(is_unsettled).order_by(alarms.c.ended_at.desc()).limit(_RECENT)
+        for row in self._connection.execute(query.with_for_update()).all():
+            # The shelf must not silence another fault that happens to lie in the same block.
+            is_alike = row.block == shown["block"] and not _is_shelved(row)
+            if is_alike or topic == FEED or not set(row.columns).isdisjoint(shown["columns"]):
+                return row
+        return None
+
+    def _end(self, lookout: Lookout, topic: Topic, time: datetime) -> None:
+        row = self._open[topic]
+        self._change(row, self._progress(lookout, topic) | {"ended_at": max(time, row.since)})
+        del self._open[topic]
+        self._latest.pop(topic, None)
+
+    def _progress(self, lookout: Lookout, topic: Topic) -> dict[str, Any]:
+        row, spell = self._open[topic], self._latest.get(topic)
+        changes: dict[str, Any] = {"model": self._source.model, "version": self._source.version}
+        if spell is None:
+            return changes
+        if spell.peak > row.peak:
+            peak_at = max(to_time(spell.peak_time), row.started_at)
+            changes |= {"peak": spell.peak, "peak_at": peak_at}
+        diagnosis, shown = lookout.diagnosis(spell), lookout.shown(spell)
+        if not (diagnosis and row.diagnosis) or diagnosis["samples"] >= row.diagnosis["samples"]:
+            changes |= {
+                "diagnosis": diagnosis,
+                "block": shown["block"],
+                "columns": shown["columns"],
+            }
+        return changes
+
+    def _change(self, row: Row, values: dict[str, Any]) -> Row:
+        change = alarms.update().filter_by(id=row.id).values(values)
+        return self._connection.execute(change.returning(alarms)).one()
+
+
+def _as_shown(row: Row) -> StandingAlarm:
+    return {"kind": row.kind, "since": row.since, "block": row.block, "columns": row.columns}
+
+
+def _state(row: Row, shown: StandingAlarm) -> AlarmState:
+    return {
+        "id": row.id,
+        **shown,
+        "since": row.since,
+        "is_acknowledged": row.acknowledged_at is not None,
+        "is_shelved": _is_shelved(row),
+    }
+
+
+def _is_shelved(row: Row) -> bool:
+    return row.shelved_until is not None and row.shelved_until > now()

@@ -1,0 +1,73 @@
+"""Reading alarms, and forgetting them."""
+
+from datetime import timedelta
+from typing import get_args
+
+import sqlalchemy as sa
+
+from engine.hosting import Kind
+from service.alarms.schemas import AlarmDetail, AlarmFilter, AlarmPage
+from service.alarms.tables import actions, alarms
+from service.runtime.database import Database, Query, Row, delete_gradually, now
+from service.runtime.errors import NotFoundError
+
+_IS_ACTIVE = alarms.c.ended_at.is_(None)
+
+
+def page(database: Database, wanted: AlarmFilter) -> AlarmPage:
+    equal = wanted.model_dump(include={"stream", "model", "unit_id", "kind"}, exclude_none=True)
+    query = _with_states().where(*(alarms.c[name] == value for name, value in equal.items()))
+    for is_wanted, condition in (
+        (wanted.is_active, _IS_ACTIVE),
+        (wanted.is_acknowledged, alarms.c.acknowledged_at.is_not(None)),
+        (wanted.is_shelved, _is_shelved()),
+    ):
+        if is_wanted is not None:
+            query = query.where(condition if is_wanted else ~condition)
+    if wanted.since:
+        query = query.where(_IS_ACTIVE | (alarms.c.ended_at >= wanted.since))
+    if wanted.until:
+        query = query.where(alarms.c.started_at < wanted.until)
+    newest = alarms.c.raised_at.desc(), alarms.c.since.desc(), alarms.c.id
+    with database.reading() as connection:
+        return AlarmPage.of(connection, query.order_by(*newest), wanted)
+
+
+def find(connection: sa.Connection, alarm_id: str, lock: bool = False) -> Row:
+    query = _with_states().where(alarms.c.id == alarm_id)
+    row = connection.execute(query.with_for_update() if lock else query).first()
+    if row is None:
+        raise NotFoundError("alarm_not_found", f"There is no alarm {alarm_id!r}.")
+    return row
+
+
+def describe(connection: sa.Connection, alarm_id: str) -> AlarmDetail:
+    row = find(connection, alarm_id)
+    done = connection.execute(sa.select(actions).filter_by(alarm=alarm_id).order_by(actions.c.id))
+    return AlarmDetail.model_validate({**row._mapping, "actions": done.mappings().all()})
+
+
+def has_active(stream: sa.ColumnElement[int]) -> sa.ColumnElement[bool]:
+    return sa.exists().where(alarms.c.of_stream == stream, _IS_ACTIVE)
+
+
+def count_unanswered(database: Database) -> dict[str, int]:
+    """By kind: those that stand, and are neither acknowledged nor shelved."""
+    query = sa.select(alarms.c.kind, sa.func.count()).group_by(alarms.c.kind)
+    query = query.where(_IS_ACTIVE, alarms.c.acknowledged_at.is_(None), ~_is_shelved())
+    with database.reading() as connection:
+        return dict.fromkeys(get_args(Kind), 0) | dict(connection.execute(query).all())
+
+
+def forget_old(database: Database, days: float) -> None:
+    """An acceptance stays on record, since the stream may still be watching from it."""
+    is_old = alarms.c.raised_at < now() - timedelta(days=days)
+    delete_gradually(database, alarms.c.id, is_old & ~_IS_ACTIVE & alarms.c.accepted_at.is_(None))
+
+
+def _with_states() -> Query:
+    return sa.select(alarms, _IS_ACTIVE.label("is_active"), _is_shelved().label("is_shelved"))
+
+
+def _is_shelved() -> sa.ColumnElement[bool]:
+    return alarms.c.shelved_until.is_not(None) & (alarms.c.shelved_until > now())

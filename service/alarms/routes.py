@@ -1,0 +1,71 @@
+from typing import Annotated
+
+from fastapi import Query
+
+from service.alarms import actions, records
+from service.alarms.schemas import (
+    AcceptRequest,
+    ActionRequest,
+    AlarmDetail,
+    AlarmFilter,
+    AlarmPage,
+    ShelveRequest,
+)
+from service.web.context import Caller, Current
+from service.web.fields import Id
+from service.web.routing import router
+
+operating = router("alarms", "predict")
+engineering = router("alarms", "train")
+
+
+@operating.get("/v1/alarms")
+def list_alarms(wanted: Annotated[AlarmFilter, Query()], context: Current) -> AlarmPage:
+    """Over all streams and units, the last to be raised first."""
+    return records.page(context.database, wanted)
+
+
+@operating.get("/v1/alarms/{alarm_id}")
+def get_alarm(alarm_id: Id, context: Current) -> AlarmDetail:
+    """With its diagnosis, and who did what."""
+    with context.database.reading() as connection:
+        return records.describe(connection, alarm_id)
+
+
+@operating.post("/v1/alarms/{alarm_id}/acknowledge")
+def acknowledge_alarm(
+    alarm_id: Id, context: Current, caller: Caller, body: ActionRequest | None = None
+) -> AlarmDetail:
+    """Records who has seen it. Once it has ended, its return is then a new alarm."""
+    return actions.acknowledge(context.database, alarm_id, body.reason if body else None, caller)
+
+
+@operating.post("/v1/alarms/{alarm_id}/shelve")
+def shelve_alarm(
+    alarm_id: Id, body: ShelveRequest, context: Current, caller: Caller
+) -> AlarmDetail:
+    """Keeps it quiet for a time, through its returns too."""
+    return actions.shelve(context.database, alarm_id, body.seconds, body.reason, caller)
+
+
+@operating.post("/v1/alarms/{alarm_id}/unshelve")
+def unshelve_alarm(
+    alarm_id: Id, context: Current, caller: Caller, body: ActionRequest | None = None
+) -> AlarmDetail:
+    return actions.shelve(context.database, alarm_id, None, body.reason if body else None, caller)
+
+
+@engineering.post("/v1/alarms/{alarm_id}/accept")
+def accept_alarm(
+    alarm_id: Id, body: AcceptRequest, context: Current, caller: Caller
+) -> AlarmDetail:
+    """The shift is the new normal: the alarm ends, and its stream or version watches from there."""
+    return actions.accept(context, alarm_id, body.reason, caller)
+
+
+@engineering.post("/v1/alarms/{alarm_id}/undo-acceptance")
+def undo_alarm_acceptance(
+    alarm_id: Id, context: Current, caller: Caller, body: ActionRequest | None = None
+) -> AlarmDetail:
+    """Goes back to the normal from before. If the shift is still there, it alarms anew."""
+    return actions.undo_acceptance(context, alarm_id, body.reason if body else None, caller)

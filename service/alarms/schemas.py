@@ -1,0 +1,95 @@
+from datetime import datetime
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, Field, StringConstraints
+from typing_extensions import TypedDict
+
+from engine import Diagnosis
+from engine.hosting import Kind, Number, StandingAlarm
+from service.web.fields import Body, Moment, Page, Paging, Remark, Slug
+
+Action = Literal["acknowledge", "shelve", "unshelve", "accept", "undo_acceptance"]
+
+_LONGEST_SHELF = 90 * 86_400
+
+
+class AlarmState(StandingAlarm):
+    """As it stood when the answer was given."""
+
+    id: str
+    is_acknowledged: bool
+    is_shelved: bool
+
+
+class WithAlarms(TypedDict):
+    alarm: Annotated[AlarmState | None, Field(description="The first of `alarms`.")]
+    alarms: Annotated[list[AlarmState], Field(description="Those that stand, worst kind first.")]
+
+
+class Alarm(BaseModel):
+    """A stream's times are its readings' own; those of silence and of units are the server's."""
+
+    id: str
+    kind: Kind
+    stream: str | None
+    unit_id: str | None
+    model: str
+    version: int
+    block: str | None
+    columns: list[str] = Field(description="Those to look at, the most telling first.")
+    is_active: bool = Field(description="Whether its condition stands.")
+    started_at: datetime
+    since: datetime = Field(description="When its last spell began.")
+    ended_at: datetime | None
+    spells: int = Field(description="1, and 1 more for each return before it was acknowledged.")
+    peak: float = Field(description="A multiple of its limit; for `off_spec`, a probability.")
+    peak_at: datetime
+    acknowledged_at: datetime | None
+    acknowledged_by: str | None
+    is_shelved: bool
+    shelved_until: datetime | None
+    accepted_at: datetime | None
+
+
+class AlarmAction(BaseModel):
+    action: Action
+    done_at: datetime
+    done_by: str
+    reason: str | None
+    shelved_until: datetime | None
+
+
+class AlarmDetail(Alarm):
+    diagnosis: Diagnosis | None = Field(description="For `process`: over its longest spell.")
+    accepted_shift: dict[str, float] | None = Field(
+        description="How far its acceptance moved each column's normal level."
+    )
+    actions: list[AlarmAction] = Field(description="The oldest first.")
+
+
+class AlarmPage(Page[Alarm]):
+    pass
+
+
+class AlarmFilter(Paging):
+    stream: Slug | None = None
+    model: Slug | None = None
+    unit_id: str | None = Field(None, max_length=200)
+    kind: Kind | None = None
+    is_active: bool | None = None
+    is_acknowledged: bool | None = None
+    is_shelved: bool | None = None
+    since: Moment | None = Field(None, description="Not ended before this time.")
+    until: Moment | None = Field(None, description="Started before this time.")
+
+
+class ActionRequest(Body):
+    reason: Remark | None = None
+
+
+class ShelveRequest(ActionRequest):
+    seconds: Annotated[Number, Field(gt=0, le=_LONGEST_SHELF, description="90 days at most.")]
+
+
+class AcceptRequest(Body):
+    reason: Annotated[Remark, StringConstraints(strip_whitespace=True, min_length=1)]

@@ -1,0 +1,50 @@
+import sqlalchemy as sa
+
+from service.runtime.database import Instant, Serial, metadata
+
+alarms = sa.Table(
+    "alarms",
+    metadata,
+    sa.Column("id", sa.Text, primary_key=True),
+    # It belongs to a stream or to a unit. Their names are kept too, since they never change.
+    sa.Column("of_stream", sa.BigInteger, sa.ForeignKey("streams.id", ondelete="CASCADE")),
+    sa.Column("of_unit", sa.BigInteger, sa.ForeignKey("units.id", ondelete="CASCADE")),
+    sa.Column("stream", sa.Text),
+    sa.Column("unit_id", sa.Text),
+    sa.Column("model", sa.Text, nullable=False),
+    sa.Column("version", sa.Integer, nullable=False),
+    sa.Column("kind", sa.Text, nullable=False),
+    sa.Column("subject", sa.Text, nullable=False),  # tells apart those of one kind
+    sa.Column("block", sa.Text),
+    sa.Column("columns", sa.JSON, nullable=False),
+    sa.Column("started_at", Instant, nullable=False),
+    sa.Column("since", Instant, nullable=False),
+    sa.Column("ended_at", Instant),
+    sa.Column("spells", sa.Integer, nullable=False),
+    sa.Column("peak", sa.Double, nullable=False),
+    sa.Column("peak_at", Instant, nullable=False),
+    sa.Column("diagnosis", sa.JSON),
+    sa.Column("raised_at", Instant, nullable=False),  # its last spell, by the server's clock
+    sa.Column("acknowledged_at", Instant),
+    sa.Column("acknowledged_by", sa.Text),
+    sa.Column("shelved_until", Instant),
+    sa.Column("accepted_at", Instant),
+    sa.Column("accepted_shift", sa.JSON),
+    sa.Index("alarms_of_stream", "of_stream", "ended_at"),
+    sa.Index("alarms_of_unit", "of_unit"),
+    sa.Index("alarms_by_age", "raised_at"),
+)
+
+# Rows are only ever added.
+actions = sa.Table(
+    "alarm_actions",
+    metadata,
+    sa.Column("id", Serial, primary_key=True),
+    sa.Column("alarm", sa.Text, sa.ForeignKey("alarms.id", ondelete="CASCADE"), nullable=False),
+    sa.Column("action", sa.Text, nullable=False),
+    sa.Column("done_at", Instant, nullable=False),
+    sa.Column("done_by", sa.Text, nullable=False),
+    sa.Column("reason", sa.Text),
+    sa.Column("shelved_until", Instant),
+    sa.Index("alarm_actions_by_alarm", "alarm"),
+)

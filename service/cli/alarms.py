@@ -1,0 +1,75 @@
+"""Commands for alarms."""
+
+from argparse import Namespace
+from typing import Any
+
+from service.cli.calling import Commands, add_command, given
+from service.client.calls import Client
+from service.client.output import print_table
+
+_MOST_SHOWN = 100
+
+
+def add_commands(commands: Commands) -> None:
+    listing = add_command(commands, _alarms)
+    listing.add_argument("--all", action="store_true", help="with those that have ended")
+    listing.add_argument("--stream")
+    listing.add_argument("--model")
+    add_command(commands, _acknowledge, "alarm").add_argument("--reason")
+    shelve = add_command(commands, _shelve, "alarm")
+    shelve.add_argument("--hours", type=float, required=True, help="0 takes it off the shelf")
+    shelve.add_argument("--reason")
+    accept = add_command(commands, _accept, "alarm")
+    accept.add_argument("--reason", required=True)
+    accept.add_argument("--undo", action="store_true", help="go back to the normal from before")
+
+
+def _alarms(client: Client, arguments: Namespace) -> None:
+    """list the latest alarms that stand"""
+    wanted = given(arguments, "stream", "model") | ({} if arguments.all else {"is_active": True})
+    found = client.call("GET", "alarms", params=wanted | {"limit": _MOST_SHOWN})
+    print_table([_row(alarm) for alarm in found["items"]])
+
+
+def _acknowledge(client: Client, arguments: Namespace) -> None:
+    """record that an alarm has been seen"""
+    _act(client, arguments, "acknowledge")
+
+
+def _shelve(client: Client, arguments: Namespace) -> None:
+    """keep an alarm quiet for a time"""
+    if arguments.hours:
+        return _act(client, arguments, "shelve", seconds=3600 * arguments.hours)
+    return _act(client, arguments, "unshelve")
+
+
+def _accept(client: Client, arguments: Namespace) -> None:
+    """take the shift behind an alarm as the new normal"""
+    _act(client, arguments, "undo-acceptance" if arguments.undo else "accept")
+
+
+def _act(client: Client, arguments: Namespace, action: str, **fields: float) -> None:
+    request = given(arguments, "reason") | fields
+    alarm = client.call("POST", "alarms", arguments.alarm, action, json=request)
+    print_table([_row(alarm)])
+    if shift := alarm["accepted_shift"]:
+        print()
+        print_table([{"column": name, "normal_moved_by": by} for name, by in shift.items()])
+
+
+def _row(alarm: dict[str, Any]) -> dict[str, Any]:
+    states = {
+        "accepted": alarm["accepted_at"],
+        "shelved": alarm["is_shelved"],
+        "acknowledged": alarm["acknowledged_at"],
+    }
+    return {
+        "id": alarm["id"],
+        "kind": alarm["kind"],
+        "of": alarm["stream"] or f"{alarm['model']} unit {alarm['unit_id']}",
+        "since": alarm["since"][:19],
+        "ended": alarm["ended_at"] and alarm["ended_at"][:19],
+        "state": next((state for state, holds in states.items() if holds), "new"),
+        "peak": alarm["peak"],
+        "columns": " ".join(alarm["columns"][:3]),
+    }

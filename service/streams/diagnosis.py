@@ -1,0 +1,47 @@
+"""The columns behind a period of a stream."""
+
+from typing import Any
+
+import orjson
+import sqlalchemy as sa
+
+from engine import Diagnosis
+from engine.hosting import Names
+from service.registry.catalog import Catalog
+from service.runtime.errors import InvalidError
+from service.streams.definitions import find, version_in_force
+from service.streams.laboratory import during
+from service.streams.schemas import Period
+from service.streams.tables import steps
+from service.web.context import Context
+
+_MOST_STEPS, _MOST_CELLS = 5000, 1_000_000
+_STRETCHES = 20  # in which a longer period is read, since a model's lags need steps in a row
+
+
+def diagnose(context: Context, name: str, period: Period) -> Diagnosis:
+    with context.database.reading() as connection:
+        stream = find(connection, name)
+        version = version_in_force(connection, stream)
+    model = context[Catalog].load(stream.model, version).model
+    spec, ordinal = model.spec, steps.c.ordinal
+    most = max(min(_MOST_STEPS, _MOST_CELLS // len(spec.measurements)), _STRETCHES)
+    among = steps.c.stream == stream.id, *during(period, steps.c.time)
+    with context.database.reading() as connection:
+        ends = sa.select(sa.func.min(ordinal), sa.func.max(ordinal)).where(*among)
+        first, last = connection.execute(ends).one()
+        if first is None:
+            raise InvalidError("empty_period", f"Stream {name!r} has no step in that period.")
+        apart = (last - first) // _STRETCHES + 1
+        query = sa.select(steps.c.readings).where(*among).order_by(steps.c.time)
+        stored = connection.scalars(query.where((ordinal - first) % apart < most // _STRETCHES))
+        rows, grades = zip(*map(orjson.loads, stored), strict=True)
+    known = Names(spec.sample_columns)
+    given = dict.fromkeys(column for row in rows for column in row)
+    columns = {known.find(column): column for column in given}
+    table: dict[str, Any] = {
+        c: [row.get(as_sent) for row in rows] for c, as_sent in columns.items() if c
+    }
+    if spec.grade_column:
+        table[spec.grade_column] = list(grades)
+    return model.diagnose(table)

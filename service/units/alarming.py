@@ -1,0 +1,121 @@
+"""A unit's alarms. What is normal belongs to its version, and so to all that version's units."""
+
+from collections.abc import Sequence
+from datetime import datetime
+
+import sqlalchemy as sa
+
+from engine import Result
+from engine.hosting import (
+    JUDGED,
+    PROCESS,
+    JudgedUnit,
+    Vigil,
+    follower_of,
+    read_vigil,
+    to_instant,
+    write_vigil,
+)
+from service.alarms.book import Book, Source
+from service.alarms.schemas import WithAlarms
+from service.registry.catalog import Loaded
+from service.runtime.database import Row, insert_if_absent, now
+from service.runtime.errors import NotFoundError
+from service.units.reports import Known, known_from, reports_of
+from service.units.tables import feedback, units
+
+
+def judge(
+    connection: sa.Connection, loaded: Loaded, unit: Row, known: Known, stages: Sequence[Result]
+) -> WithAlarms:
+    """`unit` is its row from before the report. It counts as a step when it is first complete."""
+    follower, last = follower_of(loaded.model), loaded.model.stages[-1]
+    normal = _Normal(connection, unit, is_needed=follower.lookout.watchers[0].has_watch)
+    judged = normal.judge(loaded, known, stages)
+    if _is_complete(stages, last) and not _is_complete(unit.stages, last):
+        normal.store(judged.vigil)
+    # A laboratory result does not have the process judged again, by what is normal by now.
+    columns = [
+        *(r.column for r in follower.scorer.layout.readings),
+        *loaded.model.spec.state_columns,
+    ]
+    values = known.values
+    is_same = unit.grade == known.grade and all(
+        values.get(c) == unit.readings.get(c) for c in columns
+    )
+    return _follow(connection, loaded, unit, judged, known, keeps_process=is_same)
+
+
+def standing_alarms(connection: sa.Connection, unit: Row) -> WithAlarms:
+    return _book(connection, unit).standing()
+
+
+class AlarmedUnit:
+    def __init__(self, connection: sa.Connection, alarm: Row) -> None:
+        locked = sa.select(units).filter_by(id=alarm.of_unit).with_for_update()
+        if (unit := connection.execute(locked).first()) is None:
+            raise NotFoundError("unit_not_found", f"Unit {alarm.unit_id!r} has been deleted.")
+        self._connection, self._unit = connection, unit
+        self._normal = _Normal(connection, unit, is_needed=True)
+        self._known = known_from(reports_of(connection, unit.id))
+
+    def accept(self, loaded: Loaded, key: str) -> tuple[dict[str, float], datetime]:
+        vigil, shift = self._normal.judge(loaded, self._known, self._unit.stages).accept(key)
+        if shift:
+            self._normal.store(vigil)
+        return shift, now()
+
+    def undo(self, loaded: Loaded, key: str) -> None:
+        if vigil := self._normal.vigil:
+            self._normal.store(vigil.without(key))
+        judged = self._normal.judge(loaded, self._known, self._unit.stages)
+        _follow(self._connection, loaded, self._unit, judged, self._known, keeps_process=False)
+
+
+class _Normal:
+    """A version's, locked. One without `series` has none to lock until a shift is accepted."""
+
+    def __init__(self, connection: sa.Connection, unit: Row, is_needed: bool) -> None:
+        self._connection, self._address = connection, {"model": unit.model, "version": unit.version}
+        if is_needed:
+            insert_if_absent(connection, feedback, units=0, **self._address)
+        query = sa.select(feedback.c.vigil).filter_by(**self._address).with_for_update()
+        row = connection.execute(query).first()
+        self._is_kept = row is not None
+        self.vigil = read_vigil(row.vigil) if row and row.vigil else None
+
+    def judge(self, loaded: Loaded, known: Known, stages: Sequence[Result]) -> JudgedUnit:
+        follower = follower_of(loaded.model)
+        readings = follower.scorer.reader.read(known.values, known.grade, known.history)
+        return JudgedUnit(
+            follower.lookout, self.vigil or follower.lookout.start(), readings, stages
+        )
+
+    def store(self, vigil: Vigil) -> None:
+        self.vigil = vigil
+        if self._is_kept:
+            change = feedback.update().filter_by(**self._address)
+            self._connection.execute(change.values(vigil=write_vigil(vigil)))
+
+
+def _follow(
+    connection: sa.Connection,
+    loaded: Loaded,
+    unit: Row,
+    judged: JudgedUnit,
+    known: Known,
+    keeps_process: bool,
+) -> WithAlarms:
+    book, lookout = _book(connection, unit), follower_of(loaded.model).lookout
+    time = to_instant(now())
+    book.follow(lookout, judged.spells(time, known.values), time, [PROCESS] * keeps_process)
+    book.store(lookout)
+    return book.standing()
+
+
+def _book(connection: sa.Connection, unit: Row) -> Book:
+    return Book(connection, Source(unit.model, unit.version, of_unit=unit.id, unit_id=unit.unit_id))
+
+
+def _is_complete(stages: Sequence[Result], last: int) -> bool:
+    return any(each["stage"] == last and each["status"] in JUDGED for each in stages)
