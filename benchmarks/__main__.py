@@ -16,6 +16,7 @@ NAMES = [
     "flags",
     "accuracy",
     "plants",
+    "alarms",
 ]
 
 

@@ -18,10 +18,11 @@ _RAISED, _APART, _GROSS = 4, 10, 100
 _COMMON, _NOTABLE = 0.09, 0.01
 _RETURNS = 3
 _FEWEST_ROWS = 5
-_FEWEST_FLAT = 30
+_LASTING = 30  # rows
 _MOST_REGIMES = 30
 _MOST_LEADERS = 1000
 _ROUNDS = 5
+_MARGIN = 3  # rows
 
 MARKED = 5  # a tag that lies so many of its spreads out marks a period
 
@@ -42,6 +43,7 @@ class _Regime(NamedTuple):
 def sort_rows(history: History) -> Sorted:
     core = Core(history, history.central_half(history.moving()))
     modes = np.zeros(history.count, dtype=np.int64)
+    is_aside = np.zeros(history.count, dtype=bool)
     for done in range(1, _ROUNDS + 1):
         distances = np.where(modes, 0.0, core.distances())
         regimes = _regimes(history, core, distances > _APART)
@@ -56,12 +58,13 @@ def sort_rows(history: History) -> Sorted:
         found = _modes(history, core, lively, is_stopped, is_gross)
         for is_member in found:
             modes[is_member] = modes.max() + 1
+        is_stopped &= modes == 0
         is_gross = _with_flanks(is_gross & (modes == 0), is_raised & (modes == 0)) & ~is_stopped
-        # What is apart from the first, narrow core must still be so from all the other rows.
-        is_unconfirmed = done == 1 and (is_stopped.any() or is_gross.any())
-        if done == _ROUNDS or not (found or is_unconfirmed):
+        # What is apart from one core must still be so from all the other rows.
+        was_aside, is_aside = is_aside, is_stopped | is_gross
+        if done == _ROUNDS or (not found and (is_aside == was_aside).all()):
             break
-        core = Core(history, ~(is_stopped | is_gross))
+        core = Core(history, _well_clear(is_aside))
     return Sorted(core, is_stopped, is_gross, modes)
 
 
@@ -97,7 +100,7 @@ def _is_near(rows: Array, leaders: Array) -> Mask:
 
 
 def _stops_and_others(regimes: list[_Regime], usual: Manner) -> tuple[list[_Regime], list[_Regime]]:
-    is_flat = [r.is_member.sum() >= _FEWEST_FLAT and _is_flat(r.manner, usual) for r in regimes]
+    is_flat = [r.is_member.sum() >= _LASTING and _is_flat(r.manner, usual) for r in regimes]
     if sum(is_flat) > 2:  # they are products, each of them steady beside the range of all
         is_flat = [False] * len(regimes)
     stops: list[_Regime] = []
@@ -126,10 +129,10 @@ def _modes(
     """The common ones go first, since by them the others may turn out not to be apart."""
     if common := _common(lively):
         return [regime.is_member for regime in common]
-    working = (r.is_member & ~is_stopped for r in lively if not _is_dead_sensor(history, core, r))
-    gross = [is_member for is_member in working if is_gross[is_member].any()]
-    if sum(is_member.mean() for is_member in gross) >= _COMMON:
-        return gross  # a plant of many products
+    working = [r.is_member for r in lively if not _is_dead_sensor(history, core, r)]
+    gross = [is_member & ~is_stopped for is_member in working if is_gross[is_member].any()]
+    if sum(is_member.mean() for is_member in gross) >= _COMMON:  # a plant of many products
+        return gross + [each for each in working if each.sum() >= _LASTING * len(runs(each))]
     return [each for each in gross if each.mean() >= _NOTABLE and len(runs(each)) >= _RETURNS]
 
 
@@ -148,6 +151,12 @@ def _with_flanks(is_seed: Mask, is_raised: Mask) -> Mask:
         after, reach = np.searchsorted(calm, run.start) + 1, 3 * (run.stop - run.start - 1)
         grown[max(ends[after - 1] + 1, run.start - reach) : min(ends[after], run.stop + reach)] = 1
     return grown
+
+
+def _well_clear(is_aside: Mask) -> Mask:
+    """The last rows of a ramp would vouch for each other if they were in the core."""
+    is_clear = np.convolve(is_aside, np.ones(2 * _MARGIN + 1), "same") == 0
+    return np.asarray(is_clear if 2 * is_clear.sum() >= (~is_aside).sum() else ~is_aside)
 
 
 def _common(regimes: list[_Regime]) -> list[_Regime]:

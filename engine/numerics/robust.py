@@ -4,7 +4,8 @@ import numpy as np
 
 from engine.numerics.arrays import Array, ratio, zero_filled
 
-_ENOUGH_PAIRS = 300
+_MOST_SHIFTS = 10
+_ENOUGH_CELLS = 200_000
 
 
 def medians(rows: Array, share: float = 0.5) -> Array:
@@ -20,7 +21,7 @@ def root_mean_square(rows: Array) -> Array:
 def robust_spread(rows: Array) -> Array:
     """Rousseeuw and Croux's Qn, on some of the pairs. It also sees through two or three levels."""
     shuffled = rows[np.random.RandomState(0).permutation(len(rows))]
-    shifts = range(1, max(min(len(rows), 2 + _ENOUGH_PAIRS // len(rows)), 2))
+    shifts = range(1, 2 + min(_ENOUGH_CELLS // max(rows.size, 1), _MOST_SHIFTS, len(rows) // 2))
     return spread_of_pairs(np.vstack([shuffled - np.roll(shuffled, k, axis=0) for k in shifts]))
 
 

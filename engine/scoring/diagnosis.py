@@ -63,10 +63,13 @@ class Evidence(NamedTuple):
         return Evidence(self.samples + other.samples, self.sums + other.sums)
 
     def leaders(self) -> Indices:
-        """The first contributor, and those of the next few that come near it."""
-        falls = self.sums[4]
-        ranked = (-falls).argsort(kind="stable")[:TOP]
-        return np.asarray(ranked[falls[ranked] > falls[ranked[0]] / 3])
+        """The first contributor, and those of the next few that come near it and have moved too.
+
+        A column that is only related to a faulty one has a large fall, but stays where it was.
+        """
+        ranked = (-self.sums[4]).argsort(kind="stable")[:TOP]
+        moves, falls = np.abs(self.sums[3:5, ranked])
+        return np.asarray(ranked[(falls > falls[0] / 3) & (moves >= moves[0] / 2)])
 
     def diagnosis(self, names: Sequence[Feature]) -> Diagnosis:
         values, normal, deviations, _, offsets = ratio(self.sums[1:], self.sums[0])

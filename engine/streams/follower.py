@@ -35,7 +35,7 @@ _REASONS = {
     "in separate readings need `interval_seconds`.",
     "repeated_result": "The stream already has this result.",
     "no_such_result": "The stream has no result at exactly that time to withdraw.",
-    "no_step_for_result": "The stream has no step at that time, so nothing is learnt from it.",
+    "no_step_for_result": "The stream has no running step at that time, so nothing is learnt.",
     "result_too_old": "Too many later results have been learnt for this one to change anything.",
     "too_many_waiting": f"{_MOST_WAITING:,} results are already waiting for their steps.",
 }
@@ -48,7 +48,7 @@ def skipped(code: str, columns: Iterable[str] = ()) -> Caution:
 class Made(NamedTuple):
     step: Step
     result: StepResult
-    mark: Mark | None  # None without `series`, and while the plant is idle
+    mark: Mark | None  # None without `series`
     spells: list[Spell]  # of the result's `alarms`
 
 
@@ -140,7 +140,7 @@ class Follower:
             memory = memory._replace(history=self._remembered(history, values))
             readings = self.scorer.reader.read(values, step.grade, ())
             if readings.is_idle:
-                memory, mark = memory._replace(history=()), None
+                memory, mark = memory._replace(history=()), Mark.idle(step.time)
             elif self.tracks:
                 which, grade = readings.grade.is_pooled, readings.grade.index
                 track, position = self.tracks[which], self._position(step)
@@ -176,6 +176,9 @@ class Follower:
         else:
             result, mark = cast(StepResult, self.scorer.score(readings, None, ())), None
             result["time"], result["heading"] = to_time(step.time), []
+            if self.tracks:
+                mark = Mark.idle(step.time)
+                memory = memory._replace(past=memory.past.add(mark))
         ahead = ((each["column"], each) for each in result["heading"])
         vigil = memory.vigil or self.lookout.start()
         vigil = self.lookout.step(vigil, readings, result, ahead, step.time, delays, stride)
@@ -252,7 +255,7 @@ class Follower:
         self, memory: Memory, pacing: Pacing, time: int, results: Numbers
     ) -> tuple[Memory, dict[str, str]]:
         mark = memory.past.at(time)
-        if mark is None or not pacing.reaches(mark.time, time):
+        if mark is None or mark.is_idle or not pacing.reaches(mark.time, time):
             return memory, dict.fromkeys(results, "no_step_for_result")
         before, codes = memory.feedbacks[mark.is_pooled], {}
         after = self.tracks[mark.is_pooled].revised(before, time, mark, results)

@@ -4,6 +4,8 @@ from bisect import bisect_right
 from collections.abc import Iterable
 from typing import NamedTuple
 
+import numpy as np
+
 from engine.numerics.arrays import Array
 
 REMEMBERED_STEPS = 50_000
@@ -16,6 +18,14 @@ class Mark(NamedTuple):
     is_pooled: bool
     grade: int
     numbers: Array  # as its track lays them out
+
+    @classmethod
+    def idle(cls, time: int) -> "Mark":
+        return cls(time, 0.0, False, 0, np.zeros(0))
+
+    @property
+    def is_idle(self) -> bool:
+        return not len(self.numbers)
 
 
 class Past(NamedTuple):

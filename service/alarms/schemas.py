@@ -88,7 +88,7 @@ class ActionRequest(Body):
 
 
 class ShelveRequest(ActionRequest):
-    seconds: Annotated[Number, Field(gt=0, le=_LONGEST_SHELF, description="90 days at most.")]
+    seconds: Annotated[Number, Field(ge=1, le=_LONGEST_SHELF, description="90 days at most.")]
 
 
 class AcceptRequest(Body):

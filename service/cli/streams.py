@@ -40,7 +40,7 @@ def add_commands(commands: Commands) -> None:
 
 def _streams(client: Client, _: Namespace) -> None:
     """list the streams"""
-    shown = ("name", "status", "model", "alias", "last_version", "steps", "last_step_at")
+    shown = ("name", "model", "alias", "last_version", "steps", "last_step_at", "status")
     print_table([{name: stream[name] for name in shown} for stream in client.every("streams")])
 
 

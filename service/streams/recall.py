@@ -61,7 +61,7 @@ class Recall:
             _UNTIL, {"stream": self._stream, "until": time, "count": 1}
         ).first()
         if row and row.fingerprint == self._follower.fingerprint:
-            return read_mark(row.mark) if row.mark else None  # an idle step has none
+            return read_mark(row.mark)
         return (
             self._follower.rehearse(self._steps_until(time))[1] if row and self._left > 0 else None
         )

@@ -16,6 +16,8 @@ from tests.lines import START, covered, estimates, line, r2, readings_of, rmse
 
 MINUTE = timedelta(minutes=1)
 
+CALM = {"heading": [], "alarm": None, "alarms": []}
+
 
 def at(minutes):
     return START.to_pydatetime().replace(tzinfo=UTC) + minutes * MINUTE
@@ -340,7 +342,7 @@ def test_on_a_grid_each_tag_keeps_its_newest_value_and_a_long_silence_is_not_fil
     _, found, _ = follow(model, readings, StreamState(interval_seconds=60, max_gap_seconds=600))
     held = {0: (50, 50), 1: (50, 50), 2: (51, 52), 3: (51, 52), 4: (51, None), 30: (51, 49)}
     assert found == [
-        model.score({"x0": x0, "x1": x1}) | {"time": at(minute), "heading": []}
+        model.score({"x0": x0, "x1": x1}) | {"time": at(minute), **CALM}
         for minute, (x0, x1) in held.items()
     ]
 
@@ -352,7 +354,7 @@ def test_a_stream_supplies_the_history_that_lags_need():
     rows = [step["values"] for step in steps]
     for index, found in enumerate(follow(model, steps)[1]):
         expected = model.score(rows[index], history=rows[:index])
-        assert found == expected | {"time": at(index), "heading": []}
+        assert found == expected | {"time": at(index), **CALM}
 
 
 @pytest.mark.parametrize("seed", range(24))

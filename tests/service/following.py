@@ -1,7 +1,10 @@
 """Sending a table to a stream as a plant would, for tests and benchmarks."""
 
+import numpy as np
+
 from tests.lines import readings_of
 from tests.service.harness import ok
+from tests.upsets import PATIENCE
 
 
 def send(server, stream, readings, at_once=500):
@@ -21,3 +24,19 @@ def run_split(server, name, split):
     ok(server.put_stream(name, name))
     readings = readings_of(split.later[columns], split.outputs, split.late, split.every, grade)
     return send(server, name, readings)
+
+
+def attended(server, name, case):
+    """Whether each step of a plant's one run is in alarm, and how many alarms were accepted by an
+    operator who accepts any that has stood long enough."""
+    server.train(name, server.upload(case.history.to_csv(index=False)), case.spec)
+    ok(server.put_stream(name, name))
+    readings, in_alarm, stood, accepted = readings_of(case.runs[0].readings, ()), [], 0, 0
+    while some := readings[len(in_alarm) :][: PATIENCE - stood]:
+        for result in send(server, name, some):
+            stood = stood + 1 if result["alarm"] else 0
+            in_alarm.append(stood > 0)
+        if stood == PATIENCE:
+            ok(server.act(result["alarm"], "accept", reason="It has stood for two days"))
+            stood, accepted = 0, accepted + 1
+    return np.array(in_alarm), accepted

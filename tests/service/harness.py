@@ -173,6 +173,12 @@ class Server(httpx.Client):
     def put_stream(self, stream, model, **options):
         return self.put(f"/v1/streams/{stream}", json={"model": model, **options})
 
+    def alarms(self, **filters):
+        return ok(self.get("/v1/alarms", params=filters))["items"]
+
+    def act(self, alarm, action, **body):
+        return self.post(f"/v1/alarms/{alarm['id']}/{action}", json=body or None)
+
     def send_readings(self, stream, readings, key=None):
         content = orjson.dumps({"readings": readings}, option=orjson.OPT_SERIALIZE_NUMPY)
         headers = {"Content-Type": "application/json"} | ({"Idempotency-Key": key} if key else {})

@@ -21,7 +21,8 @@ FOR_PREDICT = {
     *("predict", "predict_batch", "advise", "report_unit", "list_units", "get_unit"),
     *("get_model_health", "get_metrics", "list_models", "list_versions", "get_version"),
     *("get_alias", "list_alias_moves", "list_streams", "get_stream", "send_readings"),
-    *("list_stream_results", "list_lab_results"),
+    *("list_stream_results", "list_lab_results", "diagnose_stream", "list_alarms", "get_alarm"),
+    *("acknowledge_alarm", "shelve_alarm", "unshelve_alarm"),
 }
 FOR_ADMIN = {
     *("create_key", "list_keys", "revoke_key", "set_alias", "roll_back_alias", "delete_alias"),

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from tests import lines
-from tests.service.following import run_split
+from tests import lines, upsets
+from tests.service.following import attended, run_split
 from tests.service.harness import ok
 
 
@@ -35,3 +35,13 @@ def test_a_hidden_delay_is_found_from_sparse_results(server, name):
     assert run(server, name, lines.hidden_delay())[0] >= 0.85
     (stage,) = ok(server.get(f"/v1/models/{name}/versions/1"))["summary"]["series"]["stages"]
     assert [each["delay_steps"] for each in stage["outputs"]["y"]["delays"]] == [70]
+
+
+@pytest.mark.slow
+def test_the_turbines_lasting_shifts_do_not_hide_its_disturbance(server, name):
+    case = upsets.gas_turbine()
+    in_alarm, accepted = attended(server, name, case)
+    is_inside = case.runs[0].is_faulty
+    assert 1 <= accepted <= 12
+    assert in_alarm[~is_inside].mean() <= 0.03
+    assert in_alarm[is_inside].mean() >= 0.15

@@ -51,7 +51,7 @@ def by_the_engine(server, model, readings, version=1, **grid):
     for reading in readings:
         state, outcome = fitted.step(state, reading)
         found += outcome["results"]
-    about = {"model": model, "version": version, "sample_id": None, "alarm": None}
+    about = {"model": model, "version": version, "sample_id": None}
     return orjson.loads(orjson.dumps([about | each for each in found], option=orjson.OPT_UTC_Z))
 
 

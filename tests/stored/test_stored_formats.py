@@ -90,7 +90,7 @@ def test_a_stored_state_goes_on_as_its_stream_did(folder):
             state, reading | {"time": datetime.fromisoformat(reading["time"])}
         )
         results += orjson.loads(orjson.dumps(outcome["results"], option=orjson.OPT_UTC_Z))
-    of_the_service = {"model": "flow", "version": 1, "sample_id": None, "alarm": None}
+    of_the_service = {"model": "flow", "version": 1, "sample_id": None}
     assert_still([result | of_the_service for result in results], sent["answer"]["results"])
 
 

@@ -1,0 +1,277 @@
+"""Alarms of streams, on plants whose faults are planted or labelled."""
+
+from datetime import UTC
+
+import numpy as np
+import orjson
+import pandas as pd
+import pytest
+
+from engine import SampleError, StreamState
+from tests import upsets
+from tests.data import fit, output
+from tests.engine.awkward_plants import awkward_plant
+from tests.lines import readings_of
+from tests.upsets import NOISE, SPEC, TAGS, in_modes, plant, shifted, stopped
+
+EVERY = plant(4000)
+HISTORY, LATER = EVERY[:3000], EVERY[3000:].reset_index(drop=True)
+
+
+@pytest.fixture(scope="module")
+def series():
+    return fit(HISTORY, SPEC, series={})
+
+
+@pytest.fixture(scope="module")
+def static():
+    return fit(HISTORY, SPEC)
+
+
+@pytest.fixture(params=["series", "static"])
+def model(request):
+    return request.getfixturevalue(request.param)
+
+
+def follow(model, table, state=None):
+    state, results = state or StreamState(), []
+    for reading in readings_of(table, ()):
+        state, outcome = model.step(state, reading)
+        results += outcome["results"]
+    return state, results
+
+
+def standing(results, kind=None):
+    return np.array([any(kind in (None, a["kind"]) for a in r["alarms"]) for r in results])
+
+
+def in_alarm(model, table):
+    return standing(follow(model, table)[1])
+
+
+def has_moved(result):
+    return any(warning["code"] == "plant_moved" for warning in result["warnings"])
+
+
+def with_tank(rows, seed=0):
+    """x19 is a tank's level, which wanders on its own."""
+    random = np.random.default_rng(seed)
+    level = np.cumsum(0.05 * random.normal(size=rows)) + 0.1 * random.normal(size=rows)
+    return plant(rows).assign(x19=50 + level)
+
+
+@pytest.mark.parametrize(("on", "off"), [(None, None), (1, 1), (4, 6)])
+def test_an_alarm_follows_the_flag_by_its_delays(static, on, off):
+    later = shifted(LATER[15:75].reset_index(drop=True), "x12", 20, slice(20, 40))
+    results = follow(static, later, StreamState(on_delay_steps=on, off_delay_steps=off))[1]
+    assert [row for row, result in enumerate(results) if result["fault"]] == [*range(20, 40)]
+    first, end = 19 + (on or 2), 39 + (off or 3)
+    assert list(np.flatnonzero(standing(results))) == [*range(first, end)]
+    assert results[end - 1]["alarm"] == {
+        "kind": "process",
+        "since": later.time[first].tz_localize(UTC),
+        "block": "reactor",
+        "columns": ["x12"],
+    }
+
+
+@pytest.mark.parametrize("steps", [0, 1.5, 10**6])
+def test_a_bad_delay_is_refused(steps):
+    with pytest.raises(SampleError, match="delays"):
+        StreamState(on_delay_steps=steps)
+
+
+def test_normal_operation_with_gaps_and_spikes_is_quiet(model):
+    later = shifted(LATER, "x3", 1000, slice(50, None, 100))
+    later[TAGS] = later[TAGS].mask(np.random.default_rng(0).random((1000, 20)) < 0.03)
+    assert in_alarm(model, later).mean() <= 0.01
+
+
+def test_a_fault_is_never_learnt_and_leaves_no_long_tail(model):
+    found = in_alarm(model, shifted(LATER, "x3", 10, slice(50, 900)))
+    assert found[52:900].all()
+    assert found[900:].sum() <= 10
+
+
+def test_smoothing_catches_a_shift_of_one_noise_deviation_and_a_half(series):
+    results = follow(series, shifted(LATER[:500], "x3", 1.5 * NOISE, slice(100, None)))[1]
+    assert np.mean([result["fault"] for result in results]) < 0.05
+    assert standing(results)[200:].mean() > 0.9
+    assert results[-1]["alarm"]["columns"] == ["x3"]
+
+
+@pytest.mark.parametrize("keep", [0.5, 0.998])
+def test_a_ramp_too_slow_for_any_step_is_reported(keep):
+    """Also where every tag wanders much farther than the ramp goes."""
+    every = plant(4000, keep)
+    model = fit(every[:3000], SPEC, series={})
+    results = follow(model, shifted(every[3000:], "x3", np.linspace(0, 2 * NOISE, 1000)))[1]
+    assert np.mean([result["fault"] for result in results[-200:]]) < 0.15
+    assert standing(results)[:200].mean() < 0.05
+    assert standing(results)[-100:].all()
+    assert results[-1]["alarm"]["columns"][0] == "x3"
+
+
+def test_a_tag_may_wander_far_which_is_a_notice_and_no_alarm():
+    """The tank fills throughout, so that it ends 9 standard deviations from the history's mean."""
+    every = shifted(with_tank(4500), "x19", np.linspace(0, 60, 4500))
+    model = fit(every[:1500], SPEC, series={})
+    results = follow(model, every[1500:])[1]
+    assert model.summary.wandering == ["x19"]
+    assert standing(results).mean() <= 0.02
+    assert all(result["fault"] for result in results[-100:])
+    assert (has_moved(results[100]), has_moved(results[-1])) == (False, True)
+    assert results[-1]["warnings"][-1]["columns"][0] == "x19"
+
+
+def test_a_jump_in_a_wandering_tag_is_not_learnt():
+    every = with_tank(3600)
+    model = fit(every[:3000], SPEC, series={})
+    state, results = follow(model, shifted(every[3000:3500], "x19", 8, slice(100, None)))
+    assert standing(results)[102:].all()
+    onward = follow(model, shifted(every[3500:], "x19", 8), model.accept(state))[1]
+    assert standing(onward).mean() < 0.05
+
+
+def test_a_brief_fault_is_no_move(series):
+    results = follow(series, shifted(LATER[:400], "x3", 1000, slice(100, 140)))[1]
+    assert not any(map(has_moved, results))
+
+
+@pytest.mark.parametrize("campaign", [100, 1000])
+def test_changes_between_ordinary_modes_raise_no_alarm(campaign):
+    modes = np.concatenate([np.arange(3000) // campaign % 3, np.arange(1000) // 200 % 3])
+    every = in_modes(EVERY, modes)
+    model = fit(every[:3000], SPEC, series={})
+    assert in_alarm(model, every[3000:]).mean() <= 0.01
+    assert in_alarm(model, shifted(every[3000:3100], "x3", 3))[5:].all()
+
+
+@pytest.mark.parametrize("after", [4, 60])
+@pytest.mark.parametrize("tags", [["x3"], TAGS], ids=["one tag", "all"])
+def test_an_accepted_shift_is_normal_and_the_next_fault_is_seen(model, tags, after):
+    later = LATER.copy()
+    later.loc[100:, tags] += np.resize([6, -4, 5], len(tags))
+    state, results = follow(model, later[: 100 + after])
+    assert results[-1]["alarm"]
+    later = shifted(later, "x12", 3, slice(600, None))
+    results = follow(model, later[100 + after : 700], model.accept(state))[1]
+    assert standing(results[:-100]).mean() <= 0.03
+    assert standing(results[-90:]).all()
+    assert results[-1]["alarm"]["columns"] == ["x12"]
+    assert all(result["fault"] for result in results)  # which stays the verdict of the training
+
+
+def test_only_a_standing_process_alarm_can_be_accepted(series):
+    for state in (StreamState(), follow(series, LATER[:10])[0]):
+        with pytest.raises(SampleError, match="No process alarm"):
+            series.accept(state)
+
+
+@pytest.mark.parametrize("reading", [50.0, np.nan])
+def test_a_stuck_sensor_has_its_own_alarm_and_hides_nothing(model, reading):
+    later = shifted(LATER[:400], "x12", 5, slice(250, 280))
+    later.loc[100:299, "x3"] = reading
+    results = follow(model, later)[1]
+    stuck, process = standing(results, "stuck_sensor"), standing(results, "process")
+    assert (stuck[:130].any(), stuck[135:300].all(), stuck[303:].any()) == (False, True, False)
+    assert (process[170:250].any(), process[252:280].all()) == (False, True)
+    assert [(a["kind"], a["block"], a["columns"]) for a in results[270]["alarms"]] == [
+        ("process", "reactor", ["x12"]),
+        ("stuck_sensor", "feed", ["x3"]),
+    ]
+
+
+def test_a_feed_that_repeats_itself_or_sends_nulls_is_dead(model):
+    frozen, blank = LATER[:300].copy(), LATER[:300].copy()
+    frozen.loc[100:199, TAGS] = frozen.loc[100, TAGS].to_numpy(float)
+    blank.loc[100:199, TAGS] = np.nan
+    for table, first in ((frozen, 132), (blank, 101)):
+        results = follow(model, table)[1]
+        assert list(np.flatnonzero(standing(results))) == [*range(first, 202)]
+        assert {a["kind"] for result in results for a in result["alarms"]} == {"silent_feed"}
+
+
+def test_a_silence_that_a_grid_fills_is_a_dead_feed(series):
+    later = LATER[:200].drop(index=range(50, 150))
+    results = follow(series, later, StreamState(interval_seconds=60))[1]
+    assert standing(results, "silent_feed")[85:150].all()
+    assert not standing(results)[155:].any()
+
+
+def test_a_stream_that_holds_its_values_between_readings_is_quiet(model):
+    results = follow(model, LATER[:100], StreamState(interval_seconds=6))[1]
+    assert len(results) == 990
+    assert standing(results).mean() <= 0.02
+
+
+def test_an_idle_plant_is_never_in_alarm():
+    model = fit(HISTORY, SPEC, series={}, running=[{"column": "x0", "minimum": 25}])
+    later = stopped(shifted(LATER[:300], "x3", 10, slice(80, 100)), np.arange(300) // 100 == 1)
+    later.loc[100:199, TAGS] = 0.0
+    assert list(np.flatnonzero(in_alarm(model, later))) == [*range(81, 100)]
+
+
+def test_a_likely_off_specification_result_is_its_own_alarm():
+    every = plant(3600, keep=0.95)
+    every["y"] = every.x12 + 0.1 * np.random.default_rng(0).normal(size=3600)
+    spec = {"blocks": [*SPEC["blocks"], output("lab", 1, ["y"])], "method": "mbpls"}
+    upper = every.y.quantile(0.8)
+    model = fit(every[:3000], spec, specifications={"y": {"upper": upper}})
+    results = follow(model, every[3000:].drop(columns="y"))[1]
+    is_likely = pd.Series([result["predictions"]["y"]["value"] > upper for result in results])
+    found = standing(results, "off_spec")
+    assert found[is_likely.rolling(2).sum() == 2].all()
+    assert not found[is_likely.rolling(3).sum() == 0].any()
+    assert next(r for r in results if r["alarm"])["alarm"]["columns"] == ["y"]
+
+
+def test_a_state_with_alarms_goes_on_alike_from_its_bytes():
+    every = with_tank(3300)
+    model = fit(every[:3000], SPEC, series={})
+    later = shifted(every[3000:], "x3", 5, slice(40, None))
+    later.loc[3100:3199, "x15"] = 50.0
+    plain = stored = StreamState(on_delay_steps=3)
+    for row, reading in enumerate(readings_of(later, ())):
+        plain, expected = model.step(plain, reading)
+        stored, found = model.step(StreamState.from_bytes(stored.to_bytes()), reading)
+        assert found == expected
+        if row == 60:
+            plain, stored = model.accept(plain), model.accept(stored)
+    assert stored.to_bytes() == plain.to_bytes()
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_any_spec_alarms_and_accepts_in_plain_numbers(seed):
+    table, spec, later = awkward_plant(seed)
+    model, state, accepted = fit(table, spec, series={} if seed % 2 else None), StreamState(), 0
+    later = pd.concat([later, later.assign(a0=later.a0 + (50 if seed % 3 else 1e99))])
+    for minute, values in enumerate(later.to_dict("records")):
+        state, outcome = model.step(state, {"time": EVERY.time[minute], "values": values})
+        for result in outcome["results"]:
+            assert orjson.dumps(result["alarms"])
+            if any(alarm["kind"] == "process" for alarm in result["alarms"]):
+                state, accepted = model.accept(StreamState.from_bytes(state.to_bytes())), 1
+    assert accepted
+
+
+def pooled(cases):
+    found = [
+        (in_alarm(model, run.readings), run.is_faulty)
+        for case in cases
+        for model in [fit(case.history, case.spec)]
+        for run in case.runs
+    ]
+    return map(np.concatenate, zip(*found, strict=True))
+
+
+def test_tennessee_eastman():
+    found, is_faulty = pooled(upsets.tennessee_eastman())
+    assert found[~is_faulty].mean() <= 0.01
+    assert found[is_faulty].mean() >= 0.95
+
+
+def test_the_pump_loop():
+    found, is_faulty = pooled(upsets.pump_loop())
+    assert upsets.f1(found, is_faulty) >= 0.78
+    assert found[~is_faulty].mean() <= 0.3
