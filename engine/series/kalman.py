@@ -102,11 +102,11 @@ class Filter:
 
         most = _CLIP * np.sqrt(variances) * widening
         gains = pulls / variances[:, None]
-        roots = pulls / np.sqrt(variances)[:, None]  # the pulls' own products can overflow
         return Belief(
             position=np.maximum(belief.position, position),
             means=means + gains * _within(misses, -most, most)[:, None],
-            shortfalls=shortfalls + roots[:, :, None] * roots[:, None, :],
+            shortfalls=shortfalls
+            + pulls[:, :, None] * pulls[:, None, :] / variances[:, None, None],
             quantiles=_within(quantiles, *_QUANTILES),
             leans=leans,
             misses=latest[:, 1:],

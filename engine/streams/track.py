@@ -23,6 +23,7 @@ from engine.streams.transit import Flow, Transit
 
 # A stage is warming up while more than this share of a response lies before its run began.
 _UNKNOWN = 0.1
+_FARTHEST_SCORE = 1e3
 
 
 @dataclass(frozen=True)
@@ -170,6 +171,8 @@ class Track:
                 observed[self._rows[output]] = result
         found = np.empty((len(told), self._moving.shape[1] + 2))
         found[:, :-2] = _rooted(numbers.take(self._moving))
+        scores = found[:, :SCORES]  # those of an absurd reading would take all the filter's digits
+        np.minimum(np.maximum(scores, -_FARTHEST_SCORE), _FARTHEST_SCORE, out=scores)
         found[:, -2], found[:, -1] = observed - predicted, (observed - told) / deviations
         return Evidence(time, mark.position, mark.grade, found)
 
