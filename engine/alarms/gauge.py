@@ -35,8 +35,11 @@ class Gauge:
 
     def severity(self, deviations: Array, gaps: Gaps) -> float:
         """The squared distance over its limit."""
-        whitened = self.whitened(deviations, gaps)
-        limit = self._seen_through(gaps)[1] if gaps else self.smoother.limit
+        limit = self.smoother.limit
+        if gaps:
+            gap, limit, _ = self._seen_through(gaps)
+            deviations = gap.fill(deviations)
+        whitened = self._covariance.whiten(deviations)
         return float(whitened.dot(whitened)) / limit
 
     def reconstruct(self, deviations: Array, gaps: Gaps) -> tuple[Array, Array]:

@@ -23,6 +23,7 @@ from engine.series.clock import to_time
 _LIKELY = 0.5
 # After so many steps over its limit, an alarm stands down to this share of it, or it would chatter.
 _LASTING, _DEADBAND = 3, 0.8
+_FROZEN_FEED = 300  # steps, after which it is dead even if nothing is known of its sensors
 _MOST_COLUMNS = 20
 _ALL_BUT_THE_FEED: tuple[Kind, ...] = "process", "stuck_sensor", "off_spec"
 
@@ -47,7 +48,7 @@ class Vigil(NamedTuple):
 
     def having(self, baseline: Baseline, is_pooled: bool) -> "Vigil":
         before, after = self.baselines[:is_pooled], self.baselines[is_pooled + 1 :]
-        return self._replace(baselines=(*before, baseline, *after))
+        return Vigil((*before, baseline, *after), *self[1:])
 
     def calmed(self) -> "Vigil":
         return self._replace(baselines=tuple(each.calmed() for each in self.baselines))
@@ -68,14 +69,11 @@ class Lookout:
         self._scorer, self._layout, self._spec = scorer, scorer.layout, parameters.spec
         watching, self._sensors = parameters.watching, scorer.layout.sensors
         self._patience = watching.patience if watching else np.full(len(self._sensors), np.inf)
+        quickest = float(self._patience.min())
+        self._feed_patience = max(quickest if quickest < np.inf else 0, _FROZEN_FEED)
         watches = (watching.watch, watching.pooled_watch) if watching else (None, None)
-        self.watchers = [
-            Watcher(stages[-1], watch, self._spec.confidence)
-            for stages, watch in zip(
-                (parameters.stages, parameters.pooled_stages), watches, strict=True
-            )
-            if stages
-        ]
+        pairs = zip((parameters.stages, parameters.pooled_stages), watches, strict=True)
+        self.watchers = [Watcher(s[-1], watch, self._spec.confidence) for s, watch in pairs if s]
         self._blocks = {c: block.name for block in self._spec.blocks for c in block.columns}
 
     def start(self) -> Vigil:
@@ -100,9 +98,10 @@ class Lookout:
         pace, delays = min(stride, 1.0), delays.stretched(1 / stride)
         stays = vigil.stays
         if result["fault"] is not None:
-            stays = stays.after(readings.features[self._sensors], self._patience, pace)
-        stuck, still = stays.stuck(self._patience), float(stays.lengths.min())
-        if result["fault"] is None or (stuck is not None and still > SHORTEST_FREEZE / 2):
+            stays = stays.after(readings.features.take(self._sensors), self._patience, pace)
+        stuck, still = stays.stuck(self._patience), stays.shortest
+        is_frozen = still > (self._feed_patience if stuck is None else SHORTEST_FREEZE / 2)
+        if result["fault"] is None or is_frozen:
             silence = {FEED: Finding(1.0, tuple(result["missing"][:_MOST_COLUMNS]))}
             spells = advance(vigil.spells, silence, time, delays, _ALL_BUT_THE_FEED)
             return vigil._replace(stays=stays, spells=spells)
@@ -114,11 +113,12 @@ class Lookout:
             findings |= self._stuck(stays, stuck)
             readings = self._without(readings, stuck)
         # A step that only repeats the last tells nothing new.
-        news = 0.0 if still else min(float(vigil.stays.lengths.min()) + pace, 1.0)
+        news = 0.0 if still else min(vigil.stays.shortest + pace, 1.0)
         vigil, finding = self.judge(vigil, readings, [result], stride, news, stuck is None)
         if finding:
             findings[PROCESS] = finding
-        return vigil._replace(stays=stays, spells=advance(vigil.spells, findings, time, delays))
+        spells = advance(vigil.spells, findings, time, delays)
+        return Vigil(vigil.baselines, stays, vigil.accepted, spells, vigil.is_pooled, vigil.grade)
 
     def judge(
         self,
@@ -178,8 +178,8 @@ class Lookout:
             return None
         names = [self._layout.features[index] for index in watcher.features]
         normal, spread = watcher.scale.centres[vigil.grade], watcher.scale.spread
-        values = normal + baseline.standing * spread
-        farthest = movers(names, np.flatnonzero(spread), values, normal, baseline.standing)
+        values = normal + baseline.place * spread
+        farthest = movers(names, np.flatnonzero(spread), values, normal, baseline.place)
         return {"distance": baseline.moved, "movers": farthest}
 
     def _having_seen(self, vigil: Vigil, look: Look, is_disturbed: bool, is_news: bool) -> Vigil:

@@ -21,19 +21,23 @@ class Stays(NamedTuple):
         """Unless the history was a series, a stream may be much quicker than its rows were."""
         return cls(np.full(width, np.nan), np.zeros(width), np.full(width, _PROOFS * is_proven))
 
+    @property
+    def shortest(self) -> float:
+        """The steps since anything changed."""
+        return float(self.lengths[self.lengths.argmin()])  # several times as quick as `min`
+
     def after(self, values: Array, patience: Array, steps: float) -> "Stays":
-        has_changed = (values != self.values) & (values == values)
-        proofs = self.proofs
-        if proofs.min() < _PROOFS:
+        has_changed, proofs = (values != self.values) & (values == values), self.proofs
+        if proofs[proofs.argmin()] < _PROOFS:
             proofs = proofs + (has_changed & (self.lengths <= patience))
-        if has_changed.all():
+        if False not in has_changed.tobytes():
             return Stays(values, np.zeros(len(values)), proofs)
-        lengths = np.where(has_changed, 0.0, self.lengths + steps)
+        lengths = (self.lengths + steps) * ~has_changed
         return Stays(np.where(has_changed, values, self.values), lengths, proofs)
 
     def stuck(self, patience: Array) -> Mask | None:
         is_overdue = self.lengths > patience
-        if not is_overdue.any():
+        if True not in is_overdue.tobytes():
             return None
         is_stuck = is_overdue & (self.proofs >= _PROOFS) & ~np.isnan(self.values)
         return is_stuck if is_stuck.any() else None

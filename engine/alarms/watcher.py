@@ -16,7 +16,7 @@ from engine.numerics.caching import cached_property
 from engine.scoring.diagnosis import Evidence
 
 # Where the plant stands is a mean over about a hundred steps, which is renewed at every fifth.
-_STANDING_EVERY, _STANDING_WEIGHT = 5, 0.05
+_PLACE_EVERY, _PLACE_WEIGHT = 5, 0.05
 
 
 class Baseline(NamedTuple):
@@ -25,7 +25,7 @@ class Baseline(NamedTuple):
     levels: Levels
     means: tuple[Array, ...]  # for each smoother but the first
     disturbance: Disturbance | None
-    standing: Array  # from the history's centre, with no allowance for anything
+    place: Array  # from the history's centre, with no allowance for anything
     moved: float  # its distance, over the flag's limit
     waited: float  # since it was renewed
 
@@ -84,7 +84,7 @@ class Watcher:
         is_standing: bool = False,
     ) -> Look:
         """A step lasts `stride` of the history's, and tells as much as `news` of one of those."""
-        values = features[self.features]
+        values = features.take(self.features)
         as_trained = rows = (values - self._centres[grade]) * self._inverse_spread
         for each in accepted:
             rows = rows - each.shift[self.features] * self._inverse_spread
@@ -92,7 +92,7 @@ class Watcher:
         gaps, levels, position = as_gaps(is_missing), baseline.levels, None
         if len(self._wander.gains):
             rows = self._completed(rows, gaps, levels)
-            position = rows @ self._wander.rotation
+            position = rows.dot(self._wander.rotation)
             if not levels.is_settled:
                 levels = levels.found_from(position, self._wander, stride)
             rows = rows - self._wander.normal(position, levels.recent[0])
@@ -105,8 +105,8 @@ class Watcher:
         look = Look(seen, severities, Baseline(levels, means, *baseline[2:]))
         if position is not None:
             levels = self._followed(look, baseline.levels, position, stride, is_standing)
-        standing = self._standing_after(baseline, as_trained, gaps, stride)
-        return Look(seen, severities, Baseline(levels, means, baseline.disturbance, *standing))
+        place = self._place_after(baseline, as_trained, gaps, stride)
+        return Look(seen, severities, Baseline(levels, means, baseline.disturbance, *place))
 
     def evidence(self, look: Look) -> Evidence:
         """Over all the model's features."""
@@ -158,7 +158,9 @@ class Watcher:
         """A mean takes no more of a step than the quicker ones would let pass. So a spike raises
         no alarm, and a gross fault leaves no long tail."""
         severities, means = [self._gauges[0].severity(seen.deviations, seen.gaps)], []
-        deviations = seen.deviations / max(severities[0], 1.0) ** 0.5
+        deviations = seen.deviations
+        if severities[0] > 1:
+            deviations = deviations / severities[0] ** 0.5
         for gauge, mean in zip(self._gauges[1:], before, strict=True):
             if len(severities) == 1 or max(severities) <= 1:
                 mean = mean + (1 - (1 - gauge.weight) ** news) * (deviations - mean)
@@ -189,17 +191,17 @@ class Watcher:
         index = look.severities.index(max(look.severities))
         return self._gauges[index], (look.seen.deviations, *look.baseline.means)[index]
 
-    def _standing_after(
+    def _place_after(
         self, baseline: Baseline, rows: Array, gaps: Gaps, stride: float
     ) -> tuple[Array, float, float]:
         """No step pulls harder than one at the limit, so only what lasts can move it that far."""
-        standing, moved, waited = baseline.standing, baseline.moved, baseline.waited + stride
-        if waited < _STANDING_EVERY or not self.has_watch:
-            return standing, moved, waited
-        pull = self._trained.filled(rows - standing, gaps)
+        place, moved, waited = baseline.place, baseline.moved, baseline.waited + stride
+        if waited < _PLACE_EVERY or not self.has_watch:
+            return place, moved, waited
+        pull = self._trained.filled(rows - place, gaps)
         pull /= max(self._trained.severity(pull, None), 1.0) ** 0.5
-        standing = standing + _STANDING_WEIGHT * pull
-        return standing, self._trained.severity(standing, None) ** 0.5, 0.0
+        place = place + _PLACE_WEIGHT * pull
+        return place, self._trained.severity(place, None) ** 0.5, 0.0
 
     @cached_property
     def _trained(self) -> Gauge:

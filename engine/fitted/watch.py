@@ -37,7 +37,7 @@ class Wander:
             surprises = positions - levels
             usual = np.minimum(np.maximum(surprises, -self.spreads), self.spreads)
             levels = levels + (surprises - usual) * (np.abs(surprises) <= self.leaps)
-        return levels @ self.loadings
+        return np.asarray(levels.dot(self.loadings))
 
     def leverage(self, levels: Array) -> float:
         """What the loadings' errors add to a step's distance, far beyond the history's levels.

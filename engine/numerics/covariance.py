@@ -66,7 +66,7 @@ class Covariance:
     def factors(self) -> Array:
         return np.asarray(self.noise[:, None] * self.directions * np.sqrt(self.strengths))
 
-    @property
+    @cached_property
     def is_full(self) -> bool:
         return bool((self.noise**2 <= 2 * _FLOOR).all()) and len(self.noise) <= 2000
 

@@ -99,7 +99,7 @@ def history_notices(
         yield Notice(
             code="nearly_blind",
             message=f"The flag would miss a shift of {_NEARLY_BLIND} standard deviations in "
-            f"{listing(blind)}. Upsets in the history widen the limits: leave them out.",
+            f"{listing(blind)}. Upsets in the history widen the limits, as do very many columns.",
             columns=blind,
         )
     if drifting := data.layout.sources(_drifting(data, stage)):

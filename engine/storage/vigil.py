@@ -47,7 +47,7 @@ def _write_baseline(baseline: Baseline, cells: Write) -> Json:
         "age": baseline.levels.age,
         "means": [*map(cells, baseline.means)],
         "disturbance": disturbance and [cells(disturbance.means), cells(disturbance.counts)],
-        "standing": cells(baseline.standing),
+        "place": cells(baseline.place),
         "moved": baseline.moved,
         "waited": baseline.waited,
     }
@@ -58,7 +58,7 @@ def _read_baseline(stored: Json, cells: Read) -> Baseline:
         levels=Levels(tuple(map(cells, stored["levels"])), stored["age"]),
         means=tuple(map(cells, stored["means"])),
         disturbance=stored["disturbance"] and Disturbance(*map(cells, stored["disturbance"])),
-        standing=cells(stored["standing"]),
+        place=cells(stored["place"]),
         moved=stored["moved"],
         waited=stored["waited"],
     )

@@ -99,7 +99,7 @@ class Book:
 
     def _progress(self, lookout: Lookout, topic: Topic) -> dict[str, Any]:
         row, spell = self._open[topic], self._latest.get(topic)
-        changes: dict[str, Any] = {"model": self._source.model, "version": self._source.version}
+        changes: dict[str, Any] = {}
         if spell is None:
             return changes
         if spell.peak > row.peak:

@@ -94,6 +94,9 @@ class _Intake:
         self._pacing_before, self._status = self._state.pacing, stream.last_status
         self._book = Book(connection, source_of(stream, loaded.version))
         self._is_silent = stream.is_silent
+        if self._is_resumed:  # the alarms were the other version's
+            last_step = state.pacing.last_step or 0
+            self._book.follow(self._follower.lookout, [], last_step, [FEED] * self._is_silent)
 
     def fold(self, most_steps: int) -> None:
         clock = to_instant(self._now)

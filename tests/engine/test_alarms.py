@@ -192,6 +192,11 @@ def test_a_feed_that_repeats_itself_or_sends_nulls_is_dead(model):
         assert {a["kind"] for result in results for a in result["alarms"]} == {"silent_feed"}
 
 
+def test_a_feed_that_never_moved_is_dead_too(model):
+    found = standing(follow(model, LATER[:310].assign(**LATER[TAGS].iloc[0]))[1], "silent_feed")
+    assert (found[:30].any(), found[-5:].all()) == (False, True)
+
+
 def test_a_silence_that_a_grid_fills_is_a_dead_feed(series):
     later = LATER[:200].drop(index=range(50, 150))
     results = follow(series, later, StreamState(interval_seconds=60))[1]

@@ -214,8 +214,9 @@ def test_a_new_version_ends_the_alarm_that_it_does_not_share(server, dataset, na
     assert line.run(3, x12=10) is None
     alarm = line.run(1, x12=10)
     ok(server.promote(name, 2))
+    ok(server.send_readings(name, []))
+    assert (detail(server, alarm)["is_active"], detail(server, alarm)["version"]) == (False, 1)
     assert line.run(5, x12=10) is None
-    assert not detail(server, alarm)["is_active"]
 
 
 def test_periods_of_a_stream_and_of_a_dataset_are_diagnosed(server, line, watched):
