@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from engine.alarms.disturbance import Disturbance
 from engine.alarms.gauge import Gauge, as_gaps
 from engine.fitted.watch import Smoother, Watch
-from engine.numerics.arrays import Array, Mask
+from engine.numerics.arrays import Array
 from engine.numerics.covariance import Covariance
 
 SETTLING_STEPS = 200  # in which an accepted shift is still being measured
 
-_RECENT_STEPS = 48
 _MOST_SINGLED_OUT = 5  # past these, all columns move
 _LEFT_OVER = 0.6  # of a limit, which the columns that do not move may still show
 _BY_CHANCE = 12  # a fall in the distance that one column of hundreds shows by chance
@@ -23,22 +23,6 @@ class Accepted(NamedTuple):
     key: str
     shift: Array  # of every feature, in its own units
     steps: float  # that it is the mean of
-
-
-class Disturbance(NamedTuple):
-    """The mean deviation of each watched feature over the last steps of one."""
-
-    means: Array
-    counts: Array
-
-    @classmethod
-    def none(cls, width: int) -> "Disturbance":
-        return cls(np.zeros(width), np.zeros(width))
-
-    def plus(self, deviations: Array, is_missing: Mask) -> "Disturbance":
-        counts = np.minimum(self.counts + ~is_missing, _RECENT_STEPS)
-        change = np.where(is_missing, 0.0, deviations - self.means)
-        return Disturbance(self.means + change / np.maximum(counts, 1), counts)
 
 
 def fewest_columns(watch: Watch, disturbance: Disturbance, levels_followed: bool) -> Array:

@@ -15,10 +15,14 @@ class Levels(NamedTuple):
 
     recent: tuple[Array, ...] = ()  # one for each of the last steps, the oldest first
     age: float = 0.0
+    is_held: bool = False  # where they were before the jump for which an alarm stands
 
     @property
     def is_settled(self) -> bool:
         return self.age >= LEVEL_DELAY
+
+    def unknown(self) -> "Levels":
+        return Levels(self.recent)
 
     def found_from(self, position: Array, wander: Wander, stride: float) -> "Levels":
         """Until they are settled, they are the mean so far."""
@@ -33,7 +37,8 @@ class Levels(NamedTuple):
         return Levels((*earlier, level)[-max(round(LEVEL_DELAY / max(stride, 1)), 1) :], age)
 
     def has_jumped(self, position: Array, wander: Wander, stride: float) -> bool:
-        natural = np.maximum(_JUMP * max(stride, 1) ** 0.5 * wander.spreads, wander.leaps)
+        usual = _JUMP * max(stride, 1) ** 0.5 * wander.spreads
+        natural = np.maximum(usual, wander.natural_leaps(position))
         return bool((np.abs(position - self.recent[-1]) > natural).any())
 
 

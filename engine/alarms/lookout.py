@@ -14,7 +14,7 @@ from engine.alarms.watcher import Baseline, Look, Watcher
 from engine.data.stillness import SHORTEST_FREEZE
 from engine.fitted.parameters import Parameters
 from engine.numerics.arrays import Array, Mask
-from engine.scoring.diagnosis import movers
+from engine.scoring.diagnosis import Evidence, movers
 from engine.scoring.readings import Readings
 from engine.scoring.results import Diagnosis, Estimate, Result
 from engine.scoring.scorer import Scorer
@@ -43,6 +43,10 @@ class Vigil(NamedTuple):
         return [spell for spell in self.spells if spell.since is not None]
 
     @property
+    def process(self) -> Spell | None:
+        return next((spell for spell in self.raised if spell.topic == PROCESS), None)
+
+    @property
     def baseline(self) -> Baseline:
         return self.baselines[self.is_pooled]
 
@@ -54,8 +58,11 @@ class Vigil(NamedTuple):
         return self._replace(baselines=tuple(each.calmed() for each in self.baselines))
 
     def after_a_break(self) -> "Vigil":
-        """The plant may have wandered anywhere meanwhile."""
-        unknown = (b._replace(levels=b.levels._replace(age=0.0)) for b in self.baselines)
+        """The plant may have wandered anywhere meanwhile. But a break mends no fault."""
+        return self if self.baseline.levels.is_held else self.with_levels_unknown()
+
+    def with_levels_unknown(self) -> "Vigil":
+        unknown = (each._replace(levels=each.levels.unknown()) for each in self.baselines)
         return self._replace(baselines=tuple(unknown))
 
     def without(self, key: str) -> "Vigil":
@@ -75,6 +82,8 @@ class Lookout:
         pairs = zip((parameters.stages, parameters.pooled_stages), watches, strict=True)
         self.watchers = [Watcher(s[-1], watch, self._spec.confidence) for s, watch in pairs if s]
         self._blocks = {c: block.name for block in self._spec.blocks for c in block.columns}
+        self._blocks |= {feature.column: feature.block for feature in self._layout.features}
+        self._columns = np.array([feature.column for feature in self._layout.features])
 
     def start(self) -> Vigil:
         stays = Stays.none(len(self._sensors), self._spec.series is not None)
@@ -93,7 +102,7 @@ class Lookout:
         """`ahead` is where outputs are heading. The step lasts `stride` of the history's."""
         if readings.is_idle:
             stays = vigil.stays._replace(lengths=0 * vigil.stays.lengths)
-            return vigil.calmed().after_a_break()._replace(stays=stays, spells=())
+            return vigil.calmed().with_levels_unknown()._replace(stays=stays, spells=())
 
         pace, delays = min(stride, 1.0), delays.stretched(1 / stride)
         stays = vigil.stays
@@ -134,8 +143,8 @@ class Lookout:
         if (is_pooled, grade) != (vigil.is_pooled, vigil.grade):
             vigil = vigil._replace(is_pooled=is_pooled, grade=grade)
         watcher, baseline, accepted = self.watchers[is_pooled], vigil.baseline, vigil.accepted
-        stood = sum(spell.evidence.samples for spell in vigil.raised if spell.evidence)
-        is_standing = stood > 0
+        spell = vigil.process
+        stood, is_standing = spell.evidence.samples if spell and spell.evidence else 0, bool(spell)
         if not watcher.has_watch:
             if accepted or not is_as_scored:
                 results = self._scored_again(readings, results, accepted)
@@ -145,9 +154,18 @@ class Lookout:
         look = watcher.look(baseline, readings.features, grade, accepted, stride, news, is_standing)
         if watcher.has_watch:
             severity = max(look.severities)
-        vigil = self._having_seen(vigil, look, severity > 1 or is_standing, news > 0)
+        if not (severity > 1 or is_standing):
+            return self._at_ease(vigil, look, news), None
+        causes, columns = self._named(spell) if spell else [], spell.columns if spell else ()
+        baseline, joined = watcher.disturbed(look, np.isin(self._columns, causes), news)
+        if spell and joined is not None:
+            columns = (str(self._columns[joined]), *causes)[:_MOST_COLUMNS]
         is_over = severity > (_DEADBAND if stood >= _LASTING and watcher.has_watch else 1)
-        return vigil, Finding(severity, (), watcher.evidence(look)) if is_over else None
+        finding = Finding(severity, columns, watcher.evidence(look)) if is_over else None
+        return vigil.having(baseline, is_pooled), finding
+
+    def leaders(self, evidence: Evidence | None) -> list[str]:
+        return self._columns[evidence.leaders()].tolist() if evidence else []
 
     def accept(self, vigil: Vigil, key: str) -> tuple[Vigil, dict[str, float]]:
         """Ends the process alarm. Also gives how far each column's normal level has moved."""
@@ -159,14 +177,8 @@ class Lookout:
         return after, {str(names[index]): float(shift[index]) for index in np.flatnonzero(shift)}
 
     def shown(self, spell: Spell) -> StandingAlarm:
-        columns, block = list(spell.columns), None
-        if spell.evidence:
-            leaders = [self._layout.features[index] for index in spell.evidence.leaders()]
-            columns = list(dict.fromkeys(feature.column for feature in leaders))
-            block = leaders[0].block if leaders else None
-        elif spell.topic != FEED:
-            block = self._blocks[columns[0]]
-        since = to_time(spell.since or 0)
+        columns, since = self._named(spell), to_time(spell.since or 0)
+        block = self._blocks[columns[0]] if columns and spell.topic != FEED else None
         return {"kind": spell.topic[0], "since": since, "block": block, "columns": columns}
 
     def diagnosis(self, spell: Spell) -> Diagnosis | None:
@@ -182,14 +194,14 @@ class Lookout:
         farthest = movers(names, np.flatnonzero(spread), values, normal, baseline.place)
         return {"distance": baseline.moved, "movers": farthest}
 
-    def _having_seen(self, vigil: Vigil, look: Look, is_disturbed: bool, is_news: bool) -> Vigil:
+    def _named(self, spell: Spell) -> list[str]:
+        return list(dict.fromkeys([*spell.columns, *self.leaders(spell.evidence)]))
+
+    def _at_ease(self, vigil: Vigil, look: Look, news: float) -> Vigil:
         watcher, baseline = self.watchers[vigil.is_pooled], look.baseline
-        if is_disturbed:
-            disturbance = watcher.disturbed(baseline.disturbance, look.seen)
-            return vigil.having(baseline._replace(disturbance=disturbance), vigil.is_pooled)
         if baseline.disturbance:
             baseline = baseline._replace(disturbance=None)
-        if vigil.accepted and is_news:
+        if vigil.accepted and news:
             vigil = vigil._replace(accepted=watcher.settled(vigil.accepted, look.seen))
         return vigil.having(baseline, vigil.is_pooled)
 

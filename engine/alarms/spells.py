@@ -37,8 +37,9 @@ class Finding(NamedTuple):
     """That one step is over a limit."""
 
     severity: float
+    # What it is certainly about. Of the process that is known only once a second fault has joined.
     columns: tuple[str, ...] = ()
-    evidence: Evidence | None = None  # of the process, in place of `columns`
+    evidence: Evidence | None = None  # of the process
 
 
 class Spell(NamedTuple):
@@ -76,9 +77,10 @@ def _advanced(spell: Spell, finding: Finding | None, time: int, delays: Delays) 
         has_ended = spell.since is None or contrary >= delays.off
         return None if has_ended else spell._replace(contrary=contrary)
     since = time if spell.since is None and contrary >= delays.on else spell.since
-    peak = max((spell.peak, spell.peak_time), (finding.severity, time), key=lambda pair: pair[0])
-    evidence = finding.evidence
-    if evidence and spell.evidence:
-        evidence = spell.evidence.plus(evidence)
+    peak, evidence = (finding.severity, time), finding.evidence
+    if spell.topic == FEED or set(finding.columns) <= set(spell.columns):  # no new cause
+        peak = max((spell.peak, spell.peak_time), peak, key=lambda pair: pair[0])
+        if evidence and spell.evidence:
+            evidence = spell.evidence.plus(evidence)
     contrary = contrary if since is None else 0
     return Spell(spell.topic, since, contrary, *peak, finding.columns, evidence)

@@ -33,7 +33,8 @@ class JudgedUnit:
         """An output that has been `measured` is no longer a forecast."""
         findings = off_spec(pair for pair in self._predictions.items() if pair[0] not in measured)
         if self._finding:
-            findings[PROCESS] = self._finding
+            first = self._lookout.leaders(self._finding.evidence)[:1]
+            findings[PROCESS] = self._finding._replace(columns=tuple(first))
         return advance((), findings, time, _AT_ONCE)
 
     def accept(self, key: str) -> tuple[Vigil, dict[str, float]]:

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from engine.alarms.acceptance import SETTLING_STEPS, Accepted, Disturbance, fewest_columns
+from engine.alarms.acceptance import SETTLING_STEPS, Accepted, fewest_columns
+from engine.alarms.disturbance import Disturbance
 from engine.alarms.gauge import Gaps, Gauge, as_gaps
 from engine.alarms.levels import Levels
 from engine.fitted.monitor import RESIDUAL_T2, T2
@@ -109,10 +110,10 @@ class Watcher:
         return Look(seen, severities, Baseline(levels, means, baseline.disturbance, *place))
 
     def evidence(self, look: Look) -> Evidence:
-        """Over all the model's features."""
+        """Over all the model's features. All steps have the same say, so that no spike leads."""
         seen, spread = look.seen, self.scale.spread
         gauge, worst = self._worst(look)
-        falls = gauge.reconstruct(worst, seen.gaps)[0]
+        falls = gauge.reconstruct(worst, seen.gaps)[0] / max(*look.severities, 1.0)
         offsets = self._gauges[0].reconstruct(seen.deviations, seen.gaps)[1] * spread
         normal = seen.values - seen.deviations * spread
         parts = np.ones(len(spread)), seen.values, normal, seen.deviations, falls, offsets
@@ -120,12 +121,20 @@ class Watcher:
         sums[:, self.features] = np.where(seen.is_missing | (spread == 0), 0.0, parts)
         return Evidence(1, sums)
 
-    def disturbed(self, before: Disturbance | None, seen: Seen) -> Disturbance:
-        before = before or Disturbance.none(len(self.features))
-        return before.plus(seen.deviations, seen.is_missing)
+    def disturbed(self, look: Look, is_cause: Mask, news: float) -> tuple[Baseline, int | None]:
+        """Also the feature that has just joined the causes. Both are among all the model's."""
+        seen, before, joined = look.seen, look.baseline.disturbance, None
+        if before:
+            after, joined = before.after(
+                seen.deviations, seen.is_missing, is_cause[self.features], self._gauges[0], news
+            )
+        else:
+            after = Disturbance.of(seen.deviations, seen.is_missing)
+        baseline = look.baseline._replace(disturbance=after)
+        return baseline, None if joined is None else int(self.features[joined])
 
     def accept(self, baseline: Baseline, key: str) -> tuple[Baseline, Accepted]:
-        disturbance = baseline.disturbance or Disturbance.none(len(self.features))
+        disturbance = baseline.disturbance or Disturbance(*np.zeros((2, len(self.features))))
         have_followed = len(self._wander.gains) > 0 and not baseline.levels.is_settled
         shift = np.zeros(self._width)
         shift[self.features] = fewest_columns(self.watch, disturbance, have_followed)
@@ -172,13 +181,18 @@ class Watcher:
         self, look: Look, before: Levels, position: Array, stride: float, is_standing: bool
     ) -> Levels:
         """A fault that shows elsewhere makes the levels unknown, and loses nothing by it. One that
-        shows only in a jump of theirs leaves them where they were."""
+        shows only in a jump of theirs leaves them where they were, whatever else comes."""
         levels = look.baseline.levels
         if max(look.severities) > 1:
-            if not before.is_settled or (is_standing and self._shows_elsewhere(look)):
-                return levels._replace(age=0.0)
-            if levels.has_jumped(position, self._wander, stride):
+            if not before.is_settled:
+                return levels.unknown()
+            has_jumped = levels.has_jumped(position, self._wander, stride)
+            if has_jumped and levels.is_held:
                 return levels
+            if is_standing and self._shows_elsewhere(look):
+                return levels.unknown()
+            if has_jumped:
+                return levels._replace(is_held=is_standing)
         return levels.followed_to(position, self._wander, stride) if before.is_settled else levels
 
     def _shows_elsewhere(self, look: Look) -> bool:

@@ -10,6 +10,7 @@ from engine.numerics.covariance import Covariance
 
 # A step is set against the wandering levels of so many steps ago, which a fault has not yet moved.
 LEVEL_DELAY = 20
+USUAL_SURPRISE = 4  # standard deviations
 
 _FAMILIAR = 9  # as a squared distance
 _NOTICEABLE = 0.25  # of a feature's variance
@@ -24,19 +25,28 @@ class Wander:
     gains: Array  # the share of the way from its level to its position that a step takes
     spreads: Array  # of a position about the level that it is set against
     leaps: Array  # how far it has leapt in the history, as from one mode to another; else 0
+    bounds: Array  # the lowest and the highest position that a natural leap may land on
     rows: int  # that the loadings rest on
 
     @classmethod
     def none(cls, width: int) -> "Wander":
-        nothing = np.zeros(0)
-        return cls(np.zeros((width, 0)), np.zeros((0, width)), nothing, nothing, nothing, 1)
+        rotation, nothing = np.zeros((width, 0)), np.zeros(0)
+        return cls(rotation, rotation.T, nothing, nothing, nothing, np.zeros((2, 0)), 1)
+
+    def natural_leaps(self, positions: Array) -> Array:
+        """None is natural that lands where the history has never been."""
+        if not self._has_leapt:
+            return self.leaps
+        is_inside = (self.bounds[0] <= positions) & (positions <= self.bounds[1])
+        return np.where(is_inside, self.leaps, USUAL_SURPRISE * self.spreads)
 
     def normal(self, positions: Array, levels: Array) -> Array:
         """The standardised features that are normal now. A leap that the history has shown is."""
         if self._has_leapt:
             surprises = positions - levels
             usual = np.minimum(np.maximum(surprises, -self.spreads), self.spreads)
-            levels = levels + (surprises - usual) * (np.abs(surprises) <= self.leaps)
+            is_natural = np.abs(surprises) <= self.natural_leaps(positions)
+            levels = levels + (surprises - usual) * is_natural
         return np.asarray(levels.dot(self.loadings))
 
     def leverage(self, levels: Array) -> float:

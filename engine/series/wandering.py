@@ -5,7 +5,7 @@ They are directions and not tags, so that the relations between wandering tags s
 
 import numpy as np
 
-from engine.fitted.watch import LEVEL_DELAY, Wander
+from engine.fitted.watch import LEVEL_DELAY, USUAL_SURPRISE, Wander
 from engine.numerics.arrays import Array, column_squares, principal_axes
 from engine.numerics.robust import robust_spread
 
@@ -15,6 +15,7 @@ _LASTING = 0.55  # of the variance between fiftieths, which is left between tent
 _FEWEST_ROWS = 200
 _TIGHTEST = 1e-4  # as a variance
 _LEAP = 10  # standard deviations
+_BEYOND = 0.1  # of its range, by which a leap may overshoot the history
 
 
 def smoothed(rows: Array, weight: float) -> Array:
@@ -40,9 +41,11 @@ def find_wander(rows: Array, runs: list[slice]) -> Wander:
     positions = positions[:, kept]
     spreads = robust_spread(positions - levels(positions, runs, gains))
     leaps = _leaps(positions, runs)
-    leaps = leaps + 4 * spreads * leaps.any()
+    leaps = leaps + USUAL_SURPRISE * spreads * leaps.any()
+    margin = _BEYOND * np.ptp(positions, axis=0)
+    bounds = np.array([positions.min(axis=0) - margin, positions.max(axis=0) + margin])
     loadings = positions.T @ rows / len(rows)
-    return Wander(rotation[:, kept], loadings, gains, spreads, leaps, len(rows))
+    return Wander(rotation[:, kept], loadings, gains, spreads, leaps, bounds, len(rows))
 
 
 def levels(positions: Array, runs: list[slice], gains: Array | float) -> Array:

@@ -58,6 +58,7 @@ def _write_watch(watch: Watch) -> Json:
             "gains": write_array(wander.gains),
             "spreads": write_array(wander.spreads),
             "leaps": write_array(wander.leaps),
+            "bounds": write_array(wander.bounds),
             "rows": wander.rows,
         },
         "smoothers": [
@@ -77,6 +78,7 @@ def _read_watch(stored: Json) -> Watch:
             gains=read_array(wander["gains"]),
             spreads=read_array(wander["spreads"]),
             leaps=read_array(wander["leaps"]),
+            bounds=read_array(wander["bounds"]),
             rows=int(wander["rows"]),
         ),
         smoothers=tuple(

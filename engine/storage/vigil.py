@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from engine.alarms.acceptance import Accepted, Disturbance
+from engine.alarms.acceptance import Accepted
+from engine.alarms.disturbance import Disturbance
 from engine.alarms.levels import Levels
 from engine.alarms.lookout import Vigil
 from engine.alarms.spells import Spell
@@ -41,12 +42,12 @@ def vigil_from_json(stored: Json, cells: Read) -> Vigil:
 
 
 def _write_baseline(baseline: Baseline, cells: Write) -> Json:
-    disturbance = baseline.disturbance
     return {
         "levels": [*map(cells, baseline.levels.recent)],
         "age": baseline.levels.age,
+        "is_held": baseline.levels.is_held,
         "means": [*map(cells, baseline.means)],
-        "disturbance": disturbance and [cells(disturbance.means), cells(disturbance.counts)],
+        "disturbance": baseline.disturbance and _write_disturbance(baseline.disturbance, cells),
         "place": cells(baseline.place),
         "moved": baseline.moved,
         "waited": baseline.waited,
@@ -55,13 +56,21 @@ def _write_baseline(baseline: Baseline, cells: Write) -> Json:
 
 def _read_baseline(stored: Json, cells: Read) -> Baseline:
     return Baseline(
-        levels=Levels(tuple(map(cells, stored["levels"])), stored["age"]),
+        levels=Levels(tuple(map(cells, stored["levels"])), stored["age"], stored["is_held"]),
         means=tuple(map(cells, stored["means"])),
-        disturbance=stored["disturbance"] and Disturbance(*map(cells, stored["disturbance"])),
+        disturbance=stored["disturbance"] and _read_disturbance(stored["disturbance"], cells),
         place=cells(stored["place"]),
         moved=stored["moved"],
         waited=stored["waited"],
     )
+
+
+def _write_disturbance(found: Disturbance, cells: Write) -> Json:
+    return {"means": cells(found.means), "counts": cells(found.counts), "odd": found.odd}
+
+
+def _read_disturbance(stored: Json, cells: Read) -> Disturbance:
+    return Disturbance(cells(stored["means"]), cells(stored["counts"]), stored["odd"])
 
 
 def _write_spell(spell: Spell, cells: Write) -> Json:

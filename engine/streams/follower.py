@@ -8,7 +8,7 @@ from operator import itemgetter
 from typing import NamedTuple, TypeVar, cast
 
 from engine.alarms.lookout import Lookout, Vigil
-from engine.alarms.spells import PROCESS, Delays, Spell
+from engine.alarms.spells import Delays, Spell
 from engine.errors import SampleError
 from engine.fitted.parameters import Parameters
 from engine.fitted.series import LONGEST_GAP
@@ -107,7 +107,7 @@ class Follower:
     def accept(self, state: State, key: str) -> tuple[State, dict[str, float]]:
         """Takes the shift behind the process alarm as normal, and says what it is."""
         memory = self._memory_of(state)
-        if not (memory.vigil and any(spell.topic == PROCESS for spell in memory.vigil.raised)):
+        if not (memory.vigil and memory.vigil.process):
             raise SampleError("No process alarm stands, so there is no shift to accept.")
         vigil, shift = self.lookout.accept(memory.vigil, key)
         return state._replace(memory=memory._replace(vigil=vigil)), shift

@@ -43,9 +43,12 @@ class Book:
             self._end(lookout, topic, to_time(time))
         states = []
         for spell in (spell for spell in spells if spell.topic not in unjudged):
-            shown, self._latest[spell.topic] = lookout.shown(spell), spell
+            shown, row = lookout.shown(spell), self._open.get(spell.topic)
+            if row and _would_hide(row, spell.columns):
+                self._end(lookout, spell.topic, to_time(time))
             if spell.topic not in self._open:
-                self._raise(spell.topic, shown)
+                self._raise(spell.topic, shown | {"since": to_time(time)}, spell.columns)
+            self._latest[spell.topic] = spell
             states.append(_state(self._open[spell.topic], shown))
         return {"alarm": states[0] if states else None, "alarms": states}
 
@@ -68,9 +71,9 @@ class Book:
         if FEED in self._open:
             self._end(lookout, FEED, now())
 
-    def _raise(self, topic: Topic, shown: StandingAlarm) -> None:
+    def _raise(self, topic: Topic, shown: StandingAlarm, causes: Sequence[str] = ()) -> None:
         spell = self._source._asdict() | {"since": shown["since"], "raised_at": now()}
-        if earlier := self._returning(topic, shown):
+        if earlier := self._returning(topic, shown, causes):
             again = spell | {"ended_at": None, "spells": earlier.spells + 1}
             self._open[topic] = self._change(earlier, again)
             return
@@ -79,7 +82,7 @@ class Book:
         insert = alarms.insert().values({**shown, **spell, **first})
         self._open[topic] = self._connection.execute(insert.returning(alarms)).one()
 
-    def _returning(self, topic: Topic, shown: StandingAlarm) -> Row | None:
+    def _returning(self, topic: Topic, shown: StandingAlarm, causes: Sequence[str]) -> Row | None:
         """An ended alarm of the same cause that nobody has dealt with, or that is on the shelf."""
         is_unsettled = alarms.c.acknowledged_at.is_(None) | (alarms.c.shelved_until > now())
         query = self._theirs.filter_by(kind=topic[0], subject=topic[1], accepted_at=None)
@@ -87,7 +90,8 @@ class Book:
         for row in self._connection.execute(query.with_for_update()).all():
             # The shelf must not silence another fault that happens to lie in the same block.
             is_alike = row.block == shown["block"] and not _is_shelved(row)
-            if is_alike or topic == FEED or not set(row.columns).isdisjoint(shown["columns"]):
+            is_alike |= topic == FEED or not set(row.columns).isdisjoint(shown["columns"])
+            if is_alike and not _would_hide(row, causes):
                 return row
         return None
 
@@ -106,15 +110,19 @@ class Book:
             peak_at = max(to_time(spell.peak_time), row.started_at)
             changes |= {"peak": spell.peak, "peak_at": peak_at}
         diagnosis, shown = lookout.diagnosis(spell), lookout.shown(spell)
-        if not (diagnosis and row.diagnosis) or diagnosis["samples"] >= row.diagnosis["samples"]:
-            changes |= {
-                "diagnosis": diagnosis,
-                "block": shown["block"],
-                "columns": shown["columns"],
-            }
+        is_longest = not diagnosis or diagnosis["samples"] >= (row.diagnosis or {}).get(
+            "samples", 0
+        )
+        if is_longest:
+            changes["diagnosis"] = diagnosis
+        # What someone has answered stays as they saw it.
+        if (is_longest or spell.columns) and not _is_answered(row):
+            changes |= {"block": shown["block"], "columns": shown["columns"]}
         return changes
 
     def _change(self, row: Row, values: dict[str, Any]) -> Row:
+        if not values:
+            return row
         change = alarms.update().filter_by(id=row.id).values(values)
         return self._connection.execute(change.returning(alarms)).one()
 
@@ -131,6 +139,15 @@ def _state(row: Row, shown: StandingAlarm) -> AlarmState:
         "is_acknowledged": row.acknowledged_at is not None,
         "is_shelved": _is_shelved(row),
     }
+
+
+def _would_hide(row: Row, causes: Sequence[str]) -> bool:
+    """An answer holds for the columns that the alarm had then, and not for another fault."""
+    return _is_answered(row) and row.kind != FEED[0] and not set(causes) <= set(row.columns)
+
+
+def _is_answered(row: Row) -> bool:
+    return row.acknowledged_at is not None or _is_shelved(row)
 
 
 def _is_shelved(row: Row) -> bool:

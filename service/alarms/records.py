@@ -12,6 +12,7 @@ from service.runtime.database import Database, Query, Row, delete_gradually, now
 from service.runtime.errors import NotFoundError
 
 _IS_ACTIVE = alarms.c.ended_at.is_(None)
+_IS_ACKNOWLEDGED = alarms.c.acknowledged_at.is_not(None)
 
 
 def page(database: Database, wanted: AlarmFilter) -> AlarmPage:
@@ -19,7 +20,7 @@ def page(database: Database, wanted: AlarmFilter) -> AlarmPage:
     query = _with_states().where(*(alarms.c[name] == value for name, value in equal.items()))
     for is_wanted, condition in (
         (wanted.is_active, _IS_ACTIVE),
-        (wanted.is_acknowledged, alarms.c.acknowledged_at.is_not(None)),
+        (wanted.is_acknowledged, _IS_ACKNOWLEDGED),
         (wanted.is_shelved, _is_shelved()),
     ):
         if is_wanted is not None:
@@ -54,7 +55,7 @@ def has_active(stream: sa.ColumnElement[int]) -> sa.ColumnElement[bool]:
 def count_unanswered(database: Database) -> dict[str, int]:
     """By kind: those that stand, and are neither acknowledged nor shelved."""
     query = sa.select(alarms.c.kind, sa.func.count()).group_by(alarms.c.kind)
-    query = query.where(_IS_ACTIVE, alarms.c.acknowledged_at.is_(None), ~_is_shelved())
+    query = query.where(_IS_ACTIVE, ~_IS_ACKNOWLEDGED, ~_is_shelved())
     with database.reading() as connection:
         return dict.fromkeys(get_args(Kind), 0) | dict(connection.execute(query).all())
 
@@ -66,7 +67,12 @@ def forget_old(database: Database, days: float) -> None:
 
 
 def _with_states() -> Query:
-    return sa.select(alarms, _IS_ACTIVE.label("is_active"), _is_shelved().label("is_shelved"))
+    return sa.select(
+        alarms,
+        _IS_ACTIVE.label("is_active"),
+        _IS_ACKNOWLEDGED.label("is_acknowledged"),
+        _is_shelved().label("is_shelved"),
+    )
 
 
 def _is_shelved() -> sa.ColumnElement[bool]:

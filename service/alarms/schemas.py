@@ -44,6 +44,7 @@ class Alarm(BaseModel):
     spells: int = Field(description="1, and 1 more for each return before it was acknowledged.")
     peak: float = Field(description="A multiple of its limit; for `off_spec`, a probability.")
     peak_at: datetime
+    is_acknowledged: bool
     acknowledged_at: datetime | None
     acknowledged_by: str | None
     is_shelved: bool
