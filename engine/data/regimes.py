@@ -17,6 +17,7 @@ _RAISED, _APART, _GROSS = 4, 10, 100
 # Shares of the history.
 _COMMON, _NOTABLE = 0.09, 0.01
 _RETURNS = 3
+_TIED = 0.5  # of a tag's variance, which the others explain
 _FEWEST_ROWS = 5
 _LASTING = 30  # rows
 _MOST_REGIMES = 30
@@ -52,10 +53,19 @@ def sort_rows(history: History) -> Sorted:
             core = Core(history, history.central_half(running[0].is_member))  # it is mostly idle
             continue
         stops, lively = _stops_and_others(regimes, core.manner)
-        is_raised = (distances > _RAISED) & ~_any(history, _common(lively))
-        is_stopped = _with_flanks(_any(history, stops), is_raised)
+        steady = [regime for regime in lively if _is_steady(regime, core.manner)]
+        is_passing = _beside_idle(history, distances * ~_any(history, steady))
+        common = [
+            regime
+            for regime in _common(lively)
+            if is_passing[regime.is_member].mean() < 0.5 and not _is_belied(history, core, regime)
+        ]
+        is_raised = (distances > _RAISED) & ~_any(history, common)
+        is_stopped = _with_flanks(_any(history, stops), is_raised) | (is_passing & is_raised)
         is_gross = (distances > _GROSS) & ~is_stopped
-        found = _modes(history, core, lively, is_stopped, is_gross)
+        # The common modes go first, since by them the others may turn out not to be apart.
+        found = [regime.is_member for regime in common]
+        found = found or _rare_modes(history, core, lively, is_stopped, is_gross)
         for is_member in found:
             modes[is_member] = modes.max() + 1
         is_stopped &= modes == 0
@@ -123,24 +133,48 @@ def _is_at_zero(manner: Manner, running: Manner) -> bool:
     return bool(is_zero.sum() >= max(np.count_nonzero(running.spread) / 4, 2))
 
 
-def _modes(
+def _rare_modes(
     history: History, core: Core, lively: list[_Regime], is_stopped: Mask, is_gross: Mask
 ) -> list[Mask]:
-    """The common ones go first, since by them the others may turn out not to be apart."""
-    if common := _common(lively):
-        return [regime.is_member for regime in common]
-    working = [r.is_member for r in lively if not _is_dead_sensor(history, core, r)]
+    working = [r.is_member for r in lively if not len(_dead_tags(history, core, r))]
     gross = [is_member & ~is_stopped for is_member in working if is_gross[is_member].any()]
     if sum(is_member.mean() for is_member in gross) >= _COMMON:  # a plant of many products
-        return gross + [each for each in working if each.sum() >= _LASTING * len(runs(each))]
+        return gross + [each for each in working if _lasts(each)]
     return [each for each in gross if each.mean() >= _NOTABLE and len(runs(each)) >= _RETURNS]
 
 
-def _is_dead_sensor(history: History, core: Core, regime: _Regime) -> bool:
-    """All that marks it stands still."""
+def _is_belied(history: History, core: Core, regime: _Regime) -> bool:
+    """One tag lies dead, while those that it goes with carry on. However common, it is no mode."""
+    dead = _dead_tags(history, core, regime)
+    return len(dead) == 1 and core.explained(dead[0]) > _TIED
+
+
+def _dead_tags(history: History, core: Core, regime: _Regime) -> Indices:
+    """Those that mark it, if all of them stand still."""
     is_marked = core.deviations(history.some(regime.is_member)) > MARKED
     is_still = regime.manner.spread < 0.25 * core.manner.spread
-    return bool(is_marked.any() and is_still[is_marked].all())
+    return np.flatnonzero(is_marked & is_still[is_marked].all())
+
+
+def _is_steady(regime: _Regime, usual: Manner) -> bool:
+    """As a product is, and a start-up is not."""
+    return _lasts(regime.is_member) and (regime.manner.spread > 2 * usual.spread).mean() < 0.25
+
+
+def _lasts(is_member: Mask) -> bool:
+    return bool(is_member.sum() >= _LASTING * len(runs(is_member)))
+
+
+def _beside_idle(history: History, distances: Array) -> Mask:
+    """The start-ups and the running down, where `running` has left out only the stop itself."""
+    idle, found = history.data.idle_row_numbers, np.zeros(history.count, dtype=bool)
+    idle_before = np.searchsorted(idle, history.data.row_numbers)
+    for rows in np.split(np.arange(history.count), np.flatnonzero(np.diff(idle_before)) + 1):
+        if len(calm := np.flatnonzero(distances[rows] <= _RAISED)):
+            start, end, before = rows[: calm[0]], rows[calm[-1] + 1 :], idle_before[rows[0]]
+            found[start] = before > 0 and distances[rows[0]] > _APART
+            found[end] = before < len(idle) and distances[rows[-1]] > _APART
+    return found
 
 
 def _with_flanks(is_seed: Mask, is_raised: Mask) -> Mask:

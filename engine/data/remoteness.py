@@ -121,6 +121,11 @@ class Core:
         sizes = medians(np.abs(self._history.centred(rows, self._centres)))
         return zero_filled(ratio(sizes, self._sizes))
 
+    def explained(self, tag: int) -> float:
+        """The share of a tag's variance that the other tags account for."""
+        unit = np.eye(1, len(self._scale), tag)
+        return 1 - float(ratio(1.0, row_squares(self._covariance.whiten(unit)))[0])
+
     def _scaled(self, rows: Indices) -> Array:
         scaled = self._history.centred(rows, self._centres)
         scaled *= self._scale

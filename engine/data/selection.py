@@ -13,7 +13,7 @@ from engine.spec.schema import Condition, Spec
 
 class Selection(NamedTuple):
     rows: Indices  # that the spec selects, and whose lagged rows it selects too
-    idle: int  # how many others fail only `running`
+    idle: Indices  # the others that fail only `running`
     # Values that it selects by and a column lacks. A mistyped id would leave a bad batch in.
     unmatched: dict[str, list[str]]
 
@@ -30,7 +30,7 @@ def select_rows(
     usable[:lags] = False
     for lag in range(1, lags + 1):
         usable[lag:] &= chosen[:-lag]
-    return Selection(np.flatnonzero(usable), int(is_idle.sum()), unmatched)
+    return Selection(np.flatnonzero(usable), np.flatnonzero(is_idle), unmatched)
 
 
 def _meeting(

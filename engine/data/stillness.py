@@ -11,7 +11,7 @@ SHORTEST_FREEZE = 30  # rows
 _FEWEST_CHANGES = 50  # with fewer, it is a setpoint or a state
 _BEYOND_USUAL = 10
 _RESTS = 3  # as many long stays at one value make it a place of rest, as a shut valve has
-_MOST_FROZEN = 0.4
+_MOST_FROZEN = 0.8
 _PATIENCE = 3  # times the longest natural stay
 
 

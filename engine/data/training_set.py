@@ -41,7 +41,7 @@ class TrainingSet:
     groups: Array | None  # rows that cross-validation keeps together
     times: Array | None  # of each row, for a series that has them
     unmatched: dict[str, list[str]]  # values that the spec selects by and the table lacks
-    idle_rows: int  # of the table, which `running` left out
+    idle_row_numbers: Indices  # which `running` left out
 
     @property
     def spec(self) -> Spec:
@@ -114,7 +114,7 @@ def read_training_set(table: Table, spec: Spec, left_out: LeftOut | None = None)
     rows, idle, unmatched = select_rows(spec, columns, count, layout.lags, set_aside)
     if len(rows) < FEWEST_ROWS:
         detail = f"Training needs {FEWEST_ROWS} rows; the spec leaves {len(rows)} of {count}."
-        raise DataError(f"{detail} By `running`, {idle} are idle." if idle else detail)
+        raise DataError(f"{detail} By `running`, {len(idle)} are idle." if len(idle) else detail)
     for name, blank in blanks.items():
         columns[name] = columns[name].astype(float)  # a copy
         columns[name][blank] = np.nan
@@ -161,7 +161,7 @@ def read_training_set(table: Table, spec: Spec, left_out: LeftOut | None = None)
         groups=labels_of(columns[group_column][rows]) if group_column else None,
         times=columns[time_column][rows].astype("datetime64[us]") if time_column else None,
         unmatched=unmatched,
-        idle_rows=idle,
+        idle_row_numbers=idle + 1,
     )
 
 

@@ -12,7 +12,7 @@ from engine.data.training_set import TrainingSet
 from engine.errors import DataError
 from engine.fitted.stage import Stage
 from engine.numerics.arrays import Array, Indices, column_squares, evenly, ratio, zero_filled
-from engine.numerics.robust import robust_spread
+from engine.numerics.robust import medians, robust_spread
 from engine.reporting.schemas import Notice, Sensitivity, SetAsidePeriod
 from engine.spec.names import Names, label, listing
 from engine.spec.schema import Spec
@@ -71,8 +71,7 @@ def sensitivities(data: TrainingSet, stage: Stage) -> dict[str, Sensitivity]:
     layout, shifts = data.layout, smallest_shifts(data, stage)
     filtered = {segment.block.name for segment in layout.segments if segment.filters}
     # The plain deviation would grow with the very rows that blind a monitor.
-    typical = robust_spread(_glimpse(data, stage)) * stage.scale.spread[layout.sensors]
-    typical = np.where(typical > 0, typical, stage.scale.spread[layout.sensors])
+    typical = _spread_in_motion(_glimpse(data, stage)) * stage.scale.spread[layout.sensors]
     return {
         layout.features[index].column: Sensitivity(shift=shift, deviations=shift / spread)
         for index, shift, spread in zip(
@@ -80,6 +79,15 @@ def sensitivities(data: TrainingSet, stage: Stage) -> dict[str, Sensitivity]:
         )
         if layout.features[index].block not in filtered and np.isfinite(shift)
     }
+
+
+def _spread_in_motion(rows: Array) -> Array:
+    """Of standardised columns. One that often rests has no robust spread but away from its rest."""
+    spread = robust_spread(rows)
+    resting = rows[:, spread == 0]
+    if resting.size:
+        spread[spread == 0] = robust_spread(np.where(resting == medians(resting), np.nan, resting))
+    return np.where(spread > 0, spread, 1.0)
 
 
 def history_notices(

@@ -65,7 +65,7 @@ def summarise(
         unmeasured_by_grade=unmeasured,
         warnings=[*warnings, *unbeaten_rules(data.spec, errors)],
         series=series,
-        idle_rows=data.idle_rows,
+        idle_rows=len(data.idle_row_numbers),
         set_aside=periods,
         sensitivity=sensitivity,
         wandering=data.layout.sources(watching.watch.wandering) if watching.watch else None,

@@ -120,6 +120,32 @@ def test_dead_and_frozen_sensors_and_spikes_are_set_aside():
     assert flagged(model, LATER) <= 0.03
 
 
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_a_sensor_that_dies_every_weekend_is_no_mode(noise):
+    is_dead = SHUTDOWNS["every weekend"]
+    dead = noise * np.random.default_rng(0).normal(size=len(ROWS))
+    model = fit(HISTORY.assign(x3=np.where(is_dead, dead, HISTORY.x3)), SPEC)
+    assert list(rows_set_aside(model)) == list(is_dead)
+    assert {tuple(period.columns) for period in model.summary.set_aside} == {("x3",)}
+    assert flagged(model, shifted(LATER, "x3", 6 * HISTORY.x3.std())) >= 0.9
+
+
+def test_a_sensor_that_was_dead_for_most_of_the_history_is_watched_by_the_rest():
+    model = fit(HISTORY.assign(x3=HISTORY.x3.where(ROWS < 1000, 0.0)), SPEC)
+    (period,) = model.summary.set_aside
+    assert (period.first_row, period.columns, period.keeps_other_columns) == (1001, ["x3"], True)
+    assert flagged(model, shifted(LATER, "x3", 6 * HISTORY.x3.std())) >= 0.9
+
+
+@pytest.mark.parametrize("share_off", [0.3, 0.6])
+def test_a_pump_that_is_often_off_stays_but_is_said_to_be_poorly_watched(share_off):
+    """No other tag tells that it should be running."""
+    flow = np.random.default_rng(1).normal(50, size=len(ROWS))
+    model = fit(HISTORY.assign(x3=flow * (500 * share_off <= ROWS % 500)), SPEC)
+    assert model.summary.set_aside == []
+    assert warnings_of(model)["nearly_blind"].columns == ["x3"]
+
+
 def test_setpoints_coarse_sensors_and_valves_at_rest_are_not_frozen():
     history = HISTORY.assign(
         x0=ROWS // 400 * 0.1,
@@ -190,6 +216,26 @@ def test_running_holds_in_training_and_in_every_way_of_scoring(kind):
     assert [step["status"] == "idle" for step in steps] == list(is_stopped[250:500])
     assert not any(step["alarm"] for step in steps)
     assert lines.rmse(history.y[420:500], lines.estimates(steps[170:]).value) < 0.2
+
+
+@pytest.mark.parametrize("minimum", [1, 25])
+@pytest.mark.parametrize("when", ["one", "every weekend", "two shifts in three"])
+def test_start_ups_that_count_as_running_are_set_aside(when, minimum):
+    history = stopped(HISTORY, SHUTDOWNS[when], ramp=15)
+    model = fit(history, SPEC, running=[{"column": "x0", "minimum": minimum}])
+    is_touched = (history[TAGS] != HISTORY[TAGS]).any(axis=1)
+    assert rows_set_aside(model)[is_touched & (history.x0 >= minimum)].mean() > 0.95
+    assert rows_set_aside(model)[~is_touched].mean() < 0.01
+    # The history's last rows may be a start-up that never came to running.
+    assert {each.cause for each in model.summary.set_aside if each.last_row < 3000} == {"shutdown"}
+    assert biased_flagged(model, LATER, HISTORY[TAGS].std()) >= 0.9
+
+
+@pytest.mark.parametrize("kind", MODES)
+def test_a_product_that_runs_next_to_an_idle_time_is_no_start_up(kind):
+    history = in_modes(HISTORY, MODES[kind]).assign(speed=1 - SHUTDOWNS["every weekend"])
+    model = fit(history, SPEC, running=[{"column": "speed", "minimum": 1}])
+    assert rows_set_aside(model).mean() < 0.01
 
 
 def test_a_sample_that_does_not_say_whether_it_runs_is_judged():
