@@ -110,9 +110,8 @@ class Book:
             peak_at = max(to_time(spell.peak_time), row.started_at)
             changes |= {"peak": spell.peak, "peak_at": peak_at}
         diagnosis, shown = lookout.diagnosis(spell), lookout.shown(spell)
-        is_longest = not diagnosis or diagnosis["samples"] >= (row.diagnosis or {}).get(
-            "samples", 0
-        )
+        longest = row.diagnosis["samples"] if row.diagnosis else 0
+        is_longest = not diagnosis or diagnosis["samples"] >= longest
         if is_longest:
             changes["diagnosis"] = diagnosis
         # What someone has answered stays as they saw it.

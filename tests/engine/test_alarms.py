@@ -133,6 +133,27 @@ def test_a_jump_in_a_wandering_tag_is_not_learnt():
     assert standing(onward).mean() < 0.05
 
 
+@pytest.mark.parametrize("meanwhile", ["a break", "a blip elsewhere"])
+def test_nothing_that_happens_meanwhile_clears_such_a_jump(meanwhile):
+    every = with_tank(3500)
+    model = fit(every[:3000], SPEC, series={})
+    later = shifted(every[3000:], "x19", 8, slice(100, None))
+    if meanwhile == "a break":
+        later = later.drop(index=range(3200, 3300))
+    else:
+        later = shifted(later, "x3", 20, slice(200, 206))
+    assert in_alarm(model, later)[102:].all()
+
+
+def test_a_leap_is_natural_only_to_where_the_history_has_been():
+    """x19 has two setpoints, 20 apart. The plant goes to the upper, and then as far again."""
+    every = shifted(EVERY, "x19", 20 * (np.arange(4000) // 300 % 2))
+    model = fit(every[:3000], SPEC, series={})
+    found = in_alarm(model, shifted(every[3000:3600], "x19", 20, slice(400, None)))
+    assert found[:400].mean() <= 0.02
+    assert found[402:].all()
+
+
 def test_a_brief_fault_is_no_move(series):
     results = follow(series, shifted(LATER[:400], "x3", 1000, slice(100, 140)))[1]
     assert not any(map(has_moved, results))
@@ -160,6 +181,12 @@ def test_an_accepted_shift_is_normal_and_the_next_fault_is_seen(model, tags, aft
     assert standing(results[-90:]).all()
     assert results[-1]["alarm"]["columns"] == ["x12"]
     assert all(result["fault"] for result in results)  # which stays the verdict of the training
+
+
+def test_a_spike_just_before_an_acceptance_is_no_part_of_it(model):
+    later = shifted(shifted(LATER[:400], "x3", 6), "x12", 1000, slice(57, 58))
+    state = model.accept(follow(model, later[:60])[0])
+    assert standing(follow(model, later[60:], state)[1]).mean() <= 0.03
 
 
 def test_only_a_standing_process_alarm_can_be_accepted(series):

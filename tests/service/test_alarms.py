@@ -127,6 +127,36 @@ def test_a_shelved_alarm_is_quiet_through_its_returns_until_its_time_is_up(serve
     ]
 
 
+@pytest.mark.parametrize(
+    "answer", [{"action": "acknowledge"}, {"action": "shelve", "seconds": 600}]
+)
+@pytest.mark.parametrize("erratic", [0, 20])
+def test_an_answered_alarm_does_not_hide_a_second_fault(server, line, answer, erratic):
+    first_fault = 40 + erratic * np.random.default_rng(0).uniform(-1, 1, size=40)
+    first = line.run(40, x12=first_fault)
+    ok(server.act(first, **answer))
+    assert line.run(40, x12=first_fault)["id"] == first["id"]
+    second = line.run(40, x12=first_fault, x3=5)
+    assert (second["is_acknowledged"], second["is_shelved"]) == (False, False)
+    assert (second["since"], second["columns"][:2]) == (time_of(82), ["x3", "x12"])
+    assert (detail(server, first)["is_active"], detail(server, first)["columns"]) == (
+        False,
+        ["x12"],
+    )
+    assert len(server.alarms(stream=line.name)) == 2
+
+
+def test_nor_does_it_hide_a_second_stuck_sensor(server, line):
+    def stuck(steps, *tags):
+        return line.run(steps, **{tag: 50 - LATER[tag][line.row :][:steps] for tag in tags})
+
+    first = stuck(40, "x3")
+    ok(server.act(first, "acknowledge"))
+    second = stuck(40, "x3", "x4")
+    assert (first["kind"], first["columns"]) == ("stuck_sensor", ["x3"])
+    assert (second["columns"], second["is_acknowledged"]) == (["x3", "x4"], False)
+
+
 def test_acceptance_needs_its_scope_outlives_a_restart_and_can_be_undone(start):
     server = start(api_key=ADMIN_KEY)
     server.train("m", server.upload(HISTORY.to_csv(index=False)), SPEC | {"series": {}})
@@ -300,6 +330,19 @@ def test_a_unit_has_its_own_alarm_and_acceptance_serves_the_next(server, dataset
     ok(server.act(alarm, "undo-acceptance"))
     assert len(server.alarms(model=name, unit_id="bad", is_active=True)) == 1
     assert ok(server.report(name, "last", unit(24, x3=10)))["alarm"]
+
+
+def test_a_units_acknowledged_alarm_does_not_hide_a_worse_one_later(server, dataset, name):
+    server.train(name, dataset, WITH_LAB)
+    values = unit(0, x3=5, x15=50)
+    first = ok(server.report(name, "U", {tag: values[tag] for tag in TAGS[:10]}))["alarm"]
+    ok(server.act(first, "acknowledge"))
+    second = ok(server.report(name, "U", values))["alarm"]
+    assert (first["block"], second["block"], second["is_acknowledged"]) == (
+        "feed",
+        "reactor",
+        False,
+    )
 
 
 def test_smoothing_catches_a_small_shift_over_units(server, dataset, name):
