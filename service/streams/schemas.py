@@ -54,7 +54,7 @@ class StreamSettings(VersionChoice):
     off_delay_steps: Delay | None = Field(
         None, description="Steps in a row under it that end the alarm. By default 3."
     )
-    silence_seconds: Annotated[Number, Field(ge=1, le=1e8)] | None = Field(
+    silence_seconds: Annotated[Number, Field(ge=1, le=1e10)] | None = Field(
         None,
         description="So long without a process reading raises an alarm. By default 10 steps, "
         "and at least 15 seconds.",

@@ -12,15 +12,17 @@ import tempfile
 from contextlib import closing
 from pathlib import Path
 
+import numpy as np
 import orjson
 import pandas as pd
 import psycopg
 
 from engine import Model, StreamState
 from service.demo import simulator
-from tests import lines
+from tests import lines, upsets
 from tests.data import program
 from tests.service.conftest import new_database, running
+from tests.service.following import send
 from tests.service.harness import ADMIN_KEY, ok
 
 KEY = "the-key-in-the-stored-databases"
@@ -28,6 +30,7 @@ MODEL = "/v1/models/line"
 SERIES_MODEL = "/v1/models/flow"
 STREAM = "/v1/streams/flow-1"
 
+_NEVER_SILENT = {"silence_seconds": 1e10}  # or the answers would change with the clock
 _SET_KEY = f"UPDATE api_keys SET secret_hash = '{hashlib.sha256(KEY.encode()).hexdigest()}'"
 
 
@@ -69,7 +72,11 @@ def fill_series(server):
     """Gives the calls that go on from what is stored."""
     history, spec, stored, onward = flow()
     server.train("flow", server.upload(history.to_csv(index=False)), spec)
-    ok(server.put_stream("flow-1", "flow", interval_seconds=60, tags={"FT-101": "x0"}))
+    ok(
+        server.put_stream(
+            "flow-1", "flow", interval_seconds=60, tags={"FT-101": "x0"}, **_NEVER_SILENT
+        )
+    )
     assert not ok(server.send_readings("flow-1", stored))["skipped"]
     for unit, row in history[:4].drop(columns=["time", "grade"]).fillna(100.0).iterrows():
         ok(server.report("flow", f"F-{unit}", row.to_dict(), grade="A"))
@@ -82,6 +89,39 @@ def fill_series(server):
         {"method": "POST", "url": f"{STREAM}/readings", "json": {"readings": readings}},
         {"method": "POST", "url": f"{SERIES_MODEL}/units", "json": unit},
     ]
+
+
+def fill_alarms(server):
+    """Gives the calls that read them, and those that go on. A new alarm would get a random id."""
+    tags = upsets.TAGS[:10]
+    table = upsets.plant(1130)[[*tags, "time"]]
+    table = upsets.shifted(table, "x9", np.linspace(0, 30, len(table)))  # so that it wanders
+    spec = {"blocks": upsets.SPEC["blocks"][:1], "series": {}}
+    server.train("loop", server.upload(table[:1000].to_csv(index=False)), spec)
+    later = upsets.shifted(table[1000:], "x3", 8, slice(30, None))
+    faulty = upsets.shifted(later, "x5", 6, slice(90, None))
+    faulty.loc[1060:, "x7"] = 50.0
+    readings = orjson.loads(orjson.dumps(lines.readings_of(faulty, ())))
+    ok(server.put_stream("loop-1", "loop", on_delay_steps=3, **_NEVER_SILENT))
+    first = send(server, "loop-1", readings[:55])[-1]["alarm"]
+    ok(server.act(first, "accept", reason="New pump"))
+    standing = send(server, "loop-1", readings[55:120])[-1]["alarms"]
+    assert [alarm["kind"] for alarm in standing] == ["process", "stuck_sensor"]
+    ok(server.act(standing[0], "acknowledge"))
+    ok(server.act(standing[1], "shelve", seconds=60))
+    ok(server.act(standing[1], "unshelve"))
+
+    units = later[tags][30:32].to_dict("records")
+    of_unit = ok(server.report("loop", "L-1", units[0]))["alarm"]
+    ok(server.act(of_unit, "accept", reason="New supplier"))
+    paths = [f"/v1/alarms/{alarm['id']}" for alarm in (first, *standing, of_unit)]
+    paths += ["/v1/streams/loop-1", "/v1/models/loop/versions/1"]
+    onward = {
+        "/v1/streams/loop-1/readings": {"readings": readings[120:]},
+        "/v1/models/loop/units": {"unit_id": "L-2", "values": units[1]},
+    }
+    posts = [{"method": "POST", "url": url, "json": body} for url, body in onward.items()]
+    return [{"method": "GET", "url": path} for path in paths], posts
 
 
 def state_in_python(model):
@@ -137,7 +177,8 @@ def main(name):
         running(Path(scratch), api_key=ADMIN_KEY, database_url=url) as server,
     ):
         dataset, onward = fill(server), fill_series(server)
-        record(server, calls(dataset), folder / "answers.json")
+        of_alarms, onward_alarms = fill_alarms(server)
+        record(server, calls(dataset) + of_alarms, folder / "answers.json")
         if url:
             dump_postgres(url, folder)
         else:
@@ -147,7 +188,7 @@ def main(name):
             state = state_in_python(Model.from_bytes(series_file))
             (folder / "flow.state").write_bytes(state.to_bytes())
             copy_sqlite(Path(scratch, "data/stagewise.db"), folder)
-        record(server, onward, folder / "onward.json")
+        record(server, onward + onward_alarms, folder / "onward.json")
 
 
 if __name__ == "__main__":

@@ -39,7 +39,7 @@ def recorded(folder, name="answers.json"):
 
 
 def assert_opens_whole_and_goes_on(folder, tmp_path, **settings):
-    settings |= {"unit_retention_days": 36_500, "stream_retention_days": 36_500}
+    settings |= {f"{kind}_retention_days": 36_500 for kind in ("unit", "stream", "alarm")}
     with running(tmp_path, **settings) as server:
         problem(server.get("/v1/datasets"), 401)
         server.headers["X-API-Key"] = KEY
