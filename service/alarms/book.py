@@ -46,6 +46,8 @@ class Book:
             shown, row = lookout.shown(spell), self._open.get(spell.topic)
             if row and _would_hide(row, spell.columns):
                 self._end(lookout, spell.topic, to_time(time))
+            elif spell.peak < self._latest.get(spell.topic, spell).peak:
+                self.store(lookout)  # a second fault has joined, and the spell counts anew
             if spell.topic not in self._open:
                 self._raise(spell.topic, shown | {"since": to_time(time)}, spell.columns)
             self._latest[spell.topic] = spell

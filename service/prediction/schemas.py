@@ -43,7 +43,9 @@ class Sample(Readings):
 
 
 class Scoring(VersionChoice):
-    is_trial: bool = Field(False, description="A what-if, which the metrics of alarms leave out.")
+    is_trial: bool = Field(
+        False, description="A what-if, which the metrics of predictions leave out."
+    )
 
 
 class PredictRequest(Sample, Scoring):

@@ -183,10 +183,8 @@ class _Intake:
 
     def _add(self, made: Made) -> None:
         step, result, mark, spells = made
-        alarms, self._status = (
-            self._book.follow(self._follower.lookout, spells, step.time),
-            result["status"],
-        )
+        alarms = self._book.follow(self._follower.lookout, spells, step.time)
+        self._status = result["status"]
         about = {"model": self._loaded.name, "version": self._loaded.version, "sample_id": None}
         self.counts[result["stage"], result["status"]] += 1
         self.steps.append(

@@ -146,7 +146,16 @@ def test_an_answered_alarm_does_not_hide_a_second_fault(server, line, answer, er
     assert len(server.alarms(stream=line.name)) == 2
 
 
-def test_nor_does_it_hide_a_second_stuck_sensor(server, line):
+@pytest.mark.parametrize("at_once", [500, 1])
+def test_an_unanswered_alarm_takes_in_a_second_fault_and_keeps_its_peak(server, line, at_once):
+    steps = np.arange(60)
+    alarm = line.run(60, at_once, x12=np.where(steps == 5, 100, 10), x3=5 * (steps >= 40))
+    (listed,) = server.alarms(stream=line.name)
+    assert (alarm["since"], listed["peak_at"]) == (time_of(1), time_of(5))
+    assert listed["columns"][:2] == ["x3", "x12"]
+
+
+def test_an_answered_alarm_does_not_hide_a_second_stuck_sensor(server, line):
     def stuck(steps, *tags):
         return line.run(steps, **{tag: 50 - LATER[tag][line.row :][:steps] for tag in tags})
 
