@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.data.table import in_utc, labels_of
+from engine.data.table import in_utc, kind_of, labels_of
 from engine.numerics.arrays import Array, Indices, Mask
 from engine.spec.names import Names
 from engine.spec.schema import Condition, Spec
+from engine.spec.states import flag_meant, flag_of
 
 
 class Selection(NamedTuple):
@@ -54,9 +55,16 @@ def _meeting(
 
 def _match_values(values: list[str], column: Array) -> tuple[Mask, list[str]]:
     """The rows that hold one of the values, and the values that no row holds."""
-    labels = labels_of(column)
-    names = Names(np.unique(labels).tolist())
-    found = {value: names.find(value.strip()) for value in values}
+    is_mask = column.dtype == bool
+    labels = labels_of(column.astype(int) if is_mask else column)
+    held = np.unique(labels).tolist()
+    is_binary = kind_of(column) == "number" and set(held) <= {"", "0", "1"}
+    are_flags = is_mask or (is_binary and flag_meant(values))
+    names = Names(held)
+    found = {
+        value: names.find((flag_of(value) if are_flags else None) or value.strip())
+        for value in values
+    }
     is_listed = np.isin(labels, [match for match in found.values() if match is not None])
     return is_listed, [value for value in values if found[value] is None]
 

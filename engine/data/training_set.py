@@ -114,7 +114,11 @@ def read_training_set(table: Table, spec: Spec, left_out: LeftOut | None = None)
     rows, idle, unmatched = select_rows(spec, columns, count, layout.lags, set_aside)
     if len(rows) < FEWEST_ROWS:
         detail = f"Training needs {FEWEST_ROWS} rows; the spec leaves {len(rows)} of {count}."
-        raise DataError(f"{detail} By `running`, {len(idle)} are idle." if len(idle) else detail)
+        if len(idle):
+            detail += f" By `running`, {len(idle)} are idle."
+        for name, lacking in unmatched.items():
+            detail += f" Column {name!r} does not hold {listing(lacking)}."
+        raise DataError(detail)
     for name, blank in blanks.items():
         columns[name] = columns[name].astype(float)  # a copy
         columns[name][blank] = np.nan

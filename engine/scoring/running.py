@@ -10,6 +10,7 @@ from engine.errors import SampleError
 from engine.numerics.arrays import Array, Indices, Mask
 from engine.spec.names import Names, canonical, label
 from engine.spec.schema import Condition, Spec
+from engine.spec.states import flag_meant, flag_of
 
 
 class Running:
@@ -48,12 +49,18 @@ class Running:
     def _fails(self, name: str, condition: Condition, value: Any) -> bool:
         if not (text := label(value)) or value in self._spec.sentinels_of(name):
             return False
-        matches = condition.values is None or _plain(text) in map(_plain, condition.values)
+        matches = condition.values is None or _is_listed(_plain(text), condition.values)
         if condition.minimum is not None:
             matches &= _number(name, value) >= condition.minimum
         if condition.maximum is not None:
             matches &= _number(name, value) <= condition.maximum
         return matches == condition.exclude
+
+
+def _is_listed(plain: str, values: list[str]) -> bool:
+    """A word equals its flag, but no other word: `Start` may be another state than `Run`."""
+    listed = set(map(_plain, values))
+    return plain in listed or plain == flag_meant(values) or flag_of(plain) in listed
 
 
 def _plain(text: str) -> str:
@@ -66,7 +73,7 @@ def _plain(text: str) -> str:
 
 def _number(name: str, value: Any) -> float:
     try:
-        return float(value)
+        return float(flag_of(label(value)) or value)
     except (TypeError, ValueError, OverflowError):
         detail = f"The reading of {name!r} is {value!r:.40}; it must be a number, or null."
         raise SampleError(detail) from None

@@ -183,6 +183,7 @@ def test_a_history_that_is_short_for_its_drift_is_warned_of(rows, keep, warns):
     assert ("short_history" in warnings_of(fit(plant(rows, keep), SPEC))) == warns
 
 
+RUNS = {"column": "speed", "values": ["RUN"]}
 RUNNING = {
     "an input": ({"column": "X0", "minimum": 25}, {"x0": 0.0}, {}),
     "a flag": ({"column": "flag", "values": [1]}, {"flag": 0.0}, {"flag": 1.0}),
@@ -191,6 +192,14 @@ RUNNING = {
         {"state": "off "},
         {"state": "on"},
     ),
+    "a word for a flag": ({"column": "flag", "values": ["Run"]}, {"flag": 0.0}, {"flag": 1.0}),
+    "a word for a flag, and words in service": (
+        {"column": "flag", "values": ["STOP"], "exclude": True},
+        {"flag": "stop"},
+        {"flag": "run"},
+    ),
+    "a flag for a word": ({"column": "flag", "values": [1]}, {"flag": "STOP"}, {"flag": "RUN"}),
+    "a range for a word": ({"column": "flag", "minimum": 1}, {"flag": "Off"}, {"flag": "On"}),
 }
 
 
@@ -254,6 +263,22 @@ def test_a_wrong_running_condition_is_named():
         fit(HISTORY, SPEC, running=[{"column": "speed", "minimum": 1}])
     with pytest.raises(DataError, match="3000 are idle"):
         fit(HISTORY, SPEC, running=[{"column": "x0", "minimum": 1000}])
+    with pytest.raises(DataError, match="'speed' does not hold 'RUN'"):
+        fit(HISTORY.assign(speed=HISTORY.index % 3), SPEC, running=[RUNS])
+
+
+def test_a_third_state_is_not_taken_for_a_flag():
+    history, wild = HISTORY.assign(speed="RUN"), LATER[TAGS].iloc[0].to_dict() | {"x9": 0.0}
+    assert fit(history, SPEC, running=[RUNS]).score(wild | {"speed": "START"})["status"] == "idle"
+    unless = {"column": "speed", "values": ["STOP", "START"], "exclude": True}
+    assert fit(history, SPEC, running=[unless]).score(wild | {"speed": 1})["status"] == "fault"
+
+
+@pytest.mark.parametrize("word", ["True", "on", "1"])
+@pytest.mark.parametrize("kind", [bool, int, float])
+def test_rows_are_selected_by_a_flag_however_it_is_spelt(word, kind):
+    history = HISTORY.assign(valve=(HISTORY.index < 700).astype(kind))
+    assert fit(history, SPEC, select=[{"column": "valve", "values": [word]}]).summary.rows == 700
 
 
 def test_movers_show_tags_that_move_far_together():

@@ -311,6 +311,22 @@ def test_a_history_with_shutdowns_and_a_state_in_words(server, name):
     assert list(server.table(again).state) == list(history.state[380:420])
 
 
+@pytest.mark.parametrize(("stop", "run"), [("STOP", "RUN"), ("Off", "On"), ("aus", "ein")])
+def test_running_names_words_that_the_file_was_read_with_as_flags(server, name, stop, run):
+    is_stopped = HISTORY.index % 500 >= 400
+    history = stopped(HISTORY, is_stopped).assign(state=np.where(is_stopped, stop, run))
+    dataset = server.upload(history.to_csv(index=False))
+    server.train(name, dataset, SPEC | {"running": [{"column": "state", "values": [run]}]})
+    assert ok(server.get(f"/v1/models/{name}/versions/1"))["summary"]["idle_rows"] == 400
+    for state, status in ((stop, "idle"), (run, "fault")):
+        answer = server.predict(name, dict.fromkeys(TAGS, 0.0), states={"state": state})
+        assert answer["status"] == status
+    scores = server.get(
+        f"/v1/models/{name}/versions/1/scores", params={"dataset_id": dataset["id"]}
+    )
+    assert list(frame(scores).status == "idle") == list(is_stopped)
+
+
 def unit(row, **shifts):
     values = LATER[TAGS].iloc[row].to_dict()
     return values | {tag: values[tag] + by for tag, by in shifts.items()}

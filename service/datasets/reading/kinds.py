@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import polars as pl
 
-from engine.hosting import listing
+from engine.hosting import STATES, listing
 from service.datasets.reading import vocabulary
 from service.datasets.reading.grid import ambiguous
 from service.datasets.reading.numbers import NumberReader
@@ -100,9 +100,9 @@ class Interpreter:
             return None
         lowered = words.str.to_lowercase()
         found = set(lowered.unique().head(3))
-        pairs = [pair for pair in vocabulary.STATES if found == set(pair)]
+        pairs = [pair for pair in STATES if found == set(pair)]
         # The commonest pairs are known by one word alone, and among a few others.
-        for pair in vocabulary.STATES[:3]:
+        for pair in STATES[:3]:
             if lowered.is_in(pair).sum() > 0.8 * len(words):
                 pairs.append(pair)
         if not pairs and is_forced and len(found) == 2 and not numbers.count():

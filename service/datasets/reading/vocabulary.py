@@ -14,29 +14,6 @@ BAD_VALUE = (
 
 CENSORED = r"^[<>≤≥]=?\s*[-+]?[0-9.,]|^(?i:[<>]?\s*(lo[dq]|bdl|bql))$"
 
-# The second of each pair is 1.
-STATES = [
-    ("off", "on"),
-    ("no", "yes"),
-    ("false", "true"),
-    ("n", "y"),
-    ("closed", "open"),
-    ("close", "open"),
-    ("stopped", "running"),
-    ("stop", "run"),
-    ("stop", "start"),
-    ("inactive", "active"),
-    ("disabled", "enabled"),
-    ("manual", "auto"),
-    ("low", "high"),
-    ("fail", "pass"),
-    ("aus", "ein"),
-    ("nein", "ja"),
-    ("falsch", "wahr"),
-    ("non", "oui"),
-    ("faux", "vrai"),
-]
-
 SUMMARY_ROW = re.compile(
     r"(grand )?totals?|sum|summe|average|avg|mean|mittelwert|median|min(imum)?|max(imum)?|count"
     r"|std?\.? ?dev(iation)?|std|standard deviation|[lu][sc]l|target|(lower|upper) limit"
