@@ -42,6 +42,11 @@ class Gauge:
         whitened = self._covariance.whiten(deviations)
         return float(whitened.dot(whitened)) / limit
 
+    def fit(self, deviations: Array, directions: Array, gaps: Gaps) -> Array:
+        """How much of each direction leaves the least distance."""
+        along = self.whitened(directions, gaps).T
+        return np.linalg.lstsq(along, self.whitened(deviations, gaps))[0]
+
     def reconstruct(self, deviations: Array, gaps: Gaps) -> tuple[Array, Array]:
         """For each feature, how far the distance falls if it is as the others imply; and how far
         it is from that."""

@@ -25,21 +25,25 @@ class Levels(NamedTuple):
         return Levels(self.recent)
 
     def found_from(self, position: Array, wander: Wander, stride: float) -> "Levels":
-        """Until they are settled, they are the mean so far."""
-        level = self.recent[-1] if self.age else position
+        """Until they are settled, they are the mean so far. A jump, or a spike, starts it again."""
+        if not self.age or self.has_jumped(position, wander, stride):
+            return Levels((position,), stride)
         gains = np.maximum(_gains(wander, stride), stride / (self.age + stride))
-        return Levels((level + gains * (position - level),), self.age + stride)
+        return self._moved(position, gains, stride)
 
     def followed_to(self, position: Array, wander: Wander, stride: float) -> "Levels":
-        level, age = self.recent[-1], self.age + stride
-        level = level + _gains(wander, stride) * (position - level)
-        earlier = self.recent if int(age) > int(self.age) else self.recent[:-1]
-        return Levels((*earlier, level)[-max(round(LEVEL_DELAY / max(stride, 1)), 1) :], age)
+        return self._moved(position, _gains(wander, stride), stride)
 
     def has_jumped(self, position: Array, wander: Wander, stride: float) -> bool:
         usual = _JUMP * max(stride, 1) ** 0.5 * wander.spreads
         natural = np.maximum(usual, wander.natural_leaps(position))
         return bool((np.abs(position - self.recent[-1]) > natural).any())
+
+    def _moved(self, position: Array, gains: Array, stride: float) -> "Levels":
+        level, age = self.recent[-1], self.age + stride
+        level = level + gains * (position - level)
+        earlier = self.recent if int(age) > int(self.age) else self.recent[:-1]
+        return Levels((*earlier, level)[-max(round(LEVEL_DELAY / max(stride, 1)), 1) :], age)
 
 
 def _gains(wander: Wander, stride: float) -> Array:

@@ -12,7 +12,7 @@ from engine.alarms.levels import Levels
 from engine.fitted.monitor import RESIDUAL_T2, T2
 from engine.fitted.stage import Stage
 from engine.fitted.watch import Smoother, Wander, Watch
-from engine.numerics.arrays import Array, Mask, ratio, sum_of_squares
+from engine.numerics.arrays import Array, Mask, ratio
 from engine.numerics.caching import cached_property
 from engine.scoring.diagnosis import Evidence
 
@@ -97,6 +97,8 @@ class Watcher:
             if not levels.is_settled:
                 levels = levels.found_from(position, self._wander, stride)
             rows = rows - self._wander.normal(position, levels.recent[0])
+            if not baseline.levels.is_settled:  # so they may be whatever fits best
+                rows = self._apart_from_levels(rows, self._gauges[0], gaps)
         seen = Seen(values, grade, self._gauges[0].filled(rows, gaps), is_missing, gaps)
 
         severities, means = self._smoothed(baseline.means, seen, news)
@@ -135,7 +137,7 @@ class Watcher:
 
     def accept(self, baseline: Baseline, key: str) -> tuple[Baseline, Accepted]:
         disturbance = baseline.disturbance or Disturbance(*np.zeros((2, len(self.features))))
-        have_followed = len(self._wander.gains) > 0 and not baseline.levels.is_settled
+        have_followed = self._have_followed(baseline.levels, disturbance)
         shift = np.zeros(self._width)
         shift[self.features] = fewest_columns(self.watch, disturbance, have_followed)
         after = baseline.calmed()
@@ -154,6 +156,13 @@ class Watcher:
         shift = last.shift.copy()
         shift[self.features] += left * ~seen.is_missing * self.scale.spread / (last.steps + 1)
         return (*accepted[:-1], Accepted(last.key, shift, last.steps + 1))
+
+    def _have_followed(self, levels: Levels, disturbance: Disturbance) -> bool:
+        """The levels take in their part of any disturbance but a jump of theirs."""
+        if not levels.is_settled:
+            return len(self._wander.gains) > 0
+        position = levels.recent[-1] + disturbance.means @ self._wander.rotation
+        return not (levels.is_held or levels.has_jumped(position, self._wander, 1.0))
 
     def _completed(self, rows: Array, gaps: Gaps, levels: Levels) -> Array:
         if not gaps:
@@ -196,10 +205,13 @@ class Watcher:
         return levels.followed_to(position, self._wander, stride) if before.is_settled else levels
 
     def _shows_elsewhere(self, look: Look) -> bool:
-        gauge, worst = self._worst(look)
-        whitened = gauge.whitened(worst, look.seen.gaps)
-        directions = np.linalg.qr(gauge.whitened(self._wander.loadings, look.seen.gaps).T)[0]
-        return sum_of_squares(whitened @ directions) < sum_of_squares(whitened) / 2
+        (gauge, worst), gaps = self._worst(look), look.seen.gaps
+        elsewhere = self._apart_from_levels(worst, gauge, gaps)
+        return gauge.severity(elsewhere, gaps) > gauge.severity(worst, gaps) / 2
+
+    def _apart_from_levels(self, deviations: Array, gauge: Gauge, gaps: Gaps) -> Array:
+        loadings = self._wander.loadings
+        return np.asarray(deviations - gauge.fit(deviations, loadings, gaps) @ loadings)
 
     def _worst(self, look: Look) -> tuple[Gauge, Array]:
         index = look.severities.index(max(look.severities))

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from engine import SampleError, StreamState
+from service.demo import polymer
 from tests import upsets
 from tests.data import fit, output
 from tests.engine.awkward_plants import awkward_plant
@@ -58,6 +59,16 @@ def with_tank(rows, seed=0):
     random = np.random.default_rng(seed)
     level = np.cumsum(0.05 * random.normal(size=rows)) + 0.1 * random.normal(size=rows)
     return plant(rows).assign(x19=50 + level)
+
+
+@pytest.fixture(scope="module")
+def lagged():
+    """The demo's line, whose cooling answers its wandering load half an hour later."""
+    minutes = np.arange(20_000_000, 20_016_400)
+    every = pd.DataFrame(map(polymer.tags, minutes.tolist()))
+    every["time"] = pd.to_datetime(minutes, unit="m")
+    model = fit(every[:14_400], {"blocks": polymer.SPEC["blocks"][:2]}, series={})
+    return model, every[14_400:].reset_index(drop=True)
 
 
 @pytest.mark.parametrize(("on", "off"), [(None, None), (1, 1), (4, 6)])
@@ -143,6 +154,28 @@ def test_nothing_that_happens_meanwhile_clears_such_a_jump(meanwhile):
     else:
         later = shifted(later, "x3", 20, slice(200, 206))
     assert in_alarm(model, later)[102:].all()
+
+
+def test_a_spike_in_a_wandering_tag_is_no_part_of_a_level_that_is_being_found():
+    every = with_tank(3300)
+    model = fit(every[:3000], SPEC, series={})
+    for row in (0, 10, 19):
+        assert not in_alarm(model, shifted(every[3000:], "x19", 1000, slice(row, row + 1))).any()
+
+
+def test_a_start_raises_no_alarm_where_wandering_tags_follow_one_another_late(lagged):
+    model, later = lagged
+    assert {"monomer_flow", "cooling_duty"} <= set(model.summary.wandering)
+    starts = [in_alarm(model, later[first : first + 80]) for first in range(0, 2000, 100)]
+    assert np.mean(starts) <= 0.01
+
+
+@pytest.mark.parametrize("first", [300, 600, 900])
+def test_an_acceptance_holds_where_wandering_tags_follow_one_another_late(lagged, first):
+    model, later = lagged
+    later = shifted(later[first : first + 700], "cooling_duty", 4.5, slice(100, None))
+    state = model.accept(follow(model, later[:220])[0])
+    assert standing(follow(model, later[220:], state)[1]).mean() <= 0.03
 
 
 def test_a_leap_is_natural_only_to_where_the_history_has_been():
