@@ -30,9 +30,6 @@ class Gauge:
         """With what the others imply in place of those that are missing."""
         return self._seen_through(gaps)[0].fill(deviations) if gaps else deviations
 
-    def whitened(self, deviations: Array, gaps: Gaps) -> Array:
-        return self._covariance.whiten(self.filled(deviations, gaps))
-
     def severity(self, deviations: Array, gaps: Gaps) -> float:
         """The squared distance over its limit."""
         limit = self.smoother.limit
@@ -42,10 +39,11 @@ class Gauge:
         whitened = self._covariance.whiten(deviations)
         return float(whitened.dot(whitened)) / limit
 
-    def fit(self, deviations: Array, directions: Array, gaps: Gaps) -> Array:
-        """How much of each direction leaves the least distance."""
-        along = self.whitened(directions, gaps).T
-        return np.linalg.lstsq(along, self.whitened(deviations, gaps))[0]
+    def apart_from(self, deviations: Array, directions: Array, gaps: Gaps) -> Array:
+        """Less so much of each direction as leaves the least distance."""
+        along = self._whitened(directions, gaps).T
+        amounts = np.linalg.lstsq(along, self._whitened(deviations, gaps))[0]
+        return np.asarray(deviations - amounts @ directions)
 
     def reconstruct(self, deviations: Array, gaps: Gaps) -> tuple[Array, Array]:
         """For each feature, how far the distance falls if it is as the others imply; and how far
@@ -53,6 +51,9 @@ class Gauge:
         gradient = self._covariance.solve(self.filled(deviations, gaps))
         surprise = gradient * self._seen_through(gaps)[2]
         return surprise * gradient, surprise
+
+    def _whitened(self, deviations: Array, gaps: Gaps) -> Array:
+        return self._covariance.whiten(self.filled(deviations, gaps))
 
     def _see_through(self, gaps: Gaps) -> tuple[Gap, float, Array]:
         is_missing = np.frombuffer(gaps or bytes(self._width), dtype=bool)

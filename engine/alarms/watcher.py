@@ -98,7 +98,7 @@ class Watcher:
                 levels = levels.found_from(position, self._wander, stride)
             rows = rows - self._wander.normal(position, levels.recent[0])
             if not baseline.levels.is_settled:  # so they may be whatever fits best
-                rows = self._apart_from_levels(rows, self._gauges[0], gaps)
+                rows = self._gauges[0].apart_from(rows, self._wander.loadings, gaps)
         seen = Seen(values, grade, self._gauges[0].filled(rows, gaps), is_missing, gaps)
 
         severities, means = self._smoothed(baseline.means, seen, news)
@@ -206,12 +206,8 @@ class Watcher:
 
     def _shows_elsewhere(self, look: Look) -> bool:
         (gauge, worst), gaps = self._worst(look), look.seen.gaps
-        elsewhere = self._apart_from_levels(worst, gauge, gaps)
+        elsewhere = gauge.apart_from(worst, self._wander.loadings, gaps)
         return gauge.severity(elsewhere, gaps) > gauge.severity(worst, gaps) / 2
-
-    def _apart_from_levels(self, deviations: Array, gauge: Gauge, gaps: Gaps) -> Array:
-        loadings = self._wander.loadings
-        return np.asarray(deviations - gauge.fit(deviations, loadings, gaps) @ loadings)
 
     def _worst(self, look: Look) -> tuple[Gauge, Array]:
         index = look.severities.index(max(look.severities))
