@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,13 @@ from engine.errors import SampleError
 from engine.numerics.arrays import Array, Indices, Mask
 from engine.spec.names import Names, canonical, label
 from engine.spec.schema import Condition, Spec
-from engine.spec.states import flag_meant, flag_of
+from engine.spec.states import STATES, flag_meant, flag_of
+
+
+class _Test(NamedTuple):
+    name: str
+    condition: Condition
+    spellings: set[str] | None  # of its `values`
 
 
 class Running:
@@ -19,37 +25,40 @@ class Running:
     def __init__(self, spec: Spec) -> None:
         names = Names(spec.sample_columns)
         self._spec = spec
-        self._conditions = [
-            (names.find(condition.column) or condition.column, condition)
+        self._tests = [
+            _Test(
+                names.find(condition.column) or condition.column, condition, _spellings(condition)
+            )
             for condition in spec.running
             if not condition.is_of_time
         ]
 
     def __bool__(self) -> bool:
-        return bool(self._conditions)
+        return bool(self._tests)
 
     def is_idle(self, values: Mapping[str, Any], grade: str | None) -> bool:
         return any(
-            self._fails(name, condition, self._given(name, grade) or values.get(name))
-            for name, condition in self._conditions
+            self._fails(test, self._given(test.name, grade) or values.get(test.name))
+            for test in self._tests
         )
 
     def idle_rows(self, arrays: Mapping[str, Array], rows: Indices, grade: str | None) -> Mask:
         is_idle = np.zeros(len(rows), dtype=bool)
-        for name, condition in self._conditions:
-            if given := self._given(name, grade):
-                is_idle |= self._fails(name, condition, given)
-            elif name in arrays:
-                is_idle |= [self._fails(name, condition, v) for v in arrays[name][rows].tolist()]
+        for test in self._tests:
+            if given := self._given(test.name, grade):
+                is_idle |= self._fails(test, given)
+            elif test.name in arrays:
+                is_idle |= [self._fails(test, v) for v in arrays[test.name][rows].tolist()]
         return is_idle
 
     def _given(self, name: str, grade: str | None) -> str | None:
         return grade if name == self._spec.grade_column else None
 
-    def _fails(self, name: str, condition: Condition, value: Any) -> bool:
+    def _fails(self, test: _Test, value: Any) -> bool:
+        name, condition, spellings = test
         if not (text := label(value)) or value in self._spec.sentinels_of(name):
             return False
-        matches = condition.values is None or _is_listed(_plain(text), condition.values)
+        matches = spellings is None or _plain(text) in spellings
         if condition.minimum is not None:
             matches &= _number(name, value) >= condition.minimum
         if condition.maximum is not None:
@@ -57,10 +66,13 @@ class Running:
         return matches == condition.exclude
 
 
-def _is_listed(plain: str, values: list[str]) -> bool:
+def _spellings(condition: Condition) -> set[str] | None:
     """A word equals its flag, but no other word: `Start` may be another state than `Run`."""
-    listed = set(map(_plain, values))
-    return plain in listed or plain == flag_meant(values) or flag_of(plain) in listed
+    if condition.values is None:
+        return None
+    listed, flag = set(map(_plain, condition.values)), flag_meant(condition.values)
+    words = {word for pair in STATES for word in pair if flag_of(word) in listed}
+    return listed | words | ({flag} if flag else set())
 
 
 def _plain(text: str) -> str:
