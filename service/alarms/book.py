@@ -77,6 +77,8 @@ class Book:
         spell = self._source._asdict() | {"since": shown["since"], "raised_at": now()}
         if earlier := self._returning(topic, shown, causes):
             again = spell | {"ended_at": None, "spells": earlier.spells + 1}
+            if not _is_answered(earlier):
+                again["columns"] = list(dict.fromkeys([*earlier.columns, *shown["columns"]]))
             self._open[topic] = self._change(earlier, again)
             return
         first = {"started_at": shown["since"], "peak_at": shown["since"], "spells": 1}
@@ -90,9 +92,9 @@ class Book:
         query = self._theirs.filter_by(kind=topic[0], subject=topic[1], accepted_at=None)
         query = query.where(is_unsettled).order_by(alarms.c.ended_at.desc()).limit(_RECENT)
         for row in self._connection.execute(query.with_for_update()).all():
-            # The shelf must not silence another fault that happens to lie in the same block.
-            is_alike = row.block == shown["block"] and not _is_shelved(row)
-            is_alike |= topic == FEED or not set(row.columns).isdisjoint(shown["columns"])
+            # A shelf must not silence another fault that only touches its columns.
+            columns = shown["columns"][:1] if _is_shelved(row) else shown["columns"]
+            is_alike = topic == FEED or not set(row.columns).isdisjoint(columns)
             if is_alike and not _would_hide(row, causes):
                 return row
         return None

@@ -105,6 +105,30 @@ def test_a_return_before_acknowledgement_is_the_same_alarm(server, line):
         assert [alarm["id"] for alarm in server.alarms(stream=line.name, **wanted)] == expected
 
 
+def test_another_fault_in_the_block_is_not_listed_under_the_earlier_ones_name(server, line):
+    first = line.run(30, x12=10)
+    assert line.run(20) is None
+    second = line.run(5, x15=10)
+    listed = [(each["id"], each["columns"]) for each in server.alarms(stream=line.name)]
+    assert listed == [(second["id"], ["x15"]), (first["id"], ["x12"])]
+
+
+@pytest.mark.parametrize("at_once", [500, 1])
+def test_a_return_that_brings_another_column_names_it(server, line, at_once):
+    first = line.run(30, x12=10)
+    assert line.run(20) is None
+    again = line.run(5, at_once, x3=8, x12=10)
+    assert (again["id"], again["columns"]) == (first["id"], ["x3", "x12"])
+    assert detail(server, first)["columns"] == ["x12", "x3"]
+
+
+def test_a_shelf_does_not_silence_a_return_that_another_column_leads(server, line):
+    ok(server.act(line.run(30, x12=10), "shelve", seconds=3600))
+    assert line.run(20) is None
+    second = line.run(5, x3=8, x12=10)
+    assert (second["columns"], second["is_shelved"]) == (["x3", "x12"], False)
+
+
 def test_a_shelved_alarm_is_quiet_through_its_returns_until_its_time_is_up(server, line):
     alarm = line.run(5, x12=10)
     ok(server.act(alarm, "acknowledge"))
