@@ -84,8 +84,9 @@ def _plain(text: str) -> str:
 
 
 def _number(name: str, value: Any) -> float:
+    flag = flag_of(value) if isinstance(value, str) else None
     try:
-        return float(flag_of(label(value)) or value)
+        return float(flag or value)
     except (TypeError, ValueError, OverflowError):
         detail = f"The reading of {name!r} is {value!r:.40}; it must be a number, or null."
         raise SampleError(detail) from None
