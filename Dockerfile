@@ -1,6 +1,6 @@
 FROM python:3.12-slim AS build
-# `--build-arg EXTRAS=` leaves Dask out.
-ARG EXTRAS=[dask]
+# `--build-arg EXTRAS=` leaves out Dask, and OPC UA with its library under the LGPL.
+ARG EXTRAS=[dask,opcua]
 WORKDIR /source
 COPY pyproject.toml constraints.txt README.md ./
 COPY engine engine

@@ -20,7 +20,7 @@ from engine.series.clock import SECOND, to_instant, to_time
 from engine.spec.checks import check_excluded, check_spec, with_time_column
 from engine.spec.names import Names, canonical, label, listing
 from engine.spec.schema import Label, Name, Number, StageNumber
-from engine.spec.states import STATES
+from engine.spec.states import STATES, flag_of
 from engine.storage.model_file import FORMAT_VERSION
 from engine.storage.state_file import (
     read_feedbacks,
@@ -88,6 +88,7 @@ __all__ = [
     "caution",
     "check_excluded",
     "check_spec",
+    "flag_of",
     "follower_of",
     "is_sentinel",
     "label",

@@ -16,9 +16,14 @@ from starlette.types import ASGIApp
 
 from service.alarms import routes as alarms
 from service.alarms.actions import Owners
+from service.alarms.schemas import AlarmEvent
 from service.auth import routes as auth
 from service.auth.access import admit
 from service.auth.keys import Keyring
+from service.connections import live, store
+from service.connections import routes as connections
+from service.connections.gateways import influx, kepware
+from service.connections.supervisor import Supervisor
 from service.console import routes as console
 from service.datasets import routes as datasets
 from service.datasets.schemas import TablesRequest
@@ -33,6 +38,7 @@ from service.runtime.settings import Settings
 from service.streams import definitions
 from service.streams import routes as streams
 from service.streams.alarming import AlarmedStream
+from service.streams.intake import Intake
 from service.training import jobs
 from service.training import routes as training
 from service.units import health, records
@@ -52,11 +58,15 @@ _REFRESH_SECONDS = 0.5
 _ROUTERS = [
     prediction.scoring,
     streams.following,
+    influx.writing,
+    kepware.writing,
     units.following,
     alarms.operating,
     prediction.advising,
     operations.health,
     operations.metrics,
+    influx.pinging,
+    live.listening,
     datasets.engineering,
     training.engineering,
     registry.reading,
@@ -68,6 +78,7 @@ _ROUTERS = [
     alarms.engineering,
     units.engineering,
     units.administration,
+    connections.administration,
     auth.administration,
     console.pages,
 ]
@@ -76,17 +87,23 @@ ROUTES = [cast(Route, route) for router in _ROUTERS for route in router.routes]
 
 @cache
 def openapi_spec() -> Json:
-    return build_spec(ROUTES, raw_bodies=[TablesRequest])
+    return build_spec(ROUTES, raw_bodies=[TablesRequest, kepware.KepwareMessage, AlarmEvent])
 
 
 def create_context(settings: Settings) -> Context:
     """Here a lower layer gets what it needs from a higher one, which it may not import."""
     context = Context(settings)
-    keyring = Keyring(context.database, settings)
-    catalog = Catalog(context.database, settings.model_cache_size, context.metrics)
+    database, metrics = context.database, context.metrics
+    keyring = Keyring(database, settings)
+    catalog = Catalog(database, settings.model_cache_size, metrics.loaded_models.set)
+    supervisor = Supervisor(database, settings, metrics)
     context.add(keyring, keyring.reload)
     context.add(catalog, catalog.reload)
+    context.add(supervisor, supervisor.reload)
+    context.add(Intake(database, catalog, settings.max_batch, metrics.count_steps))
+    context.add(live.Heads(database))
     context.add(Gate(admit))
+    context.add(definitions.StreamUsers([store.uses_of_stream]))
     context.add(DatasetUsers([jobs.uses_of_dataset, versions.uses_of_dataset]))
     context.add(versions.VersionUsers([records.uses_of_version, definitions.uses_of_version]))
     context.add(Owners(AlarmedStream, AlarmedUnit))
@@ -100,7 +117,7 @@ def create_app(context: Context) -> ASGIApp:
         context.refresh()  # before the first request, so that listening means ready
         gc.freeze()  # or the collector would pause scoring to walk through every library
         _notice_shutdown(context)
-        with repeating(context.refresh, _REFRESH_SECONDS, "refresh"):
+        with repeating(context.refresh, _REFRESH_SECONDS, "refresh"), context[Supervisor].running():
             yield
 
     app = FastAPI(

@@ -17,6 +17,7 @@ from starlette.types import ASGIApp
 from threadpoolctl import threadpool_limits
 
 from service.alarms import records as alarms
+from service.alarms.events import announce_unshelved
 from service.app import create_app, create_context
 from service.auth.keys import Keyring
 from service.datasets.store import sweep_abandoned
@@ -35,7 +36,7 @@ from service.units import records
 from service.web.protocol import Protocol
 
 _HOUR = 3600
-_LISTENING = 2  # seconds between looks for silent streams
+_LISTENING = 2  # seconds between looks for silent streams, and for shelves that have run out
 _KEEP_ALIVE_SECONDS = 130  # longer than pollers' usual intervals and proxies' idle times
 _GRACE_SECONDS = 20
 
@@ -47,6 +48,7 @@ def serve(settings: Settings, beside: Callable[[Settings], None] | None = None) 
         stack.enter_context(running_jobs(database, settings))
         stack.enter_context(repeating(partial(_tidy, database, settings), _HOUR, "tidying"))
         stack.enter_context(repeating(partial(notice_silence, database), _LISTENING, "silence"))
+        stack.enter_context(repeating(partial(announce_unshelved, database), _LISTENING, "shelves"))
         if settings.workers > 1:
             os.environ["PROMETHEUS_MULTIPROC_DIR"] = tempfile.mkdtemp(prefix="metrics-")
         log.info("Starting", {"url": settings.url, "workers": settings.workers})

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import sqlalchemy as sa
 
-from service.alarms import records
+from service.alarms import events, records
 from service.alarms.schemas import Action, AlarmDetail
 from service.alarms.tables import actions, alarms
 from service.registry.catalog import Catalog, Loaded
@@ -75,6 +75,8 @@ def accept(context: Context, alarm_id: str, reason: str, by: str) -> AlarmDetail
                 shift, time = owner.accept(loaded, alarm_id)
                 changes |= {"accepted_shift": shift, "ended_at": max(time, alarm.since)}
             _record(connection, alarm, "accept", reason, by, changes)
+            if alarm.is_active:
+                events.record(connection, records.find(connection, alarm_id))
         return records.describe(connection, alarm_id)
 
 

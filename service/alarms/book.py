@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 
 from engine.hosting import FEED, Lookout, Spell, StandingAlarm, Topic, to_time
+from service.alarms import events
+from service.alarms.events import is_shelved
 from service.alarms.schemas import AlarmState, WithAlarms
 from service.alarms.tables import alarms
 from service.runtime.database import Row, now
@@ -49,7 +51,9 @@ class Book:
             elif spell.peak < self._latest.get(spell.topic, spell).peak:
                 self.store(lookout)  # a second fault has joined, and the spell counts anew
             if spell.topic not in self._open:
-                self._raise(spell.topic, shown | {"since": to_time(time)}, spell.columns)
+                self._raise(
+                    spell.topic, shown | {"since": to_time(time)}, spell.columns, spell.peak
+                )
             self._latest[spell.topic] = spell
             states.append(_state(self._open[spell.topic], shown))
         return {"alarm": states[0] if states else None, "alarms": states}
@@ -73,18 +77,22 @@ class Book:
         if FEED in self._open:
             self._end(lookout, FEED, now())
 
-    def _raise(self, topic: Topic, shown: StandingAlarm, causes: Sequence[str] = ()) -> None:
+    def _raise(
+        self, topic: Topic, shown: StandingAlarm, causes: Sequence[str] = (), peak: float = 0.0
+    ) -> None:
         spell = self._source._asdict() | {"since": shown["since"], "raised_at": now()}
         if earlier := self._returning(topic, shown, causes):
             again = spell | {"ended_at": None, "spells": earlier.spells + 1}
             if not _is_answered(earlier):
                 again["columns"] = list(dict.fromkeys([*earlier.columns, *shown["columns"]]))
-            self._open[topic] = self._change(earlier, again)
-            return
-        first = {"started_at": shown["since"], "peak_at": shown["since"], "spells": 1}
-        first |= {"peak": float(topic == FEED), "id": secrets.token_hex(8), "subject": topic[1]}
-        insert = alarms.insert().values({**shown, **spell, **first})
-        self._open[topic] = self._connection.execute(insert.returning(alarms)).one()
+            row = self._change(earlier, again | {"is_withheld": is_shelved(earlier)})
+        else:
+            first = {"started_at": shown["since"], "peak_at": shown["since"], "spells": 1}
+            first |= {"peak": float(topic == FEED), "id": secrets.token_hex(8), "subject": topic[1]}
+            insert = alarms.insert().values({**shown, **spell, **first})
+            row = self._connection.execute(insert.returning(alarms)).one()
+        self._open[topic] = row
+        events.record(self._connection, row, peak=max(row.peak, peak))
 
     def _returning(self, topic: Topic, shown: StandingAlarm, causes: Sequence[str]) -> Row | None:
         """An ended alarm of the same cause that nobody has dealt with, or that is on the shelf."""
@@ -93,7 +101,7 @@ class Book:
         query = query.where(is_unsettled).order_by(alarms.c.ended_at.desc()).limit(_RECENT)
         for row in self._connection.execute(query.with_for_update()).all():
             # A shelf must not silence another fault that only touches its columns.
-            columns = shown["columns"][:1] if _is_shelved(row) else shown["columns"]
+            columns = shown["columns"][:1] if is_shelved(row) else shown["columns"]
             is_alike = topic == FEED or not set(row.columns).isdisjoint(columns)
             if is_alike and not _would_hide(row, causes):
                 return row
@@ -101,7 +109,8 @@ class Book:
 
     def _end(self, lookout: Lookout, topic: Topic, time: datetime) -> None:
         row = self._open[topic]
-        self._change(row, self._progress(lookout, topic) | {"ended_at": max(time, row.since)})
+        ending = self._progress(lookout, topic) | {"ended_at": max(time, row.since)}
+        events.record(self._connection, self._change(row, ending))
         del self._open[topic]
         self._latest.pop(topic, None)
 
@@ -140,7 +149,7 @@ def _state(row: Row, shown: StandingAlarm) -> AlarmState:
         **shown,
         "since": row.since,
         "is_acknowledged": row.acknowledged_at is not None,
-        "is_shelved": _is_shelved(row),
+        "is_shelved": is_shelved(row),
     }
 
 
@@ -150,8 +159,4 @@ def _would_hide(row: Row, causes: Sequence[str]) -> bool:
 
 
 def _is_answered(row: Row) -> bool:
-    return row.acknowledged_at is not None or _is_shelved(row)
-
-
-def _is_shelved(row: Row) -> bool:
-    return row.shelved_until is not None and row.shelved_until > now()
+    return row.acknowledged_at is not None or is_shelved(row)

@@ -7,7 +7,7 @@ import sqlalchemy as sa
 
 from engine.hosting import Kind
 from service.alarms.schemas import AlarmDetail, AlarmFilter, AlarmPage
-from service.alarms.tables import actions, alarms
+from service.alarms.tables import actions, alarms, events
 from service.runtime.database import Database, Query, Row, delete_gradually, now
 from service.runtime.errors import NotFoundError
 
@@ -52,6 +52,10 @@ def has_active(stream: sa.ColumnElement[int]) -> sa.ColumnElement[bool]:
     return sa.exists().where(alarms.c.of_stream == stream, _IS_ACTIVE)
 
 
+def has_unshelved(stream: sa.ColumnElement[int]) -> sa.ColumnElement[bool]:
+    return sa.exists().where(alarms.c.of_stream == stream, _IS_ACTIVE, ~_is_shelved())
+
+
 def count_unanswered(database: Database) -> dict[str, int]:
     """By kind: those that stand, and are neither acknowledged nor shelved."""
     query = sa.select(alarms.c.kind, sa.func.count()).group_by(alarms.c.kind)
@@ -62,8 +66,10 @@ def count_unanswered(database: Database) -> dict[str, int]:
 
 def forget_old(database: Database, days: float) -> None:
     """An acceptance stays on record, since the stream may still be watching from it."""
-    is_old = alarms.c.raised_at < now() - timedelta(days=days)
+    oldest = now() - timedelta(days=days)
+    is_old = alarms.c.raised_at < oldest
     delete_gradually(database, alarms.c.id, is_old & ~_IS_ACTIVE & alarms.c.accepted_at.is_(None))
+    delete_gradually(database, events.c.id, events.c.recorded_at < oldest)
 
 
 def _with_states() -> Query:

@@ -68,6 +68,15 @@ class AlarmDetail(Alarm):
     actions: list[AlarmAction] = Field(description="The oldest first.")
 
 
+class AlarmEvent(BaseModel):
+    """The same by webhook, MQTT and server-sent events."""
+
+    id: str = Field(description="The same in every attempt to deliver it.")
+    type: Literal["alarm.started", "alarm.ended"]
+    timestamp: datetime = Field(description="By the server's clock.")
+    data: Alarm
+
+
 class AlarmPage(Page[Alarm]):
     pass
 

@@ -30,9 +30,11 @@ alarms = sa.Table(
     sa.Column("shelved_until", Instant),
     sa.Column("accepted_at", Instant),
     sa.Column("accepted_shift", sa.JSON),
+    sa.Column("is_withheld", sa.Boolean),  # its spell began on the shelf, and nobody has been told
     sa.Index("alarms_of_stream", "of_stream", "ended_at"),
     sa.Index("alarms_of_unit", "of_unit"),
     sa.Index("alarms_by_age", "raised_at"),
+    sa.Index("alarms_withheld", "is_withheld"),
 )
 
 # Rows are only ever added.
@@ -47,4 +49,27 @@ actions = sa.Table(
     sa.Column("reason", sa.Text),
     sa.Column("shelved_until", Instant),
     sa.Index("alarm_actions_by_alarm", "alarm"),
+)
+
+# They outlive their alarms, so that the end of a deleted stream's alarm is still delivered.
+events = sa.Table(
+    "alarm_events",
+    metadata,
+    sa.Column("id", Serial, primary_key=True),
+    sa.Column("number", sa.BigInteger),  # given once it is committed
+    sa.Column("alarm", sa.Text, nullable=False),
+    sa.Column("stream", sa.Text),
+    sa.Column("kind", sa.Text, nullable=False),
+    sa.Column("recorded_at", Instant, nullable=False),
+    sa.Column("content", sa.LargeBinary, nullable=False),  # JSON, as it is sent
+    sa.Index("alarm_events_by_number", "number", unique=True),
+    sa.Index("alarm_events_by_age", "recorded_at"),
+)
+
+# One row.
+last_event = sa.Table(
+    "last_alarm_event",
+    metadata,
+    sa.Column("id", sa.Integer, primary_key=True, autoincrement=False),
+    sa.Column("number", sa.BigInteger, nullable=False),
 )

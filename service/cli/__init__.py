@@ -4,7 +4,7 @@ import argparse
 import sys
 from importlib.metadata import version
 
-from service.cli import alarms, local, remote, streams
+from service.cli import alarms, connections, local, remote, streams
 from service.runtime.errors import ServiceError
 
 
@@ -18,6 +18,7 @@ def build_parser() -> argparse.ArgumentParser:
     remote.add_commands(commands)
     streams.add_commands(commands)
     alarms.add_commands(commands)
+    connections.add_commands(commands)
     return parser
 
 

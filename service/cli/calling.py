@@ -1,5 +1,6 @@
 """What the commands that call a server share."""
 
+import json
 import os
 from argparse import ArgumentParser, ArgumentTypeError, Namespace, _SubParsersAction
 from collections.abc import Callable
@@ -8,6 +9,7 @@ from typing import Any, TypeAlias
 
 from service.client.calls import Client
 from service.client.output import say
+from service.runtime.errors import InvalidError
 
 Commands: TypeAlias = "_SubParsersAction[ArgumentParser]"
 
@@ -53,6 +55,15 @@ def _pair(text: str) -> tuple[str, str]:
 
 def given(arguments: Namespace, *names: str) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
+def read_json(file: str) -> Any:
+    try:
+        content = json.loads(Path(file).read_bytes())
+        json.dumps(content, allow_nan=False)
+    except (ValueError, RecursionError) as error:
+        raise InvalidError("invalid_json", f"{file} is not valid JSON: {error}.") from None
+    return content
 
 
 def announce(dataset: dict[str, Any]) -> str:

@@ -15,11 +15,11 @@ from service.cli.calling import (
     add_version_choice,
     announce,
     given,
+    read_json,
     send_file,
 )
 from service.client.calls import Client
 from service.client.output import print_table, progress_bar, say
-from service.runtime.errors import InvalidError
 
 _SHOWN_PERIODS = 20
 
@@ -79,13 +79,7 @@ def _join(client: Client, arguments: Namespace) -> None:
 
 def _train(client: Client, arguments: Namespace) -> None:
     """train a version from a dataset's id and a spec's JSON file"""
-    try:
-        spec = json.loads(Path(arguments.spec).read_bytes())
-        json.dumps(spec, allow_nan=False)
-    except (ValueError, RecursionError) as error:
-        raise InvalidError(
-            "invalid_json", f"{arguments.spec} is not valid JSON: {error}."
-        ) from None
+    spec = read_json(arguments.spec)
     request = {"dataset_id": arguments.dataset, "spec": spec, "description": arguments.description}
     with progress_bar("Training") as progress:
         version = client.train(arguments.model, request, progress)

@@ -3,6 +3,7 @@
 import re
 from argparse import Namespace
 from contextlib import ExitStack
+from datetime import timedelta
 from pathlib import Path
 
 from service.cli.calling import (
@@ -26,6 +27,8 @@ def add_commands(commands: Commands) -> None:
     stream.add_argument("--off-delay-steps", type=int, help="under it, to end the alarm")
     stream.add_argument("--silence-seconds", type=float, help="without readings, to raise one")
     stream.add_argument("--tag", nargs=2, action="append", default=[], metavar=("SOURCE", "COLUMN"))
+    stream.add_argument("--name-template", help="such as '{measurement}.{field}'")
+    add_command(commands, _tags, "stream")
     replay = add_command(commands, _replay, "model")
     replay.add_argument("file", help="or a dataset's id")
     replay.add_argument(
@@ -48,12 +51,35 @@ def _stream(client: Client, arguments: Namespace) -> None:
     """create a stream, or replace its settings"""
     request = given(arguments, "model", "version", "alias", "interval_seconds", "max_gap_seconds")
     request |= given(arguments, "on_delay_steps", "off_delay_steps", "silence_seconds")
+    request |= given(arguments, "name_template")
     stream = client.call(
         "PUT", "streams", arguments.name, json=request | {"tags": dict(arguments.tag)}
     )
     follows = stream["alias"] or f"version {stream['version']}"
     print(f"{stream['name']} follows {follows} of {stream['model']}")
     say(f"Post readings to {arguments.url.rstrip('/')}/v1/streams/{stream['name']}/readings")
+
+
+def _tags(client: Client, arguments: Namespace) -> None:
+    """show what a stream has been sent, and what it lacks"""
+    found = client.call("GET", "streams", arguments.stream, "tags")
+    print_table(
+        [
+            {
+                "name": tag["name"],
+                "column": tag["column"] or (tag["suggestion"] and f"({tag['suggestion']}?)"),
+                "value": tag["text"] or tag["value"],
+                "age": timedelta(seconds=round(tag["age_seconds"]))
+                if tag["age_seconds"] > -1
+                else "ahead",
+            }
+            for tag in found["tags"]
+        ]
+    )
+    if found["lacking"]:
+        say(f"Nothing has come for: {', '.join(found['lacking'])}")
+    for skip in found["skipped"]:
+        say(f"{skip['count']:,} {skip['code']}, last at {skip['last_at'][:19]}Z: {skip['message']}")
 
 
 def _replay(client: Client, arguments: Namespace) -> None:

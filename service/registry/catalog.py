@@ -1,6 +1,7 @@
 """The aliases, and the models in use, held in memory so that scoring needs no database."""
 
 import threading
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,7 +17,6 @@ from service.registry.schemas import DEFAULT_ALIAS
 from service.runtime.database import Database
 from service.runtime.errors import NotFoundError
 from service.runtime.logs import log
-from service.runtime.metrics import Metrics
 
 Address = tuple[str, int]
 
@@ -32,12 +32,17 @@ class Loaded:
     def quantities(self) -> Names:
         return quantities_of(self.model)
 
+    @cached_property
+    def columns(self) -> Names:
+        return Names(self.model.spec.sample_columns)
+
 
 class Catalog:
     """Readers take no lock: writers replace a dict whole, and never change one in place."""
 
-    def __init__(self, database: Database, capacity: int, metrics: Metrics) -> None:
-        self._database, self._capacity, self._metrics = database, capacity, metrics
+    def __init__(self, database: Database, capacity: int, gauge: Callable[[int], None]) -> None:
+        """`gauge` hears how many versions are loaded."""
+        self._database, self._capacity, self._gauge = database, capacity, gauge
         self._aliases: dict[tuple[str, str], int] = {}
         self._loaded: dict[Address, Loaded] = {}
         self._loading = threading.Lock()
@@ -93,4 +98,4 @@ class Catalog:
 
     def _keep(self, loaded: dict[Address, Loaded]) -> None:
         self._loaded = loaded
-        self._metrics.loaded_models.set(len(loaded))
+        self._gauge(len(loaded))

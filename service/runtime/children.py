@@ -9,6 +9,7 @@ import time
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
+from math import inf
 from multiprocessing.connection import Connection
 from typing import Any, Generic, TypeVar
 
@@ -38,10 +39,12 @@ def preload(modules: list[str]) -> None:
 class Child(Generic[Outcome]):
     """Runs `work` until it ends, passes the time or memory cap, or the `with` block is left."""
 
-    def __init__(self, work: Callable[[], Outcome], settings: Settings) -> None:
-        self.progress = 0.0
+    def __init__(
+        self, work: Callable[[], Outcome], settings: Settings, is_endless: bool = False
+    ) -> None:
+        self.progress: Any = None if is_endless else 0.0  # what it has last reported
         self.outcome: Outcome
-        self._settings, self._started = settings, time.monotonic()
+        self._settings, self._started = settings, inf if is_endless else time.monotonic()
         self._messages, sending = _context.Pipe(duplex=False)
         self._process = _context.Process(target=_run, args=(work, sending), daemon=True)
         with sending:
@@ -51,6 +54,9 @@ class Child(Generic[Outcome]):
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
         self._process.kill()
         self._process.join()
         self._messages.close()
@@ -87,7 +93,7 @@ class Child(Generic[Outcome]):
                 raise over_limit("The work took too much memory", megabytes, "job_memory_mb")
 
 
-def report_progress(done: float) -> None:
+def report_progress(done: object) -> None:
     if _to_parent:
         _to_parent.send(("progress", done))
 

@@ -1,11 +1,11 @@
 """Prometheus metrics. Several workers share theirs through files in PROMETHEUS_MULTIPROC_DIR."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, generate_latest
-from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.multiprocess import MultiProcessCollector
 from prometheus_client.registry import Collector
 
@@ -37,29 +37,29 @@ class Metrics:
         # `labels` takes a lock, and more time than the counting.
         self.requests, self.predictions = cache(requests.labels), cache(predictions.labels)
 
-    def render(self, jobs: Mapping[str, int], alarms: Mapping[str, int]) -> bytes:
+    def count_steps(self, counts: Mapping[tuple[str, int, str], int]) -> None:
+        for labels, count in counts.items():
+            self.predictions(*labels).inc(count)
+
+    def render(self, stored: Sequence[Metric]) -> bytes:
+        """`stored` are counted in the database, so every worker and replica gives the same."""
         registry = self._registry
         if "PROMETHEUS_MULTIPROC_DIR" in os.environ:
             MultiProcessCollector(registry := CollectorRegistry())  # type: ignore[no-untyped-call]
-        return generate_latest(registry) + generate_latest(_Counted(jobs, alarms))
+        return generate_latest(registry) + generate_latest(_Given(stored))
 
 
-class _Counted(Collector):
-    """Counted in the database, so every worker and replica gives the same figures."""
+class _Given(Collector):
+    def __init__(self, metrics: Sequence[Metric]) -> None:
+        self._metrics = metrics
 
-    def __init__(self, jobs: Mapping[str, int], alarms: Mapping[str, int]) -> None:
-        self._jobs, self._alarms = jobs, alarms
-
-    def collect(self) -> list[GaugeMetricFamily]:
-        unanswered = "Alarms that stand, and are neither acknowledged nor shelved."
-        return [
-            _gauges("stagewise_jobs", "Training jobs.", "status", self._jobs),
-            _gauges("stagewise_unanswered_alarms", unanswered, "kind", self._alarms),
-        ]
+    def collect(self) -> Sequence[Metric]:
+        return self._metrics
 
 
-def _gauges(name: str, meaning: str, label: str, counts: Mapping[str, int]) -> GaugeMetricFamily:
-    family = GaugeMetricFamily(name, meaning, labels=[label])
-    for value, count in counts.items():
-        family.add_metric([value], count)
-    return family
+def family(name: str, meaning: str, label: str, values: Mapping[str, int]) -> Metric:
+    kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+    metric = kind(f"stagewise_{name}", meaning, labels=[label])
+    for key, value in values.items():
+        metric.add_metric([key], value)
+    return metric

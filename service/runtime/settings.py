@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Literal
 
-from pydantic import Field, FilePath, SecretStr, field_validator
+from pydantic import DirectoryPath, Field, FilePath, SecretStr, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 MEGABYTE = 2**20
@@ -34,6 +34,11 @@ class Settings(BaseSettings):
     job_attempts: int = Field(3, ge=1)
     job_lease_seconds: float = Field(10, ge=2)
     dask_scheduler: str | None = None
+
+    run_connections: bool = True
+    connection_lease_seconds: float = Field(10, ge=2)
+    secrets_dir: DirectoryPath | None = None
+    allow_write_back: bool = False
 
     model_cache_size: int = Field(100, ge=1)
     unit_retention_days: float = Field(730, gt=0, le=36_500)

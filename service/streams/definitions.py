@@ -1,11 +1,13 @@
 """Creating, describing and deleting streams."""
 
 from collections import Counter
+from collections.abc import Callable
 
 import sqlalchemy as sa
 
 from engine import SampleError, Spec
-from engine.hosting import Grid, Names
+from engine.hosting import Grid, Names, listing
+from service.alarms import events
 from service.alarms.records import has_active
 from service.registry import lookup
 from service.registry.schemas import DEFAULT_ALIAS
@@ -18,7 +20,7 @@ from service.streams.tables import streams
 from service.units.schemas import PlantMovement
 from service.web.fields import Paging
 
-_OUTLINE = sa.select(*(column for column in streams.c if column.name != "state"))
+_OUTLINE = sa.select(*(column for column in streams.c if column.name not in ("state", "sightings")))
 _DESCRIBED = _OUTLINE.add_columns(
     sa.case(
         (streams.c.is_silent, "silent"),
@@ -27,6 +29,10 @@ _DESCRIBED = _OUTLINE.add_columns(
         else_=sa.func.coalesce(streams.c.last_status, "waiting"),
     ).label("status")
 )
+
+
+class StreamUsers(list[Callable[[sa.Connection, str], list[str]]]):
+    """For each feature that refers to streams, a function that names its uses of one."""
 
 
 def put(database: Database, name: str, request: StreamSettings, by: str) -> Stream:
@@ -77,10 +83,16 @@ def page(database: Database, paging: Paging) -> StreamPage:
         return StreamPage.of(connection, query, paging)
 
 
-def delete(database: Database, name: str) -> None:
+def delete(database: Database, name: str, users: StreamUsers) -> None:
     """It is gone at once. Its history goes a little at a time, so that no writer is held up."""
     with database.writing() as connection:
         stream = find(connection, name, _OUTLINE.with_for_update())
+        if uses := [use for uses_of in users for use in uses_of(connection, name)]:
+            detail = (
+                f"Stream {name!r} is named by the connection {listing(uses)}. Change that first."
+            )
+            raise ConflictError("stream_in_use", detail)
+        events.end_all(connection, of_stream=stream.id)
         connection.execute(streams.update().filter_by(id=stream.id).values(name=None, version=None))
     clear_deleted(database)
 

@@ -19,9 +19,12 @@ from service.runtime.settings import Settings
 from service.streams.definitions import find, version_in_force
 from service.streams.laboratory import during, standing
 from service.streams.schemas import Period, PeriodPaging, StreamDatasetRequest
-from service.streams.tables import lab_results, steps
+from service.streams.tables import lab_results, steps, streams
+
+BEFORE_ALL = -(2**62)  # a time
 
 _AT_ONCE = 5000
+_SENT_AT_ONCE = 200
 
 
 def page(database: Database, name: str, wanted: PeriodPaging) -> dict[str, Any]:
@@ -37,6 +40,22 @@ def page(database: Database, name: str, wanted: PeriodPaging) -> dict[str, Any]:
         )
         items = [orjson.Fragment(result) for result in results]
     return {"items": items, "total": last - first + 1 if first and last else 0}
+
+
+def heads(connection: sa.Connection) -> Sequence[Row]:
+    """Of the streams that have made a step."""
+    query = sa.select(*streams.c["id", "name", "last_step_at"])
+    query = query.where(streams.c.name.is_not(None), streams.c.last_step_at.is_not(None))
+    return connection.execute(query).all()
+
+
+def results_after(database: Database, stream: int, time: int) -> Sequence[Row]:
+    """The next few. A stream's steps commit in the order of their times."""
+    query = sa.select(*steps.c["time", "result"]).where(
+        steps.c.stream == stream, steps.c.time > time
+    )
+    with database.reading() as connection:
+        return connection.execute(query.order_by(steps.c.time).limit(_SENT_AT_ONCE)).all()
 
 
 def as_table(

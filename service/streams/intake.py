@@ -1,7 +1,9 @@
 """Taking readings. They, their results and the stream's state are stored together or not at all."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any, cast
 
 import orjson
@@ -31,47 +33,85 @@ from service.prediction.flags import as_numbers
 from service.prediction.schemas import Values
 from service.prediction.scoring import with_states
 from service.registry.catalog import Catalog, Loaded
-from service.runtime.database import Row, insert_many, now
+from service.runtime.database import Database, Row, insert_many, now
 from service.runtime.errors import InvalidError, over_limit
 from service.streams.alarming import LOCKED, source_of
 from service.streams.definitions import find, version_in_force
 from service.streams.laboratory import Ledger
+from service.streams.points import Gathering, Message
 from service.streams.recall import Recall
-from service.streams.schemas import ReadingsAnswer, Skipped, StreamReading
+from service.streams.schemas import ReadingsAnswer, Receipt, Skipped, StreamReading
+from service.streams.sightings import Sightings, by_code
 from service.streams.tables import steps, streams
-from service.web.context import Context
 
 # An error stands for a reading that could not be read.
 Offered = Sequence[StreamReading | InvalidError]
+Tally = Counter[tuple[str, int, str]]  # of steps, by model, stage and status
 
 _PATIENCE = 300  # seconds. A call's steps are all worked out within its transaction
 _NOT_KEPT = ("far_future", "too_many_waiting")  # other results are, even if nothing is learnt
 
 
-def take(context: Context, name: str, readings: Offered, key: str, by: str) -> ReadingsAnswer:
-    """The answer's results are JSON already."""
-    catalog, most, loaded = context[Catalog], context.settings.max_batch, None
-    if len(readings) > most:
-        raise over_limit(f"The call has {len(readings):,} readings", most, "max_batch")
-    while True:
-        with context.database.writing(_PATIENCE) as connection:
-            stream = find(connection, name, LOCKED)
-            address = stream.model, version_in_force(connection, stream)
-            if not loaded or (loaded.name, loaded.version) != address:
-                loaded = catalog.cached(*address)
-            if loaded:
-                intake = _Intake(connection, stream, loaded, readings, key)
-                intake.fold(most)
-                intake.store(by)
-                break
-        loaded = catalog.load(*address)  # outside the transaction, which therefore stays short
-    for (stage, status), count in intake.counts.items():
-        context.metrics.predictions(loaded.name, stage, status).inc(count)
-    results = [orjson.Fragment(row["result"]) for row in intake.steps]
-    return cast(ReadingsAnswer, {"results": results, "skipped": intake.skipped})
+@dataclass(frozen=True)
+class Intake:
+    database: Database
+    catalog: Catalog
+    max_batch: int
+    count: Callable[[Tally], None]  # hears what has been stored
+
+    def take(self, name: str, readings: Offered, key: str, by: str) -> ReadingsAnswer:
+        """The answer's results are JSON already."""
+        most = self.max_batch
+        if len(readings) > most:
+            raise over_limit(f"The call has {len(readings):,} readings", most, "max_batch")
+        with self._locked(name) as (connection, stream, loaded):
+            seen = Sightings(stream.sightings)
+            seen.add_readings(readings)
+            call = _Call(connection, stream, loaded, readings, key)
+            call.fold(most)
+            if len(call.steps) > most and len(readings) > 1:
+                raise over_limit("The call completes too many steps", most, "max_batch")
+            call.store(seen, by)
+        self.count(call.counts)
+        results = [orjson.Fragment(row["result"]) for row in call.steps]
+        return cast(ReadingsAnswer, {"results": results, "skipped": call.skipped})
+
+    def take_messages(self, name: str, messages: Sequence[Message], by: str) -> Receipt:
+        """A gateway cannot be asked to send less, so a long backlog takes several transactions.
+        If one of them fails, sending it all again is harmless."""
+        rest: Offered = []
+        skipped: list[Caution] = []
+        made = 0
+        while messages or rest:
+            with self._locked(name) as (connection, stream, loaded):
+                seen = Sightings(stream.sightings)
+                if messages:
+                    gathering = Gathering(loaded, stream.tags, stream.name_template, seen)
+                    rest = [reading for each in messages for reading in gathering.readings(each)]
+                    messages = ()
+                call = _Call(connection, stream, loaded, rest[: self.max_batch], "")
+                rest = rest[call.fold(self.max_batch) :]
+                call.store(seen, by)
+            self.count(call.counts)
+            made, skipped = made + len(call.steps), [*skipped, *seen.newly_skipped]
+        return Receipt(steps=made, skipped=by_code(skipped))
+
+    @contextmanager
+    def _locked(self, name: str) -> Iterator[tuple[sa.Connection, Row, Loaded]]:
+        loaded = None
+        while True:
+            with self.database.writing(_PATIENCE) as connection:
+                stream = find(connection, name, LOCKED)
+                address = stream.model, version_in_force(connection, stream)
+                if not loaded or (loaded.name, loaded.version) != address:
+                    loaded = self.catalog.cached(*address)
+                if loaded:
+                    yield connection, stream, loaded
+                    return
+            loaded = self.catalog.load(*address)  # outside the transaction, to keep that short
 
 
-class _Intake:
+class _Call:
     """One call, within its transaction."""
 
     def __init__(
@@ -79,7 +119,7 @@ class _Intake:
     ) -> None:
         self.steps: list[dict[str, Any]] = []  # rows to store
         self.skipped: list[Skipped] = []
-        self.counts = Counter[tuple[int, str]]()  # by stage and status
+        self.counts = Tally()
         self._connection, self._stream, self._loaded = connection, stream, loaded
         self._follower, self._now = follower_of(loaded.model), now()
         self._readings = [self._parse(reading) for reading in readings]
@@ -101,20 +141,28 @@ class _Intake:
             last_step = state.pacing.last_step or 0
             self._book.follow(self._follower.lookout, [], last_step, [FEED] * self._is_silent)
 
-    def fold(self, most_steps: int) -> None:
+    def fold(self, most_steps: int) -> int:
+        """How many readings were taken. It stops once there are more steps than that."""
         clock = to_instant(self._now)
         for index, reading in enumerate(self._readings):
+            if len(self.steps) > most_steps:
+                return index
             notes = self._step(reading, clock) if isinstance(reading, Parsed) else [reading]
             self.skipped += [{"index": index, **note} for note in notes]
-            if len(self.steps) > most_steps and len(self._readings) > 1:
-                raise over_limit("The call completes too many steps", most_steps, "max_batch")
+        return len(self._readings)
 
-    def store(self, by: str) -> None:
+    def store(self, seen: Sightings, by: str) -> None:
+        seen.skip(self.skipped)
+        change = streams.update().where(streams.c.id == self._stream.id)
+        self._connection.execute(change, {"sightings": seen.to_bytes(), **self._store_news(by)})
+
+    def _store_news(self, by: str) -> dict[str, Any]:
+        """Gives what changes in the stream's own row."""
         state, stream = self._state, self._stream
         has_heard = state.pacing is not self._pacing_before
         has_news = self._ledger.store(self._now, by) or has_heard
         if not (has_news or self._is_resumed):
-            return
+            return {}
         if self.steps:
             insert_many(self._connection, steps, self.steps)
         if state.memory:  # the steps' table has the rest of the past
@@ -125,21 +173,18 @@ class _Intake:
         vigil = state.memory and state.memory.vigil
         usual_gap = state.grid.interval if state.grid else state.pacing.usual_gap
         gap = usual_gap or self._follower.step_length
-        change = streams.update().where(streams.c.id == stream.id)
-        self._connection.execute(
-            change.values(
-                state=write_state(state),
-                steps=stream.steps + len(self.steps),
-                last_step_at=None if last_step is None else to_time(last_step),
-                last_received_at=self._now if has_news else stream.last_received_at,
-                last_version=self._loaded.version,
-                heard_at=self._now if has_heard else stream.heard_at,
-                step_seconds=gap and gap / SECOND,
-                is_silent=self._is_silent,
-                last_status=self._status,
-                movement=vigil and lookout.movement(vigil),
-            )
-        )
+        return {
+            "state": write_state(state),
+            "steps": stream.steps + len(self.steps),
+            "last_step_at": None if last_step is None else to_time(last_step),
+            "last_received_at": self._now if has_news else stream.last_received_at,
+            "last_version": self._loaded.version,
+            "heard_at": self._now if has_heard else stream.heard_at,
+            "step_seconds": gap and gap / SECOND,
+            "is_silent": self._is_silent,
+            "last_status": self._status,
+            "movement": vigil and lookout.movement(vigil),
+        }
 
     def _parse(self, offered: StreamReading | InvalidError) -> Parsed | Caution:
         if isinstance(offered, InvalidError):
@@ -192,7 +237,7 @@ class _Intake:
         if result["warnings"] and self._follower.lookout.unwatched(result):
             self._status = "insufficient_data"
         about = {"model": self._loaded.name, "version": self._loaded.version, "sample_id": None}
-        self.counts[result["stage"], result["status"]] += 1
+        self.counts[self._loaded.name, result["stage"], result["status"]] += 1
         self.steps.append(
             {
                 "stream": self._stream.id,

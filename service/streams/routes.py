@@ -8,7 +8,8 @@ from engine import Diagnosis
 from service.datasets.routes import create
 from service.datasets.schemas import Dataset
 from service.registry.catalog import Catalog
-from service.streams import definitions, diagnosis, history, intake, laboratory, replay
+from service.streams import definitions, diagnosis, history, laboratory, replay, sightings
+from service.streams.intake import Intake, Offered
 from service.streams.schemas import (
     LabResultPage,
     Period,
@@ -22,6 +23,7 @@ from service.streams.schemas import (
     StreamPage,
     StreamResultPage,
     StreamSettings,
+    StreamTags,
 )
 from service.web.context import Caller, Current
 from service.web.fields import IdempotencyKey, Paging, Slug
@@ -44,7 +46,7 @@ def send_readings(
     stream: Slug, body: ReadingsRequest, context: Current, caller: Caller, key: IdempotencyKey = ""
 ) -> Response:
     """A reading that cannot be used is named in `skipped`, and never fails the others."""
-    return _as_it_is(intake.take(context, stream, cast(intake.Offered, body.readings), key, caller))
+    return _as_it_is(context[Intake].take(stream, cast(Offered, body.readings), key, caller))
 
 
 @following.get("/v1/streams/{stream}/results", response_model=StreamResultPage)
@@ -61,6 +63,12 @@ def list_lab_results(
 ) -> LabResultPage:
     """With those that were corrected or withdrawn, the oldest sample first."""
     return laboratory.page(context.database, stream, wanted)
+
+
+@following.get("/v1/streams/{stream}/tags")
+def get_stream_tags(stream: Slug, context: Current) -> StreamTags:
+    """What has come, by whatever way, set against the version in force."""
+    return sightings.describe(context.database, context[Catalog], stream)
 
 
 @following.get("/v1/streams/{stream}/diagnosis")
@@ -90,7 +98,7 @@ def put_stream(stream: Slug, body: StreamSettings, context: Current, caller: Cal
 @administration.delete("/v1/streams/{stream}", status_code=204)
 def delete_stream(stream: Slug, context: Current) -> None:
     """With its steps, results and alarms."""
-    definitions.delete(context.database, stream)
+    definitions.delete(context.database, stream, context[definitions.StreamUsers])
 
 
 @engineering.post("/v1/datasets/from-stream", status_code=201)

@@ -32,6 +32,7 @@ from service.web.batches import Batch
 from service.web.fields import LARGEST_INTEGER, Body, Id, Moment, Page, Paging, Slug
 
 Delay = Annotated[int, Field(strict=True, ge=1, le=LONGEST_DELAY)]
+Template = Annotated[str, Field(pattern=r"^[^{}]*(\{[^{}]+\}[^{}]*)+$", max_length=200)]
 
 
 class StreamSettings(VersionChoice):
@@ -48,6 +49,11 @@ class StreamSettings(VersionChoice):
         {},
         max_length=20_000,
         description="The model's column for a source's name, where they differ.",
+    )
+    name_template: Template | None = Field(
+        None,
+        description="A source's name, for line protocol and MQTT: from `{field}`, `{measurement}`, "
+        "`{topic}` and any of a line's tags, such as `{id}`. By default `{field}`.",
     )
     on_delay_steps: Delay | None = Field(
         None, description="Steps in a row over a limit that raise an alarm. By default 2."
@@ -70,6 +76,7 @@ class Stream(BaseModel):
     interval_seconds: float | None
     max_gap_seconds: float | None
     tags: dict[str, str]
+    name_template: str | None
     on_delay_steps: int | None
     off_delay_steps: int | None
     silence_seconds: float | None
@@ -139,6 +146,38 @@ class Skipped(Caution):
 class ReadingsAnswer(TypedDict):
     results: Annotated[list[StreamResult], Field(description="Of the steps that were completed.")]
     skipped: list[Skipped]
+
+
+class SkipCount(BaseModel):
+    code: str
+    count: int
+    message: str = Field(description="Of the last one.")
+    last_at: datetime
+
+
+class Receipt(BaseModel):
+    steps: int = Field(description="How many were completed.")
+    skipped: list[SkipCount]
+
+
+class Tag(BaseModel):
+    """With its last value. Where that was missing or bad, `value` and `text` are both null."""
+
+    name: str = Field(description="As its source calls it.")
+    column: str | None = Field(description="Null if the model does not know it.")
+    suggestion: str | None = Field(description="For an unknown name, a lacking column like it.")
+    value: float | None
+    text: str | None
+    time: datetime = Field(description="The value's own.")
+    received_at: datetime
+    age_seconds: float = Field(description="From `time` until now.")
+
+
+class StreamTags(BaseModel):
+    unknown: list[str] = Field(description="Names that have come, and that the model lacks.")
+    lacking: list[str] = Field(description="The model's columns for which nothing has come.")
+    tags: list[Tag]
+    skipped: list[SkipCount] = Field(description="What could not be used, since the stream began.")
 
 
 class StreamResultPage(Page[StreamResult]):

@@ -15,6 +15,7 @@ streams = sa.Table(
     sa.Column("interval_seconds", sa.Double),
     sa.Column("max_gap_seconds", sa.Double),
     sa.Column("tags", sa.JSON, nullable=False),
+    sa.Column("name_template", sa.Text),
     sa.Column("on_delay_steps", sa.Integer),
     sa.Column("off_delay_steps", sa.Integer),
     sa.Column("silence_seconds", sa.Double),
@@ -31,6 +32,7 @@ streams = sa.Table(
     sa.Column("last_status", sa.Text),
     sa.Column("movement", sa.JSON),
     sa.Column("state", sa.LargeBinary),
+    sa.Column("sightings", sa.LargeBinary),
     sa.ForeignKeyConstraint(["model", "version"], ["versions.model", "versions.version"]),
     sa.Index("streams_by_name", "name", unique=True),
     sqlite_autoincrement=True,  # so that no stream is given the id of one that is being cleared

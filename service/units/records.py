@@ -5,6 +5,7 @@ from datetime import timedelta
 import polars as pl
 import sqlalchemy as sa
 
+from service.alarms import events
 from service.datasets.table import Column, Table, check_size, named
 from service.registry import lookup, versions
 from service.runtime.database import Database, Query, delete_gradually, now
@@ -80,8 +81,11 @@ def describe(database: Database, name: str, unit_id: str) -> UnitDetail:
 
 def delete(database: Database, name: str, unit_id: str) -> None:
     with database.writing() as connection:
-        if not connection.execute(units.delete().filter_by(model=name, unit_id=unit_id)).rowcount:
+        locked = sa.select(units.c.id).filter_by(model=name, unit_id=unit_id).with_for_update()
+        if (unit := connection.scalar(locked)) is None:
             raise _not_found(name, unit_id)
+        events.end_all(connection, of_unit=unit)
+        connection.execute(units.delete().filter_by(id=unit))
 
 
 def uses_of_version(connection: sa.Connection, name: str, version: int) -> list[str]:

@@ -21,7 +21,7 @@ _GZIP = b"\x1f\x8b"
 _EITHER_HEADER = zlib.MAX_WBITS | 32  # gzip's, or that of HTTP's `deflate`
 
 
-async def read_body(receive: Receive, headers: Headers, most_megabytes: int) -> bytes:
+async def read_bytes(receive: Receive) -> bytes:
     chunks = []
     while True:
         message = await receive()
@@ -29,8 +29,11 @@ async def read_body(receive: Receive, headers: Headers, most_megabytes: int) -> 
             raise ClientDisconnect
         chunks.append(message.get("body", b""))
         if not message.get("more_body"):
-            break
-    body = b"".join(chunks)
+            return b"".join(chunks)
+
+
+async def read_body(receive: Receive, headers: Headers, most_megabytes: int) -> bytes:
+    body = await read_bytes(receive)
     if not body or (body.lstrip()[:1] == b"{" and b"\0" not in body[:4] and _is_utf8(body)):
         return body  # whatever it declares: some clients name a charset that they do not use
     return await run_in_threadpool(_decoded, body, headers, most_megabytes)
@@ -43,13 +46,17 @@ def _is_utf8(body: bytes) -> bool:
         return False
 
 
-def _decoded(body: bytes, headers: Headers, most_megabytes: int) -> bytes:
+def unpacked(body: bytes, headers: Headers, most_megabytes: int) -> bytes:
     packing = headers.get(b"content-encoding", b"").decode("latin-1").lower()
-    if body.startswith(_GZIP) or packing in ("gzip", "x-gzip", "deflate"):
-        body = _unpacked(body, most_megabytes)
-    elif packing in ("br", "zstd", "compress"):
+    if packing in ("br", "zstd", "compress"):
         detail = f"The Content-Encoding {packing} is not supported. Use gzip, or none."
         raise MediaTypeError("unsupported_media_type", detail)
+    is_packed = body.startswith(_GZIP) or packing in ("gzip", "x-gzip", "deflate")
+    return _inflated(body, most_megabytes) if body and is_packed else body
+
+
+def _decoded(body: bytes, headers: Headers, most_megabytes: int) -> bytes:
+    body = unpacked(body, headers, most_megabytes)
     charset: str = json.detect_encoding(body)  # by a byte-order mark, or where the zeros are
     if charset == "utf-8":
         if _is_utf8(body):
@@ -71,7 +78,7 @@ def _declared_charset(headers: Headers) -> str:
     raise MediaTypeError("unsupported_media_type", f"The charset {declared!r} is unknown.")
 
 
-def _unpacked(body: bytes, most_megabytes: int) -> bytes:
+def _inflated(body: bytes, most_megabytes: int) -> bytes:
     most, unpacker = most_megabytes * MEGABYTE, zlib.decompressobj(_EITHER_HEADER)
     try:
         plain = unpacker.decompress(body, most + 1)

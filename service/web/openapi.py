@@ -49,7 +49,9 @@ def build_spec(routes: Sequence[Route], raw_bodies: Sequence[type[BaseModel]]) -
     for route in (route for route in routes if route.include_in_schema):
         operation = spec["paths"][route.path_format][min(route.methods or ()).lower()]
         operation["responses"].pop("422", None)
-        operation["responses"]["default"] = {"description": "An error.", "content": problem}
+        operation["responses"].setdefault(
+            "default", {"description": "An error.", "content": problem}
+        )
         if route.scope:
             operation["security"] = [{scheme: []} for scheme in _SECURITY]
             needs = f"Needs the scope `{route.scope}`."

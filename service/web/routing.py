@@ -28,6 +28,7 @@ _JSON = b"application/json"
 
 class Route(APIRoute):
     scope: KeyScope | None = None
+    takes_any_type = False
 
     @cached_property
     def is_routine(self) -> bool:
@@ -44,7 +45,8 @@ class Route(APIRoute):
         if scope["method"] != "GET":
             setting = "max_upload_mb" if self._takes_file else "max_request_mb"
             receive = _limited(receive, headers, getattr(context.settings, setting), setting)
-            if not self._takes_file and headers.get(b"content-type") != _JSON:
+            is_json = headers.get(b"content-type") == _JSON
+            if not (is_json or self._takes_file or self.takes_any_type):
                 _treat_as_json(scope)
         return await self.answer(context, scope, receive, send)
 

@@ -114,7 +114,7 @@ class Server(httpx.Client):
     def __init__(self, folder, command=(*COMMAND, "serve"), verify=True, **settings):
         self.port, self.folder, self.command = free_port(), folder, command
         self.settings = {"port": self.port, "data_dir": folder / "data", "job_lease_seconds": 3}
-        self.settings |= settings
+        self.settings |= {"connection_lease_seconds": 3} | settings
         self.url = f"http{'s' if 'tls_key' in settings else ''}://127.0.0.1:{self.port}"
         key = settings.get("api_key")
         headers = {"X-API-Key": key} if key else {}

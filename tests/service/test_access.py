@@ -14,17 +14,20 @@ from tests.service.harness import (
     run,
 )
 
-OPEN = {"/", "/docs", "/static/{name}", "/health/live", "/health/ready"}
+OPEN = {"/", "/docs", "/static/{name}", "/health/live", "/health/ready", "/ping"}
+IN_INFLUX_FORM = {"write_influx_one", "write_influx_two"}
 FOR_PREDICT = {
     *("predict", "predict_batch", "advise", "report_unit", "list_units", "get_unit"),
     *("get_model_health", "get_metrics", "list_models", "list_versions", "get_version"),
     *("get_alias", "list_alias_moves", "list_streams", "get_stream", "send_readings"),
     *("list_stream_results", "list_lab_results", "diagnose_stream", "list_alarms", "get_alarm"),
-    *("acknowledge_alarm", "shelve_alarm", "unshelve_alarm"),
+    *("acknowledge_alarm", "shelve_alarm", "unshelve_alarm", "get_stream_tags"),
+    *("send_kepware", "follow_events", *IN_INFLUX_FORM),
 }
 FOR_ADMIN = {
     *("create_key", "list_keys", "revoke_key", "set_alias", "roll_back_alias", "delete_alias"),
-    *("delete_version", "delete_unit", "delete_stream"),
+    *("delete_version", "delete_unit", "delete_stream", "list_connections", "get_connection"),
+    *("put_connection", "delete_connection", "test_connection", "browse_server"),
 }
 
 
@@ -51,8 +54,12 @@ def test_every_route_refuses_a_missing_wrong_or_under_scoped_key(guarded):
             route.methods,
             route.path_format.format(**dict.fromkeys(route.param_convertors, 1)),
         )
-        problem(guarded.request(method, path), 401, "key_required")
-        problem(guarded.request(method, path, headers=bearer("sw_wrong")), 401, "invalid_key")
+        path += "?stream=none" * (route.name == "follow_events")  # or its answer would never end
+        for headers, code in (({}, "key_required"), (bearer("sw_wrong"), "invalid_key")):
+            refusal = guarded.request(method, path, headers=headers)
+            assert ok(refusal, 401)["code"] == (
+                "unauthorized" if route.name in IN_INFLUX_FORM else code
+            )
         needed = 0 if route.name in FOR_PREDICT else 2 if route.name in FOR_ADMIN else 1
         statuses = [guarded.request(method, path, headers=bearer(s)).status_code for s in secrets]
         assert [status in (401, 403) for status in statuses] == [

@@ -115,7 +115,7 @@ def test_javas_default_client(guarded):
 @pytest.mark.database
 @pytest.mark.slow
 def test_generated_requests_find_no_500_and_no_answer_outside_the_spec(start, tmp_path):
-    server = start(api_key=ADMIN_KEY, job_slots=1)
+    server = start(api_key=ADMIN_KEY, job_slots=1, run_connections=False)
     dataset = server.upload()
     server.train("line", dataset)
     ok(server.report("line", "u", simulator.batch(1, "damp_lot")))
@@ -134,6 +134,8 @@ def test_generated_requests_find_no_500_and_no_answer_outside_the_spec(start, tm
         "--phases=fuzzing",
         f"--checks={checks}",
         "--suppress-health-check=all",
+        # The first two would call made-up addresses, and the last never ends.
+        "--exclude-operation-id-regex=testConnection|browseServer|followEvents",
     ]
     command = [
         "schemathesis",

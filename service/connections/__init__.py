@@ -1,0 +1,1 @@
+"""The plant's own protocols: readings in, and results and alarms out."""

@@ -1,0 +1,1 @@
+"""Routes that speak as outside programs expect, so that they can call us."""

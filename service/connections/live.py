@@ -1,0 +1,143 @@
+"""Server-sent events. They come from the database, so any replica serves any listener."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import suppress
+from time import monotonic
+from typing import Annotated, NamedTuple
+
+import orjson
+from fastapi import Header, Query, Request
+from fastapi.concurrency import run_in_threadpool
+from fastapi.responses import StreamingResponse
+from fastapi.sse import format_sse_event
+
+from engine.hosting import to_instant
+from service.alarms import events
+from service.runtime.database import Database
+from service.runtime.errors import ForbiddenError, UnauthenticatedError, UnavailableError
+from service.streams.definitions import find
+from service.streams.history import BEFORE_ALL, heads, results_after
+from service.web.context import Context, Current
+from service.web.fields import Slug
+from service.web.gate import Gate
+from service.web.routing import router
+
+_LOOK_SECONDS = 0.25
+_PING_SECONDS = 15
+_MEDIA_TYPE = "text/event-stream"
+
+listening = router("events", "predict")
+
+
+class Place(NamedTuple):
+    """An event's id."""
+
+    event: int
+    time: int
+
+    def __str__(self) -> str:
+        return f"{self.event}_{self.time}"
+
+
+class Heads:
+    """How far things have come. A worker looks once for all its listeners."""
+
+    def __init__(self, database: Database) -> None:
+        self._database, self._looking = database, asyncio.Lock()
+        self._event, self._looked = 0, -_LOOK_SECONDS
+        self._times: dict[int | None, int] = {}
+
+    async def of(self, stream: int | None, at_most_old: float = _LOOK_SECONDS) -> Place:
+        async with self._looking:
+            if monotonic() - self._looked >= at_most_old:
+                await run_in_threadpool(self._look)
+        return Place(self._event, self._times.get(stream, BEFORE_ALL))
+
+    def _look(self) -> None:
+        self._event = events.latest(self._database)  # first, so that its step is there too
+        with self._database.reading() as connection:
+            self._times = {head.id: to_instant(head.last_step_at) for head in heads(connection)}
+        self._looked = monotonic()
+
+
+@listening.get(
+    "/v1/events",
+    response_class=StreamingResponse,
+    responses={200: {"content": {_MEDIA_TYPE: {"schema": {"type": "string"}}}}},
+)
+async def follow_events(
+    request: Request,
+    context: Current,
+    stream: Annotated[
+        Slug | None, Query(description="Its results too, and only its alarms.")
+    ] = None,
+    last: Annotated[
+        str | None, Header(alias="Last-Event-ID", pattern=r"^([0-9]{1,18}_-?[0-9]{1,19})?$")
+    ] = None,
+) -> StreamingResponse:
+    """`alarm.started` and `alarm.ended`, each an `AlarmEvent`, and `result`, a `StreamResult`.
+    They begin now, or after the `Last-Event-ID`."""
+
+    def look_up(name: str) -> int:
+        with context.database.reading() as connection:
+            return int(find(connection, name).id)
+
+    found = await run_in_threadpool(look_up, stream) if stream else None
+    place = await context[Heads].of(found, at_most_old=0)
+    if last:
+        event, time = map(int, last.split("_"))
+        place = Place(min(event, place.event), max(min(time, place.time), BEFORE_ALL))
+    headers = {"Cache-Control": "no-cache", "X-Accel-Buffering": "no"}  # nginx would hold them
+    sending = _events(request, context, stream, found, place)
+    return StreamingResponse(sending, media_type=_MEDIA_TYPE, headers=headers)
+
+
+async def _events(
+    request: Request, context: Context, name: str | None, stream: int | None, place: Place
+) -> AsyncIterator[bytes]:
+    """It ends when the server stops or the key is revoked, and sits out an outage."""
+    # With an id from the start, a listener that is cut off before any event misses none.
+    yield format_sse_event(event="ready", data_str="{}", id=str(place), retry=1000)
+    spoke = monotonic()
+    while not context.is_stopping:
+        try:
+            await context[Gate].admit(context, request.scope["header_map"], "predict")
+        except (UnauthenticatedError, ForbiddenError):
+            return
+        news = b""
+        with suppress(UnavailableError):
+            head = await context[Heads].of(stream)
+            if head.event > place.event or head.time > place.time:
+                news, place = await run_in_threadpool(
+                    _news, context.database, name, stream, place, head
+                )
+        if news or monotonic() - spoke > _PING_SECONDS:
+            yield news or format_sse_event(comment="ping")
+            spoke = monotonic()
+        if not news:
+            await asyncio.sleep(_LOOK_SECONDS)
+
+
+def _news(
+    database: Database, name: str | None, stream: int | None, place: Place, head: Place
+) -> tuple[bytes, Place]:
+    """An alarm's event follows the step that caused it."""
+    parts = []
+    if stream and head.time > place.time:
+        rows = results_after(database, stream, place.time)
+        for row in rows:
+            place = place._replace(time=row.time)
+            parts.append(
+                format_sse_event(event="result", data_str=row.result.decode(), id=str(place))
+            )
+        if not rows:  # they are past their retention
+            place = place._replace(time=head.time)
+    if place.time >= head.time:
+        wanted = events.among([name] if name else None)
+        found, last = events.after(database, place.event, head.event, wanted)
+        for row in found:
+            kind, own = orjson.loads(row.content)["type"], str(place._replace(event=row.number))
+            parts.append(format_sse_event(event=kind, data_str=row.content.decode(), id=own))
+        place = place._replace(event=last)
+    return b"".join(parts), place

@@ -1,0 +1,216 @@
+"""MQTT 3.1.1, at QoS 1 in a lasting session, so the broker keeps what we have not acknowledged.
+
+The client's loop is turned by hand. Nothing happens but within `_turn`, and no thread is needed.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from secrets import token_hex
+from time import monotonic
+from typing import Any
+from urllib.parse import urlsplit
+
+import orjson
+from paho.mqtt.client import Client, MQTTMessage
+from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.matcher import MQTTMatcher
+
+from engine.hosting import listing, to_instant
+from service.connections import outbox
+from service.connections.payloads.messages import of_any_kind
+from service.connections.schemas import ConnectionTest, MqttPublishing, MqttSettings
+from service.connections.secrets import Secrets
+from service.connections.station import Link, LinkError, Station
+from service.runtime.database import now
+from service.runtime.errors import ServiceError, over_limit
+from service.runtime.settings import MEGABYTE, Settings
+from service.streams.points import Message
+
+_KEEP_ALIVE = 15  # seconds
+_PATIENCE = 10
+_LOOK_SECONDS = 0.1
+_AT_ONCE = 1000  # messages in one transaction
+
+
+class MqttLink(Link[MqttSettings]):
+    def __init__(self, settings: MqttSettings, secrets: Secrets) -> None:
+        super().__init__(settings, secrets)
+        self._topics: dict[str, set[str]] = defaultdict(set)  # the streams of each filter
+        self._matcher: Any = MQTTMatcher()  # type: ignore[no-untyped-call]
+        for subscription in settings.subscriptions:
+            for topic in subscription.topics:
+                self._topics[topic].add(subscription.stream)
+                self._matcher[topic] = self._topics[topic]
+        self._prefix = settings.publish.prefix.rstrip("/") if settings.publish else None
+        self._client: Client
+        self._inbox: list[tuple[MQTTMessage, int]] = []  # each with its time of arrival
+        self._answers: dict[int, Any] = {}  # by the packet's id; the connection's own is 0
+
+    def test(self, found: ConnectionTest) -> None:
+        """Under a name of its own, or the broker would throw out a connection that is running."""
+        with self._session(f"stagewise{token_hex(7)}", is_clean=True):
+            self._subscribe(list(self._topics))
+
+    def run(self, station: Station) -> None:
+        with self._session(self._name(station), is_clean=False) as is_resumed:
+            self._renew(station, is_resumed)
+            self._say("online")
+            station.report("up")
+            looked = 0.0
+            while True:
+                station.check()
+                self._receive(station)
+                if self.settings.publish and monotonic() - looked > _LOOK_SECONDS:
+                    has_sent = self._publish(station, self.settings.publish)
+                    looked = 0.0 if has_sent else monotonic()
+                self._turn(0 if self._inbox or (self._prefix and not looked) else _LOOK_SECONDS)
+
+    def leave(self, station: Station, is_deleted: bool) -> None:
+        """A clean session ends the lasting one, for which the broker would queue for ever."""
+        if is_deleted:
+            with self._session(self._name(station), is_clean=True):
+                self._say("")
+
+    def _name(self, station: Station) -> str:
+        """23 letters and digits, which every broker must allow."""
+        return self.settings.client_id or f"stagewise{station.id}"
+
+    @contextmanager
+    def _session(self, name: str, is_clean: bool) -> Iterator[bool]:
+        """Gives whether the broker still knew us."""
+        settings, url = self.settings, urlsplit(self.settings.url)
+        self._inbox, self._answers = inbox, answers = [], {}
+        self._client = client = Client(
+            CallbackAPIVersion.VERSION2, name, is_clean, reconnect_on_failure=False, manual_ack=True
+        )
+        client.on_connect = lambda _c, _u, flags, code, _p: answers.update({0: (flags, code)})
+        client.on_subscribe = lambda _c, _u, packet, codes, _p: answers.update({packet: codes})
+        client.on_publish = lambda _c, _u, packet, code, _p: answers.update({packet: code})
+        client.on_message = lambda _c, _u, message: inbox.append((message, to_instant(now())))
+        client.max_inflight_messages = 100
+        if settings.username:
+            secret = settings.password_secret
+            password = self.secrets.reveal(secret, "password_secret") if secret else None
+            client.username_pw_set(settings.username, password)
+        if is_secure := url.scheme == "mqtts":
+            client.tls_set_context(
+                self.secrets.tls(settings.ca_certificate, settings.certificate_secret)
+            )
+        if self._prefix and not is_clean:
+            client.will_set(f"{self._prefix}/status", "offline", qos=1, retain=True)
+        client.connect(url.hostname or "", url.port or (8883 if is_secure else 1883), _KEEP_ALIVE)
+        try:
+            flags, _ = self._answer(0)
+            yield flags.session_present
+            client.disconnect()
+        finally:  # without a goodbye, so that the broker says that we are offline
+            if socket := client.socket():
+                socket.close()
+
+    def _turn(self, seconds: float) -> None:
+        if self._client.loop(seconds):
+            _, refusal = self._answers.get(0, (None, None))
+            if refusal and refusal.is_failure:
+                raise LinkError(f"The broker refuses us: {refusal}.")
+            raise LinkError("The link to the broker has broken, or the broker has closed it.")
+
+    def _until(self, is_done: Callable[[], bool]) -> None:
+        end = monotonic() + _PATIENCE
+        while not is_done():
+            if monotonic() > end:
+                raise TimeoutError
+            self._turn(_LOOK_SECONDS)
+
+    def _answer(self, packet: int) -> Any:
+        self._until(lambda: packet in self._answers)
+        return self._answers.pop(packet)
+
+    def _renew(self, station: Station, is_resumed: bool) -> None:
+        """Only what has changed is subscribed to, or retained messages would overtake the queue."""
+        before = station.memory.get("topics", [])
+        if before and not is_resumed:
+            lost = "the broker had forgotten our session. What was published meanwhile is lost"
+            station.warn("lost", f"At {now():%Y-%m-%d %H:%M:%S} UTC {lost}.")
+        if is_resumed and (unwanted := [topic for topic in before if topic not in self._topics]):
+            self._client.unsubscribe(unwanted)
+        self._subscribe([topic for topic in self._topics if not (is_resumed and topic in before)])
+        station.remember(topics=list(self._topics))
+
+    def _subscribe(self, topics: list[str]) -> None:
+        if topics:
+            _, packet = self._client.subscribe([(topic, 1) for topic in topics])
+            codes = self._answer(packet or 0)
+            if refused := [t for t, code in zip(topics, codes, strict=True) if code.is_failure]:
+                raise LinkError(f"The broker refuses the subscription to {listing(refused)}.")
+
+    def _receive(self, station: Station) -> None:
+        count = 0
+        while count < len(self._inbox) < _AT_ONCE:  # all that has come shares one transaction
+            count = len(self._inbox)
+            self._turn(0)
+        taken, self._inbox[:] = self._inbox[:], []
+        by_stream = defaultdict(list)
+        for message, received in taken:
+            topic = message.topic
+            if self._prefix and topic.startswith(self._own_topics):
+                continue
+            if streams := set().union(*self._matcher.iter_match(topic)):
+                parsed = _parsed(message, received, station.settings)
+                for stream in streams:
+                    by_stream[stream].append(parsed)
+        for stream, messages in by_stream.items():
+            station.take(stream, messages)
+            station.received += len(messages)
+        for message, _ in taken:
+            self._client.ack(message.mid, message.qos)
+
+    @property
+    def _own_topics(self) -> tuple[str, ...]:
+        return tuple(f"{self._prefix}/{part}" for part in ("streams/", "models/", "status"))
+
+    def _publish(self, station: Station, wanted: MqttPublishing) -> bool:
+        """Whether there was anything. A result counts as sent once the broker has it."""
+        found, last = outbox.unsent_events(station.database, station.memory, wanted)
+        has_sent = bool(found)
+        for stream, rows in outbox.unsent_results(station.database, station.memory, wanted):
+            self._send(station, [(f"streams/{stream.name}/results", row.result) for row in rows])
+            time = rows[-1].time if rows else to_instant(stream.last_step_at)
+            station.remember(step=station.memory["step"] | {str(stream.id): time})
+            has_sent = True
+        self._send(station, [(_topic_of(event.content), event.content) for event in found])
+        station.remember(event=last)
+        return has_sent
+
+    def _send(self, station: Station, messages: Sequence[tuple[str, bytes]]) -> None:
+        sent = [self._client.publish(f"{self._prefix}/{t}", body, qos=1) for t, body in messages]
+        for message in sent:
+            self._answer(message.mid)
+        station.sent += len(sent)
+
+    def _say(self, status: str) -> None:
+        if self._prefix:
+            self._answer(self._client.publish(f"{self._prefix}/status", status, 1, retain=True).mid)
+
+
+def _parsed(message: MQTTMessage, received: int, settings: Settings) -> Message:
+    """One that cannot be read is counted on its stream, or the broker would resend it for ever."""
+    topic, most = message.topic, settings.max_request_mb
+    try:
+        if len(message.payload) > most * MEGABYTE:
+            raise over_limit("It has too many megabytes", most, "max_request_mb")
+        points, faults = of_any_kind(bytes(message.payload), topic, received, settings.max_batch)
+    except ServiceError as error:
+        points, faults = [], [error.detail.removeprefix("body: ")]
+    if message.retain or message.dup:  # without a time of its own, it would pass for news
+        points = [point._replace(is_standing=point.time == received) for point in points]
+    return Message(points, [f"On {topic!r:.200}: {fault}" for fault in faults])
+
+
+def _topic_of(event: bytes) -> str:
+    alarm = orjson.loads(event)["data"]
+    owner = f"streams/{alarm['stream']}" if alarm["stream"] else f"models/{alarm['model']}"
+    return f"{owner}/alarms"
+
+
+LINK = MqttLink

@@ -1,0 +1,142 @@
+"""Alarms' starts and ends, posted and signed as Standard Webhooks has it."""
+
+import binascii
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import timedelta
+from secrets import token_hex
+from time import monotonic
+
+import httpx
+import orjson
+from standardwebhooks.webhooks import Webhook
+
+from service.alarms import events
+from service.connections import outbox
+from service.connections.schemas import ConnectionTest, WebhookSettings
+from service.connections.station import Link, LinkError, Station
+from service.runtime.database import Row, now
+
+_LOOK_SECONDS = 0.25
+_TIMEOUT = httpx.Timeout(20, connect=10)
+_SHORTEST_KEY = 24  # bytes
+# These may be about one event, which must not hold up those of other alarms.
+_REFUSALS = 400, 409, 413, 422, 500
+_MOST_PUT_ASIDE = 1000
+_GIVE_UP_AFTER = timedelta(days=3)
+_FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 300.0  # seconds
+
+
+class WebhookLink(Link[WebhookSettings]):
+    _pause, _due = _FIRST_PAUSE, 0.0  # for those that were put aside
+
+    def test(self, found: ConnectionTest) -> None:
+        event = {"id": f"evt_{token_hex(12)}", "type": "test", "timestamp": now(), "data": {}}
+        with self._client() as client:
+            answer = self._post(client, orjson.dumps(event, option=orjson.OPT_UTC_Z))
+        if not answer.is_success:
+            raise LinkError(_status_of(answer))
+
+    def run(self, station: Station) -> None:
+        self._signers()
+        with self._client() as client:
+            while True:
+                numbers = station.memory.get("put_aside", [])
+                aside = list(events.numbered(station.database, numbers)) if numbers else []
+                if numbers and monotonic() > self._due:
+                    aside = self._retry(station, client, aside)
+                found, last = outbox.unsent_events(station.database, station.memory, self.settings)
+                for event in found:
+                    if len(aside) >= _MOST_PUT_ASIDE:
+                        raise LinkError(f"The receiver has refused {len(aside):,} events.")
+                    if _must_wait(event, aside) or not self._deliver(station, client, event):
+                        aside.append(event)
+                    station.remember(event=event.number, put_aside=[e.number for e in aside])
+                station.remember(event=last)
+                if not aside:
+                    self._pause = _FIRST_PAUSE
+                    station.report("up")
+                station.wait(0 if found else _LOOK_SECONDS)
+
+    def _retry(self, station: Station, client: httpx.Client, aside: list[Row]) -> list[Row]:
+        kept: list[Row] = []
+        self._pause = min(2 * self._pause, _LONGEST_PAUSE)
+        self._due = monotonic() + self._pause
+        for index, event in enumerate(aside, 1):
+            if _must_wait(event, kept):
+                kept.append(event)
+            elif not self._deliver(station, client, event):
+                if now() - event.recorded_at < _GIVE_UP_AFTER:
+                    kept.append(event)
+                else:
+                    station.warn("given up", f"An event of alarm {event.alarm} was given up.")
+            station.remember(put_aside=[each.number for each in kept + aside[index:]])
+        station.remember(put_aside=[each.number for each in kept])
+        return kept
+
+    def _deliver(self, station: Station, client: httpx.Client, event: Row) -> bool:
+        """False if the receiver refuses this one. If it takes none just now, this raises."""
+        station.check()
+        answer = self._post(client, event.content)
+        if answer.is_success:
+            station.sent += 1
+            return True
+        if answer.status_code == httpx.codes.GONE:
+            station.switch_off(f"{_status_of(answer)} That switches a webhook off.")
+        station.report("down", _status_of(answer))
+        if answer.status_code in _REFUSALS:
+            self._due = monotonic() + self._pause
+            return False
+        with suppress(ValueError):
+            station.wait(min(int(answer.headers.get("retry-after", 0)), _LONGEST_PAUSE))
+        raise LinkError(_status_of(answer))
+
+    def _post(self, client: httpx.Client, content: bytes) -> httpx.Response:
+        """Only the answer's head is read."""
+        name, time = orjson.loads(content)["id"], now()
+        signatures = (signer.sign(name, time, content.decode()) for signer in self._signers())
+        headers = {
+            "Content-Type": "application/json",
+            "webhook-id": name,
+            "webhook-timestamp": str(int(time.timestamp())),
+            "webhook-signature": " ".join(signatures),
+        }
+        url = self.settings.url or self.secrets.reveal(self.settings.url_secret or "", "url_secret")
+        try:
+            with client.stream("POST", url, content=content, headers=headers) as answer:
+                return answer
+        except (httpx.InvalidURL, httpx.UnsupportedProtocol):
+            raise LinkError("The address is no URL with http:// or https://.") from None
+        except httpx.TimeoutException:
+            raise TimeoutError from None
+        except httpx.TransportError as error:
+            raise ConnectionError(str(error)) from None
+
+    def _client(self) -> httpx.Client:
+        trust = self.secrets.tls(self.settings.ca_certificate)
+        agent = {"User-Agent": "Stagewise"}
+        return httpx.Client(verify=trust, trust_env=False, timeout=_TIMEOUT, headers=agent)
+
+    def _signers(self) -> list[Webhook]:
+        """Several keys each sign, so that one can be replaced without a gap."""
+        keys = self.secrets.reveal(self.settings.signing_secret, "signing_secret").split()
+        with suppress(ValueError):
+            bare = (key.removeprefix("whsec_").rstrip("=") for key in keys)
+            raw = [
+                binascii.a2b_base64(key + "=" * (-len(key) % 4), strict_mode=True) for key in bare
+            ]
+            if raw and min(map(len, raw)) >= _SHORTEST_KEY:
+                return [Webhook(key) for key in raw]
+        raise LinkError("`signing_secret` must hold whsec_ and 24 or more random bytes in base64.")
+
+
+def _must_wait(event: Row, aside: Sequence[Row]) -> bool:
+    """An alarm's end never comes before its start."""
+    return any(earlier.alarm == event.alarm for earlier in aside)
+
+
+def _status_of(answer: httpx.Response) -> str:
+    return f"The receiver answers with status {answer.status_code}."
+
+
+LINK = WebhookLink

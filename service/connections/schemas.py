@@ -1,0 +1,284 @@
+import re
+from collections.abc import Callable
+from datetime import datetime
+from typing import Annotated, Any, ClassVar, Literal, Self
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, BaseModel, Field, model_validator
+
+from engine.hosting import Kind, Name, Number
+from service.web.fields import Body, Page, Slug
+
+State = Literal["disabled", "waiting", "starting", "up", "down"]
+Security = Literal["Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss", "none"]
+Written = Literal["prediction", "lower", "upper", "is_valid", "alarm", "heartbeat"]
+
+ESTIMATES = "prediction", "lower", "upper"
+
+
+def address(*schemes: str) -> Callable[[str], str]:
+    def check(url: str) -> str:
+        try:
+            parts = urlsplit(url)
+            is_sound = parts.scheme in schemes and parts.hostname and parts.port != 0
+        except ValueError:
+            is_sound = False
+        if not is_sound or not url.isprintable() or " " in url:
+            raise ValueError(
+                f"Give an address such as {' or '.join(f'{s}://host' for s in schemes)}"
+            )
+        if "@" in parts.netloc:
+            raise ValueError("An address is stored and shown, so it may hold no login")
+        return url
+
+    return check
+
+
+def _topic_filter(topic: str) -> str:
+    if not re.fullmatch(r"((\+|[^/+#]*)/)*(\+|#|[^/+#]*)", topic) or topic.startswith("$share/"):
+        raise ValueError("+ and # stand alone in a level, # only in the last; $share is not used")
+    return topic
+
+
+SecretName = Annotated[
+    str,
+    Field(
+        pattern=r"^[A-Za-z0-9_]+$",
+        max_length=100,
+        description="The name of a secret in the environment or in a file, not the secret itself.",
+    ),
+]
+Authority = Annotated[
+    str, Field(max_length=100_000, description="PEM. By default the system's are trusted.")
+]
+StreamChoice = Annotated[
+    list[Slug] | None, Field(min_length=1, max_length=1000, description="By default all.")
+]
+Topic = Annotated[Name, AfterValidator(_topic_filter)]
+NodeId = Annotated[
+    str, Field(pattern=r"^(ns=[0-9]+;|nsu=[^;]+;)?(i=[0-9]+|[sgb]=.+)$", max_length=500)
+]
+
+
+class Recipient(Body):
+    """One that is told of alarms."""
+
+    streams: StreamChoice = None
+    kinds: list[Kind] | None = Field(None, min_length=1, description="Of alarms. By default all.")
+
+
+class ProtocolSettings(Body):
+    protocol: ClassVar[str]
+
+    @property
+    def secrets(self) -> dict[str, str]:
+        """By field."""
+        return {field: name for field, name in self if field.endswith("_secret") and name}
+
+    @property
+    def fed_streams(self) -> list[str]:
+        return []
+
+    @property
+    def named_streams(self) -> list[str]:
+        return [*self.fed_streams, *((self.recipient and self.recipient.streams) or ())]
+
+    @property
+    def recipient(self) -> Recipient | None:
+        return None
+
+
+class WebhookSettings(Recipient, ProtocolSettings):
+    protocol = "webhook"
+
+    url: Annotated[str, Field(max_length=2000), AfterValidator(address("https", "http"))] | None = (
+        None
+    )
+    url_secret: SecretName | None = None
+    signing_secret: SecretName
+    ca_certificate: Authority | None = None
+
+    @model_validator(mode="after")
+    def _one_address(self) -> Self:
+        if bool(self.url) == bool(self.url_secret):
+            raise ValueError("Give `url`, or `url_secret` for one that holds a token")
+        return self
+
+    @property
+    def recipient(self) -> Recipient:
+        return self
+
+
+class MqttSubscription(Body):
+    stream: Slug
+    topics: list[Topic] = Field(min_length=1, max_length=1000)
+
+
+class MqttPublishing(Recipient):
+    prefix: str = Field("stagewise", pattern=r"^[^+#$][^+#]*$", max_length=200)
+    results: bool = Field(True, description="False publishes only alarms.")
+
+
+class MqttSettings(ProtocolSettings):
+    protocol = "mqtt"
+
+    url: Annotated[str, Field(max_length=500), AfterValidator(address("mqtt", "mqtts"))]
+    client_id: Name | None = Field(None, description="By default a random one, which it keeps.")
+    username: Name | None = None
+    password_secret: SecretName | None = None
+    certificate_secret: SecretName | None = None
+    ca_certificate: Authority | None = None
+    subscriptions: list[MqttSubscription] = Field([], max_length=1000)
+    publish: MqttPublishing | None = None
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        _check_login(self.username, self.password_secret)
+        if (self.certificate_secret or self.ca_certificate) and self.url.lower()[:5] != "mqtts":
+            raise ValueError("Certificates need an address with mqtts://")
+        return self
+
+    @property
+    def fed_streams(self) -> list[str]:
+        return [subscription.stream for subscription in self.subscriptions]
+
+    @property
+    def recipient(self) -> Recipient | None:
+        return self.publish
+
+
+class OpcUaSubscription(Body):
+    stream: Slug
+    nodes: list[NodeId] = Field(min_length=1, max_length=20_000)
+
+
+class WriteBack(Body):
+    node: NodeId
+    stream: Slug
+    value: Written
+    column: Name | None = Field(None, description="The output, for a prediction or its bounds.")
+
+    @model_validator(mode="after")
+    def _column_if_needed(self) -> Self:
+        if (self.value in ESTIMATES) != bool(self.column):
+            raise ValueError("`column` goes with prediction, lower and upper, and with no other")
+        return self
+
+
+class OpcUaSettings(ProtocolSettings):
+    protocol = "opcua"
+
+    url: Annotated[str, Field(max_length=500), AfterValidator(address("opc.tcp"))]
+    security: Security = Field("Basic256Sha256", description="All but `none` sign and encrypt.")
+    server_fingerprint: str | None = Field(
+        None,
+        pattern=r"^([0-9A-Fa-f]{2}:?){32}$",
+        description="SHA-256 of the server's certificate. A test shows the one that it offers.",
+    )
+    certificate_secret: SecretName | None = None
+    username: Name | None = None
+    password_secret: SecretName | None = None
+    sampling_seconds: Annotated[Number, Field(ge=0, le=3600)] = Field(
+        1, description="How often the server looks at a node; 0 is as often as it can."
+    )
+    subscriptions: list[OpcUaSubscription] = Field([], max_length=1000)
+    write_back: list[WriteBack] = Field([], max_length=1000)
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        _check_login(self.username, self.password_secret)
+        if self.security == "none" and (self.server_fingerprint or self.certificate_secret):
+            raise ValueError("With the `security` none, no certificate is used or checked")
+        if self.security != "none" and not self.certificate_secret:
+            raise ValueError("Encryption needs `certificate_secret`")
+        written = [each.node for each in self.write_back]
+        read = {node for subscription in self.subscriptions for node in subscription.nodes}
+        if len(set(written) - read) < len(written):
+            raise ValueError("`write_back` names a node twice, or one that is subscribed to")
+        return self
+
+    @property
+    def fed_streams(self) -> list[str]:
+        return [subscription.stream for subscription in self.subscriptions]
+
+    @property
+    def named_streams(self) -> list[str]:
+        return [*self.fed_streams, *(each.stream for each in self.write_back)]
+
+
+def _check_login(username: str | None, password_secret: str | None) -> None:
+    if password_secret and not username:
+        raise ValueError("`password_secret` needs `username`")
+
+
+class ConnectionSettings(Body):
+    """With exactly one of the protocols."""
+
+    mqtt: MqttSettings | None = None
+    opcua: OpcUaSettings | None = None
+    webhook: WebhookSettings | None = None
+    is_enabled: bool = True
+
+    @model_validator(mode="after")
+    def _one_protocol(self) -> Self:
+        if sum(isinstance(value, ProtocolSettings) for _, value in self) != 1:
+            raise ValueError("Give one of `mqtt`, `opcua` and `webhook`")
+        return self
+
+    @property
+    def chosen(self) -> ProtocolSettings:
+        return next(value for _, value in self if isinstance(value, ProtocolSettings))
+
+    @classmethod
+    def stored(cls, row: Any) -> Self:
+        return cls.model_validate({**row.settings, "is_enabled": row.is_enabled})
+
+
+class Connection(ConnectionSettings):
+    name: str
+    changed_at: datetime
+    changed_by: str
+    state: State = Field(description="`waiting` means that no process has taken it up.")
+    since: datetime = Field(description="When it last went up or down, or was started.")
+    error: str | None = Field(description="Why it is down.")
+    warnings: list[str]
+    holder: str | None = Field(description="The host and the web process that run it.")
+    received: int = Field(description="Messages stored.")
+    sent: int = Field(description="Messages delivered, and values written.")
+    unsent_alarms: int = Field(description="Starts and ends that are still to be delivered.")
+
+
+class ConnectionPage(Page[Connection]):
+    pass
+
+
+class ServerCertificate(BaseModel):
+    fingerprint: str
+    subject: str
+    valid_until: datetime
+
+
+class ConnectionTest(BaseModel):
+    is_ok: bool
+    error: str | None
+    warnings: list[str]
+    server_certificate: ServerCertificate | None = Field(
+        description="What an OPC UA server offers."
+    )
+
+
+class BrowseRequest(ConnectionSettings):
+    node: NodeId = Field("i=85", description="Whose children to list. By default Objects.")
+
+
+class Node(BaseModel):
+    node: str
+    name: str
+    is_variable: bool
+    data_type: str | None
+    value: str | None = Field(description="As text.")
+    status: str | None
+
+
+class NodeList(BaseModel):
+    items: list[Node] = Field(description="The first 10,000.")

@@ -1,0 +1,145 @@
+"""The interface between a protocol and the service: a `Link`, and its `Station`."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from time import monotonic, sleep
+from typing import Any, Generic, TypeVar
+
+import sqlalchemy as sa
+
+from service.connections.leases import Lease
+from service.connections.outbox import Memory
+from service.connections.schemas import ConnectionTest, ProtocolSettings, State
+from service.connections.secrets import Secrets
+from service.connections.tables import connections
+from service.registry.catalog import Catalog
+from service.runtime.children import report_progress
+from service.runtime.database import Database, Row, now
+from service.runtime.logs import log
+from service.runtime.settings import Settings
+from service.streams.intake import Intake, Tally
+from service.streams.points import Message
+
+Chosen = TypeVar("Chosen", bound=ProtocolSettings)
+
+_CHECK_SECONDS = 0.5
+_COUNT_SECONDS = 2
+_MOST_WARNINGS = 20
+
+
+class LinkError(Exception):
+    """What has gone wrong with a peer, in words for an engineer."""
+
+
+class Relieved(BaseException):
+    """This process is to stop. It passes all handlers of failures."""
+
+    def __init__(self, is_changed: bool = False, is_deleted: bool = False) -> None:
+        self.is_changed, self.is_deleted = is_changed, is_deleted
+
+
+class Station:
+    """One connection's end in the service. Nothing is recorded once the lease is another's."""
+
+    def __init__(self, database: Database, settings: Settings, lease: Lease, row: Row) -> None:
+        self.database, self.settings = database, settings
+        self.id: str = row.id
+        self.memory: Memory = row.memory
+        self.received = self.sent = 0  # since they were last recorded
+        self._lease, self._edition = lease, row.edition
+        self._status: dict[str, Any] = {"state": "starting", "error": None, "warnings": []}
+        self._stored: dict[str, Any] = {}
+        self._warnings: dict[str, str] = {}
+        self._checked = self._recorded = 0.0
+        self._steps = Tally()
+        catalog = Catalog(database, settings.model_cache_size, lambda _: None)
+        self._intake = Intake(database, catalog, settings.max_batch, self._steps.update)
+
+    def take(self, stream: str, messages: Sequence[Message]) -> None:
+        """Once it returns they are stored, and may be acknowledged."""
+        self._intake.take_messages(stream, messages, f"(connection {self._lease.name})")
+
+    def remember(self, **changes: Any) -> None:
+        """Stored at once, for whichever process runs the connection next."""
+        if (memory := self.memory | changes) != self.memory:
+            self._record(memory=memory)
+            self.memory = memory
+
+    def report(self, state: State, error: str | None = None) -> None:
+        if (state, error) != (self._status["state"], self._status["error"]):
+            about = {"connection": self._lease.name, "cause": error}
+            (log.warning if error else log.info)(f"Connection is {state}", about)
+            self._status |= {"since": now()} if state != self._status["state"] else {}
+            self._status |= {"state": state, "error": error}
+            self._checked = 0.0
+
+    def warn(self, subject: str, text: str | None) -> None:
+        """It takes the place of the last one on that subject."""
+        if self._warnings.get(subject) != text:
+            self._warnings.pop(subject, None)
+            if text:
+                log.warning("Connection warns", {"connection": self._lease.name, "cause": text})
+                self._warnings[subject] = text
+            self._status["warnings"] = list(self._warnings.values())[-_MOST_WARNINGS:]
+
+    def switch_off(self, error: str) -> None:
+        self._record(is_enabled=False, error=error, state="down", since=now())
+        raise Relieved
+
+    def check(self) -> None:
+        """A link calls it all the time. It raises unless the connection is still ours."""
+        if monotonic() - self._checked < _CHECK_SECONDS:
+            return
+        is_due = (self.received or self.sent) and monotonic() - self._recorded > _COUNT_SECONDS
+        if is_due or self._status != self._stored:
+            self._record()
+        else:
+            self._confirm()
+        report_progress(self._steps)
+        self._checked = monotonic()
+
+    def wait(self, seconds: float) -> None:
+        end = monotonic() + seconds
+        while (left := end - monotonic()) > 0:
+            self.check()
+            sleep(min(left, _CHECK_SECONDS))
+        self.check()
+
+    def _record(self, **values: Any) -> None:
+        ours = connections.update().filter_by(lease=self._lease.token, edition=self._edition)
+        values |= {"received": connections.c.received + self.received}
+        values |= {"sent": connections.c.sent + self.sent}
+        with self.database.writing() as connection:
+            is_ours = connection.execute(ours.values(self._status | values)).rowcount
+        if not is_ours:
+            self._confirm()
+        self.received = self.sent = 0
+        self._stored, self._recorded = dict(self._status), monotonic()
+
+    def _confirm(self) -> None:
+        query = sa.select(*connections.c["lease", "edition"]).filter_by(id=self.id)
+        with self.database.reading() as connection:
+            row = connection.execute(query).first()
+        if row is None or (row.lease, row.edition) != (self._lease.token, self._edition):
+            report_progress(self._steps)
+            is_changed = row is None or row.lease == self._lease.token
+            raise Relieved(is_changed, is_deleted=row is None)
+
+
+class Link(ABC, Generic[Chosen]):
+    """It has a process to itself, and may block. Any exception means: pause, and `run` again."""
+
+    def __init__(self, settings: Chosen, secrets: Secrets) -> None:
+        self.settings, self.secrets = settings, secrets
+
+    @abstractmethod
+    def test(self, found: ConnectionTest) -> None:
+        """Tries the peer, and leaves nothing behind. It adds to `found`, and raises on failure."""
+
+    @abstractmethod
+    def run(self, station: Station) -> None:
+        """Connects, and works until something fails or `station.check` raises."""
+
+    def leave(self, station: Station, is_deleted: bool) -> None:
+        """Frees what the peer keeps for us, since the connection was changed or deleted."""
+        return

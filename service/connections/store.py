@@ -1,0 +1,90 @@
+"""Saving, describing and deleting connections."""
+
+from datetime import timedelta
+from secrets import token_hex
+
+import sqlalchemy as sa
+
+from service.alarms import events
+from service.connections import outbox
+from service.connections.checks import check_streams
+from service.connections.schemas import Connection, ConnectionPage, ConnectionSettings
+from service.connections.tables import connections
+from service.runtime.database import Database, Row, now
+from service.runtime.errors import NotFoundError
+from service.runtime.settings import Settings
+from service.web.fields import Paging
+
+_BY_NAME = sa.select(connections).order_by(connections.c.name)
+
+
+def put(database: Database, name: str, request: ConnectionSettings, by: str) -> None:
+    """One that exists carries on from where it was. The same settings again change nothing."""
+    latest = events.latest(database)
+    settings = request.model_dump(mode="json", exclude={"is_enabled"}, exclude_none=True)
+    with database.revising() as connection:
+        check_streams(connection, request.chosen, lock=True)
+        row = connection.execute(_BY_NAME.filter_by(name=name).with_for_update()).first()
+        before = ConnectionSettings.stored(row) if row else None
+        if before == request:
+            return
+        is_same_kind = row and before and before.chosen.protocol == request.chosen.protocol
+        memory = row.memory if row and is_same_kind else {}
+        memory = outbox.opened(
+            connection, memory, before.chosen if before else None, request.chosen, latest
+        )
+        values = {"settings": settings, "is_enabled": request.is_enabled, "memory": memory}
+        values |= {"changed_at": now(), "changed_by": by, "since": now()}
+        values |= {"state": "starting", "error": None, "warnings": []}
+        if row:
+            change = connections.update().filter_by(id=row.id)
+            connection.execute(change.values(edition=row.edition + 1, **values))
+        else:
+            first = {"id": token_hex(7), "name": name, "edition": 1, "received": 0, "sent": 0}
+            connection.execute(connections.insert().values(first | values))
+
+
+def describe(database: Database, settings: Settings, name: str) -> Connection:
+    with database.reading() as connection:
+        if (row := connection.execute(_BY_NAME.filter_by(name=name)).first()) is None:
+            raise _not_found(name)
+        return _described(connection, row, settings)
+
+
+def every(database: Database, settings: Settings) -> list[Connection]:
+    with database.reading() as connection:
+        return [_described(connection, row, settings) for row in connection.execute(_BY_NAME).all()]
+
+
+def page(database: Database, settings: Settings, paging: Paging) -> ConnectionPage:
+    found = every(database, settings)
+    return ConnectionPage(items=found[paging.offset :][: paging.limit], total=len(found))
+
+
+def delete(database: Database, name: str) -> None:
+    with database.revising() as connection:
+        if not connection.execute(connections.delete().filter_by(name=name)).rowcount:
+            raise _not_found(name)
+
+
+def uses_of_stream(connection: sa.Connection, stream: str) -> list[str]:
+    rows = connection.execute(_BY_NAME).all()
+    return [r.name for r in rows if stream in ConnectionSettings.stored(r).chosen.named_streams]
+
+
+def _described(connection: sa.Connection, row: Row, settings: Settings) -> Connection:
+    stored = ConnectionSettings.stored(row)
+    lapse = timedelta(seconds=2 * settings.connection_lease_seconds)  # with room for other clocks
+    is_held = row.lease and now() - row.beat_at < lapse
+    shown = ("name", "changed_at", "changed_by", "since", "error", "warnings", "received", "sent")
+    return Connection(
+        **dict(stored),
+        **{field: getattr(row, field) for field in shown},
+        state="disabled" if not row.is_enabled else row.state if is_held else "waiting",
+        holder=row.holder if is_held else None,
+        unsent_alarms=outbox.count_unsent(connection, row.memory, stored.chosen.recipient),
+    )
+
+
+def _not_found(name: str) -> NotFoundError:
+    return NotFoundError("connection_not_found", f"There is no connection named {name!r}.")

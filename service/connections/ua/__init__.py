@@ -1,0 +1,1 @@
+"""The parts of `protocols/opcua.py`. They need the extra `opcua`."""

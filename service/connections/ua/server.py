@@ -1,0 +1,241 @@
+"""A session with an OPC UA server whose certificate has been checked."""
+
+import asyncio
+from collections.abc import AsyncIterator, Iterator, Sequence
+from contextlib import asynccontextmanager, suppress
+from time import monotonic
+from typing import Any, TypeVar
+from urllib.parse import urlsplit
+
+from asyncua import ua
+from asyncua.client.client import Client
+from asyncua.client.ua_session import UaSession
+from asyncua.crypto import security_policies
+from asyncua.ua.attribute_ids import AttributeIds
+from asyncua.ua.uaerrors import (
+    UaError,
+    UaStatusCodeError,
+)
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+
+from engine.hosting import listing
+from service.connections.schemas import (
+    Node,
+    OpcUaSettings,
+    ServerCertificate,
+)
+from service.connections.secrets import Secrets, unusable_pem
+from service.connections.station import LinkError
+from service.connections.ua import values as ua_values
+from service.runtime.database import now
+
+Item = TypeVar("Item")
+
+PATIENCE = 10  # seconds
+DISTRUST = "Has it been told to trust our certificate?"
+
+_SESSION_SECONDS = 300  # that a server is asked to keep it without us
+_AT_ONCE = 100  # nodes in a request; PLCs allow few
+_MOST_LISTED = 10_000
+_START_TIME = ua.NodeId.from_string("i=2257")
+
+
+class _Session(UaSession):
+    """It leaves asking for notifications to us."""
+
+    def ensure_publish_loop(self) -> None:
+        pass
+
+
+class Server:
+    """Its session is kept while the link is down."""
+
+    def __init__(self, settings: OpcUaSettings, secrets: Secrets) -> None:
+        self._settings, self._secrets = settings, secrets
+        url = urlsplit(settings.url)
+        self._url = (
+            url._replace(netloc=f"{url.netloc}:4840").geturl() if url.port is None else settings.url
+        )
+        self.offered: ServerCertificate | None = None
+        self.client = self._new_client()
+        self._has_session, self._renewed = False, 0.0
+        self._namespaces: list[str] = []
+
+    @property
+    def session(self) -> UaSession:
+        return self.client.uaclient.session
+
+    @asynccontextmanager
+    async def visit(self) -> AsyncIterator[None]:
+        try:
+            await self.open()
+            yield
+        finally:
+            await self.close()
+
+    async def open(self) -> bool:
+        """Whether it is the session from before."""
+        certificate = await self._checked_certificate()
+        if self._has_session:
+            with suppress(UaError, OSError, LinkError):
+                await self._open_channel()
+                self.session.rebind_authentication_token()
+                await self._log_in()
+                return True
+            await self.hang_up()
+        self._has_session, self.client = False, self._new_client()
+        if certificate:
+            await self._secure(certificate)
+        await self._open_channel()
+        await self.client.create_session()
+        try:
+            await self._log_in()
+        except UaError:
+            await self.close()  # or each try would use up one of the server's few sessions
+            raise
+        self._has_session = True
+        return False
+
+    async def keep_channel(self) -> None:
+        if monotonic() - self._renewed > 0.7 * self.client.secure_channel_timeout / 1000:
+            await self.client.open_secure_channel(renew=True)
+            self.client.uaclient.revolve_security_token()
+            self._renewed = monotonic()
+
+    async def hang_up(self) -> None:
+        self.client.disconnect_socket()
+        await asyncio.sleep(0)  # for the socket to close
+
+    async def close(self) -> None:
+        """With its subscriptions."""
+        self._has_session = False
+        await self.client.disconnect()
+
+    async def read(self, nodes: Sequence[ua.NodeId], what: AttributeIds) -> list[ua.DataValue]:
+        parts = [await self.session.read_attributes(some, what) for some in in_parts(nodes)]
+        return [value for part in parts for value in part]
+
+    async def start_time(self) -> str:
+        (found,) = await self.read([_START_TIME], AttributeIds.Value)
+        return str(ua_values.value_of(found))
+
+    async def children(self, node: str) -> list[Node]:
+        parent = self.client.get_node(self.node(node))
+        await parent.read_node_class()  # browsing one that does not exist would just find nothing
+        children = (await parent.get_children_descriptions())[:_MOST_LISTED]
+        ids = [ua.NodeId(c.NodeId.Identifier, c.NodeId.NamespaceIndex) for c in children]
+        nodes = []
+        for child, own, found in zip(
+            children, ids, await self.read(ids, AttributeIds.Value), strict=True
+        ):
+            is_variable = child.NodeClass == ua.NodeClass.Variable
+            value = ua_values.value_of(found)
+            nodes.append(
+                Node(
+                    node=own.to_string(),
+                    name=child.DisplayName.Text or child.BrowseName.Name or "",
+                    is_variable=is_variable,
+                    data_type=found.Value.VariantType.name if is_variable and found.Value else None,
+                    value=None if value is None else f"{value!s:.200}",
+                    status=(found.StatusCode or ua.StatusCode()).name if is_variable else None,
+                )
+            )
+        return nodes
+
+    def node(self, text: str) -> ua.NodeId:
+        """A namespace that the server lacks gives a node that it lacks."""
+        if text.startswith("nsu="):
+            uri, _, rest = text.removeprefix("nsu=").partition(";")
+            index = self._namespaces.index(uri) if uri in self._namespaces else 65_535
+            text = f"ns={index};{rest}"
+        return ua.NodeId.from_string(text)
+
+    def _new_client(self) -> Client:
+        client = Client(self._url, timeout=PATIENCE)
+        client.uaclient.session = _Session(client.uaclient)
+        client.name = client.description = "Stagewise"
+        client.application_uri = client.product_uri = "urn:stagewise"
+        client.session_timeout = _SESSION_SECONDS * 1000
+        return client
+
+    async def _checked_certificate(self) -> bytes | None:
+        """No password is sent to a server that has not shown the one that we expect."""
+        endpoints = await self._new_client().connect_and_get_server_endpoints()
+        is_open = self._settings.security == "none"
+        mode = ua.MessageSecurityMode.None_ if is_open else ua.MessageSecurityMode.SignAndEncrypt
+        try:
+            endpoint = Client.find_endpoint(endpoints, mode, self._policy.URI)
+        except UaError:
+            offers = (
+                f"{str(e.SecurityPolicyUri).rpartition('#')[2]} {e.SecurityMode.name}"
+                for e in endpoints
+            )
+            detail = f"The server lacks that `security`. It offers {listing(sorted(set(offers)))}."
+            raise LinkError(detail) from None
+        if is_open:
+            return None
+        chain = endpoint.ServerCertificate or b""
+        first = chain[: 4 + int.from_bytes(chain[2:4])]  # DER begins with its length
+        certificate = x509.load_der_x509_certificate(first)
+        self.offered = ServerCertificate(
+            fingerprint=certificate.fingerprint(hashes.SHA256()).hex(),
+            subject=certificate.subject.rfc4514_string(),
+            valid_until=certificate.not_valid_after_utc,
+        )
+        if (self._settings.server_fingerprint or "").replace(
+            ":", ""
+        ).lower() != self.offered.fingerprint:
+            raise LinkError(
+                "The server's certificate is not trusted. If the server itself shows the SHA-256 "
+                f"{self.offered.fingerprint}, give that as `server_fingerprint`."
+            )
+        if not certificate.not_valid_before_utc <= now() <= certificate.not_valid_after_utc:
+            raise LinkError("The server's certificate has expired, or is not yet valid.")
+        return first
+
+    @property
+    def _policy(self) -> Any:
+        name = self._settings.security.replace("none", "None")
+        return getattr(security_policies, f"SecurityPolicy{name}")
+
+    async def _secure(self, server_certificate: bytes) -> None:
+        field, der = "certificate_secret", serialization.Encoding.DER
+        pem = self._secrets.reveal(self._settings.certificate_secret or "", field).encode()
+        try:
+            ours = x509.load_pem_x509_certificate(pem)
+            key = serialization.load_pem_private_key(pem, None)
+        except (ValueError, TypeError):
+            raise unusable_pem(field) from None
+        with suppress(x509.ExtensionNotFound, IndexError):  # servers check that the two agree
+            names = ours.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+            self.client.application_uri = names.get_values_for_type(x509.UniformResourceIdentifier)[
+                0
+            ]
+        plain = key.private_bytes(
+            der, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+        )
+        await self.client.set_security(
+            self._policy, ours.public_bytes(der), plain, None, server_certificate
+        )
+
+    async def _open_channel(self) -> None:
+        try:
+            await self.client.connect_sessionless()
+        except (AssertionError, ConnectionError):  # which is how the library tells of a refusal
+            raise LinkError(f"The server has closed the channel. {DISTRUST}") from None
+        self._renewed = monotonic()
+
+    async def _log_in(self) -> None:
+        secret = self._settings.password_secret
+        password = self._secrets.reveal(secret, "password_secret") if secret else None
+        await self.client.activate_session(self._settings.username, password)
+        self._namespaces = await self.client.get_namespace_array()
+
+
+def in_parts(items: Sequence[Item]) -> Iterator[list[Item]]:
+    return (list(items[start : start + _AT_ONCE]) for start in range(0, len(items), _AT_ONCE))
+
+
+def name_of(error: UaStatusCodeError) -> str:
+    return ua.StatusCode(ua.UInt32(error.code)).name

@@ -1,0 +1,91 @@
+"""Writing back to the nodes that an administrator has listed."""
+
+from asyncua import ua
+from asyncua.common.ua_utils import data_type_to_variant_type
+from asyncua.ua.uaerrors import UaStatusCodeError
+
+from engine.hosting import listing
+from service.connections import write_back
+from service.connections.schemas import (
+    ESTIMATES,
+    OpcUaSettings,
+)
+from service.connections.station import LinkError, Station
+from service.connections.ua import values as ua_values
+from service.connections.ua.server import Server, in_parts, name_of
+from service.runtime.database import now
+
+
+class Writer:
+    """Writes every listed node once a second, so that a PLC that restarts has them again."""
+
+    def __init__(self, settings: OpcUaSettings, server: Server) -> None:
+        self._settings, self._server = settings, server
+        self._written = self._beat = 0
+        self._kinds: dict[str, ua.VariantType] = {}  # of the nodes that can be written
+
+    async def prepare(self) -> list[str]:
+        """Gives warnings. It also keeps alive a session that has nothing else to do."""
+        server, self._kinds, faults = self._server, {}, []
+        await server.start_time()
+        read = {server.node(node) for each in self._settings.subscriptions for node in each.nodes}
+        for target in self._settings.write_back:
+            node = server.client.get_node(server.node(target.node))
+            try:
+                kind = await data_type_to_variant_type(
+                    server.client.get_node(await node.read_data_type())
+                )
+                if node.nodeid in read:  # under another spelling
+                    raise LinkError("it is subscribed to")
+                if ua.AccessLevel.CurrentWrite not in await node.get_user_access_level():
+                    raise LinkError("it is read-only")
+                is_flag = kind == ua.VariantType.Boolean
+                if kind not in ua_values.WRITABLE or (is_flag and target.value in ESTIMATES):
+                    raise LinkError(f"it is a {kind.name}")
+                self._kinds[target.node] = kind
+            except LinkError as error:
+                faults.append(f"{target.node}: {error}")
+            except UaStatusCodeError as error:
+                faults.append(f"{target.node}: {name_of(error)}")
+        return [f"We cannot write {listing(faults)}."] if faults else []
+
+    async def write(self, station: Station) -> None:
+        """A stream's `is_valid` goes after its numbers, and is false if they did not arrive."""
+        second, targets = int(now().timestamp()), self._settings.write_back
+        if not targets or second == self._written:
+            return
+        self._written, self._beat = second, self._beat + 1
+        values = dict(
+            zip(
+                (t.node for t in targets),
+                write_back.values_for(station.database, targets, self._beat),
+                strict=True,
+            )
+        )
+        faults = await self._send(
+            station, {t.node: values[t.node] for t in targets if t.value in ESTIMATES}
+        )
+        spoilt = {t.stream for t in targets if t.node in faults}
+        flags = {t.node: values[t.node] for t in targets if t.value not in ESTIMATES}
+        flags |= {t.node: False for t in targets if t.value == "is_valid" and t.stream in spoilt}
+        faults |= await self._send(station, flags)
+        failed = [f"{node}: {why}" for node, why in faults.items() if node in self._kinds]
+        station.warn("writing", f"Writing failed for {listing(failed)}." if failed else None)
+
+    async def _send(self, station: Station, values: dict[str, float | None]) -> dict[str, str]:
+        """Gives why each that failed did so."""
+        beats = {target.node for target in self._settings.write_back if target.value == "heartbeat"}
+        typed, faults = {}, {}
+        for node, value in values.items():
+            if value is not None:
+                kind = self._kinds.get(node)
+                if kind and (found := ua_values.to_write(value, kind, node in beats)):
+                    typed[node] = found
+                else:
+                    faults[node] = "the value does not fit its type"
+        for some in in_parts(list(typed)):
+            nodes = [self._server.node(node) for node in some]
+            results = await self._server.session.write_attributes(nodes, [typed[n] for n in some])
+            faults |= {n: s.name for n, s in zip(some, results, strict=True) if not s.is_good()}
+            station.sent += sum(status.is_good() for status in results)
+        return faults

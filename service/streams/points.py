@@ -1,0 +1,159 @@
+"""From what gateways and brokers send, tag by tag and in any order, to a stream's readings."""
+
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from functools import cache
+from math import inf
+from typing import Any, Literal, NamedTuple, cast
+
+from engine.hosting import LARGEST_READING, caution, flag_of, to_time
+from service.registry.catalog import Loaded
+from service.streams.schemas import StreamReading
+from service.streams.sightings import LONGEST_NAME, Sightings
+
+Value = float | bool | str | None  # None is missing, or of bad quality
+Role = Literal["input", "output", "word", "grade", "unknown"]
+
+_PLACE = re.compile(r"\{([^{}]+)\}")
+
+
+class Point(NamedTuple):
+    time: int  # microseconds since 1970
+    values: dict[str, Value]
+    labels: Mapping[str, str] = {}  # where it comes from: a topic, a measurement, a line's tags
+    is_standing: bool = False  # no change, but what the source held when we came to it
+    withdraw: Sequence[str] = ()
+
+
+class Message(NamedTuple):
+    """What came together, like one call with readings."""
+
+    points: list[Point]
+    faults: Sequence[str] = ()  # why parts of it could not be read
+
+
+class Gathering:
+    def __init__(
+        self, loaded: Loaded, tags: dict[str, str], template: str | None, seen: Sightings
+    ) -> None:
+        self._loaded, self._tags, self._template, self._seen = loaded, tags, template, seen
+        spec = loaded.model.spec
+        self._roles: dict[str | None, Role] = dict.fromkeys(spec.sample_columns, "word")
+        self._roles |= dict.fromkeys(spec.measurements, "input")
+        self._roles |= dict.fromkeys(spec.outputs, "output")
+        self._role = cache(self._role_of)
+
+    def readings(self, message: Message) -> list[StreamReading]:
+        """The process's values are joined by time and put in order. A laboratory result stays
+        behind all that came before it, so that it moves no step that was made without it."""
+        self._seen.skip(caution("unreadable", fault) for fault in message.faults)
+        points = [
+            point for point in map(self._named, message.points) if point.values or point.withdraw
+        ]
+        roles = [{self._role(n) for n, v in p.values.items() if v is not None} for p in points]
+        are_results = [
+            "input" not in found and bool("output" in found or point.withdraw)
+            for point, found in zip(points, roles, strict=True)
+        ]
+        start = _start(points, are_results)
+        rows: dict[int, Point] = {}
+        results, newest = [], -inf
+        for point, is_result in zip(points, are_results, strict=True):
+            if is_result:
+                results.append((newest, point))
+                continue
+            time = max(point.time, start) if point.is_standing else point.time
+            self._join(rows.setdefault(time, Point(time, {}, withdraw=[])), point)
+            if any(self._role(name) == "input" for name in point.values):
+                newest = max(newest, time)
+        ordered = [(float(time), 0, row) for time, row in rows.items()]
+        for behind, point in results:
+            row = rows.get(point.time) if point.time >= behind and not point.withdraw else None
+            if row and row.values.keys().isdisjoint(point.values):
+                row.values.update(point.values)
+            else:
+                ordered.append((behind, 1, point))
+        return [self._reading(point) for *_, point in sorted(ordered, key=lambda each: each[:2])]
+
+    def _named(self, point: Point) -> Point:
+        """With its source's names, and with only such values as a reading can hold."""
+        given = {self._name(field, point.labels): value for field, value in point.values.items()}
+        if len(given) < len(point.values):
+            self._note("conflicting_values", "`name_template` gives a line's fields one name.")
+        values = {n: v for n, v in point.labels.items() if self._role(n) in ("word", "grade")}
+        values |= given  # type: ignore[arg-type]
+        usable = {}
+        for name, value in values.items():
+            role = self._role(name)
+            if role == "output" and point.is_standing and value == self._seen.last_value(name):
+                continue  # a result that we have had, which the source has stamped anew
+            if role != "unknown":
+                usable[name] = self._usable(name, value, role)
+            elif _is_plain(name) and (value is None or _is_number(value)):
+                usable[name] = value
+        self._seen.add(point.time, values)
+        return point._replace(values=usable)
+
+    def _name(self, field: str, labels: Mapping[str, str]) -> str:
+        """A point that lacks one of the template's parts keeps its field's name."""
+        if self._template:
+            parts = {**labels, "field": field}
+            with suppress(KeyError):
+                return _PLACE.sub(lambda place: parts[place[1]], self._template)
+        return field
+
+    def _usable(self, name: str, value: Value, role: Role) -> Value:
+        """One tag that has gone wrong must not take the others of its time with it."""
+        if value is None or _is_number(value):
+            return value
+        if role in ("word", "grade") and not isinstance(value, float):
+            return value if isinstance(value, bool) else value[:LONGEST_NAME].replace("\0", "")
+        with suppress(ValueError):
+            if isinstance(value, str) and _is_number(number := float(value)):
+                return number
+        flag = flag_of(str(value)[:20])
+        if flag and not self._loaded.quantities.find(self._tags.get(name, name)):
+            return float(flag)
+        self._note("unusable_value", f"{name!r} is {value!r:.60}, which counts as missing.")
+        return None
+
+    def _join(self, row: Point, point: Point) -> None:
+        for name in row.values.keys() & point.values.keys():
+            if row.values[name] != point.values[name] and self._role(name) == "input":
+                self._note(
+                    "conflicting_values",
+                    f"{name!r} came twice for one time, and the later value counts. If they are "
+                    "from different sources, tell them apart with `name_template`.",
+                )
+        row.values.update(point.values)
+        cast(list[str], row.withdraw).extend(point.withdraw)
+
+    def _reading(self, point: Point) -> StreamReading:
+        reading: dict[str, Any] = {"time": to_time(point.time), "values": point.values}
+        if "grade" in point.values and self._role("grade") == "grade":
+            reading["grade"] = point.values.pop("grade")
+        return cast(StreamReading, reading | {"withdraw": point.withdraw})
+
+    def _role_of(self, name: str) -> Role:
+        column = self._loaded.columns.find(self._tags.get(name, name))
+        return self._roles.get(column, "grade" if name == "grade" else "unknown")
+
+    def _note(self, code: str, message: str) -> None:
+        self._seen.skip([caution(code, message)])
+
+
+def _start(points: list[Point], are_results: list[bool]) -> int:
+    """The time for standing values. Their own is that of their last change, which may be months
+    ago, and a step there would tell of nothing."""
+    process = [point for point, is_result in zip(points, are_results, strict=True) if not is_result]
+    newest = max((point.time for point in process if point.is_standing), default=0)
+    return min([newest, *(point.time - 1 for point in process if not point.is_standing)])
+
+
+def _is_number(value: Value) -> bool:
+    return type(value) is float and abs(value) <= LARGEST_READING
+
+
+def _is_plain(name: str) -> bool:
+    return 0 < len(name) <= LONGEST_NAME and "\0" not in name

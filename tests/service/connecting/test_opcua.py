@@ -1,0 +1,198 @@
+"""OPC UA, against a server made with node-opcua."""
+
+import hashlib
+import json
+import ssl
+from datetime import timedelta
+
+import numpy as np
+import pytest
+
+from tests.service.connecting.conftest import PASSWORD
+from tests.service.connecting.peers import Cable, OpcUaServer
+from tests.service.connecting.plant import (
+    GRID,
+    INPUTS,
+    STEPS,
+    assert_as_plain,
+    connect,
+    connection,
+    new_stream,
+    results,
+    tags,
+    trial,
+    wait_for_steps,
+    wait_until,
+)
+from tests.service.following import send
+from tests.service.harness import eventually, ok, problem
+
+pytestmark = pytest.mark.slow
+
+NODES = [f"nsu=urn:plant;s={name}" for name in INPUTS]
+
+
+def changes(readings):
+    """A bad value comes with a number."""
+    return [
+        {"name": name, "value": value or 0.0, "time": reading["time"].isoformat()}
+        | ({"status": "BadSensorFailure"} if value is None else {})
+        for reading in readings
+        for name, value in reading["values"].items()
+    ]
+
+
+@pytest.fixture
+def plc(tmp_path, secrets_dir):
+    with OpcUaServer(tmp_path, PASSWORD, changes(STEPS[:1])) as own:
+        own.trust(secrets_dir / "stagewise.crt")
+        yield own
+
+
+def secured(plc, port=None, **more):
+    (file,) = (plc.folder / "pki" / "own" / "certs").glob("*.pem")
+    return {
+        "url": f"opc.tcp://127.0.0.1:{port or plc.port}",
+        "server_fingerprint": hashlib.sha256(
+            ssl.PEM_cert_to_DER_cert(file.read_text())
+        ).hexdigest(),
+        "certificate_secret": "certificate",
+        "username": "stagewise",
+        "password_secret": "password",
+        "sampling_seconds": 0,
+    } | more
+
+
+def subscribe(server, settings, stream, nodes=NODES):
+    connect(server, "plc", opcua=settings | {"subscriptions": [{"stream": stream, "nodes": nodes}]})
+    eventually(lambda: tags(server, stream)["tags"])
+
+
+def test_trying_and_browsing_before_anything_is_saved(site, plc, tmp_path):
+    right = secured(plc)
+    unchecked = trial(site, opcua=right | {"server_fingerprint": None})
+    assert "not trusted" in unchecked["error"]
+    assert unchecked["server_certificate"]["fingerprint"] == right["server_fingerprint"]
+    assert "not trusted" in trial(site, opcua=right | {"server_fingerprint": "0" * 64})["error"]
+    assert "BadUserAccessDenied" in trial(site, opcua=right | {"password_secret": "wrong"})["error"]
+    for security in ("Aes128Sha256RsaOaep", "Aes256Sha256RsaPss"):
+        assert trial(site, opcua=right | {"security": security})["is_ok"]
+
+    stream = new_stream(site)
+    targets = [
+        {"node": f"nsu=urn:plant;s={name}", "stream": stream, "value": "heartbeat"}
+        for name in ("x7", "Heartbeat")
+    ]
+    nodes = [NODES[0], "ns=1;s=none", "nsu=urn:none;i=5"]
+    plain = {"url": right["url"], "security": "none", "write_back": targets}
+    found = trial(site, opcua=plain | {"subscriptions": [{"stream": stream, "nodes": nodes}]})
+    assert found["is_ok"]
+    for words in (
+        "interval_seconds",
+        "Nothing is encrypted",
+        "s=none: BadNodeIdUnknown",
+        "i=5: Bad",
+        "x7: it is read-only",
+    ):
+        assert words in " ".join(found["warnings"])
+    assert (tags(site, stream)["tags"], plc.set()["Heartbeat"]) == ([], None)
+
+    top = ok(site.post("/v1/connections/browse", json={"opcua": right}))["items"]
+    (line,) = (node["node"] for node in top if node["name"] == "Line")
+    (tmp_path / "plc.json").write_text(json.dumps({"opcua": right}))
+    rows = [
+        row.split() for row in site.cli("browse", tmp_path / "plc.json", line).stdout.splitlines()
+    ]
+    assert [
+        line.replace("Line", "x0"),
+        "x0",
+        "Double",
+        str(STEPS[0]["values"]["x0"]),
+        "Good",
+    ] in rows
+    lacking = site.post("/v1/connections/browse", json={"opcua": right, "node": "s=none"})
+    assert "BadNodeIdUnknown" in problem(lacking, 422, "connection_failed")
+    assert plc.set()["sessions"] == 0
+
+
+def test_a_server_that_does_not_trust_us_says_so(site, tmp_path):
+    with OpcUaServer(tmp_path, PASSWORD, []) as plc:
+        assert "trust our certificate" in trial(site, opcua=secured(plc))["error"]
+
+
+def test_nothing_is_lost_or_doubled_over_a_cut_link_and_a_restarted_server(site, plc):
+    steps = [each | {"values": dict(each["values"])} for each in STEPS]
+    for step in steps[10:15]:
+        step["values"]["x1"] = None
+    result = {"time": steps[0]["time"], "values": {"y": 51.5}}
+    # A setpoint that was last changed long ago makes no step back there.
+    plc.set(
+        changes([result, {"time": result["time"] - timedelta(hours=2), "values": {"x0": 50.5}}])
+    )
+    steps[0]["values"]["x0"], stream = 50.5, new_stream(site, **GRID)
+    with Cable(plc.port) as cable:
+        subscribe(site, secured(plc, cable.port), stream, [*NODES, "nsu=urn:plant;s=y"])
+        plc.set(changes(steps[1:20]))
+        wait_for_steps(site, stream, 19)
+        for begin in (20, 50):
+            cable.is_deaf, cable.swallowed = True, 0  # so an answer is lost on the way
+            plc.set(changes(steps[begin : begin + 10]))
+            eventually(lambda: cable.swallowed)
+            cable.cut()
+            wait_until(site, "plc", "down")
+            plc.set(changes(steps[begin + 10 : begin + 30]))
+            cable.mend()
+            wait_for_steps(site, stream, begin + 29)
+        assert (connection(site, "plc")["warnings"], plc.set()["sessions"]) == ([], 1)
+
+        plc.process.kill()
+        plc.begin_with(changes([steps[80], result | {"time": steps[80]["time"]}]))
+        plc.start()
+        wait_for_steps(site, stream, 80)
+        plc.set(changes(steps[81:]))
+        assert_as_plain(site, stream, [result, *steps], **GRID)
+        assert "no longer had" in eventually(lambda: connection(site, "plc")["warnings"])[0]
+        ok(site.delete("/v1/connections/plc"), 204)
+        eventually(lambda: plc.set()["sessions"] == 0)
+
+
+@pytest.mark.database
+def test_another_replica_takes_over_the_subscription(start_site, plc):
+    first = start_site()
+    stream = new_stream(first, **GRID)
+    subscribe(first, secured(plc), stream)
+    second = start_site()
+    plc.set(changes(STEPS[1:30]))
+    wait_for_steps(first, stream, 29)
+    plc.set(changes(STEPS[30:60]))
+    first.process.kill()
+    plc.set(changes(STEPS[60:]))
+    assert_as_plain(second, stream, STEPS, **GRID)
+    assert not wait_until(second, "plc", "up")["warnings"]
+
+
+def test_write_back(site, plc):
+    stream = new_stream(site)
+    values = {"Prediction": "prediction", "Upper": "upper", "Valid": "is_valid", "Alarm": "alarm"}
+    targets = [
+        {"node": f"nsu=urn:plant;s={node}", "stream": stream, "value": value}
+        | ({"column": "Y"} if node in ("Prediction", "Upper") else {})
+        for node, value in (values | {"Heartbeat": "heartbeat"}).items()
+    ]
+    connect(site, "plc", opcua=secured(plc, write_back=targets))
+
+    def written():
+        """After a whole round of writes."""
+        beat = eventually(lambda: plc.set()["Heartbeat"])
+        eventually(lambda: plc.set()["Heartbeat"] > beat + 1)
+        return [plc.set()[node] for node in values]
+
+    assert written() == [None, None, False, False]
+    last = send(site, stream, STEPS[:50])[-1]
+    value, upper = (last["predictions"]["y"][part] for part in ("value", "upper"))
+    assert written() == [pytest.approx(np.float32(value)), upper, True, True]
+    ok(site.act(last["alarm"], "shelve", seconds=600))
+    send(site, stream, [{"time": STEPS[50]["time"], "values": dict.fromkeys(INPUTS)}])
+    assert results(site, stream)[-1]["status"] == "insufficient_data"
+    assert written()[1:] == [upper, False, False]
+    assert not connection(site, "plc")["warnings"]
