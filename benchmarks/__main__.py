@@ -13,6 +13,7 @@ NAMES = [
     "growth",
     "reading",
     "streams",
+    "connections",
     "flags",
     "accuracy",
     "plants",

@@ -12,7 +12,6 @@ from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import StreamingResponse
 from fastapi.sse import format_sse_event
 
-from engine.hosting import to_instant
 from service.alarms import events
 from service.runtime.database import Database
 from service.runtime.errors import ForbiddenError, UnauthenticatedError, UnavailableError
@@ -48,6 +47,9 @@ class Heads:
         self._event, self._looked = 0, -_LOOK_SECONDS
         self._times: dict[int | None, int] = {}
 
+    def is_deleted(self, stream: int | None) -> bool:
+        return stream is not None and stream not in self._times
+
     async def of(self, stream: int | None, at_most_old: float = _LOOK_SECONDS) -> Place:
         async with self._looking:
             if monotonic() - self._looked >= at_most_old:
@@ -57,7 +59,7 @@ class Heads:
     def _look(self) -> None:
         self._event = events.latest(self._database)  # first, so that its step is there too
         with self._database.reading() as connection:
-            self._times = {head.id: to_instant(head.last_step_at) for head in heads(connection)}
+            self._times = {head.id: head.time for head in heads(connection)}
         self._looked = monotonic()
 
 
@@ -96,10 +98,10 @@ async def follow_events(
 async def _events(
     request: Request, context: Context, name: str | None, stream: int | None, place: Place
 ) -> AsyncIterator[bytes]:
-    """It ends when the server stops or the key is revoked, and sits out an outage."""
+    """It ends with the server, the key or the stream, and sits out an outage."""
     # With an id from the start, a listener that is cut off before any event misses none.
     yield format_sse_event(event="ready", data_str="{}", id=str(place), retry=1000)
-    spoke = monotonic()
+    spoke, was_deleted = monotonic(), False
     while not context.is_stopping:
         try:
             await context[Gate].admit(context, request.scope["header_map"], "predict")
@@ -116,6 +118,9 @@ async def _events(
             yield news or format_sse_event(comment="ping")
             spoke = monotonic()
         if not news:
+            if was_deleted:  # a look earlier, so the ends of its alarms have been told
+                return
+            was_deleted = context[Heads].is_deleted(stream)
             await asyncio.sleep(_LOOK_SECONDS)
 
 

@@ -4,18 +4,19 @@ Alarms' events and streams' results are stored in order, so its memory needs onl
 come: `event`, with those `put_aside` for another try, and the time of each stream's last `step`.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import sqlalchemy as sa
 
-from engine.hosting import to_instant
 from service.alarms import events
 from service.connections.schemas import MqttPublishing, ProtocolSettings, Recipient
 from service.runtime.database import Database, Row
 from service.streams.history import BEFORE_ALL, heads, results_after
 
 Memory = dict[str, Any]
+
+_AT_ONCE = 1000
 
 
 def opened(
@@ -33,7 +34,7 @@ def opened(
     steps = {
         str(head.id): sent.get(str(head.id), BEFORE_ALL)
         if _takes_results(earlier, head.name)
-        else to_instant(head.last_step_at)
+        else head.time
         for head in heads(connection)
         if _takes_results(recipient, head.name)
     }
@@ -50,14 +51,20 @@ def unsent_events(
 
 def unsent_results(
     database: Database, memory: Memory, recipient: Recipient
-) -> Iterator[tuple[Row, Sequence[Row]]]:
-    """Streams, each with its next few."""
+) -> tuple[list[tuple[str, bytes]], dict[str, int]]:
+    """The next few, each with its stream's name, and the `step` to remember once they are sent."""
     with database.reading() as connection:
         wanted = [head for head in heads(connection) if _takes_results(recipient, head.name)]
+    found: list[tuple[str, bytes]] = []
+    steps = {}
     for head in wanted:
-        sent = memory["step"].get(str(head.id), BEFORE_ALL)
-        if to_instant(head.last_step_at) > sent:
-            yield head, results_after(database, head.id, sent)
+        time = memory["step"].get(str(head.id), BEFORE_ALL)
+        if head.time > time and len(found) < _AT_ONCE:
+            rows = results_after(database, head.id, time)
+            found += [(head.name, row.result) for row in rows]
+            time = rows[-1].time if rows else head.time  # they are past their retention
+        steps[str(head.id)] = time
+    return found, steps
 
 
 def count_unsent(connection: sa.Connection, memory: Memory, recipient: Recipient | None) -> int:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import orjson
@@ -10,7 +10,7 @@ import polars as pl
 import sqlalchemy as sa
 
 from engine import Spec
-from engine.hosting import LONGEST_GAP, are_sentinels, label
+from engine.hosting import LONGEST_GAP, are_sentinels, label, to_instant
 from service.datasets.table import Column, Integers, Table, check_size, named
 from service.registry import versions
 from service.runtime.database import Database, Row
@@ -42,11 +42,20 @@ def page(database: Database, name: str, wanted: PeriodPaging) -> dict[str, Any]:
     return {"items": items, "total": last - first + 1 if first and last else 0}
 
 
-def heads(connection: sa.Connection) -> Sequence[Row]:
-    """Of the streams that have made a step."""
-    query = sa.select(*streams.c["id", "name", "last_step_at"])
-    query = query.where(streams.c.name.is_not(None), streams.c.last_step_at.is_not(None))
-    return connection.execute(query).all()
+class Head(NamedTuple):
+    """How far a stream has come."""
+
+    id: int
+    name: str
+    time: int  # of its last step
+
+
+def heads(connection: sa.Connection) -> list[Head]:
+    query = sa.select(streams.c.id, streams.c.name, streams.c.last_step_at)
+    return [
+        Head(stream, name, to_instant(time) if time else BEFORE_ALL)
+        for stream, name, time in connection.execute(query.where(streams.c.name.is_not(None)))
+    ]
 
 
 def results_after(database: Database, stream: int, time: int) -> Sequence[Row]:

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cache
 from math import inf
+from operator import itemgetter
 from typing import Any, Literal, NamedTuple, cast
 
 from engine.hosting import LARGEST_READING, caution, flag_of, to_time
@@ -22,7 +23,7 @@ class Point(NamedTuple):
     time: int  # microseconds since 1970
     values: dict[str, Value]
     labels: Mapping[str, str] = {}  # where it comes from: a topic, a measurement, a line's tags
-    is_standing: bool = False  # no change, but what the source held when we came to it
+    is_standing: bool = False  # no change, but what the source held when it could be heard again
     withdraw: Sequence[str] = ()
 
 
@@ -48,46 +49,42 @@ class Gathering:
         """The process's values are joined by time and put in order. A laboratory result stays
         behind all that came before it, so that it moves no step that was made without it."""
         self._seen.skip(caution("unreadable", fault) for fault in message.faults)
-        points = [
+        named = [
             point for point in map(self._named, message.points) if point.values or point.withdraw
         ]
-        roles = [{self._role(n) for n, v in p.values.items() if v is not None} for p in points]
-        are_results = [
-            "input" not in found and bool("output" in found or point.withdraw)
-            for point, found in zip(points, roles, strict=True)
-        ]
-        start = _start(points, are_results)
+        points = [(point, self._is_result(point)) for point in named]
+        start = _start([point for point, is_result in points if not is_result])
         rows: dict[int, Point] = {}
-        results, newest = [], -inf
-        for point, is_result in zip(points, are_results, strict=True):
+        results: list[tuple[float, Point]] = []  # each with the time that it stays behind
+        newest: float = -inf
+        for point, is_result in points:
             if is_result:
                 results.append((newest, point))
                 continue
             time = max(point.time, start) if point.is_standing else point.time
             self._join(rows.setdefault(time, Point(time, {}, withdraw=[])), point)
-            if any(self._role(name) == "input" for name in point.values):
-                newest = max(newest, time)
-        ordered = [(float(time), 0, row) for time, row in rows.items()]
-        for behind, point in results:
-            row = rows.get(point.time) if point.time >= behind and not point.withdraw else None
-            if row and row.values.keys().isdisjoint(point.values):
-                row.values.update(point.values)
-            else:
-                ordered.append((behind, 1, point))
-        return [self._reading(point) for *_, point in sorted(ordered, key=lambda each: each[:2])]
+            if time > newest and "input" in map(self._role, point.values):
+                newest = time
+        return [self._reading(point) for point in _in_order(rows, results)]
+
+    def _is_result(self, point: Point) -> bool:
+        roles = {self._role(name) for name, value in point.values.items() if value is not None}
+        return "input" not in roles and bool("output" in roles or point.withdraw)
 
     def _named(self, point: Point) -> Point:
         """With its source's names, and with only such values as a reading can hold."""
         given = {self._name(field, point.labels): value for field, value in point.values.items()}
         if len(given) < len(point.values):
             self._note("conflicting_values", "`name_template` gives a line's fields one name.")
-        values = {n: v for n, v in point.labels.items() if self._role(n) in ("word", "grade")}
-        values |= given  # type: ignore[arg-type]
+        words = {n: v for n, v in point.labels.items() if self._role(n) in ("word", "grade")}
+        values: dict[str, Value] = {**words, **given}
         usable = {}
         for name, value in values.items():
             role = self._role(name)
-            if role == "output" and point.is_standing and value == self._seen.last_value(name):
-                continue  # a result that we have had, which the source has stamped anew
+            if role == "output" and value is not None:
+                if point.is_standing and value == self._seen.results.get(name):
+                    continue  # one that we have had, which the source has stamped anew
+                self._seen.results[name] = value if _is_number(value) else None
             if role != "unknown":
                 usable[name] = self._usable(name, value, role)
             elif _is_plain(name) and (value is None or _is_number(value)):
@@ -143,12 +140,23 @@ class Gathering:
         self._seen.skip([caution(code, message)])
 
 
-def _start(points: list[Point], are_results: list[bool]) -> int:
+def _start(process: list[Point]) -> int:
     """The time for standing values. Their own is that of their last change, which may be months
     ago, and a step there would tell of nothing."""
-    process = [point for point, is_result in zip(points, are_results, strict=True) if not is_result]
     newest = max((point.time for point in process if point.is_standing), default=0)
     return min([newest, *(point.time - 1 for point in process if not point.is_standing)])
+
+
+def _in_order(rows: dict[int, Point], results: list[tuple[float, Point]]) -> list[Point]:
+    """A result that has come with the step of its own time is one reading with it."""
+    placed: list[tuple[float, Point]] = list(rows.items())
+    for behind, point in results:
+        row = rows.get(point.time) if point.time >= behind and not point.withdraw else None
+        if row and row.values.keys().isdisjoint(point.values):
+            row.values.update(point.values)
+        else:
+            placed.append((behind, point))
+    return [point for _, point in sorted(placed, key=itemgetter(0))]
 
 
 def _is_number(value: Value) -> bool:

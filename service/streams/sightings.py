@@ -21,12 +21,13 @@ _MOST_COMPARISONS = 20_000
 
 
 class Sightings:
-    """Stored as JSON: `[{name: [value, time, received]}, {code: [count, message, received]}]`."""
+    """Stored as a JSON list of its three parts."""
 
     def __init__(self, stored: bytes | None) -> None:
-        self.names: dict[str, list[Any]]
-        self.skips: dict[str, list[Any]]
-        self.names, self.skips = orjson.loads(stored) if stored else ({}, {})
+        self.names: dict[str, list[Any]]  # value, time, received
+        self.skips: dict[str, list[Any]]  # by code: count, last message, received
+        self.results: dict[str, Any]  # the last good value of each name that gives an output
+        self.names, self.skips, self.results = orjson.loads(stored) if stored else ({}, {}, {})
         self.newly_skipped: list[Caution] = []
         self._now = to_instant(now())
 
@@ -47,9 +48,6 @@ class Sightings:
         for time, values in last.values():
             self.add(to_instant(time), values)
 
-    def last_value(self, name: str) -> Any:
-        return self.names.get(name, [None])[0]
-
     def skip(self, notes: Iterable[Caution]) -> None:
         for note in notes:
             self.newly_skipped.append(note)
@@ -60,7 +58,7 @@ class Sightings:
         names = self.names
         if len(names) > _MOST_NAMES:
             names = dict(sorted(names.items(), key=lambda item: item[1][2])[-_MOST_NAMES:])
-        return orjson.dumps([names, self.skips])
+        return orjson.dumps([names, self.skips, self.results])
 
 
 def by_code(notes: Iterable[Caution]) -> list[SkipCount]:

@@ -4,7 +4,7 @@ The client's loop is turned by hand. Nothing happens but within `_turn`, and no 
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from secrets import token_hex
 from time import monotonic
@@ -57,14 +57,15 @@ class MqttLink(Link[MqttSettings]):
             self._renew(station, is_resumed)
             self._say("online")
             station.report("up")
-            looked = 0.0
+            due = 0.0  # for the next look at the outbox
             while True:
                 station.check()
                 self._receive(station)
-                if self.settings.publish and monotonic() - looked > _LOOK_SECONDS:
+                has_sent = False
+                if self.settings.publish and monotonic() >= due:
                     has_sent = self._publish(station, self.settings.publish)
-                    looked = 0.0 if has_sent else monotonic()
-                self._turn(0 if self._inbox or (self._prefix and not looked) else _LOOK_SECONDS)
+                    due = monotonic() + (0 if has_sent else _LOOK_SECONDS)
+                self._turn(0 if self._inbox or has_sent else _LOOK_SECONDS)
 
     def leave(self, station: Station, is_deleted: bool) -> None:
         """A clean session ends the lasting one, for which the broker would queue for ever."""
@@ -128,14 +129,15 @@ class MqttLink(Link[MqttSettings]):
 
     def _renew(self, station: Station, is_resumed: bool) -> None:
         """Only what has changed is subscribed to, or retained messages would overtake the queue."""
-        before = station.memory.get("topics", [])
+        session = [self.settings.url, self._name(station)]
+        before = station.memory["topics"] if station.memory.get("session") == session else []
         if before and not is_resumed:
             lost = "the broker had forgotten our session. What was published meanwhile is lost"
             station.warn("lost", f"At {now():%Y-%m-%d %H:%M:%S} UTC {lost}.")
         if is_resumed and (unwanted := [topic for topic in before if topic not in self._topics]):
             self._client.unsubscribe(unwanted)
         self._subscribe([topic for topic in self._topics if not (is_resumed and topic in before)])
-        station.remember(topics=list(self._topics))
+        station.remember(session=session, topics=list(self._topics))
 
     def _subscribe(self, topics: list[str]) -> None:
         if topics:
@@ -172,21 +174,15 @@ class MqttLink(Link[MqttSettings]):
     def _publish(self, station: Station, wanted: MqttPublishing) -> bool:
         """Whether there was anything. A result counts as sent once the broker has it."""
         found, last = outbox.unsent_events(station.database, station.memory, wanted)
-        has_sent = bool(found)
-        for stream, rows in outbox.unsent_results(station.database, station.memory, wanted):
-            self._send(station, [(f"streams/{stream.name}/results", row.result) for row in rows])
-            time = rows[-1].time if rows else to_instant(stream.last_step_at)
-            station.remember(step=station.memory["step"] | {str(stream.id): time})
-            has_sent = True
-        self._send(station, [(_topic_of(event.content), event.content) for event in found])
-        station.remember(event=last)
-        return has_sent
-
-    def _send(self, station: Station, messages: Sequence[tuple[str, bytes]]) -> None:
+        results, steps = outbox.unsent_results(station.database, station.memory, wanted)
+        messages = [(f"streams/{stream}/results", result) for stream, result in results]
+        messages += [(_topic_of(event.content), event.content) for event in found]
         sent = [self._client.publish(f"{self._prefix}/{t}", body, qos=1) for t, body in messages]
         for message in sent:
             self._answer(message.mid)
         station.sent += len(sent)
+        station.remember(event=last, step=steps)
+        return bool(sent)
 
     def _say(self, status: str) -> None:
         if self._prefix:

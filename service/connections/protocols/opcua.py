@@ -86,6 +86,7 @@ class OpcUaLink(Link[OpcUaSettings]):
                 else:
                     await asyncio.sleep(0.25)
         finally:
+            await self._subscription.pause()
             await server.hang_up()
 
     def _await(self, work: Coroutine[Any, Any, Item]) -> Item:

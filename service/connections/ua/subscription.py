@@ -15,6 +15,7 @@ from asyncua.ua.attribute_ids import AttributeIds
 from asyncua.ua.uaerrors import (
     BadMessageNotAvailable,
     BadNoSubscription,
+    BadServiceUnsupported,
     UaStatusCodeError,
 )
 
@@ -31,6 +32,7 @@ from service.streams.points import Message, Point
 _SUBSCRIPTION_SECONDS = 3600  # that a server is asked to keep it without us
 _QUEUE = 10_000  # values of each node
 _SHORT_QUEUE_SECONDS = 60
+_LOOK_SECONDS = 0.25
 _MOST_HELD = 1000  # notifications, while the server says that there are more
 
 
@@ -51,10 +53,12 @@ class Subscription:
         self._digest = hashlib.sha256(
             repr((settings.url, self._sampling, self._nodes)).encode()
         ).hexdigest()
-        self._id = 0
-        self._unheard: set[int] = set()  # whose first value is still to come
-        self._stored: list[int] = []  # notifications to acknowledge
-        self._next: int | None = None
+        self._id, self._keep_alive = 0, 0.0  # seconds
+        self._unheard: set[int] = set()  # whose next good value is no change, but a first sight
+        self._fetching: asyncio.Task[int] | None = None
+        self._held: dict[int, ua.NotificationMessage] = {}  # fetched, and not yet stored
+        self._stored: list[int] = []  # and not yet acknowledged
+        self._next: int | None = None  # the number that is to come
 
     async def create(self) -> tuple[list[int], list[str]]:
         """Gives the handles that were refused, and warnings."""
@@ -66,6 +70,7 @@ class Subscription:
         wanted.RequestedMaxKeepAliveCount = max(round(0.5 / self._period), 1)
         made = await self._server.session.create_subscription(wanted, lambda _: None)
         self._id, self._stored, self._next = made.SubscriptionId, [], None
+        self._keep_alive = made.RevisedMaxKeepAliveCount * made.RevisedPublishingInterval / 1000
         return await self._monitor(range(len(self._nodes)))
 
     async def attach(self, station: Station, is_resumed: bool) -> None:
@@ -73,15 +78,21 @@ class Subscription:
         # After a restart its number may be somebody else's.
         origin, known = [self._digest, await self._server.start_time()], station.memory
         if known.get("origin") == origin:
-            self._id = known["subscription"]
+            self._id, self._keep_alive = known["subscription"]
             if is_resumed or await self._transfer():
                 return station.warn("nodes", known["warning"])
         if known.get("origin", [None])[0] == self._digest:
             _warn_of_loss(station, "the server no longer had our subscription")
+        self._store(station)  # what we still have of the old one
         try:
             lacking, warnings = await self.create()
             warning = " ".join(warnings) or None
-            station.remember(origin=origin, subscription=self._id, lacking=lacking, warning=warning)
+            station.remember(
+                origin=origin,
+                subscription=[self._id, self._keep_alive],
+                lacking=lacking,
+                warning=warning,
+            )
         except BaseException:
             await self._server.close()
             raise
@@ -97,44 +108,56 @@ class Subscription:
                 station.warn("nodes", station.memory["warning"])
 
     async def receive(self, station: Station) -> None:
-        """A backlog may come node by node, so all of it is fetched before any is stored."""
-        held: dict[int, ua.NotificationMessage] = {}
-        has_more = True
-        while has_more and len(held) < _MOST_HELD:
+        """It soon returns, also if nothing has come."""
+        self._fetching = fetching = self._fetching or asyncio.create_task(self._fetch())
+        await asyncio.wait([fetching], timeout=_LOOK_SECONDS)
+        if fetching.done():
+            self._fetching, end = None, fetching.result()
+            if self._next and sum(number >= self._next for number in self._held) < end - self._next:
+                _warn_of_loss(station, "the server had not kept its notifications")
+            self._store(station)
+            self._next = end
+
+    async def pause(self) -> None:
+        if self._fetching:
+            self._fetching.cancel()
+            await asyncio.gather(self._fetching, return_exceptions=True)
+            self._fetching = None
+
+    async def _fetch(self) -> int:
+        """A backlog may come node by node, so all of it is fetched before any is stored. Gives
+        the number that is to come next, which a keep-alive carries as its own."""
+        while True:
             result = await self._publish()
             message = result.NotificationMessage
             if message.NotificationData:
-                held[message.SequenceNumber] = message
-            for missed in set(result.AvailableSequenceNumbers or ()) - held.keys():
-                with suppress(BadMessageNotAvailable):
-                    held[missed] = await self._server.session.republish(self._id, missed)
-            has_more = result.MoreNotifications
-        # A keep-alive has the number that is to come next.
-        end = message.SequenceNumber + bool(message.NotificationData)
-        if self._next and sum(number >= self._next for number in held) < end - self._next:
-            _warn_of_loss(station, "the server had not kept its notifications")
-        points, heard = defaultdict[str, list[Point]](list), set()
-        for _, each in sorted(held.items()):
-            for change in self._changes(each):
-                handle = change.ClientHandle
-                is_first = handle in self._unheard and handle not in heard
-                heard.add(handle)
-                if ua_values.has_overflowed(change.Value):
-                    _warn_of_loss(station, "the server's queue had overflowed")
+                self._held[message.SequenceNumber] = message
+            for missed in set(result.AvailableSequenceNumbers or ()) - self._held.keys():
+                with suppress(BadMessageNotAvailable, BadServiceUnsupported):
+                    self._held[missed] = await self._server.session.republish(self._id, missed)
+            if not result.MoreNotifications or len(self._held) >= _MOST_HELD:
+                return int(message.SequenceNumber) + bool(message.NotificationData)
+
+    def _store(self, station: Station) -> None:
+        points, unheard = defaultdict[str, list[Point]](list), set(self._unheard)
+        for _, message in sorted(self._held.items()):
+            for change in self._changes(message):
+                handle, found = change.ClientHandle, change.Value
                 for stream, name in self._uses[self._nodes[handle]]:
-                    points[stream].append(
-                        ua_values.point_of(name, change.Value, each.PublishTime, is_first)
-                    )
+                    point = ua_values.point_of(name, found, message.PublishTime)
+                    points[stream].append(point._replace(is_standing=handle in unheard))
+                (unheard.discard if ua_values.is_good(found) else unheard.add)(handle)
+                if ua_values.has_overflowed(found):
+                    _warn_of_loss(station, "the server's queue had overflowed")
         for stream, own in points.items():
             station.take(stream, [Message(own)])
-        station.received += len(held)
-        self._unheard -= heard
-        self._stored, self._next = list(held), end
+        station.received += len(self._held)
+        self._unheard, self._stored, self._held = unheard, list(self._held), {}
 
     async def _publish(self) -> ua.PublishResult:
         done = [ua.SubscriptionAcknowledgement(self._id, number) for number in self._stored]
         with suppress(BadNoSubscription):
-            async with asyncio.timeout(PATIENCE):
+            async with asyncio.timeout(PATIENCE + self._keep_alive):
                 result: ua.PublishResult = (await self._server.session.publish(done)).Parameters
             self._stored, notes = [], result.NotificationMessage.NotificationData or ()
             if not any(isinstance(note, ua.StatusChangeNotification) for note in notes):

@@ -29,12 +29,15 @@ def names_of(nodes: Sequence[str]) -> dict[str, str]:
     return {node: name if counts[name] == 1 else node for node, name in short.items()}
 
 
-def point_of(name: str, found: ua.DataValue, sent: datetime, is_standing: bool) -> Point:
+def point_of(name: str, found: ua.DataValue, sent: datetime) -> Point:
     """A value that is not good counts as missing, whatever number comes with it."""
     times = found.SourceTimestamp, found.ServerTimestamp, sent
     time = next((time for time in times if time and 1970 < time.year < 9000), datetime.now(UTC))
-    is_good = found.StatusCode is None or found.StatusCode.is_good()
-    return Point(to_instant(time), {name: value_of(found) if is_good else None}, {}, is_standing)
+    return Point(to_instant(time), {name: value_of(found) if is_good(found) else None})
+
+
+def is_good(found: ua.DataValue) -> bool:
+    return found.StatusCode is None or found.StatusCode.is_good()
 
 
 def value_of(found: ua.DataValue) -> Value:

@@ -108,7 +108,12 @@ def test_silence_units_and_deletions_are_told_too(site, name):
         assert [next_alarm(events)[0] for _ in range(2)] == ["started", "ended"]
 
 
-def test_it_ends_when_its_key_is_revoked(site):
+def test_it_ends_with_its_stream_or_its_key(site):
+    stream = new_stream(site)
+    send(site, stream, STEPS[:50])
+    with listening(site, stream) as events:
+        ok(site.delete(f"/v1/streams/{stream}"), 204)
+        assert [each["event"] for each in events] == ["alarm.ended"]
     key = ok(site.post("/v1/keys", json={"name": "screen", "scope": "predict"}), 201)
     with listening(site, new_stream(site), **{"X-API-Key": key["secret"]}) as events:
         ok(site.delete(f"/v1/keys/{key['id']}"), 204)

@@ -149,7 +149,11 @@ def test_nothing_is_lost_or_doubled_over_a_cut_link_and_a_restarted_server(site,
         plc.begin_with(changes([steps[80], result | {"time": steps[80]["time"]}]))
         plc.start()
         wait_for_steps(site, stream, 80)
-        plc.set(changes(steps[81:]))
+        for minute, value in ((81, None), (82, 51.5)):  # it is the same result after a bad spell
+            plc.set(
+                changes([steps[minute], {"time": steps[minute]["time"], "values": {"y": value}}])
+            )
+        plc.set(changes(steps[83:]))
         assert_as_plain(site, stream, [result, *steps], **GRID)
         assert "no longer had" in eventually(lambda: connection(site, "plc")["warnings"])[0]
         ok(site.delete("/v1/connections/plc"), 204)
