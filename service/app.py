@@ -32,6 +32,7 @@ from service.operations import routes as operations
 from service.prediction import routes as prediction
 from service.registry import routes as registry
 from service.registry import versions
+from service.registry.aliases import AliasUsers
 from service.registry.catalog import Catalog
 from service.runtime.background import repeating
 from service.runtime.settings import Settings
@@ -106,6 +107,7 @@ def create_context(settings: Settings) -> Context:
     context.add(definitions.StreamUsers([store.uses_of_stream]))
     context.add(DatasetUsers([jobs.uses_of_dataset, versions.uses_of_dataset]))
     context.add(versions.VersionUsers([records.uses_of_version, definitions.uses_of_version]))
+    context.add(AliasUsers([store.uses_of_alias]))
     context.add(Owners(AlarmedStream, AlarmedUnit))
     context.add(health.Streams(definitions.movements))
     return context

@@ -31,8 +31,8 @@ _MOST_WAITING = 5000
 _REASONS = {
     "far_future": "Its time is far ahead of both the clock and the stream.",
     "nothing_known": "It has no value for any of the model's columns.",
-    "late_or_repeated": "The stream has already reached this time. Tags of one time that come "
-    "in separate readings need `interval_seconds`.",
+    "late_or_repeated": "The stream has already reached this time. Without `interval_seconds`, "
+    "the tags of one time must come together.",
     "repeated_result": "The stream already has this result.",
     "no_such_result": "The stream has no result at exactly that time to withdraw.",
     "no_step_for_result": "The stream has no running step at that time, so nothing is learnt.",

@@ -78,6 +78,8 @@ def _tags(client: Client, arguments: Namespace) -> None:
     )
     if found["lacking"]:
         say(f"Nothing has come for: {', '.join(found['lacking'])}")
+    for warning in found["warnings"]:
+        say(warning)
     for skip in found["skipped"]:
         say(f"{skip['count']:,} {skip['code']}, last at {skip['last_at'][:19]}Z: {skip['message']}")
 

@@ -1,5 +1,6 @@
 """What a child process does with a connection: run it, test it, or browse its server."""
 
+import os
 import ssl
 from contextlib import closing, suppress
 from importlib import import_module
@@ -102,7 +103,9 @@ def _in_words(error: BaseException, secrets: Secrets) -> str:
     elif isinstance(error, ssl.SSLCertVerificationError):
         text = f"The peer's certificate is not trusted: {error.verify_message}"
     elif isinstance(error, OSError):
-        text = f"The peer cannot be reached: {error.strerror or error}"
+        is_of_socket = isinstance(error, ConnectionError) and error.errno
+        cause = os.strerror(error.errno or 0) if is_of_socket else error.strerror or error
+        text = f"The peer cannot be reached: {cause}"
     else:
         text = f"{type(error).__name__}: {error}"
     text = secrets.hidden_in(text).replace("\0", "")[:1000]

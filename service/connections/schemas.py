@@ -15,6 +15,11 @@ Written = Literal["prediction", "lower", "upper", "is_valid", "alarm", "heartbea
 
 ESTIMATES = "prediction", "lower", "upper"
 
+_NODE_ID = re.compile(
+    r"(ns=(?P<ns>[0-9]+);|nsu=[^;]+;)?"
+    r"(i=(?P<i>[0-9]+)|s=.+|b=[A-Za-z0-9+/]+=*|g=(?i:[0-9a-f]{8}(-[0-9a-f]{4}){4}[0-9a-f]{8}))"
+)
+
 
 def address(*schemes: str) -> Callable[[str], str]:
     def check(url: str) -> str:
@@ -40,6 +45,13 @@ def _topic_filter(topic: str) -> str:
     return topic
 
 
+def _node_id(node: str) -> str:
+    found = _NODE_ID.fullmatch(node)
+    if not found or int(found["ns"] or 0) >= 2**16 or int(found["i"] or 0) >= 2**32:
+        raise ValueError("Give a node's id, such as ns=2;s=Line1.Flow or nsu=urn:plant;i=1042")
+    return node
+
+
 SecretName = Annotated[
     str,
     Field(
@@ -55,9 +67,7 @@ StreamChoice = Annotated[
     list[Slug] | None, Field(min_length=1, max_length=1000, description="By default all.")
 ]
 Topic = Annotated[Name, AfterValidator(_topic_filter)]
-NodeId = Annotated[
-    str, Field(pattern=r"^(ns=[0-9]+;|nsu=[^;]+;)?(i=[0-9]+|[sgb]=.+)$", max_length=500)
-]
+NodeId = Annotated[Name, AfterValidator(_node_id)]
 
 
 class Recipient(Body):

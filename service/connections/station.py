@@ -39,7 +39,7 @@ class Relieved(BaseException):
 
 
 class Station:
-    """One connection's end in the service. Nothing is recorded once the lease is another's."""
+    """One connection's end in the service. Without the lease, it records nothing but counts."""
 
     def __init__(self, database: Database, settings: Settings, lease: Lease, row: Row) -> None:
         self.database, self.settings = database, settings
@@ -106,21 +106,24 @@ class Station:
         self.check()
 
     def _record(self, **values: Any) -> None:
-        ours = connections.update().filter_by(lease=self._lease.token, edition=self._edition)
-        values |= {"received": connections.c.received + self.received}
-        values |= {"sent": connections.c.sent + self.sent}
+        row = connections.update().filter_by(id=self.id)
+        ours = row.filter_by(lease=self._lease.token, edition=self._edition)
+        received, sent = connections.c.received + self.received, connections.c.sent + self.sent
         with self.database.writing() as connection:
+            connection.execute(row.values(received=received, sent=sent))
             is_ours = connection.execute(ours.values(self._status | values)).rowcount
+        self.received = self.sent = 0
         if not is_ours:
             self._confirm()
-        self.received = self.sent = 0
         self._stored, self._recorded = dict(self._status), monotonic()
 
     def _confirm(self) -> None:
-        query = sa.select(*connections.c["lease", "edition"]).filter_by(id=self.id)
+        query = sa.select(connections.c.lease, connections.c.edition).filter_by(id=self.id)
         with self.database.reading() as connection:
             row = connection.execute(query).first()
         if row is None or (row.lease, row.edition) != (self._lease.token, self._edition):
+            if self.received or self.sent:
+                self._record()
             report_progress(self._steps)
             is_changed = row is None or row.lease == self._lease.token
             raise Relieved(is_changed, is_deleted=row is None)
@@ -141,5 +144,5 @@ class Link(ABC, Generic[Chosen]):
         """Connects, and works until something fails or `station.check` raises."""
 
     def leave(self, station: Station, is_deleted: bool) -> None:
-        """Frees what the peer keeps for us, since the connection was changed or deleted."""
+        """The connection was changed or deleted: frees what the peer need no longer keep."""
         return

@@ -8,11 +8,18 @@ import sqlalchemy as sa
 from service.alarms import events
 from service.connections import outbox
 from service.connections.checks import check_streams
-from service.connections.schemas import Connection, ConnectionPage, ConnectionSettings
+from service.connections.schemas import (
+    Connection,
+    ConnectionPage,
+    ConnectionSettings,
+    MqttSettings,
+    ProtocolSettings,
+)
 from service.connections.tables import connections
 from service.runtime.database import Database, Row, now
-from service.runtime.errors import NotFoundError
+from service.runtime.errors import ConflictError, NotFoundError
 from service.runtime.settings import Settings
+from service.streams.tables import streams
 from service.web.fields import Paging
 
 _BY_NAME = sa.select(connections).order_by(connections.c.name)
@@ -28,6 +35,7 @@ def put(database: Database, name: str, request: ConnectionSettings, by: str) -> 
         before = ConnectionSettings.stored(row) if row else None
         if before == request:
             return
+        _check_client_id(connection, name, request.mqtt)
         is_same_kind = row and before and before.chosen.protocol == request.chosen.protocol
         memory = row.memory if row and is_same_kind else {}
         memory = outbox.opened(
@@ -68,8 +76,35 @@ def delete(database: Database, name: str) -> None:
 
 
 def uses_of_stream(connection: sa.Connection, stream: str) -> list[str]:
-    rows = connection.execute(_BY_NAME).all()
-    return [r.name for r in rows if stream in ConnectionSettings.stored(r).chosen.named_streams]
+    return [name for name, chosen in _stored(connection) if stream in chosen.named_streams]
+
+
+def uses_of_alias(connection: sa.Connection, model: str, alias: str) -> list[str]:
+    """One stream that cannot run would hold up all the others of its connection."""
+    following = set(
+        connection.scalars(sa.select(streams.c.name).filter_by(model=model, alias=alias))
+    )
+    return [name for name, chosen in _stored(connection) if following & set(chosen.fed_streams)]
+
+
+def _stored(connection: sa.Connection) -> list[tuple[str, ProtocolSettings]]:
+    return [
+        (row.name, ConnectionSettings.stored(row).chosen) for row in connection.execute(_BY_NAME)
+    ]
+
+
+def _check_client_id(connection: sa.Connection, name: str, mqtt: MqttSettings | None) -> None:
+    if not (mqtt and mqtt.client_id):
+        return
+    ours = mqtt.url, mqtt.client_id
+    for other, chosen in _stored(connection):
+        if (
+            other != name
+            and isinstance(chosen, MqttSettings)
+            and (chosen.url, chosen.client_id) == ours
+        ):
+            detail = f"Connection {other!r} has that `client_id`. Each would throw the other out."
+            raise ConflictError("client_id_in_use", detail)
 
 
 def _described(connection: sa.Connection, row: Row, settings: Settings) -> Connection:

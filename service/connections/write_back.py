@@ -6,10 +6,11 @@ from typing import Any
 import orjson
 import sqlalchemy as sa
 
-from engine.hosting import JUDGED, Names
+from engine.hosting import FEED, JUDGED, Names
 from service.alarms.records import has_unshelved
 from service.connections.schemas import WriteBack
 from service.runtime.database import Database, Row
+from service.streams.alarming import is_stale
 from service.streams.tables import steps, streams
 
 _BEATS = 2**15  # so that it fits a PLC's 16-bit integer
@@ -24,31 +25,36 @@ _LAST_RESULT = (
 
 def values_for(
     database: Database, targets: Sequence[WriteBack], beat: int
-) -> list[float | bool | None]:
-    """None leaves a node as it is."""
+) -> dict[str, float | None]:
+    """By node. None leaves it as it is."""
+    shown = streams.c["name", "is_silent", "silence_seconds", "step_seconds", "last_step_at"]
     has_alarm = has_unshelved(streams.c.id).label("has_alarm")
-    query = sa.select(*streams.c["name", "is_silent"], has_alarm, _LAST_RESULT.label("result"))
+    query = sa.select(*shown, has_alarm, _LAST_RESULT.label("result"))
     query = query.where(streams.c.name.in_({target.stream for target in targets}))
     with database.reading() as connection:
         rows = {row.name: row for row in connection.execute(query)}
     estimates = {name: _estimates(row) for name, row in rows.items()}
-    values: list[float | bool | None] = []
+    values: dict[str, float | None] = {}
     for target in targets:
         found = estimates[target.stream]
         if target.column:
             estimate = found.get(Names(found).find(target.column) or "", {})
-            values.append(estimate.get("value" if target.value == "prediction" else target.value))
+            value = estimate.get("value" if target.value == "prediction" else target.value)
         elif target.value == "is_valid":
             wanted = (t.column for t in targets if t.stream == target.stream and t.column)
-            values.append(bool(found) and all(map(Names(found).find, wanted)))
+            value = bool(found) and all(map(Names(found).find, wanted))
         elif target.value == "alarm":
-            values.append(bool(rows[target.stream].has_alarm))
+            value = bool(rows[target.stream].has_alarm)
         else:
-            values.append(beat % _BEATS)
+            value = beat % _BEATS
+        values[target.node] = value
     return values
 
 
 def _estimates(stream: Row) -> dict[str, Any]:
-    """None of a plant that stands still, has too few readings, or has fallen silent."""
-    result = orjson.loads(stream.result) if stream.result and not stream.is_silent else None
-    return dict(result["predictions"]) if result and result["status"] in JUDGED else {}
+    """Only of the plant as it runs now: a backlog's steps are no more valid than a dead feed's."""
+    if not stream.result or stream.is_silent or is_stale(stream, stream.last_step_at):
+        return {}
+    result = orjson.loads(stream.result)
+    is_dead = any(alarm["kind"] == FEED[0] for alarm in result.get("alarms", ()))
+    return dict(result["predictions"]) if result["status"] in JUDGED and not is_dead else {}

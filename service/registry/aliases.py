@@ -1,14 +1,20 @@
 """Moving aliases. Every move is added to a history that nothing changes afterwards."""
 
+from collections.abc import Callable
 from datetime import datetime
 
 import sqlalchemy as sa
 
+from engine.hosting import listing
 from service.registry import lookup
 from service.registry.schemas import AliasMove, AliasMoveFilter, AliasMovePage, Promotion, Rollback
 from service.registry.tables import alias_moves, aliases
 from service.runtime.database import Database, Query, now
 from service.runtime.errors import ConflictError, NotFoundError
+
+
+class AliasUsers(list[Callable[[sa.Connection, str, str], list[str]]]):
+    """Functions that name the connections which depend on a model's alias."""
 
 
 def promote(database: Database, name: str, alias: str, request: Promotion, by: str) -> AliasMove:
@@ -34,9 +40,12 @@ def roll_back(database: Database, name: str, alias: str, request: Rollback, by: 
         return move(connection, name, alias, standing[-2], request, by, is_rollback=True)
 
 
-def remove(database: Database, name: str, alias: str, by: str) -> None:
+def remove(database: Database, name: str, alias: str, by: str, users: AliasUsers) -> None:
     with database.revising() as connection:
         lookup.aliased_version(connection, name, alias)
+        if uses := [use for uses_of in users for use in uses_of(connection, name, alias)]:
+            detail = f"The connection {listing(uses)} feeds a stream that follows {alias!r}."
+            raise ConflictError("alias_in_use", detail)
         move(connection, name, alias, None, Rollback(), by)
 
 

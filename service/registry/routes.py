@@ -113,7 +113,7 @@ def roll_back_alias(
 
 @administration.delete(_ALIAS, status_code=204)
 def delete_alias(name: Slug, alias: Slug, context: Current, caller: Caller) -> None:
-    aliases.remove(context.database, name, alias, caller)
+    aliases.remove(context.database, name, alias, caller, context[aliases.AliasUsers])
     context.try_refresh()
 
 

@@ -60,7 +60,12 @@ def notice_silence(database: Database) -> None:
                     book.raise_silence(stream.heard_at)
 
 
-def _is_overdue(stream: Row) -> bool:
+def is_stale(stream: Row, time: datetime) -> bool:
+    """Whether it lies further from the present than the stream may be silent."""
     usual = stream.step_seconds and max(_SILENT_STEPS * stream.step_seconds, _SHORTEST_SILENCE)
     allowed = stream.silence_seconds or usual
-    return bool(allowed) and (now() - stream.heard_at) / timedelta(seconds=1) > allowed
+    return bool(allowed) and abs(now() - time) / timedelta(seconds=1) > allowed
+
+
+def _is_overdue(stream: Row) -> bool:
+    return stream.heard_at < now() and is_stale(stream, stream.heard_at)

@@ -86,9 +86,7 @@ class Intake:
             with self._locked(name) as (connection, stream, loaded):
                 seen = Sightings(stream.sightings)
                 if messages:
-                    gathering = Gathering(loaded, stream.tags, stream.name_template, seen)
-                    rest = [reading for each in messages for reading in gathering.readings(each)]
-                    messages = ()
+                    rest, messages = Gathering(stream, loaded, seen).readings(messages), ()
                 call = _Call(connection, stream, loaded, rest[: self.max_batch], "")
                 rest = rest[call.fold(self.max_batch) :]
                 call.store(seen, by)

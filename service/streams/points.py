@@ -7,9 +7,13 @@ from functools import cache
 from math import inf
 from operator import itemgetter
 from typing import Any, Literal, NamedTuple, cast
+from zlib import crc32
+
+import orjson
 
 from engine.hosting import LARGEST_READING, caution, flag_of, to_time
 from service.registry.catalog import Loaded
+from service.runtime.database import Row
 from service.streams.schemas import StreamReading
 from service.streams.sightings import LONGEST_NAME, Sightings
 
@@ -35,17 +39,35 @@ class Message(NamedTuple):
 
 
 class Gathering:
-    def __init__(
-        self, loaded: Loaded, tags: dict[str, str], template: str | None, seen: Sightings
-    ) -> None:
-        self._loaded, self._tags, self._template, self._seen = loaded, tags, template, seen
+    def __init__(self, stream: Row, loaded: Loaded, seen: Sightings) -> None:
+        self._tags: dict[str, str] = stream.tags
+        self._template: str | None = stream.name_template
+        self._loaded, self._seen, self._holds_values = loaded, seen, bool(stream.interval_seconds)
         spec = loaded.model.spec
         self._roles: dict[str | None, Role] = dict.fromkeys(spec.sample_columns, "word")
         self._roles |= dict.fromkeys(spec.measurements, "input")
         self._roles |= dict.fromkeys(spec.outputs, "output")
         self._role = cache(self._role_of)
 
-    def readings(self, message: Message) -> list[StreamReading]:
+    def readings(self, messages: Sequence[Message]) -> list[StreamReading]:
+        points = [point for message in messages for point in self._joined(message)]
+        if first := next(filter(self._has_input, points), None):
+            self._add_newly_mapped(first)
+        return [self._reading(point) for point in points]
+
+    def _add_newly_mapped(self, point: Point) -> None:
+        """A setpoint that came before it was mapped, or before a version needed it, may not be
+        sent again for months."""
+        meaning = [self._tags, self._loaded.name, self._loaded.version, self._holds_values]
+        mapping, seen = crc32(orjson.dumps(meaning)), self._seen
+        if self._holds_values and mapping != seen.mapping:
+            for name, (value, time, received) in seen.names.items():
+                role = self._role(name)
+                if role not in ("output", "unknown") and received < seen.now and time <= seen.now:
+                    point.values.setdefault(name, self._usable(name, value, role))
+        seen.mapping = mapping
+
+    def _joined(self, message: Message) -> list[Point]:
         """The process's values are joined by time and put in order. A laboratory result stays
         behind all that came before it, so that it moves no step that was made without it."""
         self._seen.skip(caution("unreadable", fault) for fault in message.faults)
@@ -53,7 +75,7 @@ class Gathering:
             point for point in map(self._named, message.points) if point.values or point.withdraw
         ]
         points = [(point, self._is_result(point)) for point in named]
-        start = _start([point for point, is_result in points if not is_result])
+        start = _start(list(filter(self._has_input, named)), self._seen.now)
         rows: dict[int, Point] = {}
         results: list[tuple[float, Point]] = []  # each with the time that it stays behind
         newest: float = -inf
@@ -63,9 +85,12 @@ class Gathering:
                 continue
             time = max(point.time, start) if point.is_standing else point.time
             self._join(rows.setdefault(time, Point(time, {}, withdraw=[])), point)
-            if time > newest and "input" in map(self._role, point.values):
+            if time > newest and self._has_input(point):
                 newest = time
-        return [self._reading(point) for point in _in_order(rows, results)]
+        return _in_order(rows, results)
+
+    def _has_input(self, point: Point) -> bool:
+        return "input" in map(self._role, point.values)
 
     def _is_result(self, point: Point) -> bool:
         roles = {self._role(name) for name, value in point.values.items() if value is not None}
@@ -81,14 +106,14 @@ class Gathering:
         usable = {}
         for name, value in values.items():
             role = self._role(name)
-            if role == "output" and value is not None:
-                if point.is_standing and value == self._seen.results.get(name):
-                    continue  # one that we have had, which the source has stamped anew
-                self._seen.results[name] = value if _is_number(value) else None
             if role != "unknown":
                 usable[name] = self._usable(name, value, role)
             elif _is_plain(name) and (value is None or _is_number(value)):
                 usable[name] = value
+            if role == "output" and (result := usable[name]) is not None:
+                if point.is_standing and result == self._seen.results.get(name):
+                    del usable[name]  # one that we have had, which the source has stamped anew
+                self._seen.results[name] = result
         self._seen.add(point.time, values)
         return point._replace(values=usable)
 
@@ -140,11 +165,11 @@ class Gathering:
         self._seen.skip([caution(code, message)])
 
 
-def _start(process: list[Point]) -> int:
+def _start(process: list[Point], now: int) -> int:
     """The time for standing values. Their own is that of their last change, which may be months
     ago, and a step there would tell of nothing."""
     newest = max((point.time for point in process if point.is_standing), default=0)
-    return min([newest, *(point.time - 1 for point in process if not point.is_standing)])
+    return min([newest, now, *(point.time - 1 for point in process if not point.is_standing)])
 
 
 def _in_order(rows: dict[int, Point], results: list[tuple[float, Point]]) -> list[Point]:

@@ -178,6 +178,7 @@ class StreamTags(BaseModel):
     lacking: list[str] = Field(description="The model's columns for which nothing has come.")
     tags: list[Tag]
     skipped: list[SkipCount] = Field(description="What could not be used, since the stream began.")
+    warnings: list[str] = Field(description="Of clocks that run ahead.")
 
 
 class StreamResultPage(Page[StreamResult]):

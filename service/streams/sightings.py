@@ -1,6 +1,7 @@
 """What a stream has been sent: each name's last value, and a count of what could not be used."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from datetime import datetime
 from typing import Any
 
 import orjson
@@ -18,24 +19,34 @@ LONGEST_NAME = 500
 _MOST_NAMES = 25_000
 _LONGEST_TEXT = 200
 _MOST_COMPARISONS = 20_000
+_CLOCK_ERROR = 10 * SECOND
+_DAY = 86_400 * SECOND
 
 
 class Sightings:
-    """Stored as a JSON list of its three parts."""
+    """Stored as one JSON object. Times are microseconds."""
 
     def __init__(self, stored: bytes | None) -> None:
-        self.names: dict[str, list[Any]]  # value, time, received
-        self.skips: dict[str, list[Any]]  # by code: count, last message, received
-        self.results: dict[str, Any]  # the last good value of each name that gives an output
-        self.names, self.skips, self.results = orjson.loads(stored) if stored else ({}, {}, {})
+        parts = orjson.loads(stored) if stored else {}
+        self.names: dict[str, list[Any]] = parts.get("names", {})  # value, time, received
+        self.skips: dict[str, list[Any]] = parts.get("skips", {})  # count, last message, received
+        self.results: dict[str, Any] = parts.get("results", {})  # each output's last good value
+        self.ahead: list[Any] = parts.get(
+            "ahead", []
+        )  # of the last too early: name, time, received
+        self.mapping: int | None = parts.get("mapping")  # a checksum of what names last meant
         self.newly_skipped: list[Caution] = []
-        self._now = to_instant(now())
+        self.now = to_instant(now())
 
     def add(self, time: int, values: Mapping[str, Any]) -> None:
+        """A repeat does not displace a newer value, unless that lies in the future."""
         for name, value in values.items():
-            if len(name) <= LONGEST_NAME:
+            known = self.names.get(name)
+            if len(name) <= LONGEST_NAME and not (known and time < known[1] <= self.now):
                 short = value[:_LONGEST_TEXT] if type(value) is str else value
-                self.names[name] = [short, time, self._now]
+                self.names[name] = [short, time, self.now]
+                if time > self.now + _CLOCK_ERROR:
+                    self.ahead = [name, time, self.now]
 
     def add_readings(self, readings: Iterable[Any]) -> None:
         """Of readings that have the same names, only the last is looked into."""
@@ -51,14 +62,15 @@ class Sightings:
     def skip(self, notes: Iterable[Caution]) -> None:
         for note in notes:
             self.newly_skipped.append(note)
-            _count(self.skips, note, self._now)
+            _count(self.skips, note, self.now)
 
     def to_bytes(self) -> bytes:
         """A source that makes up ever new names pushes out those that have been silent longest."""
         names = self.names
         if len(names) > _MOST_NAMES:
             names = dict(sorted(names.items(), key=lambda item: item[1][2])[-_MOST_NAMES:])
-        return orjson.dumps([names, self.skips, self.results])
+        parts = {"names": names, "skips": self.skips, "results": self.results}
+        return orjson.dumps(parts | {"ahead": self.ahead, "mapping": self.mapping})
 
 
 def by_code(notes: Iterable[Caution]) -> list[SkipCount]:
@@ -81,8 +93,7 @@ def describe(database: Database, catalog: Catalog, name: str) -> StreamTags:
     spec, found = loaded.model.spec, set(columns.values())
     # A grade can come outside the values.
     lacking = [each for each in spec.measurements + spec.state_columns if each not in found]
-    likes, clock = _suggestions(unknown, lacking), to_instant(now())
-    tags = []
+    likes, tags = _suggestions(unknown, lacking), []
     for each, column in columns.items():
         value, time, received = seen.names[each]
         is_number = isinstance(value, int | float) and abs(value) <= LARGEST_READING
@@ -95,10 +106,27 @@ def describe(database: Database, catalog: Catalog, name: str) -> StreamTags:
                 text=None if is_number or value is None else str(value),
                 time=to_time(time),
                 received_at=to_time(received),
-                age_seconds=(clock - time) / SECOND,
+                age_seconds=(seen.now - time) / SECOND,
             )
         )
-    return StreamTags(unknown=unknown, lacking=lacking, tags=tags, skipped=_listed(seen.skips))
+    skipped, warnings = _listed(seen.skips), list(_about_clocks(seen, stream.last_step_at))
+    return StreamTags(
+        unknown=unknown, lacking=lacking, tags=tags, skipped=skipped, warnings=warnings
+    )
+
+
+def _about_clocks(seen: Sightings, last_step: datetime | None) -> Iterator[str]:
+    if seen.ahead and seen.now - seen.ahead[2] < _DAY:
+        name, time, received = seen.ahead
+        yield (
+            f"At {to_time(received):%Y-%m-%d %H:%M:%S} UTC, {name!r} came with a time "
+            f"{(time - received) / SECOND:,.0f} seconds ahead of the server's clock."
+        )
+    if last_step and to_instant(last_step) > seen.now + _CLOCK_ERROR:
+        yield (
+            f"The stream has reached {last_step:%Y-%m-%d %H:%M:%S} UTC. Values with true times "
+            "make no step until then, unless it is deleted and made anew."
+        )
 
 
 def _suggestions(unknown: list[str], lacking: list[str]) -> dict[str, str]:

@@ -89,4 +89,4 @@ def _instant(count: int, precision: str | None) -> int:
     instant = count * NANOSECONDS[precision] // 1000
     if count > 10**9 and instant < _YEAR:
         raise ValueError(f"With the precision {precision!r}, its time lies in 1970")
-    return within_range(instant)
+    return within_range(instant, f"With the precision {precision!r}, its time")

@@ -1,5 +1,6 @@
 """JSON: Kepware's, Telegraf's, our own readings, a flat object, or one value with its time."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from typing import Any
@@ -10,9 +11,12 @@ from service.streams.points import Point, Value
 
 Record = dict[str, Any]
 
-_TIMES = "time", "timestamp", "ts"
+# In lower case, and without underscores.
+_TIMES = "sourcetimestamp", "time", "timestamp", "ts", "timestampms"
 _NAMES = "id", "name", "tag", "tagname"
-_BESIDE_A_VALUE = {*_TIMES, *_NAMES, "value", "quality", "v", "q", "t"}
+_QUALITIES = "q", "quality", "statuscode"
+_BESIDE_A_VALUE = {*_TIMES, *_NAMES, *_QUALITIES, "value", "v", "t"}
+_CODE = re.compile(r"[0-9]{1,10}(\.0)?")
 
 
 def is_kepware(content: Any) -> bool:
@@ -23,7 +27,7 @@ def kepware(content: Record, received: int) -> Iterator[Point | str]:
     sent = received
     with suppress(ValueError):
         sent = instant_of(content.get("timestamp"))
-    return _each(content["values"], "values", lambda record: _single(record, None, sent))
+    return _each(content["values"], "values", lambda record: [_single(record, None, sent)])
 
 
 def read(content: Any, name: str, received: int) -> Iterator[Point | str]:
@@ -36,56 +40,83 @@ def read(content: Any, name: str, received: int) -> Iterator[Point | str]:
     if isinstance(content, dict):
         lists = ((k, content[k]) for k in ("readings", "metrics") if type(content.get(k)) is list)
         place, records = next(lists, (place, records))
-    return _each(records, place, lambda record: _point(record, name, received))
+    return _each(records, place, lambda record: _points(record, name, received))
 
 
 def _each(
-    records: list[Any], place: str, parse: Callable[[Record], Point]
+    records: list[Any], place: str, parse: Callable[[Record], list[Point]]
 ) -> Iterator[Point | str]:
     for index, record in enumerate(records):
         try:
             if not isinstance(record, dict):
                 raise ValueError("It is no object")
-            yield parse(record)
+            yield from parse(record)
         except ValueError as error:
             yield f"{place}[{index}]: {error}."
 
 
-def _point(record: Record, name: str, received: int) -> Point:
-    keys = {key.lower(): value for key, value in record.items()}
-    others = (value for key, value in keys.items() if key not in _BESIDE_A_VALUE)
-    is_single = "value" in keys or ("v" in keys and bool(keys.keys() & {"q", "id"}))
-    if is_single and all(isinstance(value, str) for value in others):  # such as a unit
-        return _single(record, name, received)
-    time = _time(keys, _TIMES, received)
+def _points(record: Record, name: str, received: int) -> list[Point]:
+    if _is_single(record):
+        return [_single(record, name, received)]
+    time = _time(_keys(record), _TIMES, received)
     if isinstance(fields := record.get("fields"), dict):
         tags = record["tags"] if isinstance(record.get("tags"), dict) else {}
         labels = {key: str(value) for key, value in tags.items()}
         labels["measurement"] = str(record.get("name", ""))
-        return Point(time, by_quality(dict(_flat(fields))), labels)
+        return [Point(time, by_quality({key: _value(v) for key, v in fields.items()}), labels)]
     withdraw = record.get("withdraw", [])
     if not (isinstance(withdraw, list) and all(isinstance(each, str) for each in withdraw)):
         raise ValueError("`withdraw` is no list of names")
-    values: dict[str, Value] = {}
+    given: Record = {}
     for key, value in record.items():
         if key in ("values", "states") and isinstance(value, dict):
-            values.update(_flat(value))
-        elif key.lower() not in _TIMES and key != "withdraw":
-            values.update(_flat({key: value}))
-    return Point(time, values, withdraw=withdraw)
+            given |= value
+        elif _key(key) not in _TIMES and key != "withdraw":
+            given[key] = value
+    flat = dict(_flat(given))
+    values = {key: _value(value) for key, value in flat.items() if not isinstance(value, dict)}
+    singles = [_single(value, key, time) for key, value in flat.items() if isinstance(value, dict)]
+    return [Point(time, values, withdraw=withdraw), *singles] if values or withdraw else singles
+
+
+def _is_single(record: Record) -> bool:
+    """One value, with its quality or with nothing but its time and words such as its unit."""
+    keys = _keys(record)
+    others = [value for key, value in keys.items() if key not in _BESIDE_A_VALUE]
+    if "value" not in keys:  # `v` and `t` could also be a speed and a temperature
+        is_stamped = type(keys.get("t")) is int and keys["t"] > 1e9
+        return (
+            "v" in keys and not others and (is_stamped or not keys.keys().isdisjoint({"q", "id"}))
+        )
+    return not keys.keys().isdisjoint(_QUALITIES) or all(isinstance(each, str) for each in others)
 
 
 def _single(record: Record, name: str | None, received: int) -> Point:
-    keys = {key.lower(): value for key, value in record.items()}
+    keys = _keys(record)
     name = next((keys[key] for key in _NAMES if isinstance(keys.get(key), str)), name)
     if not name or not keys.keys() & {"v", "value"}:
         raise ValueError("It lacks `id` or `v`")
-    quality = keys.get("q", keys.get("quality"))
-    # As a number, Kepware's flag is 1, and OPC DA's good codes run from 192.
-    is_good_code = type(quality) is int and (quality == 1 or 192 <= quality <= 255)
-    is_trusted = quality is None or is_good_code or is_good(quality)
-    value = _value(keys.get("v", keys.get("value"))) if is_trusted else None
+    value = _value(keys.get("v", keys.get("value"))) if _is_trusted(keys) else None
     return Point(_time(keys, ("t", *_TIMES), received), {name: value})
+
+
+def _is_trusted(keys: Record) -> bool:
+    key = next((key for key in _QUALITIES if keys.get(key) is not None), None)
+    if key is None:  # a `status` may be about anything
+        return not isinstance(keys.get("status"), str) or is_good(keys["status"]) is not False
+    if not _CODE.fullmatch(text := str(keys[key])):
+        return bool(is_good(keys[key]))
+    code = int(float(text))
+    # OPC UA's codes; or Kepware's flag, and OPC DA's.
+    return not code & 0xC000_0000 if key == "statuscode" else code == 1 or 192 <= code <= 255
+
+
+def _keys(record: Record) -> Record:
+    return {_key(key): value for key, value in record.items()}
+
+
+def _key(key: str) -> str:
+    return key.lower().replace("_", "")
 
 
 def _time(keys: Record, names: Iterable[str], received: int) -> int:
@@ -93,12 +124,13 @@ def _time(keys: Record, names: Iterable[str], received: int) -> int:
     return next((instant_of(keys[name]) for name in names if keys.get(name)), received)
 
 
-def _flat(record: Record, path: str = "") -> Iterator[tuple[str, Value]]:
+def _flat(record: Record, path: str = "") -> Iterator[tuple[str, Any]]:
+    """An object that is one value stays whole."""
     for key, value in record.items():
-        if isinstance(value, dict):
+        if isinstance(value, dict) and not _is_single(value):
             yield from _flat(value, f"{path}{key}."[:1000])
         else:
-            yield path + key, _value(value)
+            yield path + key, value
 
 
 def _value(value: Any) -> Value:

@@ -9,7 +9,7 @@ from engine.hosting import to_instant
 _EARLIEST, _LATEST = (to_instant(datetime(year, 1, 1, tzinfo=UTC)) for year in (1000, 9000))
 _NUMBER = re.compile(r"[0-9]{1,20}(\.[0-9]*)?")
 _STATUS_CODE = re.compile(r"\(0x([0-9A-Fa-f]{1,8})\)$")
-_GOOD = re.compile(r"(?i)good|ok$|true$|192$")
+_GOOD = re.compile(r"(?i)good|ok$|true$")
 _BAD = re.compile(r"(?i)bad|uncertain|error|stale|false$")
 
 
@@ -30,9 +30,9 @@ def instant_of(time: Any) -> int:
     return int(time * per_unit + 0.5) if type(time) is float else int(time * per_unit)
 
 
-def within_range(instant: int) -> int:
+def within_range(instant: int, subject: str = "Its time") -> int:
     if not _EARLIEST <= instant <= _LATEST:
-        raise ValueError("Its time lies outside the years 1000 to 9000")
+        raise ValueError(f"{subject} lies outside the years 1000 to 9000")
     return instant
 
 

@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from secrets import token_hex
+from ssl import SSLEOFError
 from time import monotonic
 from typing import Any
 from urllib.parse import urlsplit
@@ -51,6 +52,8 @@ class MqttLink(Link[MqttSettings]):
         """Under a name of its own, or the broker would throw out a connection that is running."""
         with self._session(f"stagewise{token_hex(7)}", is_clean=True):
             self._subscribe(list(self._topics))
+        if not (self._topics or self._prefix):
+            found.warnings.append("It has neither `subscriptions` nor `publish`.")
 
     def run(self, station: Station) -> None:
         with self._session(self._name(station), is_clean=False) as is_resumed:
@@ -100,7 +103,12 @@ class MqttLink(Link[MqttSettings]):
             )
         if self._prefix and not is_clean:
             client.will_set(f"{self._prefix}/status", "offline", qos=1, retain=True)
-        client.connect(url.hostname or "", url.port or (8883 if is_secure else 1883), _KEEP_ALIVE)
+        try:
+            client.connect(
+                url.hostname or "", url.port or (8883 if is_secure else 1883), _KEEP_ALIVE
+            )
+        except (ConnectionResetError, SSLEOFError):
+            raise LinkError("The broker has closed the link. Does that port speak TLS?") from None
         try:
             flags, _ = self._answer(0)
             yield flags.session_present
@@ -152,24 +160,26 @@ class MqttLink(Link[MqttSettings]):
             count = len(self._inbox)
             self._turn(0)
         taken, self._inbox[:] = self._inbox[:], []
-        by_stream = defaultdict(list)
+        by_stream, unstored = defaultdict(list), []
         for message, received in taken:
-            topic = message.topic
-            if self._prefix and topic.startswith(self._own_topics):
-                continue
-            if streams := set().union(*self._matcher.iter_match(topic)):
-                parsed = _parsed(message, received, station.settings)
-                for stream in streams:
-                    by_stream[stream].append(parsed)
-        for stream, messages in by_stream.items():
-            station.take(stream, messages)
-            station.received += len(messages)
-        for message, _ in taken:
-            self._client.ack(message.mid, message.qos)
+            streams = self._streams_of(message.topic)
+            unstored.append(streams)
+            for stream in streams:
+                by_stream[stream].append(_parsed(message, received, station.settings))
+        try:
+            for stream, messages in by_stream.items():
+                station.take(stream, messages)
+                station.received += len(messages)
+                unstored = [streams - {stream} for streams in unstored]
+        finally:  # also if a later stream fails, or a message without a time would count twice
+            for (message, _), streams in zip(taken, unstored, strict=True):
+                if not streams:
+                    self._client.ack(message.mid, message.qos)
 
-    @property
-    def _own_topics(self) -> tuple[str, ...]:
-        return tuple(f"{self._prefix}/{part}" for part in ("streams/", "models/", "status"))
+    def _streams_of(self, topic: str) -> set[str]:
+        own = (f"{self._prefix}/{part}" for part in ("streams/", "models/", "status"))
+        is_ours = self._prefix and topic.startswith(tuple(own))
+        return set() if is_ours else set().union(*self._matcher.iter_match(topic))
 
     def _publish(self, station: Station, wanted: MqttPublishing) -> bool:
         """Whether there was anything. A result counts as sent once the broker has it."""

@@ -38,7 +38,9 @@ class OpcUaLink(Link[OpcUaSettings]):
     def test(self, found: ConnectionTest) -> None:
         async def try_all() -> None:
             async with self._server.visit():
-                _, warnings = await self._subscription.create()
+                refused, warnings = await self._subscription.create()
+                if refused and len(refused) == len(self._subscription.nodes):
+                    raise LinkError(warnings[0])
                 found.warnings += [*warnings, *await Writer(self.settings, self._server).prepare()]
 
         if self.settings.security == "none":
@@ -61,7 +63,8 @@ class OpcUaLink(Link[OpcUaSettings]):
     def leave(self, station: Station, is_deleted: bool) -> None:
         async def end_session() -> None:
             async with self._server.visit():
-                pass
+                if not is_deleted:
+                    await self._server.abandon()
 
         self._await(end_session())
 

@@ -1,10 +1,12 @@
 """Alarms' starts and ends, posted and signed as Standard Webhooks has it."""
 
+import asyncio
 import binascii
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import timedelta
 from secrets import token_hex
+from ssl import SSLError
 from time import monotonic
 
 import httpx
@@ -18,7 +20,7 @@ from service.connections.station import Link, LinkError, Station
 from service.runtime.database import Row, now
 
 _LOOK_SECONDS = 0.25
-_TIMEOUT = httpx.Timeout(20, connect=10)
+_PATIENCE = 20  # seconds
 _SHORTEST_KEY = 24  # bytes
 # These may be about one event, which must not hold up those of other alarms.
 _REFUSALS = 400, 409, 413, 422, 500
@@ -32,40 +34,38 @@ class WebhookLink(Link[WebhookSettings]):
 
     def test(self, found: ConnectionTest) -> None:
         event = {"id": f"evt_{token_hex(12)}", "type": "test", "timestamp": now(), "data": {}}
-        with self._client() as client:
-            answer = self._post(client, orjson.dumps(event, option=orjson.OPT_UTC_Z))
+        answer = self._post(orjson.dumps(event, option=orjson.OPT_UTC_Z))
         if not answer.is_success:
             raise LinkError(_status_of(answer))
 
     def run(self, station: Station) -> None:
-        self._signers()
-        with self._client() as client:
-            while True:
-                numbers = station.memory.get("put_aside", [])
-                aside = list(events.numbered(station.database, numbers)) if numbers else []
-                if numbers and monotonic() > self._due:
-                    aside = self._retry(station, client, aside)
-                found, last = outbox.unsent_events(station.database, station.memory, self.settings)
-                for event in found:
-                    if len(aside) >= _MOST_PUT_ASIDE:
-                        raise LinkError(f"The receiver has refused {len(aside):,} events.")
-                    if _must_wait(event, aside) or not self._deliver(station, client, event):
-                        aside.append(event)
-                    station.remember(event=event.number, put_aside=[e.number for e in aside])
-                station.remember(event=last)
-                if not aside:
-                    self._pause = _FIRST_PAUSE
-                    station.report("up")
-                station.wait(0 if found else _LOOK_SECONDS)
+        self._signers()  # so that a bad key shows before the first alarm
+        while True:
+            numbers = station.memory.get("put_aside", [])
+            aside = list(events.numbered(station.database, numbers)) if numbers else []
+            if numbers and monotonic() > self._due:
+                aside = self._retry(station, aside)
+            found, last = outbox.unsent_events(station.database, station.memory, self.settings)
+            for event in found:
+                if len(aside) >= _MOST_PUT_ASIDE:
+                    raise LinkError(f"The receiver has refused {len(aside):,} events.")
+                if _must_wait(event, aside) or not self._deliver(station, event):
+                    aside.append(event)
+                station.remember(event=event.number, put_aside=[e.number for e in aside])
+            station.remember(event=last)
+            if not aside:
+                self._pause = _FIRST_PAUSE
+                station.report("up")
+            station.wait(0 if found else _LOOK_SECONDS)
 
-    def _retry(self, station: Station, client: httpx.Client, aside: list[Row]) -> list[Row]:
+    def _retry(self, station: Station, aside: list[Row]) -> list[Row]:
         kept: list[Row] = []
         self._pause = min(2 * self._pause, _LONGEST_PAUSE)
         self._due = monotonic() + self._pause
         for index, event in enumerate(aside, 1):
             if _must_wait(event, kept):
                 kept.append(event)
-            elif not self._deliver(station, client, event):
+            elif not self._deliver(station, event):
                 if now() - event.recorded_at < _GIVE_UP_AFTER:
                     kept.append(event)
                 else:
@@ -74,10 +74,10 @@ class WebhookLink(Link[WebhookSettings]):
         station.remember(put_aside=[each.number for each in kept])
         return kept
 
-    def _deliver(self, station: Station, client: httpx.Client, event: Row) -> bool:
+    def _deliver(self, station: Station, event: Row) -> bool:
         """False if the receiver refuses this one. If it takes none just now, this raises."""
         station.check()
-        answer = self._post(client, event.content)
+        answer = self._post(event.content)
         if answer.is_success:
             station.sent += 1
             return True
@@ -91,31 +91,33 @@ class WebhookLink(Link[WebhookSettings]):
             station.wait(min(int(answer.headers.get("retry-after", 0)), _LONGEST_PAUSE))
         raise LinkError(_status_of(answer))
 
-    def _post(self, client: httpx.Client, content: bytes) -> httpx.Response:
-        """Only the answer's head is read."""
+    def _post(self, content: bytes) -> httpx.Response:
         name, time = orjson.loads(content)["id"], now()
         signatures = (signer.sign(name, time, content.decode()) for signer in self._signers())
         headers = {
             "Content-Type": "application/json",
+            "User-Agent": "Stagewise",
             "webhook-id": name,
             "webhook-timestamp": str(int(time.timestamp())),
             "webhook-signature": " ".join(signatures),
         }
         url = self.settings.url or self.secrets.reveal(self.settings.url_secret or "", "url_secret")
         try:
-            with client.stream("POST", url, content=content, headers=headers) as answer:
-                return answer
+            return asyncio.run(self._exchange(url, content, headers))
         except (httpx.InvalidURL, httpx.UnsupportedProtocol):
             raise LinkError("The address is no URL with http:// or https://.") from None
-        except httpx.TimeoutException:
-            raise TimeoutError from None
         except httpx.TransportError as error:
-            raise ConnectionError(str(error)) from None
+            raise _root_of(error) from None
 
-    def _client(self) -> httpx.Client:
+    async def _exchange(self, url: str, content: bytes, headers: dict[str, str]) -> httpx.Response:
+        """One limit holds for all of it, however slowly the answer drips. Its body is not read."""
         trust = self.secrets.tls(self.settings.ca_certificate)
-        agent = {"User-Agent": "Stagewise"}
-        return httpx.Client(verify=trust, trust_env=False, timeout=_TIMEOUT, headers=agent)
+        async with (
+            asyncio.timeout(_PATIENCE),
+            httpx.AsyncClient(verify=trust, trust_env=False, timeout=None) as client,
+            client.stream("POST", url, content=content, headers=headers) as answer,
+        ):
+            return answer
 
     def _signers(self) -> list[Webhook]:
         """Several keys each sign, so that one can be replaced without a gap."""
@@ -133,6 +135,14 @@ class WebhookLink(Link[WebhookSettings]):
 def _must_wait(event: Row, aside: Sequence[Row]) -> bool:
     """An alarm's end never comes before its start."""
     return any(earlier.alarm == event.alarm for earlier in aside)
+
+
+def _root_of(error: BaseException) -> OSError:
+    """The library's own words are "All connection attempts failed"."""
+    while cause := error.__cause__ or error.__context__:
+        if isinstance(error := cause, SSLError):
+            break
+    return error if isinstance(error, OSError) else ConnectionError(str(error))
 
 
 def _status_of(answer: httpx.Response) -> str:

@@ -53,10 +53,9 @@ class Server:
 
     def __init__(self, settings: OpcUaSettings, secrets: Secrets) -> None:
         self._settings, self._secrets = settings, secrets
-        url = urlsplit(settings.url)
-        self._url = (
-            url._replace(netloc=f"{url.netloc}:4840").geturl() if url.port is None else settings.url
-        )
+        self._url, parts = settings.url, urlsplit(settings.url)
+        if parts.port is None:
+            self._url = parts._replace(netloc=f"{parts.netloc}:4840").geturl()
         self.offered: ServerCertificate | None = None
         self.client = self._new_client()
         self._has_session, self._renewed = False, 0.0
@@ -112,6 +111,11 @@ class Server:
         self._has_session = False
         await self.client.disconnect()
 
+    async def abandon(self) -> None:
+        """Its subscriptions stay, for another session to take over."""
+        self._has_session = False
+        await self.client.uaclient.close_session(delete_subscriptions=False)
+
     async def read(self, nodes: Sequence[ua.NodeId], what: AttributeIds) -> list[ua.DataValue]:
         parts = [await self.session.read_attributes(some, what) for some in in_parts(nodes)]
         return [value for part in parts for value in part]
@@ -125,10 +129,8 @@ class Server:
         await parent.read_node_class()  # browsing one that does not exist would just find nothing
         children = (await parent.get_children_descriptions())[:_MOST_LISTED]
         ids = [ua.NodeId(c.NodeId.Identifier, c.NodeId.NamespaceIndex) for c in children]
-        nodes = []
-        for child, own, found in zip(
-            children, ids, await self.read(ids, AttributeIds.Value), strict=True
-        ):
+        values, nodes = await self.read(ids, AttributeIds.Value), []
+        for child, own, found in zip(children, ids, values, strict=True):
             is_variable = child.NodeClass == ua.NodeClass.Variable
             value = ua_values.value_of(found)
             nodes.append(
@@ -183,9 +185,8 @@ class Server:
             subject=certificate.subject.rfc4514_string(),
             valid_until=certificate.not_valid_after_utc,
         )
-        if (self._settings.server_fingerprint or "").replace(
-            ":", ""
-        ).lower() != self.offered.fingerprint:
+        trusted = (self._settings.server_fingerprint or "").replace(":", "").lower()
+        if trusted != self.offered.fingerprint:
             raise LinkError(
                 "The server's certificate is not trusted. If the server itself shows the SHA-256 "
                 f"{self.offered.fingerprint}, give that as `server_fingerprint`."
@@ -209,9 +210,8 @@ class Server:
             raise unusable_pem(field) from None
         with suppress(x509.ExtensionNotFound, IndexError):  # servers check that the two agree
             names = ours.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
-            self.client.application_uri = names.get_values_for_type(x509.UniformResourceIdentifier)[
-                0
-            ]
+            uris = names.get_values_for_type(x509.UniformResourceIdentifier)
+            self.client.application_uri = uris[0]
         plain = key.private_bytes(
             der, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
         )

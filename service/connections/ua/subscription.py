@@ -49,10 +49,9 @@ class Subscription:
         for stream, nodes in by_stream.items():
             for node, name in ua_values.names_of(nodes).items():
                 self._uses[node].append((stream, name))
-        self._nodes = list(self._uses)
-        self._digest = hashlib.sha256(
-            repr((settings.url, self._sampling, self._nodes)).encode()
-        ).hexdigest()
+        self.nodes = list(self._uses)
+        wanted = repr((settings.url, self._sampling, self.nodes))
+        self._digest = hashlib.sha256(wanted.encode()).hexdigest()
         self._id, self._keep_alive = 0, 0.0  # seconds
         self._unheard: set[int] = set()  # whose next good value is no change, but a first sight
         self._fetching: asyncio.Task[int] | None = None
@@ -62,7 +61,7 @@ class Subscription:
 
     async def create(self) -> tuple[list[int], list[str]]:
         """Gives the handles that were refused, and warnings."""
-        if not self._nodes:
+        if not self.nodes:
             return [], []
         wanted = ua.CreateSubscriptionParameters()
         wanted.RequestedPublishingInterval = self._period * 1000
@@ -71,17 +70,20 @@ class Subscription:
         made = await self._server.session.create_subscription(wanted, lambda _: None)
         self._id, self._stored, self._next = made.SubscriptionId, [], None
         self._keep_alive = made.RevisedMaxKeepAliveCount * made.RevisedPublishingInterval / 1000
-        return await self._monitor(range(len(self._nodes)))
+        return await self._monitor(range(len(self.nodes)))
 
     async def attach(self, station: Station, is_resumed: bool) -> None:
         """To the one from before if the server still has it, whichever process made it."""
-        # After a restart its number may be somebody else's.
-        origin, known = [self._digest, await self._server.start_time()], station.memory
-        if known.get("origin") == origin:
+        known, start = station.memory, await self._server.start_time()
+        origin, is_same = [self._digest, start], known.get("origin", [None])[0] == self._digest
+        if known.get("origin", [None])[-1] == start:  # after a restart, its number is another's
             self._id, self._keep_alive = known["subscription"]
-            if is_resumed or await self._transfer():
+            is_ours = is_resumed or await self._transfer()
+            if is_ours and is_same:
                 return station.warn("nodes", known["warning"])
-        if known.get("origin", [None])[0] == self._digest:
+            if is_ours:
+                await self._server.session.delete_subscriptions([self._id])
+        if is_same:
             _warn_of_loss(station, "the server no longer had our subscription")
         self._store(station)  # what we still have of the old one
         try:
@@ -100,7 +102,7 @@ class Subscription:
 
     async def add_lacking(self, station: Station) -> None:
         """A server that is starting may not have all its nodes yet."""
-        before = station.memory.get("lacking") if self._nodes else None
+        before = station.memory.get("lacking") if self.nodes else None
         if before:
             lacking, warnings = await self._monitor(before)
             if lacking != before:
@@ -143,7 +145,7 @@ class Subscription:
         for _, message in sorted(self._held.items()):
             for change in self._changes(message):
                 handle, found = change.ClientHandle, change.Value
-                for stream, name in self._uses[self._nodes[handle]]:
+                for stream, name in self._uses[self.nodes[handle]]:
                     point = ua_values.point_of(name, found, message.PublishTime)
                     points[stream].append(point._replace(is_standing=handle in unheard))
                 (unheard.discard if ua_values.is_good(found) else unheard.add)(handle)
@@ -179,7 +181,7 @@ class Subscription:
             for handle in some:
                 item = ua.MonitoredItemCreateRequest(MonitoringMode=ua.MonitoringMode.Reporting)
                 item.ItemToMonitor = ua.ReadValueId(
-                    self._server.node(self._nodes[handle]), AttributeIds.Value
+                    self._server.node(self.nodes[handle]), AttributeIds.Value
                 )
                 item.RequestedParameters = ua.MonitoringParameters(
                     handle, self._sampling * 1000, QueueSize=_QUEUE
@@ -191,7 +193,7 @@ class Subscription:
                     self._unheard.add(handle)
                     queue = min(queue, result.RevisedQueueSize)
                 else:
-                    refused[handle] = f"{self._nodes[handle]}: {result.StatusCode.name}"
+                    refused[handle] = f"{self.nodes[handle]}: {result.StatusCode.name}"
         warnings = [f"The server refuses {listing(refused.values())}."] if refused else []
         if queue * self._period < _SHORT_QUEUE_SECONDS:
             warnings.append(f"The server keeps only {queue} changes of a node while we are away.")

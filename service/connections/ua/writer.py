@@ -32,13 +32,14 @@ class Writer:
         for target in self._settings.write_back:
             node = server.client.get_node(server.node(target.node))
             try:
-                kind = await data_type_to_variant_type(
-                    server.client.get_node(await node.read_data_type())
-                )
+                data_type = server.client.get_node(await node.read_data_type())
+                kind = await data_type_to_variant_type(data_type)
                 if node.nodeid in read:  # under another spelling
                     raise LinkError("it is subscribed to")
                 if ua.AccessLevel.CurrentWrite not in await node.get_user_access_level():
                     raise LinkError("it is read-only")
+                if await node.read_value_rank() >= 0:
+                    raise LinkError("it is an array")
                 is_flag = kind == ua.VariantType.Boolean
                 if kind not in ua_values.WRITABLE or (is_flag and target.value in ESTIMATES):
                     raise LinkError(f"it is a {kind.name}")
@@ -55,16 +56,9 @@ class Writer:
         if not targets or second == self._written:
             return
         self._written, self._beat = second, self._beat + 1
-        values = dict(
-            zip(
-                (t.node for t in targets),
-                write_back.values_for(station.database, targets, self._beat),
-                strict=True,
-            )
-        )
-        faults = await self._send(
-            station, {t.node: values[t.node] for t in targets if t.value in ESTIMATES}
-        )
+        values = write_back.values_for(station.database, targets, self._beat)
+        numbers = {t.node: values[t.node] for t in targets if t.value in ESTIMATES}
+        faults = await self._send(station, numbers)
         spoilt = {t.stream for t in targets if t.node in faults}
         flags = {t.node: values[t.node] for t in targets if t.value not in ESTIMATES}
         flags |= {t.node: False for t in targets if t.value == "is_valid" and t.stream in spoilt}

@@ -3,6 +3,7 @@
 import gzip
 import json
 import random
+import re
 from datetime import UTC, datetime, timedelta
 
 import httpx
@@ -243,6 +244,7 @@ def test_a_stream_shows_what_it_does_not_know_and_what_it_lacks(site):
         "lacking": [*INPUTS, "y"],
         "tags": [],
         "skipped": [],
+        "warnings": [],
     }
     time = (datetime.now(UTC) - timedelta(hours=1)).replace(microsecond=0)
     values = {"FT-101": 1.5, "X1": 2.0, "Line1.Feed.x2": 3.0, "x3": None, "<b>\x1b": "a word"}
@@ -271,6 +273,26 @@ def test_a_stream_shows_what_it_does_not_know_and_what_it_lacks(site):
     assert "x2, x4" in printed.stderr
     ok(site.put_stream(stream, "plant", tags={"FT-101": "x0", "Line1.Feed.x2": "x2"}))
     assert tags(site, stream)["lacking"] == INPUTS[4:]
+
+
+def test_a_tag_that_came_before_it_was_mapped_need_not_come_again(site):
+    stream = new_stream(site, **GRID)
+    steps = [step | {"values": step["values"] | {"x0": 50.5}} for step in STEPS[:6]]
+    others = [s | {"values": {name: s["values"][name] for name in INPUTS[1:]}} for s in steps]
+    ok(write(site, stream, [f"plc SP=50.5 {seconds(steps[0]) - 86_400}"]), 204)
+    ok(site.put_stream(stream, "plant", tags={"SP": "x0"}, **GRID))
+    ok(write(site, stream, as_lines(others)), 204)
+    assert_as_plain(site, stream, steps, **GRID)
+
+
+def test_a_clock_that_runs_ahead_is_named(site):
+    stream, time = new_stream(site, interval_seconds=10), int(datetime.now(UTC).timestamp())
+    ok(write(site, stream, [f"plc x0=1,x1=1 {time}"]), 204)
+    assert not tags(site, stream)["warnings"]
+    ok(write(site, stream, [f"plc x1=1 {time + 250}"]), 204)
+    of_tag, of_stream = tags(site, stream)["warnings"]
+    assert re.search(r"'x1' came with a time (1|2)\d\d seconds ahead", of_tag)
+    assert "no step until then" in of_stream
 
 
 @pytest.mark.slow

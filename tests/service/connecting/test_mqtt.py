@@ -237,6 +237,7 @@ def test_a_login_and_certificates(site, tmp_path, secrets_dir):
             ({"ca_certificate": "junk"}, "`ca_certificate` must hold"),
             ({"certificate_secret": "password"}, "`certificate_secret` must hold"),
             ({"certificate_secret": None}, "closed"),
+            ({"url": f"mqtts://127.0.0.1:{broker.port}"}, "speak TLS"),
             ({"url": "mqtts://127.0.0.1:1"}, "cannot be reached"),
         ]:
             assert cause in trial(site, mqtt=right | wrong)["error"]

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import ssl
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import pytest
@@ -81,7 +81,7 @@ def test_trying_and_browsing_before_anything_is_saved(site, plc, tmp_path):
     stream = new_stream(site)
     targets = [
         {"node": f"nsu=urn:plant;s={name}", "stream": stream, "value": "heartbeat"}
-        for name in ("x7", "Heartbeat")
+        for name in ("x7", "List", "Heartbeat")
     ]
     nodes = [NODES[0], "ns=1;s=none", "nsu=urn:none;i=5"]
     plain = {"url": right["url"], "security": "none", "write_back": targets}
@@ -93,8 +93,11 @@ def test_trying_and_browsing_before_anything_is_saved(site, plc, tmp_path):
         "s=none: BadNodeIdUnknown",
         "i=5: Bad",
         "x7: it is read-only",
+        "List: it is an array",
     ):
         assert words in " ".join(found["warnings"])
+    none = [{"stream": stream, "nodes": nodes[1:]}]
+    assert "refuses" in trial(site, opcua=plain | {"subscriptions": none})["error"]
     assert (tags(site, stream)["tags"], plc.set()["Heartbeat"]) == ([], None)
 
     top = ok(site.post("/v1/connections/browse", json={"opcua": right}))["items"]
@@ -160,6 +163,24 @@ def test_nothing_is_lost_or_doubled_over_a_cut_link_and_a_restarted_server(site,
         eventually(lambda: plc.set()["sessions"] == 0)
 
 
+def test_one_that_is_disabled_for_a_while_catches_up(site, plc):
+    """A node that the model lacks has a time far ahead, which must not carry the others there."""
+    plc.set(changes([{"time": datetime.now(UTC) + timedelta(days=3), "values": {"other": 1}}]))
+    stream, nodes = new_stream(site, **GRID), [*NODES, "nsu=urn:plant;s=other"]
+    subscribe(site, secured(plc), stream, nodes)
+    settings = connection(site, "plc")["opcua"]
+    connect(site, "plc", opcua=settings, is_enabled=False)
+    eventually(lambda: not site.process.trainers())
+    assert plc.set(changes(STEPS[1:30]))["sessions"] == 0
+    connect(site, "plc", opcua=settings)
+    wait_for_steps(site, stream, 29)
+    plc.set(changes([{"time": STEPS[29]["time"], "values": {"y": None}}]))
+    subscribe(site, secured(plc), stream, [*NODES, "nsu=urn:plant;s=y"])
+    eventually(lambda: not tags(site, stream)["lacking"])
+    assert plc.set(changes(STEPS[30:40]))["subscriptions"] == 1
+    assert_as_plain(site, stream, STEPS[:40], **GRID)
+
+
 @pytest.mark.database
 def test_another_replica_takes_over_the_subscription(start_site, plc):
     first = start_site()
@@ -200,3 +221,7 @@ def test_write_back(site, plc):
     assert results(site, stream)[-1]["status"] == "insufficient_data"
     assert written()[1:] == [upper, False, False]
     assert not connection(site, "plc")["warnings"]
+    send(site, stream, STEPS[51:53])
+    assert written()[2]
+    ok(site.put_stream(stream, "plant", silence_seconds=3600))  # its steps are years old
+    assert not written()[2]

@@ -38,6 +38,10 @@ TARGET = {"node": "ns=2;s=Out", "stream": "STREAM", "value": "prediction", "colu
         ({"webhook": HOOK | {"url_secret": "hook"}}, "Give `url`"),
         ({"opcua": {"url": PLC["url"]}}, "`certificate_secret`"),
         ({"opcua": PLC | {"subscriptions": [{"stream": "STREAM", "nodes": ["Flow"]}]}}, "nodes[0]"),
+        *(
+            ({"opcua": PLC | {"write_back": [TARGET | {"node": node}]}}, "such as ns=2")
+            for node in ("ns=99999;s=a", "i=99999999999", "ns=2;g=zz", "NS2|String|a")
+        ),
         ({"opcua": PLC | {"write_back": [TARGET | {"value": "advice"}]}}, "value"),
         ({"opcua": PLC | {"write_back": [TARGET | {"column": "x0"}]}}, "no output"),
         ({"opcua": PLC | {"write_back": [TARGET, TARGET]}}, "twice"),
@@ -85,6 +89,15 @@ def test_saving_listing_and_deleting(site, tmp_path):
     assert site.cli("disconnect", "c").returncode == 0
     problem(site.delete("/v1/connections/c"), 404)
     ok(site.delete(f"/v1/streams/{stream}"), 204)
+
+
+def test_what_would_stop_another_connection_is_refused(site, name):
+    ok(site.promote("plant", 1, name))
+    fed = [{"stream": new_stream(site, alias=name), "topics": ["a"]}]
+    settings = {"mqtt": BROKER | {"client_id": "us", "subscriptions": fed}, "is_enabled": False}
+    connect(site, "c", **settings)
+    problem(site.delete(f"/v1/models/plant/aliases/{name}"), 409, "alias_in_use")
+    problem(site.put("/v1/connections/copy", json=settings), 409, "client_id_in_use")
 
 
 @pytest.mark.slow

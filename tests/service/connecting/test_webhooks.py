@@ -93,6 +93,14 @@ def test_retries_keep_the_order_and_one_refused_alarm_holds_up_no_other(site, re
     assert wait_until(site, "hook", "up")["unsent_alarms"] == 0
 
 
+def test_a_receiver_that_never_ends_its_answer_is_tried_again(site, receiver):
+    stream = new_stream(site)
+    receiver.answer(statuses=[102])
+    connect(site, "hook", webhook=hook(receiver.port, streams=[stream]))
+    upset(site, stream)
+    assert story(wait_for(receiver, 2)) == [(stream, "started"), (stream, "ended")]
+
+
 def test_gone_switches_it_off_and_nothing_is_lost_until_it_is_on_again(site, receiver):
     stream = new_stream(site)
     receiver.answer(statuses=[410])

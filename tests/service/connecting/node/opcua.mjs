@@ -16,6 +16,7 @@ const server = new OPCUAServer({
   serverCertificateManager: new OPCUACertificateManager({ rootFolder: `${folder}/pki` }),
   userCertificateManager: new OPCUACertificateManager({ rootFolder: `${folder}/users` }),
   serverCapabilities: { minSupportedSampleRate: 0 }, // or it would report only some changes
+  defaultSecureTokenLifetime: 3000, // so that channels are renewed within a test
   userManager: {
     /** @param {string} name @param {string} given */
     isValidUser: (name, given) => name === "stagewise" && given === password,
@@ -61,6 +62,7 @@ const written = {
   Heartbeat: DataType.Int16,
 };
 for (const [name, dataType] of Object.entries(written)) add(name, dataType, true);
+namespace.addVariable({ nodeId: "s=List", browseName: "List", dataType: "Double", valueRank: 1 });
 first.forEach(set);
 await server.start();
 
@@ -72,6 +74,9 @@ createServer(async (request, response) => {
     set(change);
   }
   const values = Object.keys(written).map((name) => [name, nodes[name].readValue().value.value]);
-  const sessions = server.currentSessionCount;
-  response.end(JSON.stringify({ ...Object.fromEntries(values), sessions }));
+  const counts = {
+    sessions: server.currentSessionCount,
+    subscriptions: server.currentSubscriptionCount,
+  };
+  response.end(JSON.stringify({ ...Object.fromEntries(values), ...counts }));
 }).listen(control, "127.0.0.1");

@@ -3,6 +3,7 @@
 import { createServer } from "node:http";
 import { argv } from "node:process";
 import { text } from "node:stream/consumers";
+import { setInterval } from "node:timers";
 import { Webhook } from "standardwebhooks";
 
 const [port, key] = argv.slice(2);
@@ -25,6 +26,7 @@ createServer(async (request, response) => {
   } catch {
     status = 401;
   }
+  if (status === 102) return setInterval(() => response.writeProcessing(), 1000); // for ever
   seen.push({ status, path: request.url, id: request.headers["webhook-id"], event: JSON.parse(body) });
   return response.writeHead(status, { Location: "/elsewhere" }).end();
 }).listen(Number(port), "127.0.0.1");
