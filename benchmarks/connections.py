@@ -19,7 +19,7 @@ from tests.service.connecting.peers import Mosquitto
 from tests.service.harness import ADMIN_KEY, Server, eventually, ok
 
 _CALL = 30  # steps, which make the thousand values that gateways send at once
-_BACKLOG = 6000  # steps, more than a connection takes in while `predict` is measured
+_BACKLOG = 15_000  # steps, more than a connection takes in while `predict` is measured
 _ROUNDS, _SECONDS = 7, 2
 
 
@@ -60,8 +60,8 @@ class _Site:
             "Kepware": ("kepware", "/v1/streams/kepware/kepware", _as_kepware),
         }
         measures = {name: partial(self._posted, *way) for name, way in ways.items()}
-        measures["MQTT, a message a step"] = partial(self._drained, "rows", 2000)
-        measures["MQTT, a message a value"] = partial(self._drained, "values", 200)
+        measures["MQTT, a message a step"] = partial(self._drained, "rows", 4000)
+        measures["MQTT, a message a value"] = partial(self._drained, "values", 400)
         rates = interleaved(measures, _ROUNDS)
         for name, rate in rates.items():
             yield [name, f"{rate:,.0f}", f"{rate / rates['Plain readings']:.2f}"]

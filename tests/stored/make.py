@@ -5,6 +5,7 @@ It records PostgreSQL when STAGEWISE_TEST_POSTGRES is set, and otherwise SQLite.
 
 import hashlib
 import json
+import re
 import sqlite3
 import subprocess
 import sys
@@ -124,6 +125,25 @@ def fill_alarms(server):
     return [{"method": "GET", "url": path} for path in paths], posts
 
 
+def fill_connections(server):
+    """Before any alarm, so that all their events wait. They are off, so nothing calls out."""
+    url = "{}://127.0.0.1:1".format
+    fed = {"stream": "flow-1"}
+    every = {
+        "webhook": {"url": url("http"), "signing_secret": "hook", "kinds": ["process"]},
+        "mqtt": {"url": url("mqtt"), "subscriptions": [fed | {"topics": ["a/#"]}], "publish": {}},
+        "opcua": {
+            "url": url("opc.tcp"),
+            "certificate_secret": "certificate",
+            "subscriptions": [fed | {"nodes": ["ns=2;s=FT-101"]}],
+            "write_back": [fed | {"node": "ns=2;i=7", "value": "prediction", "column": "y"}],
+        },
+    }
+    for name, settings in every.items():
+        ok(server.put(f"/v1/connections/{name}", json={name: settings, "is_enabled": False}))
+    return [{"method": "GET", "url": path} for path in ("/v1/connections", f"{STREAM}/tags")]
+
+
 def state_in_python(model):
     """After the readings that the stream has stored."""
     state = StreamState(interval_seconds=60)
@@ -165,7 +185,7 @@ def dump_postgres(url, folder):
 
 def record(server, asked, file):
     answers = [{"call": call, "answer": ok(server.request(**call))} for call in asked]
-    file.write_text(json.dumps(answers))
+    file.write_text(re.sub(r', "age_seconds": [^,}]+', "", json.dumps(answers)))  # by the clock
 
 
 def main(name):
@@ -177,8 +197,9 @@ def main(name):
         running(Path(scratch), api_key=ADMIN_KEY, database_url=url) as server,
     ):
         dataset, onward = fill(server), fill_series(server)
+        of_connections = fill_connections(server)
         of_alarms, onward_alarms = fill_alarms(server)
-        record(server, calls(dataset) + of_alarms, folder / "answers.json")
+        record(server, calls(dataset) + of_alarms + of_connections, folder / "answers.json")
         if url:
             dump_postgres(url, folder)
         else:
