@@ -119,7 +119,10 @@ def create_app(context: Context) -> ASGIApp:
         context.refresh()  # before the first request, so that listening means ready
         gc.freeze()  # or the collector would pause scoring to walk through every library
         _notice_shutdown(context)
-        with repeating(context.refresh, _REFRESH_SECONDS, "refresh"), context[Supervisor].running():
+        with (
+            repeating(context.refresh, _REFRESH_SECONDS, "refresh"),
+            context[Supervisor].running(lambda: context.is_stopping),
+        ):
             yield
 
     app = FastAPI(

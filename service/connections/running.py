@@ -62,9 +62,8 @@ def browse(settings: Settings, chosen: OpcUaSettings, node: str) -> NodeList:
 
 def _link(chosen: ProtocolSettings, secrets: Secrets) -> Link[Any]:
     """Its library is loaded only here, in the child."""
-    link: Link[Any] = import_module(f"service.connections.protocols.{chosen.protocol}").LINK(
-        chosen, secrets
-    )
+    module = import_module(f"service.connections.protocols.{chosen.protocol}")
+    link: Link[Any] = module.LINK(chosen, secrets)
     return link
 
 

@@ -2,7 +2,7 @@
 no protocol holds up scoring or can crash it."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -42,13 +42,18 @@ class Supervisor:
         self._is_wanted = self._settings.run_connections and self._leases.are_wanted()
 
     @contextmanager
-    def running(self) -> Iterator[None]:
+    def running(self, is_stopping: Callable[[], bool]) -> Iterator[None]:
         """The heartbeat has its own thread, since just starting a child can outlast a lease."""
         stop, pulse = threading.Event(), self._settings.connection_lease_seconds / 4
+
+        def look() -> None:
+            if not is_stopping():  # the same signal may have ended the children
+                self._look()
+
         try:
             with (
                 repeating(lambda: self._leases.beat(list(self._held)), pulse, "leases", stop),
-                repeating(self._look, _LOOK_SECONDS, "connections", stop),
+                repeating(look, _LOOK_SECONDS, "connections", stop),
             ):
                 yield
         finally:  # a connection loses nothing by being killed, and another replica is waiting

@@ -50,6 +50,7 @@ class WebhookLink(Link[WebhookSettings]):
                 if len(aside) >= _MOST_PUT_ASIDE:
                     raise LinkError(f"The receiver has refused {len(aside):,} events.")
                 if _must_wait(event, aside) or not self._deliver(station, event):
+                    self._due = self._due if aside else monotonic() + _FIRST_PAUSE
                     aside.append(event)
                 station.remember(event=event.number, put_aside=[e.number for e in aside])
             station.remember(event=last)
@@ -85,7 +86,6 @@ class WebhookLink(Link[WebhookSettings]):
             station.switch_off(f"{_status_of(answer)} That switches a webhook off.")
         station.report("down", _status_of(answer))
         if answer.status_code in _REFUSALS:
-            self._due = monotonic() + self._pause
             return False
         with suppress(ValueError):
             station.wait(min(int(answer.headers.get("retry-after", 0)), _LONGEST_PAUSE))

@@ -190,13 +190,17 @@ def test_a_stalled_process_gives_way_and_a_killed_one_is_replaced(start_site, br
     assert_as_plain(second, stream, **GRID)
 
 
-def test_its_steps_count_among_the_predictions(start_site, broker):
-    server = start_site()
+def test_its_steps_are_counted_and_a_shutdown_hands_it_over_at_once(start_site, broker):
+    server = start_site(connection_lease_seconds=3600)
     stream = new_stream(server)
     subscribe(server, broker.port, {stream: "lines"})
     broker.publish(("lines", line) for line in as_lines(STEPS[:10]))
     counted = 'stagewise_predictions_total{model="plant",stage="0",status="normal"} 10.0'
     eventually(lambda: counted in server.get("/metrics").text)
+    server.process.popen.terminate()
+    server.process.popen.wait()
+    broker.publish(("lines", line) for line in as_lines(STEPS[10:]))
+    assert_as_plain(server.start(), stream, STEPS)
 
 
 def test_publishing_begins_now_hears_not_itself_and_ends_with_the_connection(site, broker):
