@@ -23,7 +23,7 @@ from service.streams.schemas import (
     StreamPage,
     StreamResultPage,
     StreamSettings,
-    StreamTags,
+    TagOverview,
 )
 from service.web.context import Caller, Current
 from service.web.fields import IdempotencyKey, Paging, Slug
@@ -66,7 +66,7 @@ def list_lab_results(
 
 
 @following.get("/v1/streams/{stream}/tags")
-def get_stream_tags(stream: Slug, context: Current) -> StreamTags:
+def get_stream_tags(stream: Slug, context: Current) -> TagOverview:
     """What has come, by whatever way, set against the version in force."""
     return sightings.describe(context.database, context[Catalog], stream)
 

@@ -173,7 +173,7 @@ class Tag(BaseModel):
     age_seconds: float = Field(description="From `time` until now.")
 
 
-class StreamTags(BaseModel):
+class TagOverview(BaseModel):
     unknown: list[str] = Field(description="Names that have come, and that the model lacks.")
     lacking: list[str] = Field(description="The model's columns for which nothing has come.")
     tags: list[Tag]

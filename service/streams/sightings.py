@@ -11,7 +11,7 @@ from engine.hosting import LARGEST_READING, SECOND, Caution, Names, to_instant, 
 from service.registry.catalog import Catalog
 from service.runtime.database import Database, now
 from service.streams.definitions import find, version_in_force
-from service.streams.schemas import SkipCount, StreamTags, Tag
+from service.streams.schemas import SkipCount, Tag, TagOverview
 from service.streams.tables import streams
 
 LONGEST_NAME = 500
@@ -81,7 +81,7 @@ def by_code(notes: Iterable[Caution]) -> list[SkipCount]:
     return _listed(counts)
 
 
-def describe(database: Database, catalog: Catalog, name: str) -> StreamTags:
+def describe(database: Database, catalog: Catalog, name: str) -> TagOverview:
     with database.reading() as connection:
         stream = find(connection, name, sa.select(streams))
         version = version_in_force(connection, stream)
@@ -110,7 +110,7 @@ def describe(database: Database, catalog: Catalog, name: str) -> StreamTags:
             )
         )
     skipped, warnings = _listed(seen.skips), list(_about_clocks(seen, stream.last_step_at))
-    return StreamTags(
+    return TagOverview(
         unknown=unknown, lacking=lacking, tags=tags, skipped=skipped, warnings=warnings
     )
 
