@@ -302,4 +302,6 @@ def test_a_file_is_read_on_a_processor_without_avx(tmp_path):
     )
     old = [program("qemu-x86_64"), "-cpu", "Nehalem", "-0", sys.executable]
     command = [*old, os.path.realpath(sys.executable), "-c", script, file]
-    assert json.loads(subprocess.check_output(command, cwd=ROOT, timeout=300)) == [1.5]
+    # A choice of kernels for the real processor does not hold for the emulated one.
+    env = {name: value for name, value in os.environ.items() if name != "OPENBLAS_CORETYPE"}
+    assert json.loads(subprocess.check_output(command, cwd=ROOT, env=env, timeout=300)) == [1.5]
