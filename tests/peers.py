@@ -1,16 +1,15 @@
 """Programs that stand between the service and its callers or its database."""
 
 import os
-import socket
 import subprocess
 import tempfile
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
 import sqlalchemy as sa
 
 from tests.data import program
-from tests.service.harness import eventually, free_port
+from tests.service.harness import free_port, wait_for_port
 
 
 @contextmanager
@@ -19,14 +18,8 @@ def _listening(port, command, settings, user=None):
         Path(folder).chmod(0o777)
         Path(folder, "settings").write_text(settings)
         process = subprocess.Popen(command, cwd=folder, user=user)
-
-        def answers():
-            assert process.poll() is None
-            with suppress(OSError), socket.create_connection(("127.0.0.1", port)):
-                return True
-
         try:
-            eventually(answers)
+            wait_for_port(port, process)
             yield
         finally:
             process.kill()

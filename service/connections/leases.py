@@ -1,17 +1,16 @@
-"""Which process runs which connection. Only our own clock counts, since replicas' differ."""
+"""Which process runs which connection."""
 
 import os
 import socket
-from collections.abc import Collection
-from datetime import datetime
+from collections.abc import Collection, Sequence
 from secrets import token_hex
-from time import monotonic
 from typing import NamedTuple
 
 import sqlalchemy as sa
 
 from service.connections.tables import connections
-from service.runtime.database import Database, now
+from service.runtime.database import Database, Row, now
+from service.runtime.pulses import Pulses
 
 _ENABLED = sa.select(*connections.c["id", "name", "lease", "beat_at"]).filter_by(is_enabled=True)
 
@@ -24,32 +23,17 @@ class Lease(NamedTuple):
 
 class Leases:
     def __init__(self, database: Database, seconds: float) -> None:
-        self._database, self._seconds = database, seconds
-        self._first_seen: dict[tuple[str, datetime], float] = {}
+        self._database, self._pulses = database, Pulses(seconds)
 
     def are_wanted(self) -> bool:
-        with self._database.reading() as connection:
-            return connection.execute(_ENABLED).first() is not None
+        return bool(self._enabled())
 
     def claim(self, passed_over: Collection[str]) -> Lease | None:
         """One that is free, or whose heartbeat stands still."""
-        earlier, self._first_seen = self._first_seen, {}  # an outage starts the count again
-        with self._database.reading() as connection:
-            rows = connection.execute(_ENABLED).all()
-        pulses = ((row.lease, row.beat_at) for row in rows)
-        self._first_seen = {pulse: earlier.get(pulse, monotonic()) for pulse in pulses}
-        for row in (row for row in rows if row.id not in passed_over):
-            silence = monotonic() - self._first_seen[row.lease, row.beat_at]
-            if row.lease is None or silence > self._seconds:
-                lease = Lease(row.id, row.name, token_hex(8))
-                holder = f"{socket.gethostname()}:{os.getpid()}"
-                take = connections.update().filter_by(
-                    id=row.id, lease=row.lease, beat_at=row.beat_at
-                )
-                take = take.values(lease=lease.token, holder=holder, beat_at=now())
-                with self._database.writing() as connection:
-                    if connection.execute(take.values(state="starting", since=now())).rowcount:
-                        return lease
+        for row, is_still in self._pulses.take(self._enabled).items():
+            is_free = row.lease is None or is_still
+            if is_free and row.id not in passed_over and (lease := self._take(row)):
+                return lease
         return None
 
     def beat(self, leases: Collection[Lease]) -> None:
@@ -57,6 +41,22 @@ class Leases:
 
     def release(self, leases: Collection[Lease], **values: object) -> None:
         self._change(leases, lease=None, **values)
+
+    def _enabled(self) -> Sequence[Row]:
+        with self._database.reading() as connection:
+            return connection.execute(_ENABLED).all()
+
+    def _take(self, row: Row) -> Lease | None:
+        """None if it has beaten since, or another was quicker."""
+        lease, holder = (
+            Lease(row.id, row.name, token_hex(8)),
+            f"{socket.gethostname()}:{os.getpid()}",
+        )
+        take = connections.update().filter_by(id=row.id, lease=row.lease, beat_at=row.beat_at)
+        take = take.values(lease=lease.token, holder=holder, beat_at=now())
+        with self._database.writing() as connection:
+            is_taken = connection.execute(take.values(state="starting", since=now())).rowcount
+        return lease if is_taken else None
 
     def _change(self, leases: Collection[Lease], **values: object) -> None:
         if leases:

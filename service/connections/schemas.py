@@ -119,6 +119,18 @@ class WebhookSettings(Recipient, ProtocolSettings):
         return self
 
 
+class SettingsWithLogin(ProtocolSettings):
+    username: Name | None = None
+    password_secret: SecretName | None = None
+    certificate_secret: SecretName | None = None
+
+    @model_validator(mode="after")
+    def _password_has_user(self) -> Self:
+        if self.password_secret and not self.username:
+            raise ValueError("`password_secret` needs `username`")
+        return self
+
+
 class MqttSubscription(Body):
     stream: Slug
     topics: list[Topic] = Field(min_length=1, max_length=1000)
@@ -129,21 +141,17 @@ class MqttPublishing(Recipient):
     results: bool = Field(True, description="False publishes only alarms.")
 
 
-class MqttSettings(ProtocolSettings):
+class MqttSettings(SettingsWithLogin):
     protocol = "mqtt"
 
     url: Annotated[str, Field(max_length=500), AfterValidator(address("mqtt", "mqtts"))]
     client_id: Name | None = Field(None, description="By default a random one, which it keeps.")
-    username: Name | None = None
-    password_secret: SecretName | None = None
-    certificate_secret: SecretName | None = None
     ca_certificate: Authority | None = None
     subscriptions: list[MqttSubscription] = Field([], max_length=1000)
     publish: MqttPublishing | None = None
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
-        _check_login(self.username, self.password_secret)
         if (self.certificate_secret or self.ca_certificate) and self.url.lower()[:5] != "mqtts":
             raise ValueError("Certificates need an address with mqtts://")
         return self
@@ -175,7 +183,7 @@ class WriteBack(Body):
         return self
 
 
-class OpcUaSettings(ProtocolSettings):
+class OpcUaSettings(SettingsWithLogin):
     protocol = "opcua"
 
     url: Annotated[str, Field(max_length=500), AfterValidator(address("opc.tcp"))]
@@ -185,9 +193,6 @@ class OpcUaSettings(ProtocolSettings):
         pattern=r"^([0-9A-Fa-f]{2}:?){32}$",
         description="SHA-256 of the server's certificate. A test shows the one that it offers.",
     )
-    certificate_secret: SecretName | None = None
-    username: Name | None = None
-    password_secret: SecretName | None = None
     sampling_seconds: Annotated[Number, Field(ge=0, le=3600)] = Field(
         1, description="How often the server looks at a node; 0 is as often as it can."
     )
@@ -196,7 +201,6 @@ class OpcUaSettings(ProtocolSettings):
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
-        _check_login(self.username, self.password_secret)
         if self.security == "none" and (self.server_fingerprint or self.certificate_secret):
             raise ValueError("With the `security` none, no certificate is used or checked")
         if self.security != "none" and not self.certificate_secret:
@@ -214,11 +218,6 @@ class OpcUaSettings(ProtocolSettings):
     @property
     def named_streams(self) -> list[str]:
         return [*self.fed_streams, *(each.stream for each in self.write_back)]
-
-
-def _check_login(username: str | None, password_secret: str | None) -> None:
-    if password_secret and not username:
-        raise ValueError("`password_secret` needs `username`")
 
 
 class ConnectionSettings(Body):

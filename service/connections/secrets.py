@@ -30,6 +30,9 @@ class Secrets:
         self._revealed.add(secret)
         return secret
 
+    def password(self, name: str | None) -> str | None:
+        return self.reveal(name, "password_secret") if name else None
+
     def hidden_in(self, text: str) -> str:
         """For what a library or a peer says."""
         for secret in self._revealed:

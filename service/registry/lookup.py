@@ -4,6 +4,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from engine import Spec
 from service.registry.tables import aliases, versions
 from service.runtime.errors import NotFoundError
 
@@ -34,6 +35,10 @@ def version_row(
         require_model(connection, name)
         raise NotFoundError("version_not_found", f"Model {name!r} has no version {version}.")
     return row
+
+
+def spec_of(connection: sa.Connection, name: str, version: int) -> Spec:
+    return Spec.model_validate(version_row(connection, name, version, versions.c.spec)["spec"])
 
 
 def aliased_version(connection: sa.Connection, name: str, alias: str) -> int:

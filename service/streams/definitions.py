@@ -11,7 +11,6 @@ from service.alarms import events
 from service.alarms.records import has_active
 from service.registry import lookup
 from service.registry.schemas import DEFAULT_ALIAS
-from service.registry.tables import versions
 from service.runtime.database import Database, Query, Row, insert_if_absent, now
 from service.runtime.errors import ConflictError, InvalidError, NotFoundError
 from service.streams.retention import clear_deleted
@@ -20,8 +19,8 @@ from service.streams.tables import streams
 from service.units.schemas import PlantMovement
 from service.web.fields import Paging
 
-_OUTLINE = sa.select(*(column for column in streams.c if column.name not in ("state", "sightings")))
-_DESCRIBED = _OUTLINE.add_columns(
+OUTLINE = sa.select(*(column for column in streams.c if column.name not in ("state", "sightings")))
+_DESCRIBED = OUTLINE.add_columns(
     sa.case(
         (streams.c.is_silent, "silent"),
         (has_active(streams.c.id), "alarm"),
@@ -48,8 +47,7 @@ def put(database: Database, name: str, request: StreamSettings, by: str) -> Stre
             version = request.version or lookup.aliased_version(
                 connection, request.model, settings["alias"]
             )
-            stored = lookup.version_row(connection, request.model, version, versions.c.spec)
-            _check_tags(request.tags, Spec.model_validate(stored["spec"]))
+            _check_tags(request.tags, lookup.spec_of(connection, request.model, version))
             insert_if_absent(
                 connection, streams, name=name, created_at=now(), created_by=by, steps=0, **settings
             )
@@ -60,7 +58,7 @@ def put(database: Database, name: str, request: StreamSettings, by: str) -> Stre
         raise ConflictError("version_deleted", detail) from None
 
 
-def find(connection: sa.Connection, name: str, query: Query = _OUTLINE) -> Row:
+def find(connection: sa.Connection, name: str, query: Query = OUTLINE) -> Row:
     row = connection.execute(query.where(streams.c.name == name)).first()
     if row is None:
         raise NotFoundError("stream_not_found", f"There is no stream named {name!r}.")
@@ -86,7 +84,7 @@ def page(database: Database, paging: Paging) -> StreamPage:
 def delete(database: Database, name: str, users: StreamUsers) -> None:
     """It is gone at once. Its history goes a little at a time, so that no writer is held up."""
     with database.writing() as connection:
-        stream = find(connection, name, _OUTLINE.with_for_update())
+        stream = find(connection, name, OUTLINE.with_for_update())
         if uses := [use for uses_of in users for use in uses_of(connection, name)]:
             detail = (
                 f"Stream {name!r} is named by the connection {listing(uses)}. Change that first."

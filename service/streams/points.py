@@ -74,13 +74,12 @@ class Gathering:
         named = [
             point for point in map(self._named, message.points) if point.values or point.withdraw
         ]
-        points = [(point, self._is_result(point)) for point in named]
         start = _start(list(filter(self._has_input, named)), self._seen.now)
         rows: dict[int, Point] = {}
         results: list[tuple[float, Point]] = []  # each with the time that it stays behind
         newest: float = -inf
-        for point, is_result in points:
-            if is_result:
+        for point in named:
+            if self._is_result(point):
                 results.append((newest, point))
                 continue
             time = max(point.time, start) if point.is_standing else point.time

@@ -5,12 +5,11 @@ from datetime import datetime
 from typing import Any
 
 import orjson
-import sqlalchemy as sa
 
 from engine.hosting import LARGEST_READING, SECOND, Caution, Names, to_instant, to_time
 from service.registry.catalog import Catalog
 from service.runtime.database import Database, now
-from service.streams.definitions import find, version_in_force
+from service.streams.definitions import OUTLINE, find, version_in_force
 from service.streams.schemas import SkipCount, Tag, TagOverview
 from service.streams.tables import streams
 
@@ -31,9 +30,7 @@ class Sightings:
         self.names: dict[str, list[Any]] = parts.get("names", {})  # value, time, received
         self.skips: dict[str, list[Any]] = parts.get("skips", {})  # count, last message, received
         self.results: dict[str, Any] = parts.get("results", {})  # each output's last good value
-        self.ahead: list[Any] = parts.get(
-            "ahead", []
-        )  # of the last too early: name, time, received
+        self.ahead: list[Any] = parts.get("ahead", [])  # the last early name, time, received
         self.mapping: int | None = parts.get("mapping")  # a checksum of what names last meant
         self.newly_skipped: list[Caution] = []
         self.now = to_instant(now())
@@ -83,7 +80,7 @@ def by_code(notes: Iterable[Caution]) -> list[SkipCount]:
 
 def describe(database: Database, catalog: Catalog, name: str) -> TagOverview:
     with database.reading() as connection:
-        stream = find(connection, name, sa.select(streams))
+        stream = find(connection, name, OUTLINE.add_columns(streams.c.sightings))
         version = version_in_force(connection, stream)
     loaded, seen = catalog.load(stream.model, version), Sightings(stream.sightings)
     columns = {

@@ -1,15 +1,16 @@
 """Jobs as runners see them. Each change names the lease: a runner that lost it changes nothing."""
 
 import secrets
+from collections.abc import Sequence
 from dataclasses import dataclass
-from time import monotonic
 from typing import Any
 
 import sqlalchemy as sa
 
 from service.registry.versions import Packed, register
-from service.runtime.database import Database, now
+from service.runtime.database import Database, Row, now
 from service.runtime.logs import log
+from service.runtime.pulses import Pulses
 from service.runtime.settings import Settings
 from service.training.tables import jobs
 
@@ -35,7 +36,7 @@ _WAITING = (
 class Queue:
     def __init__(self, database: Database, settings: Settings) -> None:
         self._database, self._settings = database, settings
-        self._first_seen: dict[tuple[str, int], float] = {}
+        self._pulses = Pulses(settings.job_lease_seconds)
 
     def claim(self) -> Claim | None:
         with self._database.reading() as connection:
@@ -79,18 +80,20 @@ class Queue:
         self._change(claim, status="queued", progress=0.0, lease=None, attempts=claim.attempts - 1)
 
     def recover(self) -> None:
-        """Retry jobs whose heartbeat stands still. Only our own clock counts: replicas' differ."""
-        earlier, self._first_seen = self._first_seen, {}  # an outage starts the count again
-        running = sa.select(jobs.c.lease, jobs.c.heartbeats).where(jobs.c.status == "running")
+        """Retry jobs whose heartbeat stands still."""
+        pulses = self._pulses.take(self._running)
+        if not (silent := [pulse.lease for pulse, is_still in pulses.items() if is_still]):
+            return
         with self._database.reading() as connection:
-            pulses = [(lease, beats) for lease, beats in connection.execute(running)]
-            self._first_seen = {pulse: earlier.get(pulse, monotonic()) for pulse in pulses}
-            longest = monotonic() - self._settings.job_lease_seconds
-            silent = [lease for (lease, _), since in self._first_seen.items() if since < longest]
             query = sa.select(*_CLAIMED).where(jobs.c.lease.in_(silent))
-            abandoned = connection.execute(query).all() if silent else []
+            abandoned = connection.execute(query).all()
         for row in abandoned:
             self.retry(Claim(*row), "The server or worker that ran the job stopped.")
+
+    def _running(self) -> Sequence[Row]:
+        running = sa.select(jobs.c.lease, jobs.c.heartbeats).where(jobs.c.status == "running")
+        with self._database.reading() as connection:
+            return connection.execute(running).all()
 
     def _change(self, claim: Claim, **values: Any) -> bool:
         with self._database.writing() as connection:

@@ -5,8 +5,10 @@ import json
 import re
 import zlib
 from contextlib import suppress
+from typing import Any
 
 from fastapi.concurrency import run_in_threadpool
+from pydantic_core import from_json
 from starlette.requests import ClientDisconnect
 from starlette.types import Receive
 
@@ -37,6 +39,14 @@ async def read_body(receive: Receive, headers: Headers, most_megabytes: int) -> 
     if not body or (body.lstrip()[:1] == b"{" and b"\0" not in body[:4] and _is_utf8(body)):
         return body  # whatever it declares: some clients name a charset that they do not use
     return await run_in_threadpool(_decoded, body, headers, most_megabytes)
+
+
+def json_of(text: str | bytes) -> Any:
+    """Unlike the standard parser's, its errors cover deep nesting and broken Unicode."""
+    try:
+        return from_json(text)
+    except ValueError as error:
+        raise InvalidError("invalid_json", f"body: Invalid JSON: {error}.") from None
 
 
 def _is_utf8(body: bytes) -> bool:

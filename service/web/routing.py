@@ -10,13 +10,12 @@ from fastapi import APIRouter, Request, Response
 from fastapi.routing import APIRoute
 from pydantic import BaseModel
 from pydantic.alias_generators import to_camel
-from pydantic_core import from_json
 from starlette.types import Message, Receive, Scope, Send
 
 from service.runtime.errors import InvalidError, MediaTypeError, over_limit
 from service.runtime.settings import MEGABYTE
 from service.web.batches import PIECE, Batch, parsed, parsed_in_pieces
-from service.web.bodies import read_body
+from service.web.bodies import json_of, read_body
 from service.web.context import Context
 from service.web.gate import KEYLESS, Gate, Headers, KeyScope
 
@@ -123,16 +122,12 @@ class _StrictRequest(Request):
         return self._body
 
     async def json(self) -> Any:
-        """Unlike the standard parser's, its errors cover deep nesting and broken Unicode."""
         body = await self.body()
         if b"\\u0000" in body and _ESCAPED_NUL.search(body):
             raise _holds_nul("The body")
         if len(body) > PIECE and self._batch:
             return await parsed_in_pieces(self._batch, body, self._settings.max_batch)
-        try:
-            return from_json(body)
-        except ValueError as error:
-            raise InvalidError("invalid_json", f"body: Invalid JSON: {error}.") from None
+        return json_of(body)
 
 
 def _holds_nul(where: str) -> InvalidError:

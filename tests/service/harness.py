@@ -56,6 +56,17 @@ def eventually(condition, seconds=60):
     return value
 
 
+def wait_for_port(port, popen, log=None):
+    """Until the process listens on it. One that ends first fails the test, with its log."""
+
+    def listens():
+        assert popen.poll() is None, log and log.read_text()
+        with suppress(OSError), socket.create_connection(("127.0.0.1", port)):
+            return True
+
+    eventually(listens)
+
+
 def ok(response, status=200):
     assert response.status_code == status, response.text
     return response.json() if response.content else None

@@ -1,13 +1,11 @@
 """Whole messages: their kind, and their limit."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
-
-from pydantic_core import from_json
 
 from service.connections.payloads import line_protocol, records
 from service.runtime.errors import InvalidError, over_limit
 from service.streams.points import Message, Point
+from service.web.bodies import json_of
 
 _LONGEST_WORD = 200
 
@@ -17,7 +15,7 @@ def of_line_protocol(body: bytes, received: int, precision: str, most: int) -> M
 
 
 def of_kepware(body: bytes, received: int, most: int) -> Message:
-    if not records.is_kepware(content := _json(_text(body))):
+    if not records.is_kepware(content := json_of(_text(body))):
         raise InvalidError("invalid_request", "body: It has no list of `values`, as Kepware's has.")
     return _collected(records.kepware(content, received), most)
 
@@ -38,7 +36,7 @@ def _recognised(text: str, topic: str, received: int) -> Iterator[Point | str]:
     if "\0" in text or topic.startswith("spBv1.0/"):
         return iter(["It is binary. Sparkplug B is not read."])
     try:
-        return records.read(_json(text), topic, received)
+        return records.read(json_of(text), topic, received)
     except InvalidError:
         if text[0] in "{[":
             raise
@@ -50,13 +48,6 @@ def _recognised(text: str, topic: str, received: int) -> Iterator[Point | str]:
 def _text(body: bytes) -> str:
     """A stray byte in one name must not cost the other lines."""
     return body.decode("utf-8-sig", "replace")
-
-
-def _json(text: str) -> Any:
-    try:
-        return from_json(text)
-    except ValueError as error:
-        raise InvalidError("invalid_json", f"body: Invalid JSON: {error}.") from None
 
 
 def _collected(found: Iterable[Point | str], most: int) -> Message:

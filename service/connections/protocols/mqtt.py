@@ -4,7 +4,7 @@ The client's loop is turned by hand. Nothing happens but within `_turn`, and no 
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from secrets import token_hex
 from ssl import SSLEOFError
@@ -94,8 +94,7 @@ class MqttLink(Link[MqttSettings]):
         client.on_message = lambda _c, _u, message: inbox.append((message, to_instant(now())))
         client.max_inflight_messages = 100
         if settings.username:
-            secret = settings.password_secret
-            password = self.secrets.reveal(secret, "password_secret") if secret else None
+            password = self.secrets.password(settings.password_secret)
             client.username_pw_set(settings.username, password)
         if is_secure := url.scheme == "mqtts":
             client.tls_set_context(
@@ -124,15 +123,12 @@ class MqttLink(Link[MqttSettings]):
                 raise LinkError(f"The broker refuses us: {refusal}.")
             raise LinkError("The link to the broker has broken, or the broker has closed it.")
 
-    def _until(self, is_done: Callable[[], bool]) -> None:
+    def _answer(self, packet: int) -> Any:
         end = monotonic() + _PATIENCE
-        while not is_done():
+        while packet not in self._answers:
             if monotonic() > end:
                 raise TimeoutError
             self._turn(_LOOK_SECONDS)
-
-    def _answer(self, packet: int) -> Any:
-        self._until(lambda: packet in self._answers)
         return self._answers.pop(packet)
 
     def _renew(self, station: Station, is_resumed: bool) -> None:
@@ -164,8 +160,10 @@ class MqttLink(Link[MqttSettings]):
         for message, received in taken:
             streams = self._streams_of(message.topic)
             unstored.append(streams)
-            for stream in streams:
-                by_stream[stream].append(_parsed(message, received, station.settings))
+            if streams:
+                parsed = _parsed(message, received, station.settings)
+                for stream in streams:
+                    by_stream[stream].append(parsed)
         try:
             for stream, messages in by_stream.items():
                 station.take(stream, messages)

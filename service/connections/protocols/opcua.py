@@ -6,15 +6,9 @@ from collections.abc import Coroutine
 from time import monotonic
 from typing import Any, TypeVar
 
-from asyncua.ua.uaerrors import (
-    UaStatusCodeError,
-)
+from asyncua.ua.uaerrors import UaStatusCodeError
 
-from service.connections.schemas import (
-    ConnectionTest,
-    Node,
-    OpcUaSettings,
-)
+from service.connections.schemas import ConnectionTest, Node, OpcUaSettings
 from service.connections.secrets import Secrets
 from service.connections.station import Link, LinkError, Station
 from service.connections.ua.server import DISTRUST, Server, name_of

@@ -12,19 +12,12 @@ from asyncua.client.client import Client
 from asyncua.client.ua_session import UaSession
 from asyncua.crypto import security_policies
 from asyncua.ua.attribute_ids import AttributeIds
-from asyncua.ua.uaerrors import (
-    UaError,
-    UaStatusCodeError,
-)
+from asyncua.ua.uaerrors import UaError, UaStatusCodeError
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 
 from engine.hosting import listing
-from service.connections.schemas import (
-    Node,
-    OpcUaSettings,
-    ServerCertificate,
-)
+from service.connections.schemas import Node, OpcUaSettings, ServerCertificate
 from service.connections.secrets import Secrets, unusable_pem
 from service.connections.station import LinkError
 from service.connections.ua import values as ua_values
@@ -227,8 +220,7 @@ class Server:
         self._renewed = monotonic()
 
     async def _log_in(self) -> None:
-        secret = self._settings.password_secret
-        password = self._secrets.reveal(secret, "password_secret") if secret else None
+        password = self._secrets.password(self._settings.password_secret)
         await self.client.activate_session(self._settings.username, password)
         self._namespaces = await self.client.get_namespace_array()
 

@@ -20,9 +20,7 @@ from asyncua.ua.uaerrors import (
 )
 
 from engine.hosting import listing
-from service.connections.schemas import (
-    OpcUaSettings,
-)
+from service.connections.schemas import OpcUaSettings
 from service.connections.station import LinkError, Station
 from service.connections.ua import values as ua_values
 from service.connections.ua.server import PATIENCE, Server, in_parts

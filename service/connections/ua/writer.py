@@ -6,10 +6,7 @@ from asyncua.ua.uaerrors import UaStatusCodeError
 
 from engine.hosting import listing
 from service.connections import write_back
-from service.connections.schemas import (
-    ESTIMATES,
-    OpcUaSettings,
-)
+from service.connections.schemas import ESTIMATES, OpcUaSettings
 from service.connections.station import LinkError, Station
 from service.connections.ua import values as ua_values
 from service.connections.ua.server import Server, in_parts, name_of

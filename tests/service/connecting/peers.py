@@ -17,7 +17,7 @@ from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
 from tests.data import ROOT, program
-from tests.service.harness import Process, eventually, free_port
+from tests.service.harness import Process, free_port, wait_for_port
 
 
 @cache
@@ -53,13 +53,7 @@ class Peer:
     def start(self):
         log = self.folder / f"{type(self).__name__}.log"
         self.process = Process(list(map(str, self.command)), log, os.environ, self.folder)
-
-        def listens():
-            assert self.process.popen.poll() is None, log.read_text()
-            with suppress(OSError), socket.create_connection(("127.0.0.1", self._ready_port)):
-                return True
-
-        eventually(listens)
+        wait_for_port(self._ready_port, self.process.popen, log)
         return self
 
     def stop(self):
