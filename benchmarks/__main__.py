@@ -18,6 +18,7 @@ NAMES = [
     "accuracy",
     "plants",
     "alarms",
+    "batches",
 ]
 
 

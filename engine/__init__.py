@@ -6,11 +6,12 @@ model.score_table({"Tin": [207.0, 208.5]})["fault"]
 state, outcome = model.step(StreamState(), {"time": now, "values": {"Tin": 207.0}})
 """
 
+from engine.batches.drawing import PhaseBands
 from engine.errors import DataError, EngineError, ModelFileError, SampleError, SpecError
 from engine.model import Model, StreamState
 from engine.pipeline import train
 from engine.reporting.schemas import Report, Summary
-from engine.scoring.results import Advice, Diagnosis, Result, Sample, TableResult
+from engine.scoring.results import Advice, Diagnosis, Result, Sample, TableResult, TrajectoryRow
 from engine.spec.schema import Block, Edge, Spec
 from engine.streams.results import Reading, ReplayResult, StepOutcome, StepResult
 
@@ -23,6 +24,7 @@ __all__ = [
     "EngineError",
     "Model",
     "ModelFileError",
+    "PhaseBands",
     "Reading",
     "ReplayResult",
     "Report",
@@ -36,5 +38,6 @@ __all__ = [
     "StreamState",
     "Summary",
     "TableResult",
+    "TrajectoryRow",
     "train",
 ]

@@ -5,10 +5,14 @@ They also lay a stream's step open, so that the service can keep its past in the
 They are no promise to other programs.
 """
 
+from engine.alarms.batches import involved
 from engine.alarms.lookout import Lookout, Vigil
 from engine.alarms.results import Movement, StandingAlarm
 from engine.alarms.spells import FEED, LONGEST_DELAY, PROCESS, Delays, Kind, Spell, Topic
 from engine.alarms.units import JudgedUnit
+from engine.batches.drawing import positions
+from engine.batches.judge import Verdict
+from engine.batches.rows import MOST_ROWS
 from engine.data.layout import LARGEST_READING
 from engine.fitted.series import LONGEST_GAP
 from engine.model import Model
@@ -16,10 +20,11 @@ from engine.numerics.precision import are_sentinels, is_sentinel
 from engine.reporting.baselines import as_baselines
 from engine.reporting.schemas import Baselines, StageSummary
 from engine.scoring.results import JUDGED, Caution, Extra, Status, caution
+from engine.scoring.scorer import NO_TRAJECTORY
 from engine.series.clock import SECOND, to_instant, to_time
 from engine.spec.checks import check_excluded, check_spec, with_time_column
 from engine.spec.names import Names, canonical, label, listing
-from engine.spec.schema import Label, Name, Number, StageNumber
+from engine.spec.schema import Label, Name, Number, StageNumber, tags_of
 from engine.spec.states import STATES, flag_of
 from engine.storage.model_file import FORMAT_VERSION
 from engine.storage.state_file import (
@@ -32,7 +37,8 @@ from engine.storage.state_file import (
     write_state,
     write_vigil,
 )
-from engine.streams.follower import Follower, Made, skipped
+from engine.streams.batches import BatchFollower
+from engine.streams.follower import BatchNews, Follower, Made, skipped
 from engine.streams.pacing import Grid, Pacing, Step
 from engine.streams.past import REMEMBERED_STEPS, Mark, Past
 from engine.streams.readings import Parsed
@@ -48,11 +54,15 @@ __all__ = [
     "LARGEST_READING",
     "LONGEST_DELAY",
     "LONGEST_GAP",
+    "MOST_ROWS",
+    "NO_TRAJECTORY",
     "PROCESS",
     "REMEMBERED_STEPS",
     "SECOND",
     "STATES",
     "Baselines",
+    "BatchFollower",
+    "BatchNews",
     "Caution",
     "CorrectedUnit",
     "Delays",
@@ -81,6 +91,7 @@ __all__ = [
     "Step",
     "TimedResult",
     "Topic",
+    "Verdict",
     "Vigil",
     "are_sentinels",
     "as_baselines",
@@ -90,16 +101,19 @@ __all__ = [
     "check_spec",
     "flag_of",
     "follower_of",
+    "involved",
     "is_sentinel",
     "label",
     "listing",
     "live_errors",
+    "positions",
     "quantities_of",
     "read_feedbacks",
     "read_mark",
     "read_state",
     "read_vigil",
     "skipped",
+    "tags_of",
     "to_instant",
     "to_time",
     "with_time_column",

@@ -4,18 +4,31 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
 
 from engine.alarms.spells import Delays
+from engine.batches.drawing import PhaseBands, bands
+from engine.batches.judge import Judge
+from engine.batches.tables import BatchTable
 from engine.data.table import Table
-from engine.errors import ModelFileError
+from engine.errors import ModelFileError, SampleError
 from engine.reporting.schemas import Report, Summary
 from engine.scoring.advice import Question, Range, advise
-from engine.scoring.results import Advice, Diagnosis, Extra, Result, Sample, TableResult, Values
-from engine.scoring.scorer import Scorer
+from engine.scoring.results import (
+    Advice,
+    Diagnosis,
+    Extra,
+    Result,
+    Sample,
+    TableResult,
+    TrajectoryRow,
+    Values,
+)
+from engine.scoring.scorer import NO_TRAJECTORY, Scorer
 from engine.scoring.tables import diagnose_table, score_table
 from engine.series.clock import to_instant
 from engine.spec.schema import Spec
 from engine.storage import model_file
 from engine.storage.contents import Contents
 from engine.storage.state_file import read_state, write_state
+from engine.streams.batches import BatchFollower
 from engine.streams.follower import Follower
 from engine.streams.pacing import Grid
 from engine.streams.replay import replay
@@ -60,13 +73,18 @@ class Model:
     """Made by `train` or `Model.from_bytes`."""
 
     def __init__(self, contents: Contents, fingerprint: str = "") -> None:
-        self._contents = contents
-        self._scorer = Scorer(contents.parameters)
-        self._follower = Follower(contents.parameters, self._scorer, fingerprint)
+        self._contents, parameters = contents, contents.parameters
+        self._scorer = Scorer(parameters)
+        self._judge = Judge(parameters, self._scorer) if parameters.batches else None
+        self._follower = (
+            BatchFollower(parameters, self._judge, fingerprint)
+            if self._judge
+            else Follower(parameters, self._scorer, fingerprint)
+        )
 
     @property
     def spec(self) -> Spec:
-        return self._contents.parameters.spec
+        return self._contents.parameters.asked
 
     @property
     def summary(self) -> Summary:
@@ -104,13 +122,31 @@ class Model:
         grade: str | None = None,
         history: Sequence[Values] = (),
         include: Collection[Extra] = (),
+        trajectory: Sequence[TrajectoryRow] | None = None,
+        finished: bool = False,
     ) -> Result:
-        """Predict and monitor one sample. `history` holds earlier `values`, oldest first."""
+        """Predict and monitor one sample. `history` holds earlier `values`, oldest first.
+
+        With `batches`, the sample is a batch, and `trajectory` holds its rows so far.
+        """
+        if judge := self._judge:
+            batch = judge.read(values, grade, trajectory or (), finished)
+            return judge.judge(batch, stage, include).result
+        if trajectory:
+            raise SampleError(NO_TRAJECTORY)
         return self._scorer.score(self._scorer.reader.read(values, grade, history), stage, include)
 
     def score_batch(self, samples: Iterable[Sample]) -> Iterator[Result]:
         """For each sample in turn, exactly what `score` gives it."""
-        return self._scorer.score_batch(samples)
+        return self._each_alone(samples) if self._judge else self._scorer.score_batch(samples)
+
+    def _each_alone(self, samples: Iterable[Sample]) -> Iterator[Result]:
+        for position, sample in enumerate(samples):
+            try:
+                result = self.score(**sample)
+            except SampleError as error:
+                raise SampleError(f"samples[{position}]: {error}") from None
+            yield result
 
     def score_table(
         self,
@@ -122,8 +158,11 @@ class Model:
     ) -> TableResult:
         """What `score` gives each of the `rows`, as arrays. The rows above one are its history.
 
-        Without `grade`, each row has the one in the table's grade column.
+        Without `grade`, each row has the one in the table's grade column. With `batches`, the
+        answer is for each batch that begins among the `rows`, as a finished one.
         """
+        if self._judge:
+            return BatchTable(self._judge, table, grade, rows).score(stage)
         return score_table(self._scorer, table, stage, grade, rows)
 
     def diagnose(
@@ -135,7 +174,15 @@ class Model:
         rows: slice = slice(None),
     ) -> Diagnosis:
         """The contributors and the movers of the `rows` taken together."""
+        if self._judge:
+            return BatchTable(self._judge, table, grade, rows).diagnose(stage)
         return diagnose_table(self._scorer, table, stage, grade, rows)
+
+    def bands(self, grade: str | None = None) -> list[PhaseBands]:
+        """For each phase of a batch, its tags' normal trajectories and the limits around them."""
+        if not self._judge:
+            raise SampleError("The model has no `batches`, and so no bands.")
+        return bands(self._judge, self._judge.grade(grade))
 
     def step(
         self, state: StreamState, reading: Reading, *, now: datetime | None = None
@@ -160,7 +207,8 @@ class Model:
         """What `step` gives each row, in order of time, while the table's results come late.
 
         A result first moves the step that is `result_delay_steps` after its own. Of each output's
-        results, the first and then every `result_every`th are revealed.
+        results, the first and then every `result_every`th are revealed. With `batches`, one batch
+        follows another, and no result is revealed.
         """
         return replay(self._follower, table, result_delay_steps, result_every)
 

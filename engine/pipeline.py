@@ -5,13 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from engine.batches.learning import TrainedNorms, learn_norms, with_limits_in_force
+from engine.batches.unfolded import Unfolded, unfold
 from engine.data.screening import screen
 from engine.data.table import Table
+from engine.fitted.course import Batches
 from engine.fitted.parameters import Parameters
 from engine.fitted.series import Series
 from engine.fitted.stage import Stage
 from engine.fitted.watch import Watching
 from engine.model import Model
+from engine.reporting.batches import with_batches
 from engine.reporting.history import set_aside_periods
 from engine.reporting.report import build_report
 from engine.reporting.summary import summarise
@@ -52,20 +56,24 @@ def train(
     of the periods that are set aside.
     Folds and permutations run through joblib, so `joblib.parallel_config` spreads them out.
     """
-    every_grade, asides, patience = screen(table, spec)
+    unfolded = unfold(table, spec) if spec.batches else None
+    every_grade, asides, patience = unfolded.screened() if unfolded else screen(table, spec)
     data, spec = every_grade, every_grade.spec  # which now names its time column
+    if unfolded:
+        id_column = unfolded.id_column_in(table)
     periods = set_aside_periods(table, spec, asides, id_column)
 
     has_dynamics = bool(spec.series and spec.outputs)
     parts = _Parts(progress, (1 + bool(spec.grade_column)) * (1 + has_dynamics))
 
     # Grades with rows enough get centres of their own. A model pooled over all serves the others.
-    pooled = []
+    pooled: list[TrainedStage] = []
+    pooled_norms: list[TrainedNorms] = []
     if spec.grade_column:
         data = every_grade.common_grades()
-        pooled = _train_stages(Split.whole(every_grade.pooled()), parts.next())
+        pooled, pooled_norms = _train(Split.whole(every_grade.pooled()), unfolded, parts.next())
     whole = Split.whole(data)
-    trained = _train_stages(whole, parts.next())
+    trained, norms = _train(whole, unfolded, parts.next())
 
     in_time = series = None
     watching = Watching(patience)
@@ -88,6 +96,11 @@ def train(
 
     rare_grades = [name for name in every_grade.grade_names if name not in data.grade_names]
     summary = summarise(whole, trained, rare_grades, in_time, periods, watching)
+    batches = None
+    if unfolded:
+        summary = with_batches(summary, unfolded, data, trained, norms[0])
+        every = tuple(each.norms for each in norms + pooled_norms)
+        batches = Batches(unfolded.spec, unfolded.unfolding.course, unfolded.fences, every)
     report = build_report(whole, trained, summary).model_dump_json().encode()
     parameters = Parameters(
         spec=spec,
@@ -97,8 +110,9 @@ def train(
         pooled_stages=tuple(each.stage for each in pooled),
         series=series,
         watching=watching,
-        two_state=every_grade.two_state_columns(),
+        two_state=every_grade.two_state_columns() + (unfolded.two_state if unfolded else ()),
         trusted_range=_TRUSTED_RANGE,
+        batches=batches,
     )
     # Through the stored form, so that a fresh model and a reloaded one answer alike to the bit.
     return Model.from_bytes(write(Contents(parameters, summary, dataset_hash, report)))
@@ -113,6 +127,18 @@ class _Parts:
     def next(self) -> Progress:
         before, self._begun = self._begun, self._begun + 1
         return lambda done: self._progress((before + done) / self._count)
+
+
+def _train(
+    whole: Split, unfolded: Unfolded | None, progress: Progress
+) -> tuple[list[TrainedStage], list[TrainedNorms]]:
+    """The stages; and for batches, as the only entry of a list, what is normal along one."""
+    if not unfolded:
+        return _train_stages(whole, progress), []
+    trained = _train_stages(whole, lambda done: progress(0.7 * done))
+    learnt = learn_norms(unfolded, whole, trained)
+    progress(1.0)
+    return [with_limits_in_force(each, learnt.norms) for each in trained], [learnt]
 
 
 def _train_stages(whole: Split, progress: Progress) -> list[TrainedStage]:
@@ -153,4 +179,4 @@ def _finish_stage(whole: Split, plan: Plan, held_out: HeldOut) -> TrainedStage:
         specified=specified,
         error_correlation=error_correlation([errors[name] for name in specified]),
     )
-    return TrainedStage(stage, method, comparison, fits, calibration, errors)
+    return TrainedStage(stage, method, comparison, fits, calibration, errors, plan.monitor)

@@ -154,7 +154,7 @@ class Lookout:
         if not watcher.has_watch:
             if accepted or not is_as_scored:
                 results = self._scored_again(readings, results, accepted)
-            severity = max(map(_severity, results))
+            severity = max(map(severity_of, results))
             if not (severity > 1 or is_standing or accepted or baseline.disturbance):
                 return vigil, None
         look = watcher.look(baseline, readings.features, grade, accepted, stride, news, is_standing)
@@ -265,6 +265,6 @@ def off_spec(estimates: Iterable[tuple[str, Estimate]]) -> dict[Topic, Finding]:
     return {("off_spec", name): Finding(p, (name,)) for p, name in chances if p > _LIKELY}
 
 
-def _severity(result: Result) -> float:
+def severity_of(result: Result) -> float:
     statistics = result["t2"], result["spe"], result["residual_t2"]
     return max((each["value"] / each["limit"] for each in statistics if each), default=0.0)

@@ -50,6 +50,7 @@ class Layout:
                 features = _extend(self.features, filters.names, block.name, lag)
                 self.segments.append(Segment(block, lag, filters, readings, features))
             self.spans[block.name] = slice(first, len(self.features))
+        self.columns = [reading.column for reading in self.readings if not reading.lag]
         self.lags = max(segment.lag for segment in self.segments)
         current = (s for s in self.segments if not s.lag and s.block.role == "process")
         # The features that the process blocks' present readings give.
@@ -59,6 +60,10 @@ class Layout:
     def width(self, stage: int) -> int:
         """How many features the stage knows. They are the leading ones."""
         return self.spans[self.network.known(stage)[-1].name].stop  # type: ignore[no-any-return]
+
+    def known_readings(self, stage: int) -> int:
+        """How many of the readings those come from. They too are the leading ones."""
+        return sum(len(b.columns) * (b.lags + 1) for b in self.network.known(stage))
 
     def known_spans(self, stage: int) -> dict[str, slice]:
         return {block.name: self.spans[block.name] for block in self.network.known(stage)}

@@ -114,7 +114,7 @@ class TrainingSet:
 
 def read_training_set(table: Table, spec: Spec, left_out: LeftOut | None = None) -> TrainingSet:
     """Check the spec against the table, select the rows, and turn readings into features."""
-    spec, columns = _read_columns(table, spec)
+    spec, columns = read_columns(table, spec)
     layout = Layout(spec)
     count = len(columns[spec.columns[0]])
     check_excluded(spec, count)
@@ -177,9 +177,10 @@ def read_training_set(table: Table, spec: Spec, left_out: LeftOut | None = None)
     )
 
 
-def _read_columns(table: Table, spec: Spec) -> tuple[Spec, dict[str, Array]]:
+def read_columns(table: Table, spec: Spec) -> tuple[Spec, dict[str, Array]]:
+    """Under the spec's names, once it has been checked against them."""
     arrays = {str(name): as_array(table[name]) for name in table}
-    if spec.series:
+    if spec.series or spec.batches:
         arrays = {name: as_times(array) for name, array in arrays.items()}
     kinds = {name: kind_of(array) for name, array in arrays.items()}
     spec = with_time_column(spec, kinds)

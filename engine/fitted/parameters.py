@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from engine.fitted.course import Batches
 from engine.fitted.series import Series
 from engine.fitted.stage import Stage
 from engine.fitted.watch import Watching
@@ -21,3 +22,8 @@ class Parameters:
     two_state: tuple[str, ...] = ()  # columns that only ever read 0 or 1
     # In standard deviations. What an input adds to a prediction beyond this widens its interval.
     trusted_range: float = math.inf
+    batches: Batches | None = None  # with it, `spec` is that of the table with a row to a batch
+
+    @property
+    def asked(self) -> Spec:
+        return self.batches.spec if self.batches else self.spec

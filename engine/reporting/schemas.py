@@ -122,8 +122,36 @@ class Sensitivity(BaseModel):
     deviations: float = Field(description="In its standard deviations, outliers apart.")
 
 
+class PhaseSummary(BaseModel):
+    """A length outside the shortest and the longest is a finding. With grades, these span all."""
+
+    phase: str | None = Field(description="A usual second visit is named like `heat (2)`.")
+    batches: int = Field(description="Those that have it.")
+    progress_by: str = Field(description="`rows`, `seconds`, or a column's name.")
+    parts: int = Field(description="0 where no block covers it.")
+    usual_length: float
+    shortest_length: float
+    longest_length: float
+
+
+class RunningIntervals(BaseModel):
+    stage: int
+    phase: str | None
+    parts_done: int
+    outputs: dict[str, float] = Field(description="Half the width of each 95% interval.")
+
+
+class BatchesSummary(BaseModel):
+    time_unit: str = Field(description="Of lengths: `rows`, `seconds`, or a column's name.")
+    phases: list[PhaseSummary]
+    truncated: list[str] = Field(description="The batches that were left out as cut off.")
+    abnormal: list[str] = Field(description="Those that alarm when held out, the worst first.")
+    held_out_alarm_rate: float = Field(description="The share that ever do.")
+    intervals: list[RunningIntervals] = Field(description="Along a batch, and last at its end.")
+
+
 class Summary(BaseModel):
-    rows: int
+    rows: int = Field(description="With `batches`, the batches. Each goes by its first row.")
     rows_without_outputs: int = Field(description="They serve the monitor but not the regression.")
     grades: dict[str, int] = Field(description="Rows of each grade that has its own centre.")
     unmeasured_by_grade: dict[str, list[str]] = Field(
@@ -138,6 +166,7 @@ class Summary(BaseModel):
     wandering: list[str] | None = Field(
         None, description="With `series`, the columns whose normal level alarms let wander."
     )
+    batches: BatchesSummary | None = None
 
 
 class BlockReport(BaseModel):

@@ -42,7 +42,7 @@ class Estimator:
             rotation[unmeasured] = 0.0
             self._maps.append((rotation, terms.loadings))
             variances.append(variance)
-        self._half_widths = (NORMAL_QUANTILE * np.sqrt(np.concatenate(variances))).tolist()
+        self.half_widths = (NORMAL_QUANTILE * np.sqrt(np.concatenate(variances))).tolist()
 
     def offsets(self, rows: Array) -> Array:
         """From the intercepts, for standardised rows with any number in the gaps."""
@@ -51,7 +51,7 @@ class Estimator:
 
     def estimates(self, values: list[float], beyond: Array | None = None) -> dict[str, Estimate]:
         """An interval also spans whatever is owed to the part of the inputs `beyond` trust."""
-        halves = self._half_widths
+        halves = self.half_widths
         if beyond is not None:
             widened = halves + np.abs(self.offsets(beyond[..., None, :])[..., 0, :])
             halves = widened.tolist() if widened.ndim == 1 else list(widened.T)

@@ -3,10 +3,10 @@
 from functools import lru_cache
 from typing import NamedTuple
 
-from engine.data.layout import Layout
 from engine.errors import SampleError
 from engine.scoring.results import Caution, Values, caution
 from engine.spec.names import Names, listing
+from engine.spec.schema import Spec
 
 _MOST_REMEMBERED_NAMES = 10_000
 _MOST_SUGGESTIONS = 2_000  # pairs of names to compare
@@ -26,10 +26,10 @@ class Naming(NamedTuple):
 
 
 class Namings:
-    def __init__(self, layout: Layout) -> None:
-        self._names = Names(layout.spec.sample_columns)
-        self._inputs = [reading.column for reading in layout.readings if not reading.lag]
-        self._states = layout.spec.state_columns
+    def __init__(self, spec: Spec, inputs: list[str]) -> None:
+        """A name that is not known may be a misspelling of one of the `inputs`."""
+        self._names, self._inputs = Names(spec.sample_columns), inputs
+        self._states = spec.state_columns
         # Callers send the same names every time.
         self._remembered = lru_cache(maxsize=64)(self._interpret)
 

@@ -49,7 +49,7 @@ class Columns:
 class Reader:
     def __init__(self, parameters: Parameters, layout: Layout) -> None:
         self._layout, self._grade_column = layout, layout.spec.grade_column
-        self._namings = Namings(layout)
+        self._namings = Namings(layout.spec, layout.columns)
         self._running = Running(layout.spec) or None
         self._grade = lru_cache(maxsize=256)(Grades(parameters, layout).find)
         self._names = [reading.column for reading in layout.readings]
@@ -84,6 +84,9 @@ class Reader:
                 raise self._refusal(position, list(self._cells(values, history))[position])
         is_idle = self._running is not None and self._running.is_idle(values, grade_name)
         return Readings(self._layout.features_of(readings), absent, grade, naming, is_idle)
+
+    def grade_of(self, name: str | None) -> Grade:
+        return self._grade(label(name)) if self._grade_column else _ONLY_GRADE
 
     def columns_of(self, table: Table) -> Columns:
         given = {str(name): table[name] for name in table}

@@ -1,6 +1,7 @@
 """Samples and their answers. Plain dicts, since building objects would cost more than scoring."""
 
 from collections.abc import Collection, Mapping, Sequence
+from datetime import datetime
 from typing import Annotated, Literal, NotRequired
 
 from pydantic import Field
@@ -16,6 +17,14 @@ JUDGED: tuple[Status, ...] = "normal", "fault"
 DEAD_BLOCK = "dead_block"
 
 
+class TrajectoryRow(TypedDict):
+    """One moment of a batch. Without a `phase` it has that of the row before."""
+
+    values: Values
+    phase: NotRequired[str | None]
+    time: NotRequired[datetime | None]
+
+
 class Sample(TypedDict):
     """The arguments of `Model.score`, for one of a batch."""
 
@@ -24,6 +33,8 @@ class Sample(TypedDict):
     grade: NotRequired[str | None]
     history: NotRequired[Sequence[Values]]
     include: NotRequired[Collection[Extra]]
+    trajectory: NotRequired[Sequence[TrajectoryRow] | None]
+    finished: NotRequired[bool]
 
 
 class Estimate(TypedDict):
@@ -46,6 +57,17 @@ class BlockStatistics(TypedDict):
     spe: Statistic | None
 
 
+class Stretch(TypedDict):
+    """Where in a batch: by time in the phase, or by maturity."""
+
+    phase: Annotated[str | None, Field(description="Null without a phase column.")]
+    start: float
+    end: float
+
+
+_During = Annotated[Stretch, Field(description="For a trajectory: where it tells most.")]
+
+
 class Contributor(TypedDict):
     column: str
     block: str
@@ -55,6 +77,7 @@ class Contributor(TypedDict):
     expected: Annotated[float, Field(description="What the other readings imply for this one.")]
     t2: NotRequired[Annotated[float, Field(description="The column's part of T².")]]
     spe: NotRequired[Annotated[float, Field(description="The column's part of SPE.")]]
+    during: NotRequired[_During]
 
 
 class Mover(TypedDict):
@@ -63,6 +86,7 @@ class Mover(TypedDict):
     value: float
     normal: Annotated[float, Field(description="Its normal level.")]
     deviations: Annotated[float, Field(description="From that, signed, in standard deviations.")]
+    during: NotRequired[_During]
 
 
 class Diagnosis(TypedDict):
@@ -78,6 +102,33 @@ class Caution(TypedDict):
     code: str
     message: str
     columns: list[str]
+
+
+FindingKind = Literal["outside_band", "jump", "overrun", "underrun", "skipped_phase"]
+
+
+class BatchFinding(TypedDict):
+    """A tag's readings, or a phase's length, beyond their limits. The numbers are of the worst."""
+
+    kind: FindingKind
+    column: Annotated[str, Field(description="A tag, or a name such as `heat length`.")]
+    block: str
+    during: Stretch
+    at: Annotated[float, Field(description="Where in that stretch it was worst.")]
+    value: float
+    normal: float
+    lower: float
+    upper: float
+    severity: Annotated[float, Field(description="As a multiple of its limit.")]
+
+
+class BatchProgress(TypedDict):
+    batch_id: NotRequired[Annotated[str, Field(description="In a stream.")]]
+    phase: Annotated[str | None, Field(description="Null before the first row, or without any.")]
+    at: Annotated[float, Field(description="In that phase: by time, or by maturity.")]
+    share: Annotated[float, Field(description="Of a usual batch. Only a finished one has 1.")]
+    rows: int
+    finished: bool
 
 
 class Result(TypedDict):
@@ -103,6 +154,10 @@ class Result(TypedDict):
     forecasts: NotRequired[dict[str, Estimate]]
     scores: NotRequired[list[float]]
     contributions: NotRequired[list[Contributor]]
+    progress: NotRequired[Annotated[BatchProgress, Field(description="With `batches`.")]]
+    findings: NotRequired[
+        Annotated[list[BatchFinding], Field(description="With `batches`: the worst first.")]
+    ]
 
 
 class Estimates(TypedDict):
@@ -138,6 +193,10 @@ class TableResult(TypedDict):
     missing: Array  # a tuple of columns' names
     warnings: Array  # a tuple of codes
     off_spec_probability: NotRequired[Array]
+    # With `batches` there is an entry for each batch, and these say which it is.
+    batch_id: NotRequired[Array]
+    first_row: NotRequired[Indices]  # counted from 1
+    observed: NotRequired[dict[str, Array]]  # the outputs that the table holds
 
 
 AdviceStatus = Literal["reachable", "out_of_reach", "outside_limits", "insufficient_data"]

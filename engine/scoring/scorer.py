@@ -28,6 +28,8 @@ from engine.spec.names import listing
 # From a stage's number to predictions that take the place of its own.
 Estimating = Callable[[int], dict[str, Estimate]]
 
+NO_TRAJECTORY = "The model has no `batches`, so it cannot take a `trajectory`."
+
 _MOST_VIEWS = 128
 # A batch is scored in runs of this many readings, so that a server can do other work in between.
 _READINGS_AT_ONCE = 4000
@@ -55,7 +57,7 @@ class Scorer:
         """With no `stage`, of the latest one that has a reading."""
         mask = np.frombuffer(absent, dtype=bool)
         self.check_stage(stage)
-        number = self._latest_stage(mask) if stage is None else stage
+        number = self.latest_stage(mask) if stage is None else stage
         stages = self._parameters.pooled_stages if is_pooled else self._parameters.stages
         fitted = stages[bisect_right(self.stages, number) - 1]
         return View(self.layout, fitted, mask, self._parameters.trusted_range, insist)
@@ -93,6 +95,8 @@ class Scorer:
                 sample["values"], sample.get("grade"), sample.get("history", ())
             )
             self.check_stage(sample.get("stage"))
+            if sample.get("trajectory"):
+                raise SampleError(NO_TRAJECTORY)
         except SampleError as error:
             raise SampleError(f"samples[{position}]: {error}") from None
         return readings
@@ -136,7 +140,7 @@ class Scorer:
             result["warnings"] += grade.cautions
         return result
 
-    def _latest_stage(self, absent: Mask) -> int:
+    def latest_stage(self, absent: Mask) -> int:
         """A laboratory result does not start the next stage, unless nothing else is to come."""
         network = self.layout.network
         measured = {block.stage for block in network.inputs if block.role == "process"}

@@ -28,9 +28,9 @@ def score_table(
     scorer.check_stage(stage)
     columns = scorer.reader.columns_of(table)
     wanted = np.arange(*rows.indices(columns.row_count))
-    result = _blank(scorer.layout, len(wanted))
+    result = blank(scorer.layout, len(wanted))
     for positions, readings in _in_groups(scorer, columns, wanted, grade):
-        _enter(result, positions, _score_alike(scorer, readings, stage))
+        enter(result, positions, _score_alike(scorer, readings, stage))
     return result
 
 
@@ -65,12 +65,12 @@ def _score_alike(scorer: Scorer, readings: Readings, stage: int | None) -> Part:
     of_caller = [caution["code"] for caution in readings.naming.cautions + grade.cautions]
     part: Part = {
         "stage": view.stage.number,
-        "missing": _as_one_entry(view.missing),
-        "warnings": _as_one_entry(of_view + of_caller),
+        "missing": as_one_entry(view.missing),
+        "warnings": as_one_entry(of_view + of_caller),
         "predictions": {},
     }
     if readings.is_idle:
-        return part | {"status": "idle", "warnings": _as_one_entry(of_caller)}
+        return part | {"status": "idle", "warnings": as_one_entry(of_caller)}
     if not view.is_sufficient:
         return part
     found = view.evaluate(readings.features, grade.index)
@@ -78,7 +78,7 @@ def _score_alike(scorer: Scorer, readings: Readings, stage: int | None) -> Part:
     part |= _predictions(view, found, part["fault"])
     if len(view.constants):
         has_changed = view.changed_constants(found, grade.index).any(axis=1)
-        warned = _as_one_entry([*of_view, CONSTANT_CHANGED, *of_caller])
+        warned = as_one_entry([*of_view, CONSTANT_CHANGED, *of_caller])
         part["warnings"] = np.where(has_changed, warned, part["warnings"])
     if view.late_outputs:
         add_late_outputs(part, view, _score_alike(scorer, readings, scorer.stage_before(view)))
@@ -129,7 +129,7 @@ def _by_name(statistics: list[Any], blocks: list[str]) -> Part:
     return {"t2": t2, "spe": spe, "residual_t2": residual_t2, "blocks": by_block}
 
 
-def _blank(layout: Layout, count: int) -> TableResult:
+def blank(layout: Layout, count: int) -> TableResult:
     def numbers(*names: str) -> Part:
         return {name: np.full(count, np.nan) for name in names}
 
@@ -154,15 +154,15 @@ def _blank(layout: Layout, count: int) -> TableResult:
     return cast(TableResult, result)
 
 
-def _enter(result: Mapping[str, Any], rows: Indices, part: Part) -> None:
+def enter(result: Mapping[str, Any], rows: Indices, part: Part) -> None:
     for name, value in part.items():
         if isinstance(value, dict):
-            _enter(result[name], rows, value)
+            enter(result[name], rows, value)
         else:
             result[name][rows] = value
 
 
-def _as_one_entry(names: list[str]) -> Array:
+def as_one_entry(names: list[str]) -> Array:
     """A tuple that NumPy gives to each row whole, and does not spread over the rows."""
     entry = np.empty((), dtype=object)
     entry[()] = tuple(names)

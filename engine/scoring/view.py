@@ -49,7 +49,7 @@ class View:
         self._trusted_range = trusted_range
         self.blocks = list(layout.known_spans(stage.number))
         segments = [segment for segment in layout.segments if segment.block.name in self.blocks]
-        known = layout.readings[: segments[-1].readings.stop]
+        known = layout.readings[: layout.known_readings(stage.number)]
         lacking = [reading for reading, gone in zip(known, absent, strict=False) if gone]
         self.missing = [reading.column for reading in lacking if not reading.lag]
         outputs = set(layout.spec.outputs)

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Mapping
 
 from engine.errors import SpecError
+from engine.spec.batch_checks import are_apart, check_batch_columns, check_batches
 from engine.spec.names import Names, listing
 from engine.spec.network import Network
 from engine.spec.schema import Block, Condition, Spec, Step
@@ -22,6 +23,7 @@ def check_spec(spec: Spec, kinds: Mapping[str, str]) -> dict[str, str]:
 
     `kinds` gives each column of the table as `number`, `text` or `time`.
     """
+    check_batches(spec)
     _check_blocks(spec)
     Network(spec)
     _check_options(spec)
@@ -32,13 +34,14 @@ def check_spec(spec: Spec, kinds: Mapping[str, str]) -> dict[str, str]:
         raise SpecError(
             f"The `time_column`, {name!r}, is of kind {kinds[matches[name]]}, not time."
         )
+    check_batch_columns(spec, {name: kinds[found] for name, found in matches.items()})
     return matches
 
 
 def with_time_column(spec: Spec, kinds: Mapping[str, str]) -> Spec:
     """A series that names no time column gets the table's first."""
     first = next((name for name, kind in kinds.items() if kind == "time"), None)
-    if not spec.series or spec.series.time_column or not first:
+    if not spec.series or spec.series.time_column or spec.batches or not first:
         return spec
     return spec.model_copy(update={"series": spec.series.model_copy(update={"time_column": first})})
 
@@ -52,15 +55,18 @@ def _check_blocks(spec: Spec) -> None:
     for name, count in Counter(block.name for block in spec.blocks).items():
         if count > 1:
             raise SpecError(f"{count} blocks are named {name!r}; each needs a name of its own.")
-    owners: dict[str, Block] = {}
+    listed: dict[str, list[Block]] = {}
     for block in spec.blocks:
         for column in block.columns:
-            if column in owners:
-                raise SpecError(
-                    f"Column {column!r} is listed twice, in block {owners[column].name!r} "
-                    f"and in block {block.name!r}."
-                )
-            owners[column] = block
+            for other in listed.setdefault(column, []):
+                if not are_apart(other, block):
+                    hint = " Give them different `phases`." * (block.trajectory and block != other)
+                    raise SpecError(
+                        f"Column {column!r} is listed twice, in block {other.name!r} "
+                        f"and in block {block.name!r}.{hint}"
+                    )
+            listed[column].append(block)
+    owners = {column: blocks[0] for column, blocks in listed.items()}
     for block in spec.blocks:
         _check_preprocessing(block, owners)
 
@@ -71,12 +77,16 @@ def _check_preprocessing(block: Block, owners: dict[str, Block]) -> None:
         fault = _step_fault(step, width)
         if block.role == "output":
             fault = "cannot be applied to outputs"
+        elif step.is_filter and block.trajectory:
+            fault = "is for spectra, and cannot be applied to trajectories"
         elif step.is_filter and learnt:
             fault = "must come before principal_components and remove_variable"
         elif step.kind == "remove_variable" and step.column:
             owner = owners.get(step.column)
             if not owner or owner is block or owner.role == "output" or owner.stage > block.stage:
                 fault = f"needs {step.column!r} in another process block, at no later stage"
+            elif owner.trajectory:
+                fault = f"needs {step.column!r} to have one value to a batch"
             elif any(other.is_filter for other in owner.preprocessing):
                 fault = f"needs {step.column!r} in a block without filters"
         if fault:

@@ -52,6 +52,10 @@ class Block(Part):
     role: Literal["process", "output"] = "process"
     lags: int = Field(0, strict=True, ge=0, le=50, description="Earlier rows that are inputs too.")
     preprocessing: list[Step] = Field([], max_length=10)
+    trajectory: bool = Field(False, description="With `batches`: followed through each batch.")
+    phases: Annotated[list[Label], Field(min_length=1, max_length=100)] | None = Field(
+        None, description="Those that a trajectory block covers. By default all."
+    )
 
 
 class Edge(Part):
@@ -86,6 +90,27 @@ class SeriesOptions(Part):
     max_delay_steps: Annotated[int, Field(strict=True, ge=0, le=10_000)] | None = Field(
         None, description="The longest delay to look for: a tenth of the rows, up to 1,000."
     )
+
+
+class BatchOptions(Part):
+    """The table has many rows to a batch."""
+
+    id_column: Name
+    phase_column: Name | None = None
+    time_column: Name | None = Field(
+        None,
+        description="Times, or numbers such as minutes. By default the first column of times that "
+        "moves within batches. Without one, time is counted in rows.",
+    )
+    maturity_column: Name | None = Field(
+        None, description="It measures progress in each phase in which it moves one way."
+    )
+    parts: int = Field(10, strict=True, ge=1, le=50, description="The most to cut a phase into.")
+
+    @property
+    def columns(self) -> list[str]:
+        named = self.id_column, self.phase_column, self.time_column, self.maturity_column
+        return list(filter(None, named))
 
 
 class Specification(Part):
@@ -156,6 +181,7 @@ class Spec(Part):
     )
     units: dict[str, Label] = Field({}, description="Engineering units by column, for display.")
     series: SeriesOptions | None = None
+    batches: BatchOptions | None = None
 
     def sentinels_of(self, column: str) -> list[float]:
         return self.sentinels + self.column_sentinels.get(column, [])
@@ -171,7 +197,7 @@ class Spec(Part):
 
     @property
     def measurements(self) -> list[str]:
-        return [name for block in self.blocks for name in block.columns]
+        return list(dict.fromkeys(name for block in self.blocks for name in block.columns))
 
     @property
     def state_columns(self) -> list[str]:
@@ -183,15 +209,23 @@ class Spec(Part):
     @property
     def sample_columns(self) -> list[str]:
         """Every column that scoring reads."""
-        return [*self.measurements, *filter(None, [self.grade_column]), *self.state_columns]
+        others = [self.grade_column, *self.state_columns]
+        others += self.batches.columns if self.batches else []
+        return list(dict.fromkeys([*self.measurements, *filter(None, others)]))
 
     @property
     def columns(self) -> list[str]:
         """Every column that training reads."""
         others = [self.grade_column, self.cross_validation.group_column]
         others += [self.series.time_column if self.series else None]
+        others += self.batches.columns if self.batches else []
         others += [condition.column for condition in self.select + self.running]
         return list(dict.fromkeys([*self.measurements, *filter(None, others)]))
+
+
+def tags_of(spec: Spec) -> list[str]:
+    """The columns that are followed through a batch."""
+    return list(dict.fromkeys(c for b in spec.blocks if b.trajectory for c in b.columns))
 
 
 def uses_nipals(spec: Spec, outputs_beyond_em: bool = False) -> bool:

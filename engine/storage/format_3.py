@@ -3,8 +3,6 @@
 import math
 from dataclasses import replace
 
-from pydantic_core import to_json
-
 from engine.fitted.watch import Smoother, Wander, Watch, Watching
 from engine.storage import format_2
 from engine.storage.contents import Contents
@@ -18,14 +16,13 @@ from engine.storage.format_1 import (
 )
 
 
-def write(contents: Contents) -> bytes:
+def write_keys(contents: Contents) -> Json:
     parameters = contents.parameters
-    stored = format_2.write_keys(contents) | {
+    return format_2.write_keys(contents) | {
         "watching": parameters.watching and _write_watching(parameters.watching),
         "two_state": parameters.two_state,
         "trusted_range": parameters.trusted_range if parameters.trusted_range < math.inf else None,
     }
-    return to_json(stored) + b"\n" + contents.report
 
 
 def read_keys(stored: Json, report: bytes) -> Contents:

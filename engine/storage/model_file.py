@@ -10,17 +10,22 @@ import hashlib
 from pydantic_core import from_json
 
 from engine.errors import ModelFileError
-from engine.storage import format_1, format_2, format_3
+from engine.storage import format_1, format_2, format_3, format_4
 from engine.storage.contents import Contents
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # Every format that was ever written.
-_READERS = {"1": format_1.read_keys, "2": format_2.read_keys, "3": format_3.read_keys}
+_READERS = {
+    "1": format_1.read_keys,
+    "2": format_2.read_keys,
+    "3": format_3.read_keys,
+    "4": format_4.read_keys,
+}
 _MAGIC = b"STAGEWISE MODEL "
 
 
 def write(contents: Contents) -> bytes:
-    body = format_3.write(contents)
+    body = format_4.write(contents)
     return b"%s%d\n%s\n%s" % (_MAGIC, FORMAT_VERSION, _checksum(body), body)
 
 

@@ -16,6 +16,7 @@ from engine.alarms.spells import Delays
 from engine.errors import ModelFileError
 from engine.numerics.arrays import Array
 from engine.series.kalman import Belief
+from engine.storage.underway import underway_as_json, underway_from_json
 from engine.storage.vigil import vigil_as_json, vigil_from_json
 from engine.streams.feedback import Evidence, Lessons
 from engine.streams.pacing import Grid, Pacing
@@ -129,6 +130,7 @@ def _write_memory(memory: Memory, cells: _Writer) -> Json:
             for mark in memory.past.marks
         ],
         "vigil": memory.vigil and vigil_as_json(memory.vigil, cells),
+        "batch": memory.batch and underway_as_json(memory.batch, cells),
     }
 
 
@@ -144,6 +146,7 @@ def _read_memory(stored: Json, cells: _Reader) -> Memory:
             for time, position, is_pooled, grade, shape in stored["past"]
         ),
         vigil=stored.get("vigil") and vigil_from_json(stored["vigil"], cells),
+        batch=stored.get("batch") and underway_from_json(stored["batch"], cells),
     )
 
 

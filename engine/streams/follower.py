@@ -14,7 +14,7 @@ from engine.fitted.parameters import Parameters
 from engine.fitted.series import LONGEST_GAP
 from engine.scoring.estimates import off_spec_chance
 from engine.scoring.readings import Readings
-from engine.scoring.results import Caution, caution
+from engine.scoring.results import Caution, Result, TrajectoryRow, caution
 from engine.scoring.scorer import Scorer
 from engine.series.clock import RECENT_GAPS, SECOND, to_time, usual_gap
 from engine.spec.names import listing
@@ -45,11 +45,25 @@ def skipped(code: str, columns: Iterable[str] = ()) -> Caution:
     return caution(code, _REASONS[code], list(columns))
 
 
+class BatchNews(NamedTuple):
+    """What a step did to one batch."""
+
+    id: str
+    is_new: bool
+    is_finished: bool
+    row: TrajectoryRow | None
+    constants: Numbers  # that the step held
+    grade: str | None
+    stages: list[Result]
+    spells: tuple[Spell, ...]
+
+
 class Made(NamedTuple):
     step: Step
     result: StepResult
     mark: Mark | None  # None without `series`
-    spells: list[Spell]  # of the result's `alarms`
+    spells: list[Spell]  # of the result's `alarms`, but for those that are a batch's
+    batches: Sequence[BatchNews] = ()  # the one that it finished, and the one that runs
 
 
 class Transition(NamedTuple):
@@ -63,7 +77,7 @@ class Follower:
 
     def __init__(self, parameters: Parameters, scorer: Scorer, fingerprint: str) -> None:
         self.fingerprint, self.scorer = fingerprint, scorer
-        self.parser = Parser(scorer.layout)
+        self.parser = Parser(parameters.asked)
         self.tracks = tracks_of(parameters, scorer.layout)
         self._spec, self._lags = parameters.spec, scorer.layout.lags
         self.lookout = Lookout(parameters, scorer)

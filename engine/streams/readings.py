@@ -3,15 +3,16 @@
 from datetime import datetime
 from typing import Any, NamedTuple
 
-from engine.data.layout import LARGEST_READING, Layout
+from engine.data.layout import LARGEST_READING
 from engine.errors import SampleError
 from engine.numerics.precision import is_sentinel
 from engine.scoring.naming import Namings
 from engine.series.clock import to_instant
 from engine.spec.names import Names, label
+from engine.spec.schema import Spec
 from engine.streams.results import Reading
 
-Numbers = dict[str, float | None]  # but for text that says whether the plant is running
+Numbers = dict[str, float | None]  # but for words: whether the plant runs, a batch's id and phase
 
 _LONGEST_STATE = 500
 
@@ -21,14 +22,15 @@ class Parsed(NamedTuple):
     values: Numbers | None  # None unless it holds a process input. Unknown names stay in it
     results: Numbers  # None withdraws
     grade: str | None
+    batch: str = ""  # that it names
 
 
 class Parser:
-    def __init__(self, layout: Layout) -> None:
-        self._spec, self._namings = layout.spec, Namings(layout)
-        self.outputs = layout.spec.outputs
-        self.inputs = frozenset(layout.spec.measurements).difference(self.outputs)
-        self._states = frozenset(layout.spec.state_columns)
+    def __init__(self, spec: Spec) -> None:
+        self._spec, self._namings = spec, Namings(spec, [])
+        self.outputs = spec.outputs
+        self.inputs = frozenset(spec.measurements).difference(self.outputs)
+        self._states = frozenset(spec.sample_columns) - {*spec.measurements, spec.grade_column}
 
     def parse(self, reading: Reading) -> Parsed:
         time, given = reading.get("time"), reading.get("values", {})
@@ -54,7 +56,8 @@ class Parser:
         held = (name for name, value in values.items() if value is not None or not results)
         is_process = not self.inputs.isdisjoint(held)
         is_process = is_process or not (results or self._states.isdisjoint(values))
-        return Parsed(to_instant(time), values if is_process else None, results, grade)
+        batch = label(values.get(self._spec.batches.id_column)) if self._spec.batches else ""
+        return Parsed(to_instant(time), values if is_process else None, results, grade, batch)
 
     def renamed(self, values: dict[str, Any]) -> dict[str, Any]:
         """From another model's names to this one's, and without what this one calls an output."""

@@ -6,11 +6,13 @@ from typing import cast
 
 import numpy as np
 
+from engine.batches.tables import BatchTable
 from engine.data.table import Table, as_array, as_times, kind_of
 from engine.errors import SampleError
 from engine.numerics.arrays import Array, Indices
 from engine.series.clock import SECOND, in_order, to_time
 from engine.spec.names import Names
+from engine.streams.batches import BatchFollower
 from engine.streams.follower import Follower
 from engine.streams.past import REMEMBERED_STEPS
 from engine.streams.readings import Parsed
@@ -25,6 +27,8 @@ def replay(follower: Follower, table: Table, late: int, every: int) -> Iterator[
         raise SampleError(
             f"Results must be 1 to {REMEMBERED_STEPS:,} steps late, and at least 1 apart."
         )
+    if isinstance(follower, BatchFollower):
+        return _fold(follower, _of_batches(follower, table), late, every)
     columns = follower.scorer.reader.columns_of(table)
     if not columns.arrays.keys() & follower.parser.inputs:
         raise SampleError("The table has none of the model's process columns.")
@@ -66,6 +70,20 @@ def _readings(
                 yield row, follower.parser.parse({"time": to_time(instant), "values": named})
             except SampleError as error:
                 raise SampleError(f"Row {row + 1}: {error}") from None
+
+
+def _of_batches(follower: BatchFollower, table: Table) -> Iterator[tuple[int, Parsed]]:
+    """Batches that ran side by side are moved apart in time. Their results are left out."""
+    batches = BatchTable(follower.judge, table, None, slice(None))
+    rows = np.concatenate([np.arange(0), *batches.history.members])
+    step, instants = round(follower.step_length or SECOND), np.zeros(len(rows))
+    if follower.step_length:
+        instants = np.round(batches.rows.times[rows] * SECOND)
+    gaps = np.diff(instants)
+    gaps = np.append(np.nan_to_num(instants[:1]), np.where(gaps > 0, gaps, step))
+    outputs = follower.parser.outputs
+    arrays = {n: c for n, c in batches.columns.items() if n not in outputs and kind_of(c) != "time"}
+    return _readings(follower, arrays, rows, np.cumsum(gaps.astype(np.int64)))
 
 
 def _times(follower: Follower, table: Table, count: int) -> tuple[Indices, Indices]:

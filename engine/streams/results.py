@@ -34,6 +34,7 @@ class Heading(Estimate):
 class TimedResult(Result):
     time: datetime
     heading: list[Heading]
+    finished_batch: NotRequired[Result]  # the last answer for the batch that ended with this step
 
 
 class StepResult(TimedResult):

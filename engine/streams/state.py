@@ -4,11 +4,24 @@ from typing import NamedTuple
 
 from engine.alarms.lookout import Vigil
 from engine.alarms.spells import Delays
+from engine.batches.tracking import Run
 from engine.streams.pacing import Grid, Pacing
 from engine.streams.past import Past
 from engine.streams.readings import Numbers
 from engine.streams.track import Feedback
 from engine.streams.transit import Flow
+
+
+class Underway(NamedTuple):
+    """The batch that runs, or the last one that did."""
+
+    id: str
+    began: int
+    run: Run
+    constants: Numbers  # what has one value to a batch
+    grade: str | None = None
+    accepted: tuple[str, ...] = ()  # columns whose faults raise no more alarm
+    is_over: bool = False
 
 
 class Memory(NamedTuple):
@@ -21,6 +34,7 @@ class Memory(NamedTuple):
     waiting: tuple[tuple[int, str, float], ...] = ()  # results ahead of the steps, by time
     past: Past = Past()
     vigil: Vigil | None = None  # None before its first step
+    batch: Underway | None = None
 
 
 class State(NamedTuple):

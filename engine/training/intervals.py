@@ -54,10 +54,10 @@ def _with_intervals(
             lost[members] = gap.lost_variance(terms.rotation, terms.loadings)
         for _, members in patterns[MOST_PATTERNS:]:
             errors[members] = np.nan
-    return Predictor(regression, _deviations(errors, lost))
+    return Predictor(regression, deviations_of(errors, lost))
 
 
-def _deviations(errors: Array, lost_variance: Array | None) -> Array:
+def deviations_of(errors: Array, lost_variance: Array | None) -> Array:
     """The standard deviations that give complete samples their intervals, from held-out errors.
 
     Both are rows x columns. `lost_variance` is the part of each error's variance that came from

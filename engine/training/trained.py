@@ -7,6 +7,7 @@ from engine.numerics.arrays import Array
 from engine.training.calibration import Calibration
 from engine.training.choice import Choice
 from engine.training.fitting import Fit
+from engine.training.monitors import MonitorSize
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,7 @@ class TrainedStage:
     fits: list[Fit]  # one for each of `choices`; where there are no outputs, the monitor's
     calibration: Calibration
     errors: dict[str, Array]  # each output's, held out
+    monitor_size: MonitorSize
 
     @property
     def choices(self) -> list[Choice]:

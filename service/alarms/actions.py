@@ -32,7 +32,7 @@ class Owners:
     unit: type[Owner]
 
     def lock(self, connection: sa.Connection, alarm: Row) -> Owner:
-        return (self.stream if alarm.stream else self.unit)(connection, alarm)
+        return (self.unit if alarm.of_unit else self.stream)(connection, alarm)
 
 
 def acknowledge(database: Database, alarm_id: str, reason: str | None, by: str) -> AlarmDetail:

@@ -29,7 +29,7 @@ class Source(NamedTuple):
 class Book:
     def __init__(self, connection: sa.Connection, source: Source) -> None:
         self._connection, self._source = connection, source
-        owner = {"of_stream": source.of_stream} if source.stream else {"of_unit": source.of_unit}
+        owner = {"of_unit": source.of_unit} if source.of_unit else {"of_stream": source.of_stream}
         self._theirs = sa.select(alarms).filter_by(**owner)
         rows = connection.execute(self._theirs.where(alarms.c.ended_at.is_(None)))
         self._open: dict[Topic, Row] = {(row.kind, row.subject): row for row in rows}
@@ -76,6 +76,10 @@ class Book:
     def end_silence(self, lookout: Lookout) -> None:
         if FEED in self._open:
             self._end(lookout, FEED, now())
+
+    def end_forecasts(self, lookout: Lookout, measured: Sequence[str]) -> None:
+        for topic in [t for t in self._open if t[0] == "off_spec" and t[1] in measured]:
+            self._end(lookout, topic, now())
 
     def _raise(
         self, topic: Topic, shown: StandingAlarm, causes: Sequence[str] = (), peak: float = 0.0

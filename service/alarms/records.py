@@ -48,12 +48,13 @@ def describe(connection: sa.Connection, alarm_id: str) -> AlarmDetail:
     return AlarmDetail.model_validate({**row._mapping, "actions": done.mappings().all()})
 
 
-def has_active(stream: sa.ColumnElement[int]) -> sa.ColumnElement[bool]:
-    return sa.exists().where(alarms.c.of_stream == stream, _IS_ACTIVE)
-
-
-def has_unshelved(stream: sa.ColumnElement[int]) -> sa.ColumnElement[bool]:
-    return sa.exists().where(alarms.c.of_stream == stream, _IS_ACTIVE, ~_is_shelved())
+def has_active(
+    stream: sa.ColumnElement[int], unit: sa.ColumnElement[int], unshelved: bool = False
+) -> sa.ColumnElement[bool]:
+    """Either of them."""
+    conditions = [_IS_ACTIVE, ~_is_shelved()] if unshelved else [_IS_ACTIVE]
+    owners = alarms.c.of_stream == stream, alarms.c.of_unit == unit
+    return sa.or_(*(sa.exists().where(owner, *conditions) for owner in owners))
 
 
 def count_unanswered(database: Database) -> dict[str, int]:

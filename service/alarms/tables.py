@@ -6,7 +6,8 @@ alarms = sa.Table(
     "alarms",
     metadata,
     sa.Column("id", sa.Text, primary_key=True),
-    # It belongs to a stream or to a unit. Their names are kept too, since they never change.
+    # It belongs to a stream or to a unit. Their names are kept too, since they never change. A
+    # batch's has that of the stream that feeds it as well.
     sa.Column("of_stream", sa.BigInteger, sa.ForeignKey("streams.id", ondelete="CASCADE")),
     sa.Column("of_unit", sa.BigInteger, sa.ForeignKey("units.id", ondelete="CASCADE")),
     sa.Column("stream", sa.Text),

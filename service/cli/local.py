@@ -28,7 +28,7 @@ def add_commands(commands: "_SubParsersAction[ArgumentParser]") -> None:
     served.add_argument("--workers", type=int, help="web worker processes (1)")
     for name, run, parent, purpose in (
         ("serve", _serve, served, "serve the API and the console, and run training jobs"),
-        ("demo", _demo, served, "serve a simulated tablet line and a live polymer line"),
+        ("demo", _demo, served, "serve a simulated tablet line, polymer line and batch reactor"),
         ("worker", _work, stored, "run training jobs only"),
     ):
         commands.add_parser(name, parents=[parent], help=purpose).set_defaults(run=run)

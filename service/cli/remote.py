@@ -90,6 +90,9 @@ def _train(client: Client, arguments: Namespace) -> None:
     if summary["series"]:
         print()
         print_table(list(_series_rows(summary["series"])))
+    if summary["batches"]:
+        print()
+        print_table(summary["batches"]["phases"])
     if periods := summary["set_aside"]:
         print()
         print_table([_period_row(period) for period in periods[:_SHOWN_PERIODS]])

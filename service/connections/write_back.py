@@ -7,10 +7,11 @@ import orjson
 import sqlalchemy as sa
 
 from engine.hosting import FEED, JUDGED, Names
-from service.alarms.records import has_unshelved
+from service.alarms.records import has_active
 from service.connections.schemas import WriteBack
 from service.runtime.database import Database, Row
 from service.streams.alarming import is_stale
+from service.streams.definitions import RUNNING_UNIT
 from service.streams.tables import steps, streams
 
 _BEATS = 2**15  # so that it fits a PLC's 16-bit integer
@@ -28,7 +29,7 @@ def values_for(
 ) -> dict[str, float | None]:
     """By node. None leaves it as it is."""
     shown = streams.c["name", "is_silent", "silence_seconds", "step_seconds", "last_step_at"]
-    has_alarm = has_unshelved(streams.c.id).label("has_alarm")
+    has_alarm = has_active(streams.c.id, RUNNING_UNIT, unshelved=True).label("has_alarm")
     query = sa.select(*shown, has_alarm, _LAST_RESULT.label("result"))
     query = query.where(streams.c.name.in_({target.stream for target in targets}))
     with database.reading() as connection:

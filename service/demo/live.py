@@ -1,8 +1,6 @@
 """The demo's continuous line: trained from its exports, and then followed as a stream."""
 
 import math
-import time
-from contextlib import suppress
 from datetime import UTC, datetime
 from statistics import fmean
 from typing import Any
@@ -10,7 +8,6 @@ from typing import Any
 from service.client.calls import Client
 from service.client.output import print_table
 from service.demo import polymer
-from service.runtime.errors import ServiceError
 
 NAME = "polymer-line"  # of the model, and of its stream
 
@@ -27,20 +24,10 @@ def start(client: Client) -> int:
         print(f"\nTraining on {_HISTORY_DAYS} simulated days of a polymer line...", flush=True)
         _train(client, range(live.start - _HISTORY_DAYS * _DAY, live.start))
     client.call("PUT", "streams", NAME, json={"model": NAME})
-    _send(client, live)
+    send(client, live)
     _show_delays(client)
     _show_errors(client, live)
     return until
-
-
-def keep_feeding(client: Client, minute: int) -> None:
-    while True:
-        time.sleep(5)
-        until = polymer.minute_of(datetime.now(UTC)) + 1
-        if until > minute:
-            with suppress(ServiceError):  # the user may have deleted the stream
-                _send(client, range(max(minute, until - _DAY), until))
-            minute = until
 
 
 def _train(client: Client, history: range) -> None:
@@ -57,7 +44,7 @@ def _train(client: Client, history: range) -> None:
     client.train(NAME, request, lambda done: None)
 
 
-def _send(client: Client, minutes: range) -> None:
+def send(client: Client, minutes: range) -> None:
     client.call(
         "POST", "streams", NAME, "readings", json={"readings": [*polymer.readings(minutes)]}
     )

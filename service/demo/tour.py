@@ -2,16 +2,19 @@
 
 import json
 import time
+from contextlib import suppress
+from datetime import UTC, datetime
 from typing import Any
 
 from service.client.calls import Client
 from service.client.output import print_table
-from service.demo import live, simulator
+from service.demo import batches, live, polymer, simulator
 from service.runtime.errors import ServiceError, UnavailableError
 from service.runtime.settings import Settings
 
 MODEL = "tablet-line"
 
+_LONGEST_BACKLOG = 1440  # minutes
 _BATCHES = range(1001, 1081)
 _FAULTS: dict[int, simulator.Fault] = {
     1017: "damp_lot",
@@ -36,6 +39,7 @@ def tour(settings: Settings) -> None:
                 f"{readings['dissolution']:.1f} %."
             )
         next_minute = live.start(client)
+        batches.start(client, next_minute)
     except ServiceError as error:
         print(f"The demo stopped: {error}", flush=True)
         return
@@ -50,7 +54,18 @@ def tour(settings: Settings) -> None:
         f"\nThe console is at {settings.url}/ and the API at {settings.url}/docs. Ctrl-C stops.",
         flush=True,
     )
-    live.keep_feeding(client, next_minute)
+    _keep_feeding(client, next_minute)
+
+
+def _keep_feeding(client: Client, minute: int) -> None:
+    while True:
+        time.sleep(5)
+        until = polymer.minute_of(datetime.now(UTC)) + 1
+        if until > minute:
+            for line in (live, batches):
+                with suppress(ServiceError):  # the user may have deleted the stream
+                    line.send(client, range(max(minute, until - _LONGEST_BACKLOG), until))
+            minute = until
 
 
 def _wait_for(client: Client) -> None:

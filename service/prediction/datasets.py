@@ -41,15 +41,16 @@ def write_scores(
         model = Model.from_bytes(versions.content(database, name, version))
         table = store.load(database, dataset_id)
     labels = labels_of(table)
+    if batches := model.spec.batches:
+        labels = [table.find(batches.id_column, "the dataset")]
     arrays = in_model_terms(table, model.spec)
     with path.open("wb") as file:
-        for rows in _parts(len(table)):
-            found = list(_columns(model.score_table(arrays, stage=stage, rows=rows), arrays, rows))
-            numbers = Column("row", pl.int_range(rows.start + 1, rows.stop + 1, eager=True))
-            kept = [column.holding(column.values[rows]) for column in labels]
-            first, *rest = named([numbers, *found, *kept], [])  # ours keep their names
-            ordered = [first, *rest[len(found) :], *rest[: len(found)]]
-            write_csv(Table(ordered), file, with_header=not rows.start)
+        for part, (rows, result, observed) in enumerate(_scored(model, arrays, stage)):
+            found = list(_columns(result, observed))
+            kept = [column.holding(column.values.gather(rows)) for column in labels]
+            first, *rest = named([Column("row", pl.Series(rows + 1)), *found, *kept], [])
+            ordered = [first, *rest[len(found) :], *rest[: len(found)]]  # ours kept their names
+            write_csv(Table(ordered), file, with_header=not part)
 
 
 def compare(settings: Settings, name: str, request: ComparisonRequest) -> Comparison:
@@ -61,7 +62,7 @@ def compare(settings: Settings, name: str, request: ComparisonRequest) -> Compar
     found = []
     for version, model in models.items():
         arrays = in_model_terms(table, model.spec)
-        stages = [_performance(model, stage, arrays, len(table)) for stage in model.summary.stages]
+        stages = [_performance(model, stage, arrays) for stage in model.summary.stages]
         found.append(VersionPerformance(version=version, stages=stages))
     return Comparison(model=name, dataset_id=request.dataset_id, versions=found)
 
@@ -77,15 +78,14 @@ def diagnose(settings: Settings, name: str, version: int, request: DiagnosisRequ
     return model.diagnose(in_model_terms(table, model.spec), rows=slice(first - 1, last))
 
 
-def _performance(model: Model, stage: StageSummary, arrays: Arrays, count: int) -> StagePerformance:
+def _performance(model: Model, stage: StageSummary, arrays: Arrays) -> StagePerformance:
     tally = Tally(stage)
-    for rows in _parts(count):
-        result = model.score_table(arrays, stage=stage.stage, rows=rows)
+    for _, result, observed in _scored(model, arrays, stage.stage):
         tally.add_flags(result["status"])
         for name, estimates in result["predictions"].items():
-            if name in arrays:
+            if name in observed:
                 predicted = estimates["value"], estimates["lower"], estimates["upper"]
-                tally.add_errors(name, arrays[name][rows], *predicted)
+                tally.add_errors(name, observed[name], *predicted)
     return tally.performance()
 
 
@@ -110,20 +110,31 @@ def in_model_terms(table: Table, spec: Spec) -> Arrays:
         arrays[name] = column.values.to_numpy()
         if sentinels := spec.sentinels_of(name):
             arrays[name] = np.where(are_sentinels(arrays[name], sentinels), np.nan, arrays[name])
-    for name in filter(None, [spec.grade_column, *spec.state_columns]):
+    clock = spec.batches and spec.batches.time_column
+    for name in spec.sample_columns[len(spec.measurements) :]:
         if found := names.find(name):
             column = by_name[found]
-            is_number = column.kind == "number" and name != spec.grade_column
-            arrays[name] = (column.values if is_number else column.as_text()).to_numpy()
+            is_kept = name == clock or (column.kind == "number" and name != spec.grade_column)
+            arrays[name] = (column.values if is_kept else column.as_text()).to_numpy()
     return arrays
 
 
-def _parts(count: int) -> Iterator[slice]:
+def _scored(
+    model: Model, arrays: Arrays, stage: int | None
+) -> Iterator[tuple[NDArray[Any], TableResult, Arrays]]:
+    """Part by part: the rows, their answers and their outputs. A batch goes by its first row."""
+    if model.spec.batches:
+        result = model.score_table(arrays, stage=stage)
+        yield result["first_row"] - 1, result, result["observed"]
+        return
+    count, outputs = len(next(iter(arrays.values()))), arrays.keys() & model.spec.outputs
     for start in range(0, count, _ROWS_AT_ONCE):
-        yield slice(start, min(start + _ROWS_AT_ONCE, count))
+        rows = slice(start, min(start + _ROWS_AT_ONCE, count))
+        result = model.score_table(arrays, stage=stage, rows=rows)
+        yield np.arange(rows.start, rows.stop), result, {n: arrays[n][rows] for n in outputs}
 
 
-def _columns(result: TableResult, arrays: Arrays, rows: slice) -> Iterator[Column]:
+def _columns(result: TableResult, observed: Arrays) -> Iterator[Column]:
     yield number_column("stage", result["stage"])
     yield _texts("status", result["status"])
     yield _texts("fault", result["status"], _FLAGS.get)
@@ -138,9 +149,9 @@ def _columns(result: TableResult, arrays: Arrays, rows: slice) -> Iterator[Colum
         yield number_column(f"{name}_predicted", estimates["value"])
         yield number_column(f"{name}_lower", estimates["lower"])
         yield number_column(f"{name}_upper", estimates["upper"])
-        if name in arrays:
-            yield number_column(f"{name}_observed", arrays[name][rows])
-            yield number_column(f"{name}_error", arrays[name][rows] - estimates["value"])
+        if name in observed:
+            yield number_column(f"{name}_observed", observed[name])
+            yield number_column(f"{name}_error", observed[name] - estimates["value"])
 
 
 def number_column(title: str, values: NDArray[Any]) -> Column:

@@ -1,9 +1,10 @@
-"""`true` and `false` as readings, which is how a PLC sends a state."""
+"""Readings as the engine takes them. A PLC sends a state as `true` or `false`, or as a word."""
 
 from collections.abc import Sequence
+from typing import Any
 
-from engine import SampleError
-from service.prediction.schemas import Values
+from engine import SampleError, TrajectoryRow
+from service.prediction.schemas import Trajectory, Values
 from service.registry.catalog import Loaded
 
 
@@ -19,6 +20,22 @@ def as_numbers(values: Values, loaded: Loaded) -> Values:
                 "where the model was trained on those two."
             )
     return values | flags
+
+
+def with_states(values: Values, states: dict[str, str]) -> dict[str, Any]:
+    """The engine takes numbers and words together. Generated clients want them apart."""
+    return {**states, **values}
+
+
+def trajectory_for_engine(rows: Trajectory, loaded: Loaded) -> list[TrajectoryRow]:
+    return [
+        {
+            "time": row.get("time"),
+            "phase": row.get("phase"),
+            "values": with_states(as_numbers(row["values"], loaded), row.get("states", {})),
+        }
+        for row in rows
+    ]
 
 
 def rows_as_numbers(rows: Sequence[Values] | None, loaded: Loaded) -> Sequence[Values]:

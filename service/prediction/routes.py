@@ -4,6 +4,7 @@ from typing import Annotated, cast
 from fastapi import Query, Response
 
 from engine import Diagnosis
+from engine.hosting import Label
 from service.prediction import datasets
 from service.prediction.flags import as_numbers, rows_as_numbers
 from service.prediction.schemas import (
@@ -13,6 +14,7 @@ from service.prediction.schemas import (
     Comparison,
     ComparisonRequest,
     DiagnosisRequest,
+    NormalBands,
     Prediction,
     PredictRequest,
     SettingsAdvice,
@@ -60,6 +62,14 @@ def advise(name: Slug, body: AdviceRequest, context: Current) -> SettingsAdvice:
     return cast(SettingsAdvice, {"model": name, "version": loaded.version} | advice)
 
 
+@advising.get("/v1/models/{name}/versions/{version}/bands")
+def get_bands(
+    name: Slug, version: VersionNumber, context: Current, grade: Label | None = None
+) -> NormalBands:
+    """With `batches`: each tag's normal trajectory through each phase, and its limits."""
+    return {"phases": context[Catalog].load(name, version).model.bands(grade)}
+
+
 @engineering.get("/v1/models/{name}/versions/{version}/scores", **answers_with("text/csv"))
 async def score_dataset(
     name: Slug,
@@ -68,7 +78,7 @@ async def score_dataset(
     context: Current,
     stage: Annotated[int | None, Query(ge=0)] = None,
 ) -> Response:
-    """A row for each of the dataset's, with errors against the outputs that it holds."""
+    """A row for each of the dataset's rows or batches, with errors against its outputs."""
     write = partial(datasets.write_scores, context.settings, name, version, dataset_id, stage)
     return await csv_from_child(write, f"{name}-{version}-scores.csv", context)
 

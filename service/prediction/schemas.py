@@ -1,13 +1,22 @@
-from typing import Annotated, Self
+from typing import Annotated, NotRequired, Self
 
-from pydantic import BaseModel, Field, GetPydanticSchema, WithJsonSchema, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    GetPydanticSchema,
+    StrictBool,
+    WithJsonSchema,
+    model_validator,
+    with_config,
+)
 from pydantic_core import core_schema
 from typing_extensions import TypedDict
 
-from engine import Advice, Result
-from engine.hosting import Extra, Label, Name, Number, StageNumber
+from engine import Advice, PhaseBands, Result
+from engine.hosting import MOST_ROWS, Extra, Label, Name, Number, StageNumber
 from service.web.batches import Batch
-from service.web.fields import LARGEST_INTEGER, Body, Id, Slug, StrictVersionNumber
+from service.web.fields import LARGEST_INTEGER, Body, Id, IsoTime, Slug, StrictVersionNumber
 
 _NUMBER_OR_FLAG = core_schema.union_schema(
     [
@@ -49,7 +58,26 @@ class Readings(Body):
     history: History | None = None
 
 
+@with_config(ConfigDict(extra="forbid"))
+class TrajectoryRow(TypedDict):
+    """One moment of a batch."""
+
+    values: Values
+    phase: NotRequired[Annotated[Label | None, Field(description="By default the row before's.")]]
+    time: NotRequired[
+        Annotated[IsoTime | None, Field(description="By default a usual interval later.")]
+    ]
+    states: NotRequired[States]
+
+
+Trajectory = Annotated[
+    list[TrajectoryRow], Field(max_length=MOST_ROWS, description="With `batches`: oldest first.")
+]
+
+
 class Sample(Readings):
+    trajectory: Trajectory | None = None
+    finished: StrictBool = Field(False, description="Whether the batch has had its last row.")
     states: States | None = None
     stage: StageNumber | None = Field(None, description="By default the latest with a reading.")
     sample_id: Label | None = None
@@ -97,6 +125,10 @@ class AdviceRequest(Readings, VersionChoice):
 class SettingsAdvice(Advice):
     model: str
     version: int
+
+
+class NormalBands(TypedDict):
+    phases: list[PhaseBands]
 
 
 class ComparisonRequest(Body):

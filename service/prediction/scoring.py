@@ -2,29 +2,23 @@
 
 import asyncio
 from time import perf_counter
-from typing import Any, cast
+from typing import cast
 
 import orjson
 
 import engine
-from service.prediction.flags import as_numbers, rows_as_numbers
+from service.prediction.flags import as_numbers, rows_as_numbers, trajectory_for_engine, with_states
 from service.prediction.schemas import (
     BatchRequest,
     Prediction,
     PredictRequest,
     Sample,
     Scoring,
-    Values,
 )
 from service.registry.catalog import Loaded
 from service.runtime.metrics import Metrics
 
 _TURN_SECONDS = 0.001  # how long a batch may keep other requests waiting
-
-
-def with_states(values: Values, states: dict[str, str]) -> dict[str, Any]:
-    """The engine takes numbers and words together. Generated clients want them apart."""
-    return {**states, **values}
 
 
 def score(loaded: Loaded, request: PredictRequest, metrics: Metrics) -> Prediction:
@@ -35,6 +29,10 @@ def score(loaded: Loaded, request: PredictRequest, metrics: Metrics) -> Predicti
         grade=request.grade,
         history=rows_as_numbers(request.history, loaded),
         include=request.include or (),
+        trajectory=trajectory_for_engine(request.trajectory, loaded)
+        if request.trajectory
+        else None,
+        finished=request.finished,
     )
     return _answer(loaded, request, request, result, metrics)
 
@@ -57,6 +55,7 @@ def _with_defaults(position: int, batch: BatchRequest, loaded: Loaded) -> engine
     sample = batch.samples[position]
     try:
         values, history = as_numbers(sample.values, loaded), rows_as_numbers(sample.history, loaded)
+        rows = trajectory_for_engine(sample.trajectory, loaded) if sample.trajectory else None
     except engine.SampleError as error:
         raise engine.SampleError(f"samples[{position}]: {error}") from None
     return {
@@ -65,6 +64,8 @@ def _with_defaults(position: int, batch: BatchRequest, loaded: Loaded) -> engine
         "grade": sample.grade,
         "history": history,
         "include": sample.include or batch.include or (),
+        "trajectory": rows,
+        "finished": sample.finished,
     }
 
 

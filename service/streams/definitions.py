@@ -17,13 +17,21 @@ from service.streams.retention import clear_deleted
 from service.streams.schemas import Stream, StreamPage, StreamSettings
 from service.streams.tables import streams
 from service.units.schemas import PlantMovement
+from service.units.tables import units
 from service.web.fields import Paging
 
 OUTLINE = sa.select(*(column for column in streams.c if column.name not in ("state", "sightings")))
+RUNNING_UNIT = (
+    sa.select(units.c.id)
+    .where(units.c.model == streams.c.model, units.c.unit_id == streams.c.unit_id)
+    .where(units.c.finished == sa.false())
+    .correlate(streams)
+    .scalar_subquery()
+)
 _DESCRIBED = OUTLINE.add_columns(
     sa.case(
         (streams.c.is_silent, "silent"),
-        (has_active(streams.c.id), "alarm"),
+        (has_active(streams.c.id, RUNNING_UNIT), "alarm"),
         (streams.c.last_status == "fault", "normal"),  # one step's flag is no alarm
         else_=sa.func.coalesce(streams.c.last_status, "waiting"),
     ).label("status")

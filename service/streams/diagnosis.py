@@ -25,6 +25,9 @@ def diagnose(context: Context, name: str, period: Period) -> Diagnosis:
         version = version_in_force(connection, stream)
     model = context[Catalog].load(stream.model, version).model
     spec, ordinal = model.spec, steps.c.ordinal
+    if spec.batches:
+        detail = "A period cuts through batches. Each one's unit, and its alarm, has its diagnosis."
+        raise InvalidError("stream_of_batches", detail)
     most = max(min(_MOST_STEPS, _MOST_CELLS // len(spec.measurements)), _STRETCHES)
     among = steps.c.stream == stream.id, *during(period, steps.c.time)
     with context.database.reading() as connection:

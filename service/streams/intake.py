@@ -29,13 +29,13 @@ from engine.hosting import (
     write_state,
 )
 from service.alarms.book import Book
-from service.prediction.flags import as_numbers
+from service.prediction.flags import as_numbers, with_states
 from service.prediction.schemas import Values
-from service.prediction.scoring import with_states
 from service.registry.catalog import Catalog, Loaded
 from service.runtime.database import Database, Row, insert_many, now
 from service.runtime.errors import InvalidError, over_limit
 from service.streams.alarming import LOCKED, source_of
+from service.streams.batches import Batches
 from service.streams.definitions import find, version_in_force
 from service.streams.laboratory import Ledger
 from service.streams.points import Gathering, Message
@@ -50,6 +50,7 @@ Tally = Counter[tuple[str, int, str]]  # of steps, by model, stage and status
 
 _PATIENCE = 300  # seconds. A call's steps are all worked out within its transaction
 _NOT_KEPT = ("far_future", "too_many_waiting")  # other results are, even if nothing is learnt
+_NO_BATCH = "There is no such batch yet. Send the result again once it has begun."
 
 
 @dataclass(frozen=True)
@@ -67,11 +68,11 @@ class Intake:
         with self._locked(name) as (connection, stream, loaded):
             seen = Sightings(stream.sightings)
             seen.add_readings(readings)
-            call = _Call(connection, stream, loaded, readings, key)
+            call = _Call(connection, stream, loaded, readings, key, by)
             call.fold(most)
             if len(call.steps) > most and len(readings) > 1:
                 raise over_limit("The call completes too many steps", most, "max_batch")
-            call.store(seen, by)
+            call.store(seen)
         self.count(call.counts)
         results = [orjson.Fragment(row["result"]) for row in call.steps]
         return cast(ReadingsAnswer, {"results": results, "skipped": call.skipped})
@@ -87,9 +88,9 @@ class Intake:
                 seen = Sightings(stream.sightings)
                 if messages:
                     rest, messages = Gathering(stream, loaded, seen).readings(messages), ()
-                call = _Call(connection, stream, loaded, rest[: self.max_batch], "")
+                call = _Call(connection, stream, loaded, rest[: self.max_batch], "", by)
                 rest = rest[call.fold(self.max_batch) :]
-                call.store(seen, by)
+                call.store(seen)
             self.count(call.counts)
             made, skipped = made + len(call.steps), [*skipped, *seen.newly_skipped]
         return Receipt(steps=made, skipped=by_code(skipped))
@@ -113,13 +114,19 @@ class _Call:
     """One call, within its transaction."""
 
     def __init__(
-        self, connection: sa.Connection, stream: Row, loaded: Loaded, readings: Offered, key: str
+        self,
+        connection: sa.Connection,
+        stream: Row,
+        loaded: Loaded,
+        readings: Offered,
+        key: str,
+        by: str,
     ) -> None:
         self.steps: list[dict[str, Any]] = []  # rows to store
         self.skipped: list[Skipped] = []
         self.counts = Tally()
         self._connection, self._stream, self._loaded = connection, stream, loaded
-        self._follower, self._now = follower_of(loaded.model), now()
+        self._follower, self._now, self._by = follower_of(loaded.model), now(), by
         self._readings = [self._parse(reading) for reading in readings]
         times = list({r.time for r in self._readings if isinstance(r, Parsed) and r.results})
         self._ledger = Ledger(connection, stream.id, times, key)
@@ -135,6 +142,9 @@ class _Call:
         self._pacing_before, self._status = self._state.pacing, stream.last_status
         self._book = Book(connection, source_of(stream, loaded.version))
         self._is_silent = stream.is_silent
+        self._batches = (
+            Batches(connection, stream, loaded, by) if loaded.model.spec.batches else None
+        )
         if self._is_resumed:  # the alarms were the other version's
             last_step = state.pacing.last_step or 0
             self._book.follow(self._follower.lookout, [], last_step, [FEED] * self._is_silent)
@@ -149,16 +159,16 @@ class _Call:
             self.skipped += [{"index": index, **note} for note in notes]
         return len(self._readings)
 
-    def store(self, seen: Sightings, by: str) -> None:
+    def store(self, seen: Sightings) -> None:
         seen.skip(self.skipped)
         change = streams.update().where(streams.c.id == self._stream.id)
-        self._connection.execute(change, {"sightings": seen.to_bytes(), **self._store_news(by)})
+        self._connection.execute(change, {"sightings": seen.to_bytes(), **self._store_news()})
 
-    def _store_news(self, by: str) -> dict[str, Any]:
+    def _store_news(self) -> dict[str, Any]:
         """Gives what changes in the stream's own row."""
         state, stream = self._state, self._stream
         has_heard = state.pacing is not self._pacing_before
-        has_news = self._ledger.store(self._now, by) or has_heard
+        has_news = self._ledger.store(self._now, self._by) or has_heard
         if not (has_news or self._is_resumed):
             return {}
         if self.steps:
@@ -168,6 +178,8 @@ class _Call:
             state = state._replace(memory=state.memory._replace(past=last))
         lookout, last_step = self._follower.lookout, state.pacing.last_step
         self._book.store(lookout)
+        if self._batches:
+            self._batches.store()
         vigil = state.memory and state.memory.vigil
         usual_gap = state.grid.interval if state.grid else state.pacing.usual_gap
         gap = usual_gap or self._follower.step_length
@@ -182,6 +194,7 @@ class _Call:
             "is_silent": self._is_silent,
             "last_status": self._status,
             "movement": vigil and lookout.movement(vigil),
+            "unit_id": self._batches and self._batches.unit_id,
         }
 
     def _parse(self, offered: StreamReading | InvalidError) -> Parsed | Caution:
@@ -209,6 +222,8 @@ class _Call:
             reading, repeats = self._ledger.only_news(reading)
             if not reading.results and reading.values is None:
                 return repeats
+        if self._batches:
+            self._state = self._batches.told(self._state)
         before = self._state
         try:
             self._state, made, notes = self._follower.step(self._state, reading, clock)
@@ -219,7 +234,10 @@ class _Call:
         for one in made:
             self._add(one)
         refused = {name for note in notes if note["code"] in _NOT_KEPT for name in note["columns"]}
-        self._ledger.add(reading.time, (r for r in reading.results.items() if r[0] not in refused))
+        kept = {name: value for name, value in reading.results.items() if name not in refused}
+        if self._batches and kept and not self._batches.take_results(reading):
+            return [*notes, caution("no_such_batch", _NO_BATCH, list(kept)), *repeats]
+        self._ledger.add(reading.time, kept.items())
         return notes + repeats
 
     def _end_silence(self, before: State) -> None:
@@ -229,8 +247,11 @@ class _Call:
             self._book.end_silence(self._follower.lookout)
 
     def _add(self, made: Made) -> None:
-        step, result, mark, spells = made
+        step, result, mark, spells, batches = made
         alarms = self._book.follow(self._follower.lookout, spells, step.time)
+        if self._batches:
+            alarms["alarms"] += self._batches.follow(batches, step.time)
+            alarms["alarm"] = next(iter(alarms["alarms"]), None)
         self._status = result["status"]
         if result["warnings"] and self._follower.lookout.unwatched(result):
             self._status = "insufficient_data"

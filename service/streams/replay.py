@@ -47,6 +47,11 @@ def run(settings: Settings, name: str, version: int, request: ReplayRequest, by:
     outputs = {}
     for output, results in observed.items():
         rules = np.array(live_errors(results, grades, late, every))
+        if spec.batches:  # the rules know the results of the batches before
+            starts = np.flatnonzero(np.diff(log.batches, prepend=0))
+            of_batches = np.fmax.reduceat(results, starts)
+            rules = np.array(live_errors(of_batches, grades[starts], 1, 1))
+            results, rules = (a[..., np.array(log.batches) - 1] for a in (of_batches, rules))
         value, lower, upper = (log.numbers(f"{output}_{end}") for end in _ENDS)
         if errors := _errors(spec, results, value, lower, upper, rules):
             outputs[output] = errors
@@ -73,12 +78,14 @@ class _Log:
     def __init__(self, most: int) -> None:
         self.rows: list[int] = []  # of the dataset, from 0
         self.spells = 0
+        self.batches: list[int] = []  # the number of each step's, from 1
         self.texts: dict[str, list[str | None]] = defaultdict(list)
         self._numbers: dict[str, Numbers] = defaultdict(lambda: np.full(most, np.nan))
 
     def add(self, result: ReplayResult) -> None:
         step, numbers, first = len(self.rows), self._numbers, result["contributors"][:1]
         self.rows.append(result["row"] - 1)
+        self.batches.append((self.batches[-1] if step else 1) + ("finished_batch" in result))
         self.texts["status"].append(result["status"])
         self.texts["alarm"].append(" ".join(each["kind"] for each in result["alarms"]) or None)
         self.spells += sum(each["since"] == result["time"] for each in result["alarms"])

@@ -3,7 +3,6 @@ from typing import Annotated, Any, Literal, NotRequired
 
 from pydantic import (
     BaseModel,
-    BeforeValidator,
     ConfigDict,
     Field,
     ValidationError,
@@ -29,7 +28,7 @@ from service.datasets.schemas import Title
 from service.prediction.schemas import Prediction, States, Values, VersionChoice
 from service.runtime.errors import invalid_request
 from service.web.batches import Batch
-from service.web.fields import LARGEST_INTEGER, Body, Id, Moment, Page, Paging, Slug
+from service.web.fields import LARGEST_INTEGER, Body, Id, IsoTime, Moment, Page, Paging, Slug
 
 Delay = Annotated[int, Field(strict=True, ge=1, le=LONGEST_DELAY)]
 Template = Annotated[str, Field(pattern=r"^[^{}]*(\{[^{}]+\}[^{}]*)+$", max_length=200)]
@@ -84,6 +83,7 @@ class Stream(BaseModel):
         description="The first of these that holds. `waiting` is for its first step."
     )
     movement: Movement | None = Field(description="Null without `series`.")
+    unit_id: str | None = Field(description="With `batches`: that of its latest batch.")
     created_at: datetime
     created_by: str
     steps: int = Field(description="How many it has made, with those past their retention.")
@@ -96,18 +96,11 @@ class StreamPage(Page[Stream]):
     pass
 
 
-def _no_bare_number(time: Any) -> Any:
-    """Seconds, milliseconds and 20260101 cannot be told apart for certain."""
-    if not isinstance(time, str) or not time[1:].count("-"):
-        raise ValueError("Give the time as ISO 8601, such as 2026-01-01T08:00:00Z")
-    return time
-
-
 @with_config(ConfigDict(extra="forbid"))
 class StreamReading(TypedDict):
     """With only outputs it is a laboratory result, and `time` is when its sample was drawn."""
 
-    time: Annotated[Moment, BeforeValidator(_no_bare_number)]
+    time: IsoTime
     values: NotRequired[Annotated[Values, Field(description="By name. Null means missing.")]]
     states: NotRequired[States]
     grade: NotRequired[Annotated[Label | None, Field(description="It holds until the next.")]]

@@ -6,6 +6,7 @@ from typing import Any
 
 import orjson
 
+from engine import Spec
 from engine.hosting import LARGEST_READING, SECOND, Caution, Names, to_instant, to_time
 from service.registry.catalog import Catalog
 from service.runtime.database import Database, now
@@ -78,6 +79,11 @@ def by_code(notes: Iterable[Caution]) -> list[SkipCount]:
     return _listed(counts)
 
 
+def _comes_otherwise(spec: Spec) -> tuple[str | None, ...]:
+    """A grade can come outside the values, and so does a reading's time."""
+    return spec.grade_column, spec.batches.time_column if spec.batches else None
+
+
 def describe(database: Database, catalog: Catalog, name: str) -> TagOverview:
     with database.reading() as connection:
         stream = find(connection, name, OUTLINE.add_columns(streams.c.sightings))
@@ -88,8 +94,7 @@ def describe(database: Database, catalog: Catalog, name: str) -> TagOverview:
     }
     unknown = [each for each, column in columns.items() if column is None]
     spec, found = loaded.model.spec, set(columns.values())
-    # A grade can come outside the values.
-    lacking = [each for each in spec.measurements + spec.state_columns if each not in found]
+    lacking = [c for c in spec.sample_columns if c not in found and c not in _comes_otherwise(spec)]
     likes, tags = _suggestions(unknown, lacking), []
     for each, column in columns.items():
         value, time, received = seen.names[each]

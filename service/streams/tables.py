@@ -31,6 +31,7 @@ streams = sa.Table(
     sa.Column("is_silent", sa.Boolean, nullable=False, server_default=sa.false()),
     sa.Column("last_status", sa.Text),
     sa.Column("movement", sa.JSON),
+    sa.Column("unit_id", sa.Text),  # of its latest batch
     sa.Column("state", sa.LargeBinary),
     sa.Column("sightings", sa.LargeBinary),
     sa.ForeignKeyConstraint(["model", "version"], ["versions.model", "versions.version"]),

@@ -23,9 +23,10 @@ def fit(settings: Settings, dataset_id: str, stored_spec: dict[str, Any]) -> Pac
     spec, database = Spec.model_validate(stored_spec), Database(settings)
     dataset = store.describe(database, dataset_id)
     names = check_spec(spec, {column.name: column.kind for column in dataset.columns}).values()
-    time_column = next((column.name for column in dataset.columns if column.kind == "time"), None)
+    times = [column.name for column in dataset.columns if column.kind == "time"]
     id_column = _id_column(dataset, spec)
-    table = store.load(database, dataset_id, {*names, time_column or "", id_column or ""}).arrays()
+    wanted = {*names, *(times if spec.batches else times[:1]), id_column or ""}
+    table = store.load(database, dataset_id, wanted).arrays()
     database.close()
     with _on_cluster(settings.dask_scheduler) if settings.dask_scheduler else _here(settings):
         model = train(

@@ -10,8 +10,10 @@ from engine.hosting import (
     JUDGED,
     PROCESS,
     JudgedUnit,
+    Verdict,
     Vigil,
     follower_of,
+    involved,
     read_vigil,
     to_instant,
     write_vigil,
@@ -21,6 +23,7 @@ from service.alarms.schemas import WithAlarms
 from service.registry.catalog import Loaded
 from service.runtime.database import Row, insert_if_absent, now
 from service.runtime.errors import NotFoundError
+from service.units.batches import accepted_columns, follower_for, verdicts_of
 from service.units.reports import Known, known_from, reports_of
 from service.units.tables import feedback, units
 
@@ -46,8 +49,25 @@ def judge(
     return _follow(connection, loaded, unit, judged, known, keeps_process=is_same)
 
 
+def judge_batch(
+    connection: sa.Connection,
+    loaded: Loaded,
+    unit: Row,
+    known: Known,
+    verdicts: Sequence[Verdict],
+    undone: str = "",
+) -> WithAlarms:
+    """`undone` is an alarm whose acceptance no longer counts."""
+    lookout, time = follower_for(loaded.model).lookout, to_instant(now())
+    accepted = accepted_columns(connection, unit.id, but=undone)
+    book = book_of(connection, unit)
+    book.follow(lookout, lookout.spells((), verdicts, time, known.values, accepted), time)
+    book.store(lookout)
+    return book.standing()
+
+
 def standing_alarms(connection: sa.Connection, unit: Row) -> WithAlarms:
-    return _book(connection, unit).standing()
+    return book_of(connection, unit).standing()
 
 
 class AlarmedUnit:
@@ -56,16 +76,23 @@ class AlarmedUnit:
         if (unit := connection.execute(locked).first()) is None:
             raise NotFoundError("unit_not_found", f"Unit {alarm.unit_id!r} has been deleted.")
         self._connection, self._unit = connection, unit
-        self._normal = _Normal(connection, unit, is_needed=True)
+        self._normal = _Normal(connection, unit, is_needed=unit.finished is None)
         self._known = known_from(reports_of(connection, unit.id))
 
     def accept(self, loaded: Loaded, key: str) -> tuple[dict[str, float], datetime]:
+        """For a batch, it holds in that one alone, and what is normal does not move."""
+        if loaded.model.spec.batches:
+            return dict.fromkeys(involved(self._unit.stages), 0.0), now()
         vigil, shift = self._normal.judge(loaded, self._known, self._unit.stages).accept(key)
         if shift:
             self._normal.store(vigil)
         return shift, now()
 
     def undo(self, loaded: Loaded, key: str) -> None:
+        if loaded.model.spec.batches:
+            verdicts = verdicts_of(loaded.model, self._known)
+            judge_batch(self._connection, loaded, self._unit, self._known, verdicts, undone=key)
+            return
         if vigil := self._normal.vigil:
             self._normal.store(vigil.without(key))
         judged = self._normal.judge(loaded, self._known, self._unit.stages)
@@ -106,15 +133,17 @@ def _follow(
     known: Known,
     keeps_process: bool,
 ) -> WithAlarms:
-    book, lookout = _book(connection, unit), follower_of(loaded.model).lookout
+    book, lookout = book_of(connection, unit), follower_of(loaded.model).lookout
     time = to_instant(now())
     book.follow(lookout, judged.spells(time, known.values), time, [PROCESS] * keeps_process)
     book.store(lookout)
     return book.standing()
 
 
-def _book(connection: sa.Connection, unit: Row) -> Book:
-    return Book(connection, Source(unit.model, unit.version, of_unit=unit.id, unit_id=unit.unit_id))
+def book_of(connection: sa.Connection, unit: Row) -> Book:
+    return Book(
+        connection, Source(unit.model, unit.version, None, unit.stream, unit.id, unit.unit_id)
+    )
 
 
 def _is_complete(stages: Sequence[Result], last: int) -> bool:

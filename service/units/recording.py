@@ -1,18 +1,20 @@
 """Adding a report to a unit. Reports are only ever added, and its state follows from them."""
 
 import hashlib
-from typing import cast
+from typing import Any, cast
 
 import orjson
 import sqlalchemy as sa
 
-from engine import Model, Result, SampleError
-from engine.hosting import LARGEST_READING, Names, Status, caution, is_sentinel, label, listing
-from service.prediction.flags import as_numbers, rows_as_numbers
+from engine import Model, Result, SampleError, Spec, TrajectoryRow
+from engine.hosting import LARGEST_READING, Names, caution, is_sentinel, label, listing
+from service.prediction.flags import as_numbers, rows_as_numbers, trajectory_for_engine
+from service.prediction.schemas import Values
 from service.registry.catalog import Catalog, Loaded
 from service.runtime.database import Row, insert_if_absent, now
 from service.runtime.errors import ConflictError
-from service.units.alarming import judge, standing_alarms
+from service.units import batches
+from service.units.alarming import judge, judge_batch, standing_alarms
 from service.units.reports import known_from, reports_of
 from service.units.schemas import UnitPrediction, UnitReport
 from service.units.scoring import score_stages
@@ -20,7 +22,7 @@ from service.units.tables import reports, units
 from service.web.context import Context
 
 _MOST_REPORTS = 10_000
-_BLANK = {
+BLANK = {
     "stage": 0,
     "status": "insufficient_data",
     "has_results": False,
@@ -43,7 +45,7 @@ def record(context: Context, name: str, report: UnitReport, key: str, by: str) -
         with context.database.writing() as connection:
             first = {"model": name, "unit_id": report.unit_id, "version": loaded.version}
             insert_if_absent(
-                connection, units, started_at=now(), updated_at=now(), **first, **_BLANK
+                connection, units, started_at=now(), updated_at=now(), **first, **BLANK
             )
             locked = sa.select(units).where(is_unit).with_for_update()
             unit = connection.execute(locked).first()
@@ -63,20 +65,24 @@ def _add(
     connection: sa.Connection, unit: Row, loaded: Loaded, report: UnitReport, key: str, by: str
 ) -> UnitPrediction:
     model = loaded.model
-    readings, grade = _in_model_terms(model, report)
-    content = {
+    given = trajectory_for_engine(report.trajectory or [], loaded)
+    trajectory, values = batches.in_model_terms(model, given, report.values)
+    readings, grade = _in_model_terms(model, report, values)
+    content: dict[str, Any] = {
         "readings": readings,
         "grade": grade,
         "history": report.history,
         "measured_at": report.measured_at,
     }
+    if model.spec.batches:
+        content |= {"trajectory": trajectory or None, "finished": report.finished}
     fingerprint = hashlib.sha256(
         orjson.dumps([key, content], option=orjson.OPT_SORT_KEYS)
     ).hexdigest()
     rows = reports_of(connection, unit.id)
     is_repeat = any(row.fingerprint == fingerprint for row in rows)
     if not is_repeat:
-        if len(rows) >= _MOST_REPORTS:
+        if sum(not row.trajectory for row in rows) >= _MOST_REPORTS:
             detail = f"Unit {report.unit_id!r} has {_MOST_REPORTS:,} reports, and can take no more."
             raise ConflictError("too_many_reports", detail)
         insert = reports.insert().values(
@@ -85,35 +91,44 @@ def _add(
         rows = [*rows, connection.execute(insert.returning(reports)).one()]
 
     known = known_from(rows)
-    stages = score_stages(connection, loaded, unit, known)
-    latest, values = stages[-1], known.values
-    status: Status = "fault" if any(result["fault"] for result in stages) else latest["status"]
+    verdicts = batches.verdicts_of(model, known) if model.spec.batches else []
+    stages = [each.result for each in verdicts] or score_stages(connection, loaded, unit, known)
+    latest, state = stages[-1], state_of(model.spec, known.values, known.grade, stages)
     if is_repeat:
         alarms = standing_alarms(connection, unit)
     else:
-        alarms = judge(connection, loaded, unit, known, stages)
-        state = (
-            units.update()
-            .filter_by(id=unit.id)
-            .values(
-                updated_at=now(),
-                grade=known.grade,
-                stage=latest["stage"],
-                status=status,
-                has_results=not values.keys().isdisjoint(model.spec.outputs),
-                readings=values,
-                stages=stages,
-            )
-        )
-        connection.execute(state)
+        if verdicts:
+            alarms = judge_batch(connection, loaded, unit, known, verdicts)
+        else:
+            alarms = judge(connection, loaded, unit, known, stages)
+        connection.execute(units.update().filter_by(id=unit.id).values(state))
     about = {"model": loaded.name, "version": loaded.version, "sample_id": report.unit_id}
-    of_unit = {"unit_id": report.unit_id, "unit_status": status, "is_repeat": is_repeat}
+    of_unit = {"unit_id": report.unit_id, "unit_status": state["status"], "is_repeat": is_repeat}
     superseded = [column for column, value in readings.items() if known.readings[column] != value]
-    result = _with_cautions(latest, loaded, report, superseded)
+    result = _with_cautions(latest, loaded, report, given, superseded)
     return cast(UnitPrediction, about | of_unit | result | alarms)
 
 
-def _in_model_terms(model: Model, report: UnitReport) -> tuple[dict[str, float | None], str | None]:
+def state_of(
+    spec: Spec, values: dict[str, float], grade: str | None, stages: list[Result]
+) -> dict[str, Any]:
+    """What a unit's row keeps of its reports."""
+    latest = stages[-1]
+    return {
+        "updated_at": now(),
+        "grade": grade,
+        "stage": latest["stage"],
+        "status": "fault" if any(result["fault"] for result in stages) else latest["status"],
+        "has_results": not values.keys().isdisjoint(spec.outputs),
+        "finished": latest["progress"]["finished"] if "progress" in latest else None,
+        "readings": values,
+        "stages": stages,
+    }
+
+
+def _in_model_terms(
+    model: Model, report: UnitReport, values: Values
+) -> tuple[dict[str, float | None], str | None]:
     """A null is no news, since gateways send one for every tag that they have not seen yet."""
     spec, names = model.spec, Names([*model.spec.measurements, *model.spec.state_columns])
     readings: dict[str, float | None] = {}
@@ -124,7 +139,7 @@ def _in_model_terms(model: Model, report: UnitReport) -> tuple[dict[str, float |
             )
         readings[column] = None
     grade = report.grade
-    for name, value in report.values.items():
+    for name, value in values.items():
         if value is None:
             continue
         if abs(value) > LARGEST_READING:
@@ -137,9 +152,13 @@ def _in_model_terms(model: Model, report: UnitReport) -> tuple[dict[str, float |
 
 
 def _with_cautions(
-    result: Result, loaded: Loaded, report: UnitReport, superseded: list[str]
+    result: Result,
+    loaded: Loaded,
+    report: UnitReport,
+    rows: list[TrajectoryRow],
+    superseded: list[str],
 ) -> Result:
-    alone = loaded.model.score(report.values)
+    alone = loaded.model.score(report.values, trajectory=rows)
     cautions = [warning for warning in alone["warnings"] if warning["code"] == "unknown_column"]
     if superseded:
         message = (

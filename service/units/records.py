@@ -1,17 +1,16 @@
-"""Reading recorded units, turning them into a dataset, and forgetting them."""
+"""Reading recorded units, and forgetting them."""
 
 from datetime import timedelta
 
-import polars as pl
 import sqlalchemy as sa
 
 from service.alarms import events
-from service.datasets.table import Column, Table, check_size, named
-from service.registry import lookup, versions
+from service.registry import lookup
+from service.registry.catalog import Catalog
 from service.runtime.database import Database, Query, delete_gradually, now
-from service.runtime.errors import InvalidError, NotFoundError
-from service.runtime.settings import Settings
-from service.units.reports import reports_of, standing
+from service.runtime.errors import NotFoundError
+from service.units.batches import placed_rows
+from service.units.reports import known_from, reports_of, standing
 from service.units.schemas import (
     Outcome,
     RecordedReading,
@@ -19,17 +18,15 @@ from service.units.schemas import (
     UnitDetail,
     UnitFilter,
     UnitPage,
-    UnitsDatasetRequest,
     UnitSelection,
 )
 from service.units.tables import units
 
-_AT_ONCE = 2000
-
 
 def selected(name: str, wanted: UnitSelection) -> Query:
     equal = wanted.model_dump(
-        include={"version", "status", "stage", "grade", "has_results"}, exclude_none=True
+        include={"version", "status", "stage", "grade", "has_results", "finished", "stream"},
+        exclude_none=True,
     )
     query = sa.select(units).filter_by(model=name, **equal)
     if wanted.search:
@@ -45,7 +42,7 @@ def page(database: Database, name: str, wanted: UnitFilter) -> UnitPage:
         return UnitPage.of(connection, selected(name, wanted).order_by(units.c.id.desc()), wanted)
 
 
-def describe(database: Database, name: str, unit_id: str) -> UnitDetail:
+def describe(database: Database, catalog: Catalog, name: str, unit_id: str) -> UnitDetail:
     with database.reading() as connection:
         row = (
             connection.execute(sa.select(units).filter_by(model=name, unit_id=unit_id))
@@ -76,7 +73,10 @@ def describe(database: Database, name: str, unit_id: str) -> UnitDetail:
         for report in reports
         for column, value in report.readings.items()
     ]
-    return UnitDetail(**dict(unit), outcomes=outcomes, history=history)
+    rows = []
+    if unit.finished is not None:
+        rows = placed_rows(catalog.load(name, unit.version).model, known_from(reports))
+    return UnitDetail(**dict(unit), trajectory=rows, outcomes=outcomes, history=history)
 
 
 def delete(database: Database, name: str, unit_id: str) -> None:
@@ -96,44 +96,6 @@ def uses_of_version(connection: sa.Connection, name: str, version: int) -> list[
 
 def forget_old(database: Database, days: float) -> None:
     delete_gradually(database, units.c.id, units.c.updated_at < now() - timedelta(days=days))
-
-
-def as_table(
-    request: UnitsDatasetRequest, database: Database, settings: Settings
-) -> tuple[str, Table]:
-    query = selected(request.model, request).order_by(units.c.id).limit(_AT_ONCE)
-    query = query.with_only_columns(*(column for column in units.c if column.name != "stages"))
-    with database.reading() as connection:
-        lookup.require_model(connection, request.model)
-        rows = list(connection.execute(query))
-        while rows and (more := connection.execute(query.where(units.c.id > rows[-1].id)).all()):
-            rows += more
-            check_size(len(rows), 0, settings)
-    if not rows:
-        raise InvalidError("empty_table", f"No recorded unit of {request.model!r} matches.")
-    numbers = sorted({row.version for row in rows}, reverse=True)
-    specs = [versions.describe(database, request.model, number).spec for number in numbers]
-    measured = {
-        name: spec.units.get(name)
-        for spec in specs
-        for name in [*spec.measurements, *spec.state_columns]
-    }
-    columns = [
-        Column(name, pl.Series([row.readings.get(name) for row in rows], dtype=pl.Float64), unit)
-        for name, unit in measured.items()
-    ]
-    labels = [
-        Column("unit_id", pl.Series([row.unit_id for row in rows])),
-        Column("started_at", pl.Series([row.started_at.replace(tzinfo=None) for row in rows])),
-        Column("status", pl.Series([row.status for row in rows])),
-    ]
-    if grade_column := next((spec.grade_column for spec in specs if spec.grade_column), None):
-        columns.insert(
-            0, Column(grade_column, pl.Series([row.grade for row in rows], dtype=pl.String))
-        )
-    every = named([*columns, *labels], [])  # in a clash of names, the model's columns keep theirs
-    notes = [f"Made from {len(rows)} recorded units of {request.model!r}."]
-    return request.name or f"{request.model} units", Table(every[-3:] + every[:-3], notes)
 
 
 def _not_found(name: str, unit_id: str) -> NotFoundError:

@@ -2,10 +2,13 @@
 
 from collections.abc import Sequence
 from datetime import datetime
-from typing import NamedTuple
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
+from engine import TrajectoryRow
+from engine.hosting import to_time
 from service.runtime.database import Row
 from service.units.tables import reports
 
@@ -16,6 +19,8 @@ class Known(NamedTuple):
     readings: dict[str, float | None]  # None where one was withdrawn
     grade: str | None
     history: Sequence[dict[str, float | None]]
+    rows: list[TrajectoryRow]
+    finished: bool
 
     @property
     def values(self) -> dict[str, float]:
@@ -27,7 +32,27 @@ def known_from(rows: Sequence[Row]) -> Known:
         readings={column: row.readings[column] for column, row in standing(rows).items()},
         grade=next((row.grade for row in reversed(rows) if row.grade), None),
         history=next((row.history for row in reversed(rows) if row.history), ()),
+        rows=trajectory_of(rows),
+        finished=next((row.finished for row in reversed(rows) if row.finished is not None), False),
     )
+
+
+def trajectory_of(rows: Sequence[Row]) -> list[TrajectoryRow]:
+    """In the order of arrival, unless all have times. Those of one time are then one row."""
+    given = [each for row in rows for each in row.trajectory or ()]
+    if all(each["time"] is not None for each in given):
+        by_time: dict[int, dict[str, Any]] = {}
+        for each in sorted(given, key=itemgetter("time")):
+            first = by_time.get(each["time"], each)
+            merged = {
+                "phase": each["phase"] or first["phase"],
+                "values": first["values"] | each["values"],
+            }
+            by_time[each["time"]] = each | merged
+        given = list(by_time.values())
+    times = (None if each["time"] is None else to_time(each["time"]) for each in given)
+    pairs = zip(given, times, strict=True)
+    return [{"time": t, "phase": each["phase"], "values": each["values"]} for each, t in pairs]
 
 
 def standing(rows: Sequence[Row]) -> dict[str, Row]:

@@ -6,7 +6,7 @@ from fastapi import Query
 from service.datasets.routes import create
 from service.datasets.schemas import Dataset
 from service.registry.catalog import Catalog
-from service.units import health, recording, records
+from service.units import exporting, health, recording, records
 from service.units.schemas import (
     Health,
     UnitDetail,
@@ -41,7 +41,7 @@ def list_units(name: Slug, wanted: Annotated[UnitFilter, Query()], context: Curr
 
 @following.get("/v1/models/{name}/units/{unit_id:path}")
 def get_unit(name: Slug, unit_id: str, context: Current) -> UnitDetail:
-    return records.describe(context.database, name, unit_id)
+    return records.describe(context.database, context[Catalog], name, unit_id)
 
 
 @administration.delete("/v1/models/{name}/units/{unit_id:path}", status_code=204)
@@ -65,4 +65,4 @@ def get_model_health(
 async def create_dataset_from_units(
     body: UnitsDatasetRequest, context: Current, caller: Caller
 ) -> Dataset:
-    return await create(partial(records.as_table, body), context, caller)
+    return await create(partial(exporting.as_table, body), context, caller)

@@ -1,14 +1,21 @@
 from datetime import datetime
 from typing import Annotated, Any
 
-from pydantic import AliasChoices, BaseModel, BeforeValidator, Field
+from pydantic import AliasChoices, BaseModel, BeforeValidator, Field, StrictBool
 
 from engine import Result
 from engine.hosting import Label, Movement, Name, Status
 from service.alarms.schemas import WithAlarms
 from service.datasets.reading.serials import is_epoch
 from service.datasets.schemas import Title
-from service.prediction.schemas import Prediction, Readings, StagePerformance, Values, VersionChoice
+from service.prediction.schemas import (
+    Prediction,
+    Readings,
+    StagePerformance,
+    Trajectory,
+    Values,
+    VersionChoice,
+)
 from service.web.fields import Body, Moment, Page, Paging, Slug, VersionNumber
 
 
@@ -32,6 +39,8 @@ class UnitReport(Readings, VersionChoice):
         None, description="Of two readings of a column that both have it, the later counts."
     )
     withdraw: list[Name] = Field([], description="Columns whose earlier reading was wrong.")
+    trajectory: Trajectory | None = Field(None, description="With `batches`: its further rows.")
+    finished: StrictBool | None = Field(None, description="With `batches`. Null is no news.")
 
 
 class UnitPrediction(Prediction, WithAlarms):
@@ -48,6 +57,8 @@ class Unit(BaseModel):
     stage: int = Field(description="The latest with a reading.")
     status: Status = Field(description="`fault` if any stage so far shows one.")
     has_results: bool = Field(description="Whether a laboratory result has come in.")
+    finished: bool | None = Field(description="Null unless it is a batch.")
+    stream: str | None = Field(description="The one that feeds it, if any.")
     started_at: datetime
     updated_at: datetime
     values: dict[str, float] = Field(validation_alias=AliasChoices("values", "readings"))
@@ -74,7 +85,15 @@ class Outcome(BaseModel):
     inside_interval: bool
 
 
+class PlacedRow(BaseModel):
+    time: datetime | None
+    phase: str | None
+    at: float | None = Field(description="As in the version's bands. Null if it was passed over.")
+    values: dict[str, float | None]
+
+
 class UnitDetail(Unit):
+    trajectory: list[PlacedRow]
     outcomes: list[Outcome]
     history: list[RecordedReading] = Field(description="Every reading, in the order received.")
 
@@ -85,6 +104,8 @@ class UnitSelection(BaseModel):
     stage: int | None = Field(None, ge=0, le=1_000_000)
     grade: str | None = Field(None, max_length=500)
     has_results: bool | None = None
+    finished: bool | None = None
+    stream: Slug | None = None
     search: str | None = Field(None, max_length=200, description="A part of the unit's id.")
     since: Moment | None = Field(None, description="Started at this time or later.")
     until: Moment | None = Field(None, description="Started before this time.")

@@ -19,10 +19,13 @@ units = sa.Table(
     sa.Column("readings", sa.JSON, nullable=False),
     sa.Column("stages", sa.JSON, nullable=False),
     sa.Column("number", sa.BigInteger),  # in the order of starting, on a version with `series`
+    sa.Column("finished", sa.Boolean),  # null unless it is a batch
+    sa.Column("stream", sa.Text),  # that feeds it
     sa.ForeignKeyConstraint(["model", "version"], ["versions.model", "versions.version"]),
     sa.Index("units_by_unit_id", "model", "unit_id", unique=True),
     sa.Index("units_by_version", "model", "version", "id"),
     sa.Index("units_by_age", "updated_at"),
+    sa.Index("units_of_stream", "stream", "started_at"),
 )
 
 reports = sa.Table(
@@ -37,6 +40,8 @@ reports = sa.Table(
     sa.Column("grade", sa.Text),
     sa.Column("readings", sa.JSON, nullable=False),  # null withdraws a reading
     sa.Column("history", sa.JSON),
+    sa.Column("trajectory", sa.JSON),  # further rows of a batch, with times in microseconds
+    sa.Column("finished", sa.Boolean),
     sa.Index("unit_reports_by_unit", "unit", "fingerprint", unique=True),
 )
 

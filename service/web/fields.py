@@ -1,11 +1,11 @@
 """Field types and base classes that the schemas of several features share."""
 
 from datetime import UTC, datetime
-from typing import Annotated, Generic, Self, TypeVar
+from typing import Annotated, Any, Generic, Self, TypeVar
 
 import sqlalchemy as sa
 from fastapi import Header
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
 from service.runtime.database import Query
 
@@ -20,7 +20,15 @@ def _in_utc(time: datetime) -> datetime:
     return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
 
 
+def _no_bare_number(time: Any) -> Any:
+    """Seconds, milliseconds and 20260101 cannot be told apart for certain."""
+    if not isinstance(time, str) or not time[1:].count("-"):
+        raise ValueError("Give the time as ISO 8601, such as 2026-01-01T08:00:00Z")
+    return time
+
+
 Moment = Annotated[datetime, AfterValidator(_in_utc)]
+IsoTime = Annotated[Moment, BeforeValidator(_no_bare_number)]
 Slug = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]*$", max_length=100)]
 Id = Annotated[str, Field(min_length=1, max_length=64)]
 Remark = Annotated[str, Field(max_length=2000)]

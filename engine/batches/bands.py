@@ -1,0 +1,158 @@
+"""Learning the bands of single rows and the limits of lengths, calibrated on held-out batches."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
+
+from engine.batches import tails
+from engine.batches.curves import PhaseRows, held_over_gaps
+from engine.batches.gauge import LAGS, WINDOWS, Gauge, means_before, sizes
+from engine.fitted.course import Band, Course, Phase, between
+from engine.numerics.arrays import Array, Indices, Mask, ratio
+from engine.numerics.robust import medians
+
+_MOST_FOLDS = 10
+_FEWEST_CURVES = 3
+_SMOOTHING = 9  # cells
+_LEAST_SPREAD = 0.25  # of a tag's usual one
+_MOST_STATES = 8  # a tag with more levels is a measurement, and may read one digit off
+_LENGTH_LEEWAY = 0.05, 2  # of the usual length, and steps
+
+
+def learn_bands(
+    course: Course,
+    rows: Sequence[PhaseRows],
+    lengths: Array,
+    grades: Indices,
+    folds: Indices,
+    tail: float,
+) -> tuple[tuple[Band, ...], Array]:
+    """`rows` has one for each phase, and `lengths` is batches x phases.
+
+    Also gives each batch's worst as a multiple of its limit, held out.
+    """
+    folds = folds * _MOST_FOLDS // max(folds.max() + 1, _MOST_FOLDS)
+    floors = _resolutions(np.vstack([each.values for each in rows]))
+    learners = [_Learner(*pair, grades, floors) for pair in zip(course.phases, rows, strict=True)]
+    worst = np.max([learner.held_out(folds) for learner in learners], axis=0)
+
+    # A tag that is wild by nature gets wider limits, and so does not blind the others.
+    scales = np.quantile(worst, 0.9, axis=0)
+    typical = [np.median(own[own > 0]) if own.any() else 1.0 for own in scales]
+    scales = np.maximum(scales, np.array(typical)[:, None])
+    severities = (worst / scales).max(axis=(1, 2))
+    factor = tails.far_limit(severities, tails.ROWS * tail)
+
+    bands, severities = [], severities / factor
+    length_tail = tails.LENGTHS * tail / (2 * len(learners))
+    for learner, own in zip(learners, lengths.T, strict=True):
+        bounds = _length_limits(own, grades, length_tail, course.step)
+        bands.append(replace(learner.fit(), limits=scales * factor, lengths=bounds))
+        if learner.is_watched:
+            severities = np.fmax(severities, length_severity(own, *bounds[grades].T))
+    return tuple(bands), severities
+
+
+def length_severity(length: Array, shortest: Array, usual: Array, longest: Array) -> Array:
+    return np.asarray(
+        np.fmax((length - usual) / (longest - usual), (usual - length) / (usual - shortest))
+    )
+
+
+class _Learner:
+    """Of one phase."""
+
+    def __init__(self, phase: Phase, rows: PhaseRows, grades: Indices, floors: Array) -> None:
+        self._phase, self._rows, self._grades, self._floors = phase, rows, grades, floors
+        self.is_watched = bool(phase.fewest.any())
+        self._cells = phase.cells_of(rows.progress)
+        # From the median, so that a constant's mean is exactly that constant.
+        curves = rows.on_grid(phase.grid, len(grades)) - phase.normal
+        self._is_read, self._curves = ~np.isnan(curves), np.nan_to_num(curves)
+        self._none = np.full((LAGS, rows.values.shape[1]), np.nan)
+        normal = self._normal(np.ones(len(grades), dtype=bool))
+        distances = rows.values - between(normal, self._cells, grades[rows.batches])
+        jumps = (distances - means_before(distances, rows.ages, self._none, w)[0] for w in WINDOWS)
+        sizes_by_window = [np.nan_to_num(medians(np.abs(j), 0.75)) for j in jumps if len(j)]
+        self._windows = np.array(WINDOWS)[np.argmin(sizes_by_window or [floors], axis=0)]
+
+    def held_out(self, folds: Indices) -> Array:
+        """Batches x signals x tags: the largest sizes."""
+        worst = np.zeros((len(folds), 2, self._rows.values.shape[1]))
+        for fold in np.unique(folds[self._rows.batches]):
+            among = np.flatnonzero(folds[self._rows.batches] == fold)
+            rows, cells = self._rows.take(among), self._cells[among]
+            gauge, grades = Gauge(self.fit(folds != fold)), self._grades[rows.batches]
+            offsets = gauge.offsets(rows.values, cells, grades, rows.ages, self._none)
+            found = sizes(rows.values, offsets, gauge.spreads(cells, offsets))
+            by_batch = np.maximum.reduceat(found, rows.starts, axis=1)
+            worst[rows.batches[rows.starts]] = by_batch.transpose(1, 0, 2)
+        return worst
+
+    def fit(self, is_used: Mask | None = None) -> Band:
+        """From those batches, and as yet without limits."""
+        is_used = np.ones(len(self._grades), dtype=bool) if is_used is None else is_used
+        among = np.flatnonzero(is_used[self._rows.batches])
+        rows, cells, normal = self._rows.take(among), self._cells[among], self._normal(is_used)
+        distances = rows.values - between(normal, cells, self._grades[rows.batches])
+        jumps = distances - means_before(distances, rows.ages, self._none, self._windows)[0]
+        spreads = np.array([self._spreads(each, cells) for each in (distances, jumps)])
+        return Band(normal, spreads, np.zeros(0), self._windows, np.zeros(0))
+
+    def _normal(self, is_used: Mask) -> Array:
+        """Grades x grid x tags. A grade without the phase or the tag has the median of all."""
+        member = (np.arange(self._grades.max() + 1)[:, None] == self._grades) & is_used
+        sums, counts = (np.tensordot(1.0 * member, a, 1) for a in (self._curves, self._is_read))
+        fewest = np.minimum(counts.max(axis=1, keepdims=True), _FEWEST_CURVES)
+        means = ratio(sums, counts * (counts >= fewest), np.nan) + self._phase.normal
+        means = np.array([held_over_gaps(each) for each in means])
+        return np.where(np.isnan(means), self._phase.normal, means)
+
+    def _spreads(self, errors: Array, cells: Array) -> Array:
+        """Grid x tags: as large as around each cell, and never smaller than at the cell itself."""
+        count, bins = len(self._phase.grid), np.rint(cells).astype(np.int64)
+        is_read, squared = ~np.isnan(errors), np.nan_to_num(errors**2)
+        squares, counts = (
+            np.array([np.bincount(bins, tag, count) for tag in each.T]).T
+            for each in (squared, is_read)
+        )
+        around = (uniform_filter1d(each, _SMOOTHING, axis=0) for each in (squares, counts))
+        sums, weights = around
+        smooth = held_over_gaps(ratio(np.maximum(sums, 0), weights * (weights > 0.1), np.nan))
+        local = maximum_filter1d(ratio(squares, counts), 3, axis=0)
+        spreads = np.sqrt(np.maximum(np.nan_to_num(smooth), local))
+        usual = np.nan_to_num(medians(np.where(local > 0, spreads, np.nan)))
+        return np.asarray(np.maximum(spreads, np.maximum(_LEAST_SPREAD * usual, self._floors)))
+
+
+def _resolutions(values: Array) -> Array:
+    """For each tag, the least spread that its readings can be trusted to; 0 for a constant."""
+    found = np.zeros(values.shape[1])
+    for tag, column in enumerate(values[:: 1 + len(values) // 50_000].T):
+        levels = np.unique(column[~np.isnan(column)].astype(np.float32))
+        if len(levels) > _MOST_STATES:
+            found[tag] = max(np.diff(levels).min() / 2, 1e-4 * np.nanstd(column))
+        elif len(levels) > 1:
+            found[tag] = 0.01 * np.ptp(levels)
+    return found
+
+
+def _length_limits(lengths: Array, grades: Indices, tail: float, step: float) -> Array:
+    """Grades x 3. Lengths are taken to be log-normal, once the wildest have been drawn in."""
+    logs = np.log(np.maximum(lengths, step / 2))
+    by_grade = np.where(np.arange(grades.max() + 1) == grades[:, None], logs[:, None], np.nan)
+    centres = medians(by_grade)
+    centres[np.isnan(centres)] = np.nan_to_num(medians(logs[:, None]))
+    offsets = (logs - centres[grades])[~np.isnan(logs)]
+    freedom, usual = max(len(offsets) - len(centres), 1), np.exp(centres)
+    reach = []
+    for side in (-offsets[offsets <= 0], offsets[offsets >= 0]):
+        drawn_in = np.minimum(side, 2 * np.quantile(side, 0.9)) if len(side) else np.zeros(1)
+        spread = np.sqrt(np.mean(drawn_in**2))
+        reach.append(spread * special.stdtrit(freedom, 1 - tail))
+    leeway = _LENGTH_LEEWAY[0] * usual + _LENGTH_LEEWAY[1] * step
+    shortest = np.minimum(usual * np.exp(-reach[0]), usual - leeway)
+    return np.column_stack([shortest, usual, np.maximum(usual * np.exp(reach[1]), usual + leeway)])

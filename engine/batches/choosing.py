@@ -1,0 +1,75 @@
+"""Which of a table's batches take part in training, and which column is their clock."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from engine.batches.history import History
+from engine.data.selection import Selection, select_rows
+from engine.data.table import Table, as_array, as_times, kind_of, labels_of
+from engine.data.training_set import FEWEST_ROWS
+from engine.errors import DataError
+from engine.numerics.arrays import Array
+from engine.spec.checks import check_excluded
+from engine.spec.names import listing
+from engine.spec.schema import Spec
+
+
+def select_batches(spec: Spec, columns: Mapping[str, Array]) -> tuple[History, Selection]:
+    """`exclude_rows` leaves out whole batches. Idle rows stay in theirs, to stop the clock."""
+    assert spec.batches
+    ids = columns[spec.batches.id_column]
+    check_excluded(spec, len(ids))
+    selection = select_rows(spec, columns, len(ids), 0, np.arange(0))
+    is_running, is_used = np.zeros((2, len(ids)), dtype=bool)
+    is_running[selection.rows] = is_used[selection.rows] = is_used[selection.idle] = True
+    history = History.of(ids, is_used)
+    excluded = set(labels_of(ids[np.array(spec.exclude_rows, dtype=np.int64) - 1]).tolist())
+    pairs = enumerate(zip(history.ids, history.members, strict=True))
+    kept = [b for b, (name, rows) in pairs if name not in excluded and is_running[rows].any()]
+    lacking = "".join(
+        f" Column {c!r} does not hold {listing(v)}." for c, v in selection.unmatched.items()
+    )
+    check_count(len(kept), "", lacking)
+    history = history.among(np.array(kept))
+    if np.median([len(rows) for rows in history.members]) < 2:
+        raise DataError(
+            f"By column {spec.batches.id_column!r}, most batches have only one row. `batches` is "
+            "for a table with many rows to a batch, each with its id."
+        )
+    return history, selection
+
+
+def check_count(count: int, because: str, more: str = "") -> None:
+    if count < FEWEST_ROWS:
+        raise DataError(
+            f"Training needs {FEWEST_ROWS} batches; the spec leaves {count}{because}.{more}"
+        )
+
+
+def with_clock(
+    table: Table, spec: Spec, columns: dict[str, Array], history: History
+) -> tuple[Spec, dict[str, Array], str]:
+    """Names the time column, if there is one. Also gives the unit of time."""
+    assert spec.batches
+    name = spec.batches.time_column
+    if name and kind_of(columns[name]) == "number":
+        return spec, columns, "numbers"
+    candidates = {name: columns[name]} if name else {str(n): table[n] for n in table}
+    for candidate, cells in candidates.items():
+        times = as_times(as_array(cells))
+        if kind_of(times) == "time" and (name or _is_a_clock(times, history)):
+            options = spec.batches.model_copy(update={"time_column": candidate})
+            timed = spec.model_copy(update={"batches": options})
+            return timed, columns | {candidate: times}, "seconds"
+    return spec, columns, "rows"
+
+
+def _is_a_clock(times: Array, history: History) -> bool:
+    """Not so a date, or the time of a result that was joined to each of its batch's rows."""
+    moves = [
+        np.mean(np.diff(times[rows]) != np.timedelta64(0))
+        for rows in history.members
+        if len(rows) > 1
+    ]
+    return bool(np.median(moves) > 0.5 and np.isnat(times).mean() < 0.5)

@@ -1,0 +1,78 @@
+"""One phase of all the training batches, row by row and on a common grid."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.batches.placing import Stint
+from engine.batches.rows import Rows
+from engine.numerics.arrays import Array, Indices
+
+_LONGEST_BRIDGE = 4  # of a tag's usual intervals
+
+
+class PhaseRows(NamedTuple):
+    """Batch after batch."""
+
+    values: Array  # rows x tags
+    progress: Array
+    ages: Indices
+    batches: Indices
+
+    @classmethod
+    def of(cls, phase: int, rows: Sequence[Rows], stints: Sequence[list[Stint]]) -> "PhaseRows":
+        parts = [
+            (own.values[s.rows], s.progress, s.ages, np.full(len(s.ages), batch))
+            for batch, (own, of_batch) in enumerate(zip(rows, stints, strict=True))
+            for s in of_batch
+            if s.phase == phase
+        ]
+        nothing = rows[0].values[:0], np.zeros(0), np.arange(0), np.arange(0)
+        whole = cls(*map(np.concatenate, zip(nothing, *parts, strict=True)))
+        return whole.take(np.flatnonzero(~np.isnan(whole.progress)))
+
+    def take(self, rows: Indices) -> "PhaseRows":
+        return PhaseRows(*(part[rows] for part in self))
+
+    @property
+    def starts(self) -> Indices:
+        """Of the batches that have the phase."""
+        return np.flatnonzero(np.diff(self.batches, prepend=-1))
+
+    @property
+    def ends(self) -> Indices:
+        return np.flatnonzero(np.diff(self.batches, append=-1))
+
+    def on_grid(self, grid: Array, count: int) -> Array:
+        """Batches x grid x tags, with NaN outside a batch's rows and in its long gaps."""
+        curves = np.full((count, len(grid), self.values.shape[1]), np.nan)
+        for start, stop in zip(self.starts, self.ends + 1, strict=True):
+            progress, values = self.progress[start:stop], self.values[start:stop]
+            is_read, curve = ~np.isnan(values), curves[self.batches[start]]
+            of_complete = _covered(grid, progress)
+            for tag in np.flatnonzero(is_read.any(axis=0)):
+                at = progress[is_read[:, tag]]
+                cells = of_complete if len(at) == len(progress) else _covered(grid, at)
+                curve[cells, tag] = np.interp(grid[cells], at, values[is_read[:, tag], tag])
+        return curves
+
+
+def held_over_gaps(curves: Array) -> Array:
+    """Grid x tags, with each gap bridged and each end carried on. A tag without any stays NaN."""
+    filled, cells = curves.copy(), np.arange(len(curves))
+    is_gap = np.isnan(curves)
+    for tag in np.flatnonzero(is_gap.any(axis=0) & ~is_gap.all(axis=0)):
+        known = ~is_gap[:, tag]
+        filled[:, tag] = np.interp(cells, cells[known], curves[known, tag])
+    return filled
+
+
+def _covered(grid: Array, at: Array) -> Indices:
+    """The cells that lie among those readings, but not in a long gap between them."""
+    cell = (grid[-1] - grid[0]) / max(len(grid) - 1, 1)
+    intervals = np.diff(at)
+    usual = max(np.sort(intervals)[len(intervals) // 2] if len(intervals) else 0.0, cell)
+    around = np.concatenate([[0.0], intervals, [0.0]])[np.searchsorted(at, grid)]
+    is_within = (at[0] - cell / 2 <= grid) & (grid <= at[-1] + cell / 2)
+    return np.flatnonzero(is_within & (around <= _LONGEST_BRIDGE * usual))

@@ -1,0 +1,180 @@
+"""What single rows and phases' lengths have shown, and a diagnosis in terms of tags and phases."""
+
+from collections.abc import Iterator
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.batches.bands import length_severity
+from engine.batches.fences import let_out
+from engine.batches.timetable import Timetable
+from engine.batches.tracking import Run
+from engine.batches.unfolding import Column, Unfolding
+from engine.data.layout import Layout
+from engine.fitted.course import Batches, Phase
+from engine.numerics.arrays import Array, ratio
+from engine.scoring.diagnosis import TOP, Evidence, contributors, movers
+from engine.scoring.results import (
+    BatchFinding,
+    Contributor,
+    Diagnosis,
+    FindingKind,
+    Mover,
+    Stretch,
+)
+
+_SIGNALS: tuple[FindingKind, ...] = "outside_band", "jump"
+_AT_A_LIMIT = 4  # deviations, for a length. It may never have varied
+
+
+class Found(NamedTuple):
+    finding: BatchFinding
+    feature: int  # the nearest
+    deviations: float
+
+
+class Finder:
+    def __init__(
+        self, batches: Batches, unfolding: Unfolding, timetable: Timetable, layout: Layout
+    ) -> None:
+        self._norms, self._course, self._names = batches.norms, batches.course, layout.features
+        self._columns = dict(zip(timetable.features.tolist(), unfolding.columns, strict=True))
+        self._fences = np.full((2, len(self._names)), np.nan)
+        self._fences[:, timetable.features] = batches.fences
+        self._by_name = {column.name: feature for feature, column in self._columns.items()}
+        self._parts: dict[tuple[int, int | None], dict[int, int]] = {}  # -> part -> feature
+        for feature, column in self._columns.items():
+            self._parts.setdefault((column.phase, column.tag), {})[column.part] = feature
+        sources = [name.column for name in self._names]
+        for feature, column in self._columns.items():
+            sources[feature] = column.source
+        self.groups = np.unique(sources, return_inverse=True)[1]
+
+    def found(self, run: Run, finished: bool) -> list[Found]:
+        """The worst first."""
+        found = [*self._of_rows(run), *self._of_lengths(run, finished)]
+        return sorted(found, key=lambda each: (-each.finding["severity"], each.feature))
+
+    def with_found(self, evidence: Evidence, found: list[Found], parts_count: bool) -> Evidence:
+        """Of one batch, with its values as they were read. Unless `parts_count`, only findings
+        contribute."""
+        sums = evidence.sums.copy()
+        moved = np.where(sums[0], let_out(sums[1], self._fences) - sums[1], 0.0)
+        sums[3] *= 1 + ratio(np.abs(moved), np.abs(sums[1] - sums[2]))
+        sums[[1, 5]] += moved
+        sums[4] *= parts_count
+        for finding, feature, deviations in reversed(found):
+            if abs(deviations) > abs(sums[3, feature]) or not parts_count:
+                value, normal = finding["value"], finding["normal"]
+                sums[[0, 1, 2, 3, 5], feature] = 1.0, value, normal, deviations, value - normal
+            sums[4, feature] += min(deviations * deviations, 1e300)
+        return Evidence(1, sums)
+
+    def diagnosis(self, evidence: Evidence) -> Diagnosis:
+        """Each tag stands once, by the part in which it tells most, and with all its share."""
+        values, normal, deviations, _, offsets = ratio(evidence.sums[1:], evidence.sums[0])
+        judged, falls = np.flatnonzero(evidence.sums[0]), np.zeros(len(values))
+        telling = self._best_of_each(judged, evidence.sums[4])
+        falls[telling] = np.bincount(self.groups, evidence.sums[4])[self.groups[telling]]
+        ranked = telling[(-falls[telling]).argsort(kind="stable")[:TOP]]
+        first = contributors(self._names, ranked[falls[ranked] > 0], values, falls, offsets)
+        farthest = self._best_of_each(judged, np.abs(deviations))
+        moved = movers(self._names, farthest, values, normal, deviations)
+        for entry in chain[Contributor | Mover](first, moved):
+            self._restate(entry)
+        block = first[0]["block"] if first else None
+        return {"samples": evidence.samples, "block": block, "contributors": first, "movers": moved}
+
+    def restate(self, contributions: list[Contributor]) -> None:
+        """In place: as tags and stretches, with their values as they were read."""
+        for each in contributions:
+            if (feature := self._by_name.get(each["column"])) is not None:
+                each["value"] = float(let_out(np.array(each["value"]), self._fences[:, feature]))
+                self._restate(each)
+
+    def _restate(self, entry: Contributor | Mover) -> None:
+        if (feature := self._by_name.get(entry["column"])) is not None:
+            column = self._columns[feature]
+            entry["column"], entry["during"] = column.source, self._stretch_of(column)
+
+    def _best_of_each(self, features: Array, sizes: Array) -> Array:
+        ranked = features[(-sizes[features]).argsort(kind="stable")]
+        return np.asarray(ranked[np.unique(self.groups[ranked], return_index=True)[1]])
+
+    def _stretch_of(self, column: Column) -> Stretch:
+        phase = self._course.phases[column.phase]
+        ends = [0, -1] if column.tag is None else [column.part, column.part + 1]
+        shift = 0.0 if phase.direction else self._course.step / 2
+        return _stretch(phase, *(phase.edges[ends] + shift))
+
+    def _of_rows(self, run: Run) -> Iterator[Found]:
+        for (signal, index, tag), excursion in run.excursions.items():
+            phase, parts = self._course.phases[index], self._parts.get((index, tag))
+            if parts:
+                part = int(phase.part_of(np.array(excursion.at)))
+                feature = parts[min(parts, key=lambda each: abs(each - part))]
+                numbers = excursion.value, excursion.normal, excursion.lower, excursion.upper
+                ends = excursion.start, excursion.end, excursion.at
+                finding = self._finding(
+                    _SIGNALS[signal], feature, ends, numbers, excursion.severity
+                )
+                yield Found(finding, feature, excursion.deviations)
+
+    def _of_lengths(self, run: Run, finished: bool) -> Iterator[Found]:
+        """Nothing is held against the start of a batch whose first phases were not seen."""
+        place, (is_pooled, grade) = run.place, run.grade
+        seen = np.flatnonzero(~np.isnan(place.lengths)).tolist()
+        for index, phase in enumerate(self._course.phases):
+            if not (seen and (parts := self._parts.get((index, None)))):
+                continue
+            shortest, usual, longest = self._norms[is_pooled].bands[index].lengths[grade]
+            length, (feature,) = np.nan_to_num(place.lengths[index]), parts.values()
+            is_over = (finished or index < place.phase) and (
+                index > seen[0] or index == seen[0] == 0
+            )
+            kind: FindingKind
+            if length > longest:
+                kind = "overrun"
+            elif is_over and index in seen and length < shortest:
+                kind = "underrun"
+            elif is_over and index not in seen and phase.is_required:
+                kind = "skipped_phase"
+            else:
+                continue
+            severity = max(float(length_severity(length, shortest, usual, longest)), 1.0)
+            end = np.fmax(place.reached[index], phase.grid[0])
+            start = longest if kind == "overrun" and not phase.direction else phase.grid[0]
+            numbers = length, usual, max(shortest, 0.0), longest
+            finding = self._finding(kind, feature, (min(start, end), end, end), numbers, severity)
+            yield Found(finding, feature, _AT_A_LIMIT * severity * (1 if length > usual else -1))
+
+    def _finding(
+        self,
+        kind: FindingKind,
+        feature: int,
+        where: tuple[float, float, float],
+        numbers: tuple[float, float, float, float],
+        severity: float,
+    ) -> BatchFinding:
+        column, (start, end, at) = self._columns[feature], where
+        phase, (value, normal, lower, upper) = (
+            self._course.phases[column.phase],
+            map(float, numbers),
+        )
+        return {
+            "kind": kind,
+            "column": column.source,
+            "block": column.block,
+            "during": _stretch(phase, start, end),
+            "at": phase.shown(at),
+            "value": value,
+            "normal": normal,
+            "lower": lower,
+            "upper": upper,
+            "severity": severity,
+        }
+
+
+def _stretch(phase: Phase, start: float, end: float) -> Stretch:
+    return {"phase": phase.title or None, "start": phase.shown(start), "end": phase.shown(end)}

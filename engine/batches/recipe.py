@@ -1,0 +1,93 @@
+"""Which phases the batches go through, how often they are sampled, and which are cut off."""
+
+from collections import Counter
+from collections.abc import Sequence
+from itertools import groupby
+
+import numpy as np
+
+from engine.batches.placing import stretches
+from engine.batches.rows import Rows
+from engine.data.training_set import FEWEST_ROWS
+from engine.errors import DataError
+from engine.numerics.arrays import Array, Indices, Mask
+from engine.numerics.robust import medians
+from engine.spec.names import canonical
+
+Visit = tuple[str, int]  # a phase's name, and which of a batch's visits to it
+
+MOST_PHASES = 50
+
+_COMMON = 10  # batches, or half of them all
+_USUAL = 0.75  # of the batches
+_FAR_SHORT = 4  # robust standard deviations of the length's logarithm
+_SURELY_SHORT = 0.8  # of the usual length
+
+
+def learn_visits(batches: Sequence[Rows], column: str | None) -> list[Visit]:
+    """Those that enough batches make, in the order that most make them in."""
+    spelling: dict[str, str] = {}
+    sequences = [
+        [
+            spelling.setdefault(canonical(name), name)
+            for name, _, is_idle in stretches(rows, "")
+            if not is_idle and (name or not column)
+        ]
+        for rows in batches
+    ]
+    enough = min(_COMMON, len(batches) / 2)
+    named = Counter(name for names in sequences for name in set(names))
+    paths = [_visits([name for name in names if named[name] >= enough]) for names in sequences]
+    made = Counter(visit for path in paths for visit in path)
+    common = [visit for visit, count in made.items() if count >= enough]
+    if not 0 < len(common) <= MOST_PHASES:
+        raise DataError(
+            f"By column {column!r} the batches have {len(common):,} phases in common, counting "
+            f"returns. Training needs 1 to {MOST_PHASES}."
+        )
+    places = np.array([[path.get(visit, np.nan) for visit in common] for path in paths])
+    leads = np.nansum(np.sign(places[:, :, None] - places[:, None, :]), axis=0)
+    return [common[index] for index in (leads > 0).sum(axis=1).argsort(kind="stable")]
+
+
+def learn_steps(batches: Sequence[Rows]) -> tuple[float, float]:
+    """The usual time from row to row, and the longest that is no gap."""
+    intervals = (np.diff(rows.times) for rows in batches)
+    usual = [np.median(each[each > 0]) for each in intervals if (each > 0).any()] or [1.0]
+    return float(np.median(usual)), 1.6 * float(np.quantile(usual, 0.9))
+
+
+def are_truncated(lengths: Array, grades: Indices) -> Mask:
+    """`lengths` is batches x phases. A grade with batches enough is judged by its own."""
+    found = _truncated(lengths)
+    for grade in np.flatnonzero(np.bincount(grades) >= FEWEST_ROWS):
+        found[grades == grade] = _truncated(lengths[grades == grade])
+    return found
+
+
+def _truncated(lengths: Array) -> Mask:
+    """Those that end before the usual last phase, or have too little of their first or last.
+
+    The export itself may have begun after its first batch's first phase.
+    """
+    has = ~np.isnan(lengths)
+    logs = np.log(np.where(lengths > 0, lengths, np.nan))
+    shortfall = medians(logs) - logs
+    spread = medians(np.abs(shortfall), 0.75) / 1.15
+    bound = np.maximum(_FAR_SHORT * spread, -np.log(_SURELY_SHORT))
+    is_short, batches = shortfall > bound, np.arange(len(lengths))
+    first, last = has.argmax(axis=1), has.shape[1] - 1 - has[:, ::-1].argmax(axis=1)
+    found = is_short[batches, first] | is_short[batches, last] | ~has.any(axis=1)
+    if len(usual := np.flatnonzero(has.mean(axis=0) >= _USUAL)):
+        found |= last < usual[-1]
+        found[0] |= first[0] > usual[0]
+    return np.asarray(found)
+
+
+def _visits(names: list[str]) -> dict[Visit, int]:
+    """Each with its place in the sequence."""
+    seen, visits = Counter[str](), {}
+    for place, (name, _) in enumerate(groupby(names)):
+        seen[name] += 1
+        visits[name, seen[name]] = place
+    return visits

@@ -1,0 +1,164 @@
+"""A batch's rows as arrays: from a table of many batches, or from a caller's list."""
+
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from engine.data.layout import LARGEST_READING
+from engine.data.table import kind_of, labels_of
+from engine.errors import SampleError
+from engine.numerics.arrays import Array, Indices, Mask
+from engine.numerics.precision import are_sentinels
+from engine.scoring.naming import Naming, Namings
+from engine.scoring.results import TrajectoryRow, Values, caution
+from engine.scoring.running import Running
+from engine.spec.names import label, listing
+from engine.spec.schema import Spec, tags_of
+
+MOST_ROWS = 100_000  # of one batch
+
+_NOT_A_NUMBER = (TypeError, ValueError, OverflowError)
+
+
+class Rows(NamedTuple):
+    """Of one batch, in order of time."""
+
+    values: Array  # rows x tags
+    maturity: Array
+    times: Array  # in the course's unit; NaN where a row has none
+    phases: Array  # names; empty where a row has that of the row before
+    is_idle: Mask
+
+    def take(self, rows: Indices | slice) -> "Rows":
+        return Rows(*(part[rows] for part in self))
+
+
+class Given(NamedTuple):
+    rows: Rows
+    constants: Values  # what has one value to a batch, under the model's names
+    naming: Naming
+
+
+class RowReader:
+    def __init__(self, spec: Spec, unit: str) -> None:
+        assert spec.batches
+        self._spec, self._options, self._unit = spec, spec.batches, unit
+        self.tags = tags_of(spec)
+        self.constants = [name for name in spec.measurements if name not in self.tags]
+        self.constants += filter(None, [spec.grade_column])
+        self._namings, self.running = Namings(spec, spec.measurements), Running(spec)
+        clock = self._options.time_column if unit == "numbers" else None
+        self._numeric = [*self.tags, self._options.maturity_column, clock]
+        self.row_columns = list(dict.fromkeys([*filter(None, self._numeric), *spec.state_columns]))
+        self._sentinels = {
+            index: sentinels
+            for index, name in enumerate(self._numeric)
+            if name and (sentinels := spec.sentinels_of(name))
+        }
+
+    def of_list(self, rows: Sequence[TrajectoryRow], values: Values, grade: str | None) -> Given:
+        """What has one value to a batch may also stand in the rows, as it does in a table."""
+        if len(rows) > MOST_ROWS:
+            raise SampleError(f"The batch has {len(rows):,} rows; {MOST_ROWS:,} is the most.")
+        of_values = self._namings.find(tuple(values))
+        namings = {
+            names: self._namings.find(names) for names in {tuple(r["values"]): 0 for r in rows}
+        }
+        named = [namings[tuple(row["values"])].apply(row["values"]) for row in rows]
+        values, constants = of_values.apply(values), {}
+        for name in self.constants:
+            known = (
+                each[name] for each in (values, *reversed(named)) if each.get(name) is not None
+            )
+            constants[name] = next(known, None)
+        naming = self._joined([of_values, *namings.values()], values)
+        return Given(self._of_named(rows, named, values, grade), constants, naming)
+
+    def _joined(self, namings: list[Naming], values: Values) -> Naming:
+        """A hint counts for a name that the model lacks, whichever list it came in."""
+        ignored = dict.fromkeys(name for each in namings for name in each.ignored)
+        hints = {
+            c["message"]: c for n in namings for c in n.cautions if c["code"] == "unknown_column"
+        }
+        cautions = list(hints.values())[:5]
+        if astray := [tag for tag in self.tags if values.get(tag) is not None]:
+            message = f"Readings of {listing(astray)} belong in the rows of `trajectory`."
+            cautions.append(caution("outside_trajectory", message, astray))
+        return Naming({}, [*ignored, *astray], cautions)
+
+    def _of_named(
+        self, rows: Sequence[TrajectoryRow], named: list[Values], values: Values, grade: str | None
+    ) -> Rows:
+        names = [name or "" for name in self._numeric]
+        numbers = self._numbers([list(map(each.get, names)) for each in named], "trajectory[{}]", 0)
+        if self._unit == "seconds":
+            numbers[:, -1] = [_seconds(row.get("time")) for row in rows]
+        column, phases, is_idle = self._options.phase_column, [""] * len(rows), [False] * len(rows)
+        if column:
+            pairs = zip(rows, named, strict=True)
+            phases = [label(row.get("phase")) or label(own.get(column)) for row, own in pairs]
+        if self.running:
+            whole = ({**values, **n, column or "": p} for n, p in zip(named, phases, strict=True))
+            is_idle = [self.running.is_idle(each, grade) for each in whole]
+        return _rows(numbers, np.array(phases, dtype=object), np.array(is_idle, dtype=bool))
+
+    def of_table(self, columns: Mapping[str, Array], count: int, is_idle: Mask) -> Rows:
+        """All its rows, whatever their batches."""
+        absent = np.full(count, np.nan)
+        by_column = [columns.get(name or "", absent) for name in self._numeric]
+        numbers = self._numbers(np.column_stack(by_column), "Row {}", 1)
+        times = columns.get(self._options.time_column or "", absent)
+        if self._unit == "seconds" and kind_of(times) == "time":
+            microseconds = times.astype("datetime64[us]").astype(np.int64)
+            numbers[:, -1] = np.where(np.isnat(times), np.nan, microseconds / 1e6)
+        phases = labels_by_runs(columns.get(self._options.phase_column or "", np.full(count, "")))
+        return _rows(numbers, phases, is_idle)
+
+    def _numbers(self, cells: Any, place: str, first: int) -> Array:
+        """Rows x (tags, maturity, time)."""
+        try:
+            numbers = np.array(cells, dtype=float).reshape(len(cells), len(self._numeric))
+        except _NOT_A_NUMBER:
+            numbers = np.array([[_number(cell) for cell in row] for row in cells])
+        for index, sentinels in self._sentinels.items():
+            numbers[are_sentinels(numbers[:, index], sentinels), index] = np.nan
+        for row, index in np.argwhere(np.abs(numbers) > LARGEST_READING)[:1].tolist():
+            raise SampleError(
+                f"{place.format(row + first)}: The reading of {self._numeric[index]!r} is "
+                f"{cells[row][index]!s:.40}; it must be a number within ±{LARGEST_READING:g}, or "
+                "null."
+            )
+        return numbers
+
+
+def labels_by_runs(column: Array) -> Array:
+    """For a column that seldom changes, so that only the changes are put into words."""
+    starts = changes(column)
+    return np.repeat(labels_of(column[starts]).astype(object), np.diff(starts, append=len(column)))
+
+
+def changes(column: Array) -> Indices:
+    """The first row, and those that differ from the one before."""
+    return np.flatnonzero(np.append(len(column) > 0, column[1:] != column[:-1]))
+
+
+def _rows(numbers: Array, phases: Array, is_idle: Mask) -> Rows:
+    return Rows(numbers[:, :-2], numbers[:, -2], numbers[:, -1], phases, is_idle)
+
+
+def _number(cell: Any) -> float:
+    """Infinite if it is none, and so refused like any absurd reading."""
+    try:
+        return float("nan" if cell is None else cell)
+    except _NOT_A_NUMBER:
+        return np.inf
+
+
+def _seconds(time: datetime | None) -> float:
+    if time is None or time != time:
+        return np.nan
+    if not isinstance(time, datetime):
+        raise SampleError(f"A row's `time` must be a datetime, not {time!r:.40}.")
+    return (time if time.tzinfo else time.replace(tzinfo=UTC)).timestamp()

@@ -1,0 +1,209 @@
+"""From a table with many rows to a batch to one with a row each. Start here to follow training."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.batches.choosing import check_count, select_batches, with_clock
+from engine.batches.curves import PhaseRows
+from engine.batches.fences import drawn_in, learn_fences
+from engine.batches.history import History, cleared
+from engine.batches.phases import learn_directions, learn_phase
+from engine.batches.placing import Place, Placer, Stint
+from engine.batches.recipe import Visit, are_truncated, learn_steps, learn_visits
+from engine.batches.rows import RowReader, Rows
+from engine.batches.unfolding import Unfolding, covers
+from engine.data.screening import Screened, screen
+from engine.data.selection import Selection
+from engine.data.table import Table, labels_of
+from engine.data.training_set import read_columns
+from engine.errors import DataError, SampleError, SpecError
+from engine.fitted.course import Course, Phase
+from engine.numerics.arrays import Array, Indices
+from engine.spec.names import Names, listing
+from engine.spec.schema import Spec, tags_of
+
+
+@dataclass(frozen=True)
+class Unfolded:
+    table: dict[str, Array]  # with a row to a batch
+    table_spec: Spec
+    spec: Spec  # as it was asked for, and with its time column
+    unfolding: Unfolding
+    fences: Array
+    history: History  # of the table's batches
+    rows: list[Rows]
+    stints: list[list[Stint]]
+    lengths: Array  # batches x phases
+    selection: Selection
+    truncated: list[str]
+    strangers: list[str]  # phases too rare to be learnt
+    unsteady: list[str]  # columns that should have one value to a batch, and do not always
+
+    def batches_at(self, row_numbers: Indices) -> Indices:
+        """Those that have these first rows."""
+        return np.searchsorted(self.history.first_rows, row_numbers)
+
+    def id_column_in(self, table: Table) -> str | None:
+        """As the table spells it."""
+        assert self.spec.batches
+        return Names(map(str, table)).find(self.spec.batches.id_column)
+
+    @property
+    def two_state(self) -> tuple[str, ...]:
+        """The tags that only ever read 0 or 1."""
+        is_state = [(np.isin(r.values, (0, 1)) | np.isnan(r.values)).all(axis=0) for r in self.rows]
+        return tuple(compress(self.unfolding.tags, np.all(is_state, axis=0)))
+
+    def screened(self) -> Screened:
+        """The table's rows go by the first rows of their batches."""
+        data, asides, patience = screen(self.table, self.table_spec)
+        first_rows = np.append(0, self.history.first_rows)
+        asides = [each._replace(row_numbers=first_rows[each.row_numbers]) for each in asides]
+        return Screened(replace(data, row_numbers=first_rows[data.row_numbers]), asides, patience)
+
+
+def unfold(table: Table, spec: Spec) -> Unfolded:
+    try:
+        return _unfold(table, spec)
+    except SampleError as error:  # rows are read as they are for scoring
+        raise DataError(str(error)) from None
+
+
+def _unfold(table: Table, spec: Spec) -> Unfolded:
+    spec, columns = read_columns(table, spec)
+    history, selection = select_batches(spec, columns)
+    spec, columns, unit = with_clock(table, spec, columns, history)
+    assert spec.batches
+    is_idle = np.isin(np.arange(len(columns[spec.batches.id_column])), selection.idle)
+    every = RowReader(spec, unit).of_table(columns, len(is_idle), is_idle)
+    history = history.in_order(every.times)
+    rows = history.rows(every)
+
+    steps = learn_steps(rows)
+    by_time = _Placed.of(learn_visits(rows, spec.batches.phase_column), None, steps, rows)
+    is_cut = are_truncated(by_time.lengths, _grades(spec, columns, history))
+    truncated, kept = [history.ids[b] for b in np.flatnonzero(is_cut)], np.flatnonzero(~is_cut)
+    check_count(len(kept), f", once {listing(truncated)} are left out as truncated")
+    history, rows = history.among(kept), [rows[batch] for batch in kept]
+
+    placed = _Placed.of(learn_visits(rows, spec.batches.phase_column), None, steps, rows)
+    _check_phases(spec, [name for name, _ in placed.visits])
+    if column := spec.batches.maturity_column:
+        if not any(directions := learn_directions(len(placed.visits), rows, placed.stints)):
+            raise DataError(f"The `maturity_column`, {column!r}, moves one way in no phase.")
+        placed = _Placed.of(placed.visits, directions, steps, rows)
+    unfolding = Unfolding(spec, Course(tuple(_phases(spec, placed, rows, steps[0])), unit, *steps))
+
+    table_spec = unfolding.spec(np.maximum(np.nanstd(placed.lengths, axis=0), steps[0]))
+    by_batch, unsteady = _constants(table_spec, columns, history)
+    features = _features(unfolding, rows, placed)
+    fences = learn_fences(features, _grades(spec, columns, history))
+    by_batch |= zip((c.name for c in unfolding.columns), drawn_in(features, fences).T, strict=True)
+    return Unfolded(
+        table=by_batch,
+        fences=fences,
+        table_spec=_with_gaps_filled(table_spec, by_batch),
+        spec=spec,
+        unfolding=unfolding,
+        history=history,
+        rows=rows,
+        stints=placed.stints,
+        lengths=placed.lengths,
+        selection=selection,
+        truncated=truncated,
+        strangers=list(dict.fromkeys(n for place in placed.places for n in place.strangers)),
+        unsteady=unsteady,
+    )
+
+
+class _Placed(NamedTuple):
+    visits: list[Visit]
+    directions: list[int]
+    places: list[Place]  # of each batch, at its end
+    stints: list[list[Stint]]
+
+    @classmethod
+    def of(
+        cls,
+        visits: list[Visit],
+        directions: list[int] | None,
+        steps: tuple[float, float],
+        batches: list[Rows],
+    ) -> "_Placed":
+        directions = directions or [0] * len(visits)
+        placer = Placer([name for name, _ in visits], directions, *steps)
+        places, stints = zip(*(placer.place(placer.start(), rows) for rows in batches), strict=True)
+        return cls(visits, directions, list(places), list(stints))
+
+    @property
+    def lengths(self) -> Array:
+        return np.array([place.lengths for place in self.places])
+
+
+def _phases(spec: Spec, placed: _Placed, batches: list[Rows], step: float) -> Iterator[Phase]:
+    assert spec.batches
+    phases = zip(placed.visits, placed.directions, placed.lengths.T, strict=True)
+    for index, (visit, direction, lengths) in enumerate(phases):
+        covered = {tag for block in spec.blocks if covers(block, visit[0]) for tag in block.columns}
+        covered -= {spec.batches.maturity_column} if direction else set()  # it would be its own
+        is_followed = np.array([tag in covered for tag in tags_of(spec)])
+        rows = PhaseRows.of(index, batches, placed.stints)
+        yield learn_phase(visit, direction, rows, lengths, is_followed, step, spec.batches.parts)
+
+
+def _check_phases(spec: Spec, names: list[str]) -> None:
+    known = Names(names)
+    for block in spec.blocks:
+        for name in block.phases or ():
+            if known.find(name) is None:
+                raise SpecError(
+                    f"Block {block.name!r} names the phase {name!r}, which too few batches have. "
+                    f"The phases are {listing(dict.fromkeys(names), 20)}."
+                )
+
+
+def _grades(spec: Spec, columns: Mapping[str, Array], history: History) -> Indices:
+    if not spec.grade_column:
+        return np.zeros(len(history.ids), dtype=np.int64)
+    names = labels_of(history.last_values(columns[spec.grade_column]))
+    return np.unique(names, return_inverse=True)[1]
+
+
+def _constants(
+    spec: Spec, columns: Mapping[str, Array], history: History
+) -> tuple[dict[str, Array], list[str]]:
+    """The columns that have one value to a batch; and those that have several in a few."""
+    found, unsteady = {}, []
+    for name in (name for name in spec.columns if name in columns):
+        column = cleared(columns, name, spec)
+        found[name], varying = history.last_values(column), history.varying(column)
+        if 2 * len(varying) > len(history.ids):
+            raise DataError(
+                f"Column {name!r} changes within batches, such as {history.ids[varying[0]]!r}. "
+                'Outside a block with "trajectory": true it must have one value to a batch.'
+            )
+        unsteady += [name] * bool(len(varying))
+    return found, unsteady
+
+
+def _with_gaps_filled(spec: Spec, table: dict[str, Array]) -> Spec:
+    """By EM, whatever the method: among so many columns, a block that a batch lacks is well told by
+    the others. But EM would shrink an output that most batches lack."""
+    is_sparse = any(np.isnan(table[name].astype(float)).mean() > 0.5 for name in spec.outputs)
+    is_chosen = spec.gaps or spec.tolerance or spec.max_iterations
+    return spec if is_chosen or is_sparse else spec.model_copy(update={"gaps": "em"})
+
+
+def _features(unfolding: Unfolding, batches: list[Rows], placed: _Placed) -> Array:
+    """Batches x the unfolding's columns."""
+    values = []
+    for rows, place, own in zip(batches, placed.places, placed.stints, strict=True):
+        sums = unfolding.start()
+        for stint in own:
+            sums = unfolding.add(sums, stint, rows.values[stint.rows])
+        values.append(unfolding.values(sums, place))
+    return np.array(values)

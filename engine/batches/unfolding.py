@@ -1,0 +1,137 @@
+"""A batch as one row: each tag's mean in each part of each phase, and each phase's length.
+
+A mean is taken of the distances from the normal trajectory, so that a gap on a ramp does not tilt
+it. Everything else in the engine sees only these columns.
+"""
+
+from collections.abc import Iterator
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from engine.batches.placing import Place, Stint
+from engine.errors import DataError
+from engine.fitted.course import Course, Phase, between
+from engine.numerics.arrays import Array, ratio
+from engine.spec.names import Names, listing
+from engine.spec.schema import Block, Spec, tags_of
+
+_LONGEST_NAME = 400  # so that a column's name, with its phase and part, is still a valid one
+
+
+class Column(NamedTuple):
+    name: str
+    source: str  # the tag; for a phase's length, the same as `name`
+    block: str
+    phase: int
+    part: int
+    tag: int | None  # None for a length
+    due: int  # the moment from which it is known
+
+
+class Sums(NamedTuple):
+    """Moments x tags."""
+
+    distances: Array
+    counts: Array
+
+
+class Unfolding:
+    def __init__(self, spec: Spec, course: Course) -> None:
+        self._spec, self.course, self.tags = spec, course, tags_of(spec)
+        self.columns = list(self._columns())
+        width, moments = len(self.tags), course.starts[-1]
+        self._places = [
+            moments * width + c.phase if c.tag is None else (c.due - 1) * width + c.tag
+            for c in self.columns
+        ]
+        self._fewest = np.vstack([phase.fewest for phase in course.phases])
+        self._levels = np.vstack([phase.levels for phase in course.phases])
+
+    def start(self) -> Sums:
+        return Sums(*np.zeros((2, *self._fewest.shape)))
+
+    def add(self, sums: Sums, stint: Stint, values: Array) -> Sums:
+        """Row by row, so that the sums do not depend on how the rows were split up."""
+        phase, is_placed = self.course.phases[stint.phase], ~np.isnan(stint.progress)
+        progress = stint.progress[is_placed]
+        distances = values[is_placed] - between(phase.normal, phase.cells_of(progress))
+        moments = self.course.starts[stint.phase] + phase.part_of(progress)
+        is_read, after = ~np.isnan(distances), Sums(sums.distances.copy(), sums.counts.copy())
+        np.add.at(after.distances, moments, np.where(is_read, distances, 0.0))
+        np.add.at(after.counts, moments, is_read)
+        return after
+
+    def values(self, sums: Sums, place: Place) -> Array:
+        """Of `columns`, as if the batch ended here. A part that a short phase never reached is
+        taken to lie as far from normal as the part before it."""
+        counts = np.where(sums.counts >= self._fewest, sums.counts, 0.0)
+        distances = ratio(sums.distances, counts, np.nan)
+        for index in np.flatnonzero(~np.isnan(place.reached)).tolist():
+            start, stop = self.course.starts[index : index + 2]
+            last = start + int(self.course.phases[index].part_of(place.reached[index]))
+            if last > start:
+                is_thin = np.isnan(distances[last])
+                distances[last, is_thin] = distances[last - 1, is_thin]
+            distances[last:stop] = distances[last]
+        return np.asarray(np.append(distances + self._levels, place.lengths)[self._places])
+
+    def spec(self, length_scales: Array) -> Spec:
+        """For the table that has a row to a batch. Its rows have been selected already."""
+        spec = self._spec
+        constants = [name for name in spec.measurements if name not in self.tags]
+        units = {c.name: spec.units[c.source] for c in self.columns if c.source in spec.units}
+        factors = {
+            c.name: spec.scale_factors.get(c.source) or float(length_scales[c.phase])
+            for c in self.columns
+            if spec.scaling == "given"
+        }
+        changes = {
+            "blocks": [self._block(block) for block in spec.blocks],
+            "units": spec.units | units,
+            "scale_factors": spec.scale_factors | factors,
+            "column_sentinels": {c: s for c in constants if (s := spec.sentinels_of(c))},
+        }
+        emptied: dict[str, Any] = {"select": [], "running": [], "exclude_rows": [], "sentinels": []}
+        return spec.model_copy(update=changes | emptied | {"series": None, "batches": None})
+
+    def _block(self, block: Block) -> Block:
+        if not block.trajectory:
+            return block
+        own = [column for column in self.columns if column.block == block.name]
+        read = {column.source for column in self.columns if column.tag is not None}
+        maturity = self._spec.batches and self._spec.batches.maturity_column
+        unread = [tag for tag in block.columns if tag not in read and tag != maturity]
+        if unread or all(column.tag is None for column in own):
+            raise DataError(
+                f"There is next to no reading of {listing(unread or block.columns)} in the phases "
+                f"of block {block.name!r}."
+            )
+        columns = [column.name for column in own]
+        return block.model_copy(update={"columns": columns, "trajectory": False, "phases": None})
+
+    def _columns(self) -> Iterator[Column]:
+        """In order of time. A phase's length goes to the earliest block that covers it."""
+        blocks = sorted(self._spec.blocks, key=lambda block: block.stage)
+        places = {tag: place for place, tag in enumerate(self.tags)}
+        for index, phase in enumerate(self.course.phases):
+            start, stop = self.course.starts[index : index + 2]
+            covering = [block for block in blocks if covers(block, phase.name)]
+            followed = [(block.name, tag) for block in covering for tag in block.columns]
+            for part, (block, tag) in product(range(phase.parts), followed):
+                if phase.fewest[part, places[tag]]:
+                    name, due = _name(tag, phase, part), start + part + 1
+                    yield Column(name, tag, block, index, part, places[tag], due)
+            if covering:
+                name = f"{phase.title[:_LONGEST_NAME] or 'batch'} length"
+                yield Column(name, name, covering[0].name, index, phase.parts - 1, None, stop)
+
+
+def covers(block: Block, phase: str) -> bool:
+    return block.trajectory and (not block.phases or Names(block.phases).find(phase) is not None)
+
+
+def _name(tag: str, phase: Phase, part: int) -> str:
+    where = f"{phase.title[:80]} {part + 1}/{phase.parts}".lstrip()
+    return f"{tag[:_LONGEST_NAME]} [{where}]"

@@ -1,0 +1,106 @@
+"""What a version says of its batches: their phases, those left out, and its keenness along them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from engine.batches.drawing import progress_by, time_unit
+from engine.batches.learning import TrainedNorms
+from engine.batches.timetable import Timetable
+from engine.batches.unfolded import Unfolded
+from engine.data.training_set import TrainingSet
+from engine.reporting.schemas import (
+    BatchesSummary,
+    Notice,
+    PhaseSummary,
+    RunningIntervals,
+    Summary,
+)
+from engine.spec.names import listing
+from engine.training.trained import TrainedStage
+
+
+def with_batches(
+    summary: Summary,
+    unfolded: Unfolded,
+    data: TrainingSet,
+    trained: list[TrainedStage],
+    learnt: TrainedNorms,
+) -> Summary:
+    spec, course, severities = unfolded.spec, unfolded.unfolding.course, learnt.severities
+    batches = unfolded.batches_at(data.row_numbers)
+    worst = np.argsort(-severities, kind="stable")[: min((severities > 1).sum(), 100)]
+    phases = [
+        PhaseSummary(
+            phase=phase.title or None,
+            batches=np.count_nonzero(~np.isnan(lengths)),
+            progress_by=progress_by(spec, course, phase),
+            parts=phase.parts if phase.fewest.any() else 0,
+            usual_length=phase.length,
+            shortest_length=max(band.lengths[:, 0].min(), 0.0),
+            longest_length=band.lengths[:, 2].max(),
+        )
+        for phase, band, lengths in zip(
+            course.phases, learnt.norms.bands, unfolded.lengths[batches].T, strict=True
+        )
+    ]
+    of_batches = BatchesSummary(
+        time_unit=time_unit(spec, course),
+        phases=phases,
+        truncated=unfolded.truncated,
+        abnormal=[unfolded.history.ids[batch] for batch in batches[worst]],
+        held_out_alarm_rate=float((severities > 1).mean()),
+        intervals=list(_intervals(unfolded, data, trained, learnt)),
+    )
+    warnings = [*_notices(unfolded, of_batches), *map(_of_batches, summary.warnings)]
+    changes = {"batches": of_batches, "idle_rows": len(unfolded.selection.idle)}
+    return summary.model_copy(update=changes | {"warnings": warnings})
+
+
+def _intervals(
+    unfolded: Unfolded, data: TrainingSet, trained: list[TrainedStage], learnt: TrainedNorms
+) -> Iterator[RunningIntervals]:
+    course, timetable = unfolded.unfolding.course, Timetable(unfolded.unfolding, data.layout)
+    stages = {each.stage.number: each.stage for each in trained}
+    places = [(p.title or None, part) for p in course.phases for part in range(p.parts)]
+    places.append((course.phases[-1].title or None, course.phases[-1].parts))
+    latest = {moment: stage for stage, moment in timetable.looks if stage in timetable.followed}
+    for moment, stage in sorted(latest.items()):
+        if names := [name for each in stages[stage].outputs for name in each.regression.names]:
+            half_widths = learnt.norms.looks[stage, moment].half_widths.tolist()
+            phase, parts = places[moment]
+            intervals = dict(zip(names, half_widths, strict=True))
+            yield RunningIntervals(stage=stage, phase=phase, parts_done=parts, outputs=intervals)
+
+
+def _of_batches(notice: Notice) -> Notice:
+    if notice.code != "too_few_rows":
+        return notice
+    return notice.model_copy(update={"message": notice.message.replace("rows", "batches")})
+
+
+def _notices(unfolded: Unfolded, summary: BatchesSummary) -> Iterator[Notice]:
+    named = {
+        "truncated_batches": (summary.truncated, "These batches are cut off, and were left out"),
+        "abnormal_batches": (
+            summary.abnormal,
+            "These batches alarm when they are held out. If they were not normal, leave them out "
+            "with `select` for tighter limits",
+        ),
+        "rare_phases": (
+            unfolded.strangers,
+            "Few batches have these phases, so their rows are not used",
+        ),
+    }
+    for code, (names, message) in named.items():
+        if names:
+            yield Notice(code=code, message=f"{message}: {listing(names)}.")
+    if columns := unfolded.unsteady:
+        message = f"Some batches have several values of {listing(columns)}. The last counts."
+        yield Notice(code="several_values", message=message, columns=columns)
+    for column, values in unfolded.selection.unmatched.items():
+        message = f"A condition names {listing(values)}, which column {column!r} does not hold."
+        yield Notice(code="unmatched_values", message=message, columns=[column])
+    if unfolded.spec.series:
+        message = "`series` has no effect beside `batches`: no batch's result corrects the next."
+        yield Notice(code="series_unused", message=message)

@@ -1,0 +1,283 @@
+"""Batches over HTTP: from two exports to a version, a unit that takes rows, and a stream."""
+
+import orjson
+import pytest
+
+from service.demo import reactor
+from tests import batches
+from tests.batches import MINUTE, SPEC, START, timed
+from tests.service.following import send
+from tests.service.harness import frame, ok, problem
+
+pytestmark = pytest.mark.database
+
+GOOD, LEAKING = reactor.batch(9001), reactor.batch(9002, "pressure_leak")
+
+
+@pytest.fixture(scope="module")
+def joined(server):
+    exports = (reactor.historian_csv, reactor.records_csv)
+    ids = [server.upload(export(range(80)))["id"] for export in exports]
+    request = {"dataset_ids": ids, "key": "batch", "repeated": "share"}
+    return ok(server.post("/v1/datasets/join", json=request), 201)
+
+
+@pytest.fixture(scope="module")
+def model_file(server, joined):
+    server.train("reactor", joined, SPEC)
+    return server.get("/v1/models/reactor/versions/1/file").content
+
+
+@pytest.fixture
+def model(server, name, model_file):
+    ok(server.post(f"/v1/models/{name}/import", files={"file": model_file}), 201)
+    return name
+
+
+def plain(value):
+    return orjson.loads(orjson.dumps(value))
+
+
+def readings_of(made, start=START):
+    """With the words apart from the numbers."""
+    readings = batches.readings_of(made, start)
+    for reading in readings:
+        reading["states"] = {name: reading["values"].pop(name) for name in ("batch", "phase")}
+    return readings
+
+
+def unit_of(server, model, unit_id):
+    return ok(server.get(f"/v1/models/{model}/units/{unit_id}"))
+
+
+def predicted(server, model, batch, rows=None):
+    trajectory = batch.rows[:rows]
+    return server.predict(model, batch.materials, trajectory=trajectory, finished=rows is None)
+
+
+def essence(result):
+    return [result[name] for name in ("stage", "status", "predictions", "spe", "findings")]
+
+
+def test_a_version_says_what_it_learnt_and_predicts_a_running_batch(server, model):
+    version = ok(server.get(f"/v1/models/{model}/versions/1"))
+    found = version["summary"]["batches"]
+    assert [phase["phase"] for phase in found["phases"]] == reactor.PHASES
+    assert (version["summary"]["rows"], found["time_unit"]) == (80, "seconds")
+    assert version["spec"]["blocks"][1]["columns"] == reactor.TAGS
+    before, after = (predicted(server, model, LEAKING, LEAKING.onset + n) for n in (0, 1))
+    assert (before["status"], after["status"]) == ("normal", "fault")
+    finding = after["findings"][0]
+    assert (finding["column"], finding["during"]["phase"], finding["at"]) == (
+        "pressure",
+        "react",
+        1500,
+    )
+    react = ok(server.get(f"/v1/models/{model}/versions/1/bands"))["phases"][1]
+    band, cell = react["tags"]["pressure"], react["at"].index(1440)
+    assert (
+        band["lower"][cell]
+        < LEAKING.rows[LEAKING.onset - 1]["values"]["pressure"]
+        < band["upper"][cell]
+    )
+    sample = {"values": LEAKING.materials, "trajectory": LEAKING.rows[: LEAKING.onset + 1]}
+    assert ok(server.post(f"/v1/models/{model}/predict-batch", json={"samples": [sample]})) == {
+        "results": [after]
+    }
+
+
+def test_rows_are_refused_where_they_make_no_sense(server, model, line):
+    rows = {"values": {}, "trajectory": GOOD.rows[:1]}
+    for route, more in ("predict", {}), ("units", {"unit_id": "U"}):
+        assert "no `batches`" in problem(
+            server.post(f"/v1/models/{line}/{route}", json=rows | more), 422
+        )
+    assert "no `batches`" in problem(server.get(f"/v1/models/{line}/versions/1/bands"), 422)
+    for row, cause in (
+        ({"values": {"torque": True}}, "must be a number"),
+        ({"values": {}, "time": 5}, "ISO"),
+    ):
+        assert cause in problem(server.report(model, "U", {}, trajectory=[row]), 422)
+    assert "belong in the rows" in problem(server.report(model, "U", {"torque": 40}), 422)
+    assert not ok(server.get(f"/v1/models/{model}/units"))["total"]
+
+
+def test_a_dataset_is_scored_compared_diagnosed_and_replayed_by_batch(server, model):
+    made = {"good": GOOD, "leak": LEAKING} | {f"R{n}": reactor.batch(n) for n in range(9003, 9012)}
+    table, path = batches.table_of(made), f"/v1/models/{model}"
+    about = {"dataset_id": server.upload(table.to_csv(index=False))["id"]}
+    scores = frame(server.get(f"{path}/versions/1/scores", params=about))
+    assert scores.batch.tolist() == list(made)
+    assert scores.first_contributor.tolist()[1] == "pressure"
+    assert scores.viscosity_observed.tolist() == [b.qualities["viscosity"] for b in made.values()]
+    last = ok(server.post(f"{path}/compare", json=about | {"versions": [1]}))["versions"][0][
+        "stages"
+    ][-1]
+    assert last["samples"] == len(made)
+    assert last["outputs"]["viscosity"]["rmse"] == pytest.approx(
+        (scores.viscosity_error**2).mean() ** 0.5
+    )
+    period = {"first_row": len(GOOD.rows) + 1, "last_row": len(GOOD.rows) + 1}
+    assert (
+        ok(server.post(f"{path}/diagnose", json=about | period))["contributors"][0]["column"]
+        == "pressure"
+    )
+    replay = ok(server.post(f"{path}/replay", json=about))
+    errors = replay["outputs"]["viscosity"]
+    assert replay["steps"] == errors["count"] == len(table)
+    results, sizes = scores.viscosity_observed, [len(batch.rows) for batch in made.values()]
+    by_last = ((results.diff() ** 2 * sizes).sum() / sum(sizes[1:])) ** 0.5
+    assert errors["baseline_rmse"]["last_result"] == pytest.approx(by_last)
+
+
+def test_a_unit_takes_rows_as_they_come_and_has_one_alarm_for_its_fault(server, model):
+    rows, onset = plain(timed(LEAKING).rows), LEAKING.onset
+    assert ok(server.report(model, "B", LEAKING.materials))["stage"] == 0
+    late = ok(server.report(model, "B", {}, trajectory=rows[:20] + rows[25:onset]))
+    assert (late["progress"]["rows"], late["alarm"]) == (onset - 5, None)
+    answer = ok(server.report(model, "B", {}, trajectory=rows[15:25]))
+    assert essence(answer) == essence(predicted(server, model, LEAKING, onset))
+    assert ok(server.report(model, "B", {}, trajectory=rows[15:25]))["is_repeat"]
+    alarm = ok(server.report(model, "B", {}, trajectory=rows[onset : onset + 1]))["alarm"]
+    assert (alarm["kind"], alarm["block"], alarm["columns"]) == ("process", "react", ["pressure"])
+    assert ok(server.get(f"/v1/models/{model}/units", params={"finished": False}))["total"] == 1
+
+    end = ok(server.report(model, "B", {}, trajectory=rows[onset + 1 :], finished=True))
+    assert essence(end) == essence(predicted(server, model, LEAKING))
+    ok(server.report(model, "B", LEAKING.qualities))
+    unit = unit_of(server, model, "B")
+    assert (unit["finished"], unit["status"], len(unit["outcomes"])) == (True, "fault", 8)
+    assert [stage["fault"] for stage in unit["stages"]] == [False, False, True, True]
+    assert (unit["trajectory"][onset]["phase"], unit["trajectory"][onset]["at"]) == ("react", 1500)
+    assert [each["id"] for each in server.alarms(model=model, kind="process")] == [alarm["id"]]
+    cause = ok(server.get(f"/v1/alarms/{alarm['id']}"))["diagnosis"]["contributors"][0]
+    assert (cause["column"], "during" in cause) == ("pressure", True)
+
+
+def test_an_acceptance_holds_for_its_batch_and_its_columns_until_it_is_undone(server, model):
+    batch = batches.shifted(reactor.batch(9001, "torque_spike"), "jacket", 30, slice(70, 71))
+    first = ok(server.report(model, "B", batch.materials, trajectory=batch.rows[:60]))["alarm"]
+    assert ok(server.act(first, "accept", reason="A lump"))["accepted_shift"] == {"torque": 0}
+    quiet = ok(server.report(model, "B", {}, trajectory=batch.rows[60:70]))
+    assert (quiet["fault"], quiet["alarm"]) == (True, None)
+    ok(server.act(first, "undo-acceptance"))
+    (again,) = server.alarms(model=model, is_active=True)
+    ok(server.act(again, "accept", reason="A lump after all"))
+    second = ok(server.report(model, "B", {}, trajectory=batch.rows[70:71]))["alarm"]
+    assert second["columns"][0] == "jacket"
+
+
+def test_a_stream_starts_and_finishes_units_however_its_readings_are_split(server, model):
+    made, seen = {"1": GOOD, "2": LEAKING, "3": GOOD._replace(rows=GOOD.rows[:10])}, []
+    for at_once in (500, 7):
+        stream, named = f"{model}-{at_once}", {f"{at_once}/{n}": batch for n, batch in made.items()}
+        ok(server.put_stream(stream, model))
+        results = send(server, stream, readings_of(named), at_once)
+        seen.append([essence(result) for result in results])
+        first, second, third = (unit_of(server, model, unit_id) for unit_id in named)
+        assert [(u["finished"], u["status"], u["stream"]) for u in (first, second, third)] == [
+            (True, "normal", stream),
+            (True, "fault", stream),
+            (False, "normal", stream),
+        ]
+        assert (first["values"], len(first["trajectory"])) == (GOOD.materials, len(GOOD.rows))
+        final = essence(predicted(server, model, GOOD))
+        assert (
+            essence(first["stages"][-1])
+            == essence(results[len(GOOD.rows)]["finished_batch"])
+            == final
+        )
+
+        (alarm,) = server.alarms(stream=stream, kind="process")
+        in_alarm = [
+            n for n, r in enumerate(results) if r["alarm"] and r["alarm"]["id"] == alarm["id"]
+        ]
+        assert in_alarm == list(range(len(GOOD.rows) + LEAKING.onset, len(results) - 10))
+        assert (alarm["unit_id"], alarm["since"]) == (
+            second["unit_id"],
+            results[in_alarm[0]]["time"],
+        )
+        described = ok(server.get(f"/v1/streams/{stream}"))
+        assert (described["unit_id"], described["status"]) == (third["unit_id"], "normal")
+        # A report has the unit judged anew from its stored rows.
+        answer = ok(server.report(model, second["unit_id"], LEAKING.qualities))
+        assert (essence(answer), answer["alarm"]["id"]) == (
+            essence(second["stages"][-1]),
+            alarm["id"],
+        )
+    assert seen[0] == seen[1]
+
+
+def test_a_stream_and_an_mes_share_a_unit_and_results_find_their_batches(server, model):
+    ok(server.put_stream(model, model))
+    ok(server.report(model, "A", GOOD.materials))
+    readings = readings_of({"A": GOOD._replace(materials={}), "B": LEAKING})
+    results = send(server, model, readings[: len(GOOD.rows) + LEAKING.onset + 2])
+    assert essence(results[30]) == essence(predicted(server, model, GOOD, 31))
+    assert ok(server.get(f"/v1/streams/{model}"))["status"] == "alarm"
+    ok(server.act(results[-1]["alarm"], "accept", reason="Known"))
+    assert send(server, model, readings[len(results) :][:1])[0]["alarm"] is None
+
+    now = readings[len(results)]["time"]
+    late = [
+        {"time": START + 60 * MINUTE, "values": {"colour": 11.0}},
+        {"time": now, "values": {"viscosity": 990.0}, "states": {"batch": "A"}},
+        {"time": now, "values": {"colour": 9.0}, "states": {"batch": "Z"}},
+    ]
+    skipped = ok(server.send_readings(model, late))["skipped"]
+    assert [(each["index"], each["code"]) for each in skipped] == [(2, "no_such_batch")]
+    assert unit_of(server, model, "A")["values"] == GOOD.materials | {
+        "colour": 11,
+        "viscosity": 990,
+    }
+    assert not unit_of(server, model, "B")["has_results"]
+
+    send(server, model, readings_of({"A": GOOD._replace(rows=GOOD.rows[:3])}, now + MINUTE))
+    assert len(unit_of(server, model, "A (2)")["trajectory"]) == 3
+    assert len(unit_of(server, model, "A")["trajectory"]) == len(GOOD.rows)
+    problem(server.get(f"/v1/streams/{model}/diagnosis"), 422, "stream_of_batches")
+
+
+def test_a_gateway_sends_the_id_and_the_phase_only_when_they_change(server, model):
+    ok(server.put_stream(model, model, interval_seconds=60))
+    lines, last = [], {}
+    for reading in batches.readings_of({"A": GOOD, "B": GOOD._replace(rows=GOOD.rows[:5])}):
+        changes = {name: v for name, v in reading["values"].items() if last.get(name) != v}
+        fields = ",".join(f"{name}={orjson.dumps(v).decode()}" for name, v in changes.items())
+        lines.append(f"reactor {fields} {int(reading['time'].timestamp())}")
+        last |= changes
+    ok(server.post("/write", params={"db": model, "precision": "s"}, content="\n".join(lines)), 204)
+    assert essence(unit_of(server, model, "A")["stages"][-1]) == essence(
+        predicted(server, model, GOOD)
+    )
+    assert unit_of(server, model, "B")["values"] == GOOD.materials
+    tags = ok(server.get(f"/v1/streams/{model}/tags"))
+    assert (tags["unknown"], tags["lacking"]) == ([], reactor.QUALITIES)
+
+
+def test_a_version_promoted_midway_takes_the_batch_over(server, model, joined):
+    ok(server.put_stream(model, model))
+    readings = readings_of({"A": GOOD, "B": LEAKING})[:-20]
+    cut = len(GOOD.rows) + LEAKING.onset + 3
+    alarm = send(server, model, readings[:cut])[-1]["alarm"]
+    ok(server.promote(model, server.train(model, joined, SPEC | {"method": "pls"})))
+    last = send(server, model, readings[cut:])[-1]
+    assert essence(last) == essence(predicted(server, model, LEAKING, len(LEAKING.rows) - 20))
+    assert last["alarm"]["id"] == alarm["id"]
+    assert [unit_of(server, model, name)["version"] for name in "AB"] == [1, 2]
+
+
+def test_what_a_stream_recorded_trains_the_next_version(server, model):
+    made = {f"R{seed}": reactor.batch(seed) for seed in range(12)}
+    ok(server.put_stream(model, model))
+    send(server, model, readings_of(made)[:-60])
+    for name, batch in made.items():
+        ok(server.report(model, name, batch.qualities))
+    dataset = ok(server.post("/v1/datasets/from-units", json={"model": model}), 201)
+    expected = batches.table_of(made)[:-60]
+    assert server.table(dataset)[expected.columns].equals(expected)
+    spec = ok(server.get(f"/v1/models/{model}/versions/1"))["spec"]
+    summary = ok(server.get(f"/v1/models/{model}/versions/{server.train(model, dataset, spec)}"))[
+        "summary"
+    ]
+    assert (summary["rows"], summary["batches"]["truncated"]) == (11, ["R11"])
