@@ -182,7 +182,7 @@ class Model:
         """For each phase of a batch, its tags' normal trajectories and the limits around them."""
         if not self._judge:
             raise SampleError("The model has no `batches`, and so no bands.")
-        return bands(self._judge, self._judge.grade(grade))
+        return bands(self._judge, self._scorer.reader.grade_of(grade))
 
     def step(
         self, state: StreamState, reading: Reading, *, now: datetime | None = None

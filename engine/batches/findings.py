@@ -46,6 +46,7 @@ class Finder:
         self._parts: dict[tuple[int, int | None], dict[int, int]] = {}  # -> part -> feature
         for feature, column in self._columns.items():
             self._parts.setdefault((column.phase, column.tag), {})[column.part] = feature
+        self._lengths = {c.phase: feature for feature, c in self._columns.items() if c.tag is None}
         sources = [name.column for name in self._names]
         for feature, column in self._columns.items():
             sources[feature] = column.source
@@ -112,7 +113,7 @@ class Finder:
         for (signal, index, tag), excursion in run.excursions.items():
             phase, parts = self._course.phases[index], self._parts.get((index, tag))
             if parts:
-                part = int(phase.part_of(np.array(excursion.at)))
+                part = int(phase.part_of(excursion.at))
                 feature = parts[min(parts, key=lambda each: abs(each - part))]
                 numbers = excursion.value, excursion.normal, excursion.lower, excursion.upper
                 ends = excursion.start, excursion.end, excursion.at
@@ -125,24 +126,21 @@ class Finder:
         """Nothing is held against the start of a batch whose first phases were not seen."""
         place, (is_pooled, grade) = run.place, run.grade
         seen = np.flatnonzero(~np.isnan(place.lengths)).tolist()
-        for index, phase in enumerate(self._course.phases):
-            if not (seen and (parts := self._parts.get((index, None)))):
-                continue
-            shortest, usual, longest = self._norms[is_pooled].bands[index].lengths[grade]
-            length, (feature,) = np.nan_to_num(place.lengths[index]), parts.values()
-            is_over = (finished or index < place.phase) and (
-                index > seen[0] or index == seen[0] == 0
-            )
+        for index, feature in self._lengths.items() if seen else ():
+            phase, band = self._course.phases[index], self._norms[is_pooled].bands[index]
+            shortest, usual, longest = band.lengths[grade].tolist()
+            length = float(place.lengths[index]) if index in seen else 0.0
+            is_whole = (finished or index < place.phase) and (index > seen[0] or not seen[0])
             kind: FindingKind
             if length > longest:
                 kind = "overrun"
-            elif is_over and index in seen and length < shortest:
+            elif is_whole and index in seen and length < shortest:
                 kind = "underrun"
-            elif is_over and index not in seen and phase.is_required:
+            elif is_whole and index not in seen and phase.is_required:
                 kind = "skipped_phase"
             else:
                 continue
-            severity = max(float(length_severity(length, shortest, usual, longest)), 1.0)
+            severity = max(float(length_severity(np.array(length), *band.lengths[grade])), 1.0)
             end = np.fmax(place.reached[index], phase.grid[0])
             start = longest if kind == "overrun" and not phase.direction else phase.grid[0]
             numbers = length, usual, max(shortest, 0.0), longest

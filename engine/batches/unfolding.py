@@ -13,7 +13,7 @@ import numpy as np
 from engine.batches.placing import Place, Stint
 from engine.errors import DataError
 from engine.fitted.course import Course, Phase, between
-from engine.numerics.arrays import Array, ratio
+from engine.numerics.arrays import Array, Mask, ratio
 from engine.spec.names import Names, listing
 from engine.spec.schema import Block, Spec, tags_of
 
@@ -46,8 +46,15 @@ class Unfolding:
             moments * width + c.phase if c.tag is None else (c.due - 1) * width + c.tag
             for c in self.columns
         ]
+        self._phases = np.array([column.phase for column in self.columns], dtype=np.int64)
+        self._is_length = np.array([column.tag is None for column in self.columns], dtype=bool)
+        self.is_followed = np.array([p.fewest.any(axis=0) for p in course.phases])  # phases x tags
         self._fewest = np.vstack([phase.fewest for phase in course.phases])
         self._levels = np.vstack([phase.levels for phase in course.phases])
+
+    def means_in(self, phases: Mask) -> Mask:
+        """Those of `columns` that are a tag's in one of the marked phases."""
+        return np.asarray(phases[self._phases] & ~self._is_length)
 
     def start(self) -> Sums:
         return Sums(*np.zeros((2, *self._fewest.shape)))

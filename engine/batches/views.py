@@ -1,39 +1,77 @@
 """A stage as seen at one moment of a batch."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
+from engine.batches.timetable import Timetable
 from engine.data.layout import Layout
 from engine.fitted.course import Look
+from engine.fitted.parameters import Parameters
 from engine.fitted.stage import Stage
 from engine.numerics.arrays import Array, Indices, Mask, ratio
+from engine.scoring.readings import Readings
 from engine.scoring.view import View
+
+_MOST_VIEWS = 256
+
+
+class Views:
+    def __init__(
+        self, parameters: Parameters, layout: Layout, timetable: Timetable, groups: Indices
+    ) -> None:
+        """The features of one tag have one number among the `groups`."""
+        self._parameters, self._layout, self._timetable = parameters, layout, timetable
+        self._groups = groups
+        self._known = {stage: layout.known_readings(stage) for stage in timetable.moments}
+        self._view = lru_cache(maxsize=_MOST_VIEWS)(self._build)
+
+    def find(self, readings: Readings, stage: int, moment: int) -> "LookView":
+        moments, absent = self._timetable.moments[stage], readings.absent[: self._known[stage]]
+        moment = min(max(moment, moments[0]), moments[-1])
+        return self._view(readings.grade.is_pooled, stage, moment, absent)
+
+    def _build(self, is_pooled: bool, number: int, moment: int, absent: bytes) -> "LookView":
+        parameters, layout, timetable = self._parameters, self._layout, self._timetable
+        assert parameters.batches
+        stages = parameters.pooled_stages if is_pooled else parameters.stages
+        stage = stages[layout.network.stages.index(number)]
+        mask = np.frombuffer(absent.ljust(len(layout.readings), b"\1"), dtype=bool)
+        view = LookView(layout, stage, mask, parameters.trusted_range, self._groups)
+
+        pending = np.zeros(len(layout.readings), dtype=bool)
+        pending[timetable.readings] = timetable.due[timetable.features] > moment
+        only_pending = pending[: len(absent)].tobytes()
+        usual = (
+            view if absent == only_pending else self._view(is_pooled, number, moment, only_pending)
+        )
+        view.calibrate(parameters.batches.norms[is_pooled].looks[number, moment], usual)
+
+        to_come = {layout.readings[index].column for index in np.flatnonzero(pending)}
+        view.missing = timetable.tags_of(name for name in view.missing if name not in to_come)
+        view.cautions = [each for each in view.cautions if to_come.isdisjoint(each["columns"])]
+        view.defers = timetable.knows_nothing_new(number, moment)
+        view.has_trajectories = bool(timetable.due[: layout.width(number)].any())
+        return view
 
 
 class LookView(View):
-    """What is still to come is a gap like any other, but its limits and intervals were measured.
+    """What is still to come is a gap like any other."""
 
-    Further gaps change those as they would change the stage's own.
-    """
+    defers = False  # to the stage before, for its predictions
+    has_trajectories = True
 
     def __init__(
-        self,
-        layout: Layout,
-        stage: Stage,
-        absent: Mask,
-        trusted_range: float,
-        look: Look,
-        usual: "LookView | None",
-        groups: Indices,
+        self, layout: Layout, stage: Stage, absent: Mask, trusted_range: float, groups: Indices
     ) -> None:
-        """`usual` is the view without further gaps, unless this is that one. Features of one tag
-        have one number among the `groups`."""
-        self._groups = groups
         super().__init__(layout, stage, absent, trusted_range, insist=True)
+        self._groups = groups
         self._limits = np.array(self.limits, dtype=float)
         self._variances = np.square(self.outputs.half_widths)
-        usual = usual or self
+
+    def calibrate(self, look: Look, usual: "LookView") -> None:
+        """`look` was measured for the `usual` view, which has no further gaps. Those change its
+        limits and intervals as they would change the stage's own."""
         limits = look.limits * ratio(self._limits, usual._limits, np.nan)
         self.limits = [limit if limit > 0 else None for limit in limits.tolist()]
         lost = np.maximum(self._variances - usual._variances, 0.0)

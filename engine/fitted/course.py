@@ -32,8 +32,8 @@ class Phase:
     def parts(self) -> int:
         return len(self.edges) - 1
 
-    def part_of(self, progress: Array) -> Indices:
-        return np.searchsorted(self.edges[1:-1], progress, "right")
+    def part_of(self, progress: Array | float) -> Indices:
+        return np.asarray(self.edges[1:-1].searchsorted(progress, "right"))
 
     def cells_of(self, progress: Array) -> Array:
         """Positions on the grid, with fractions. Outside it, its ends."""

@@ -64,7 +64,8 @@ def _intervals(
     stages = {each.stage.number: each.stage for each in trained}
     places = [(p.title or None, part) for p in course.phases for part in range(p.parts)]
     places.append((course.phases[-1].title or None, course.phases[-1].parts))
-    latest = {moment: stage for stage, moment in timetable.looks if stage in timetable.followed}
+    looks = (look for look in timetable.looks if not timetable.knows_nothing_new(*look))
+    latest = {moment: stage for stage, moment in looks}
     for moment, stage in sorted(latest.items()):
         if names := [name for each in stages[stage].outputs for name in each.regression.names]:
             half_widths = learnt.norms.looks[stage, moment].half_widths.tolist()

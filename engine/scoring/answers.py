@@ -1,7 +1,7 @@
 """One sample's numbers as the answer that its caller gets."""
 
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import Any, cast
 
 from engine.fitted.monitor import VOTERS
 from engine.scoring.diagnosis import TOP, contributors, movers
@@ -81,6 +81,12 @@ def add_cautions(answer: Result | Advice, naming: Naming, grade: Grade) -> None:
         answer["warnings"] += naming.cautions
     if grade.is_pooled:
         answer["warnings"] += grade.cautions
+
+
+def add_unmeasured(result: Result, grade: Grade) -> None:
+    if grade.unmeasured:
+        withhold(cast(dict[str, Any], result), grade)
+        result["warnings"] += grade.cautions
 
 
 def withhold(answer: dict[str, Any], grade: Grade) -> None:

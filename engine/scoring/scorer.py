@@ -4,7 +4,6 @@ from bisect import bisect_right
 from collections.abc import Callable, Collection, Iterable, Iterator
 from functools import lru_cache
 from itertools import islice
-from typing import Any, cast
 
 import numpy as np
 
@@ -15,10 +14,10 @@ from engine.numerics.arrays import Mask, positions_by
 from engine.scoring.answers import (
     add_cautions,
     add_late_outputs,
+    add_unmeasured,
     idle,
     insufficient_data,
     result_of,
-    withhold,
 )
 from engine.scoring.readings import Reader, Readings
 from engine.scoring.results import Estimate, Extra, Result, Sample
@@ -135,9 +134,7 @@ class Scorer:
                 earlier = self.score(readings, self.stage_before(view), (), instead)
                 add_late_outputs(result, view, earlier)
         add_cautions(result, readings.naming, grade)
-        if grade.unmeasured:
-            withhold(cast(dict[str, Any], result), grade)
-            result["warnings"] += grade.cautions
+        add_unmeasured(result, grade)
         return result
 
     def latest_stage(self, absent: Mask) -> int:

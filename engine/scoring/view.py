@@ -62,7 +62,8 @@ class View:
         # A laboratory result that is late says nothing about the feed.
         sensors = [absent[s.readings] for s in segments if not s.lag and s.block.role == "process"]
         is_blind = varying.any() and unmeasured[varying & is_current].all()
-        self.is_sufficient = insist or (np.concatenate(sensors).mean() <= 0.5 and not is_blind)
+        self.has_readings = np.concatenate(sensors).mean() <= 0.5 and not is_blind
+        self.is_sufficient = insist or self.has_readings
         self.cautions = self._describe_gaps(unmeasured | ~is_current, lacking)
         if not self.is_sufficient:
             return

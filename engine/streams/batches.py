@@ -139,7 +139,7 @@ class BatchFollower(Follower):
             constants = constants | self._constants(step)
         rows = [row for step in steps if (row := self._row(step))]
         given = self.judge.reader.of_list(rows, constants, grade)
-        run = self.judge.tracker.advance(batch.run, given.rows, self.judge.grade(grade))
+        run = self.judge.tracker.advance(batch.run, given.rows, self.scorer.reader.grade_of(grade))
         return batch._replace(run=run, constants=constants, grade=grade)
 
     def _constants(self, step: Step) -> Numbers:

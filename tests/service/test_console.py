@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from service.demo import simulator
+from service.demo import reactor, simulator
+from tests import batches
 from tests.data import needed
 from tests.peers import nginx
 from tests.service.harness import ADMIN_KEY, ok
@@ -184,3 +185,13 @@ def test_a_unit_with_a_dead_block_is_not_shown_as_normal(server, history, name, 
     )
     page = visit(server, f"/#/models/{name}/units")
     expect(page.get_by_role("cell", name="A block has no readings")).to_be_visible()
+
+
+def test_a_batch_shows_the_fault_that_its_rows_had(server, name, visit):
+    server.train(name, server.upload(batches.history(range(60)).to_csv(index=False)), batches.SPEC)
+    batch = reactor.batch(9001, "torque_spike")
+    ok(server.report(name, "B-1", batch.materials, trajectory=batch.rows, finished=True))
+    for address in ("units/B-1", "monitor"):
+        page = visit(server, f"/#/models/{name}/{address}")
+        expect(page.get_by_role("row").filter(has_text="jump")).to_contain_text("react, 25 to")
+    expect(visit(server, f"/#/models/{name}/versions/1").get_by_text("Network")).to_be_visible()

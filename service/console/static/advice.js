@@ -25,7 +25,9 @@ export function advicePanel({ model, version, spec }, unit) {
   const ahead = spec.blocks.filter(
     (block) => block.role === "process" && block.stage > unit.stage && !block.preprocessing.length,
   );
-  const settings = ahead.flatMap((block) => block.columns).slice(0, MOST_COLUMNS);
+  const settings = spec.batches
+    ? []
+    : ahead.flatMap((block) => block.columns).slice(0, MOST_COLUMNS);
   const outputs = Object.keys(unit.stages.at(-1).predictions);
   if (!settings.length || !outputs.length) return null;
   const answer = h("div", { class: "stack" });

@@ -29,9 +29,27 @@ function finding(spec, { fault, contributors: [first] }) {
   );
 }
 
-export async function diagnosis({ model, version, spec }, title, sample) {
+function stretch({ phase, start, end }) {
+  return `${phase ?? "batch"}, ${number(start)} to ${number(end)}`;
+}
+
+function batchFindings(spec, findings) {
+  const rows = findings.map((found) => [
+    found.kind.replace("_", " "),
+    labelled(spec, found.column),
+    stretch(found.during),
+    number(found.value),
+    `${number(found.lower)} to ${number(found.upper)}`,
+  ]);
+  return rows.length > 0 && table(["Finding", "Column", "When", "Reading", "Limits"], rows);
+}
+
+/** A batch is more than its `sample`, so the result that was `recorded` for it is shown. */
+export async function diagnosis({ model, version, spec }, title, sample, recorded) {
   const request = { ...sample, version, include: ["contributions"], is_trial: true };
-  const result = await call("POST", path`v1/models/${model}/predict`, request);
+  const result = spec.batches
+    ? { ...recorded, contributions: recorded.fault && recorded.contributors }
+    : await call("POST", path`v1/models/${model}/predict`, request);
   const heading = [`${title} at stage ${result.stage}: `, status(result.status, result)];
   const warnings = notes(result.warnings.map((warning) => warning.message));
   const missing =
@@ -52,7 +70,8 @@ export async function diagnosis({ model, version, spec }, title, sample) {
       })),
   );
   const top = result.contributions.slice(0, MOST_COLUMNS);
-  const nameOf = ({ column, lag }) => labelled(spec, column) + (lag ? `, ${lag} back` : "");
+  const nameOf = ({ column, lag, during }) =>
+    labelled(spec, column) + (lag ? `, ${lag} back` : "") + (during ? ` (${stretch(during)})` : "");
   const rows = top.map((found, index) => [
     h("span", { class: result.fault && !index && "alarm" }, nameOf(found)),
     found.block,
@@ -63,6 +82,7 @@ export async function diagnosis({ model, version, spec }, title, sample) {
   return panel(
     heading,
     finding(spec, result),
+    batchFindings(spec, result.findings ?? []),
     missing,
     warnings,
     columns(

@@ -142,10 +142,10 @@ async function charts(version, points, label) {
   const [view, details] = [h("section"), h("div", { class: "stack" })];
   let latest;
   async function choose(at) {
-    const { name, sample, href } = points[(latest = at)];
+    const { name, sample, result, href } = points[(latest = at)];
     for (const target of view.querySelectorAll(".target"))
       target.classList.toggle("chosen", target.dataset.at === String(at));
-    const content = await diagnosis(version, name, sample).catch(failure);
+    const content = await diagnosis(version, name, sample, result).catch(failure);
     if (latest === at) show(details, content, href && row(link(href, "Open this unit", "button")));
   }
   const click = (at) =>
@@ -174,10 +174,11 @@ async function charts(version, points, label) {
 
 export async function monitorPage(name, query) {
   // A key that only predicts may not list datasets, but can still watch units.
-  const [[version, versions], datasets] = await Promise.all([
+  const [[version, versions], tables] = await Promise.all([
     chosenVersion(name, query.version),
     list("v1/datasets").catch(() => []),
   ]);
+  const datasets = version.spec.batches ? [] : tables; // a batch's rows are no samples
   const stages = version.summary.stages.map((own) => own.stage);
   const [stage, back] = [
     stages.find((own) => String(own) === query.stage) ?? stages.at(-1),

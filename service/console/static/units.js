@@ -203,11 +203,12 @@ export async function unitPage(name, id) {
     ),
     columns(outputs.map((output) => funnel(version, unit, output))),
     fault &&
-      (await diagnosis(version, "First sign", {
-        values: unit.values,
-        grade: unit.grade,
-        stage: fault.stage,
-      })),
+      (await diagnosis(
+        version,
+        "First sign",
+        { values: unit.values, grade: unit.grade, stage: fault.stage },
+        fault,
+      )),
     advicePanel(version, unit),
     h(
       "section",

@@ -246,6 +246,7 @@ export async function versionPage(name, wanted) {
     row(
       promoteButton(version, versions),
       dataset_id &&
+        !spec.batches && // the form has no trajectories
         link(
           again,
           abnormal.length ? "Train again without the abnormal rows" : "Train again",
