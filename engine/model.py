@@ -159,7 +159,7 @@ class Model:
         """What `score` gives each of the `rows`, as arrays. The rows above one are its history.
 
         Without `grade`, each row has the one in the table's grade column. With `batches`, the
-        answer is for each batch that begins among the `rows`, as a finished one.
+        answer is for each batch that has any of the `rows`, as a finished one.
         """
         if self._judge:
             return BatchTable(self._judge, table, grade, rows).score(stage)

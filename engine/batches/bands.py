@@ -5,16 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import special
-from scipy.ndimage import maximum_filter1d, uniform_filter1d
+from scipy.ndimage import convolve1d, maximum_filter1d
 
 from engine.batches import tails
 from engine.batches.curves import PhaseRows, held_over_gaps
 from engine.batches.gauge import LAGS, WINDOWS, Gauge, means_before, sizes
+from engine.data.folds import runs_by_kind
 from engine.fitted.course import Band, Course, Phase, between
 from engine.numerics.arrays import Array, Indices, Mask, ratio
 from engine.numerics.robust import medians
 
-_MOST_FOLDS = 10
+_FOLDS = 10
+_FEWEST_READINGS = 30  # for a spread
 _FEWEST_CURVES = 3
 _SMOOTHING = 9  # cells
 _LEAST_SPREAD = 0.25  # of a tag's usual one
@@ -27,14 +29,14 @@ def learn_bands(
     rows: Sequence[PhaseRows],
     lengths: Array,
     grades: Indices,
-    folds: Indices,
     tail: float,
 ) -> tuple[tuple[Band, ...], Array]:
     """`rows` has one for each phase, and `lengths` is batches x phases.
 
     Also gives each batch's worst as a multiple of its limit, held out.
     """
-    folds = folds * _MOST_FOLDS // max(folds.max() + 1, _MOST_FOLDS)
+    # Every fold has its share of each grade, or a short campaign would be held out whole.
+    folds = runs_by_kind(np.arange(len(grades)), grades, _FOLDS)
     floors = _resolutions(np.vstack([each.values for each in rows]))
     learners = [_Learner(*pair, grades, floors) for pair in zip(course.phases, rows, strict=True)]
     worst = np.max([learner.held_out(folds) for learner in learners], axis=0)
@@ -112,24 +114,28 @@ class _Learner:
         return np.where(np.isnan(means), self._phase.normal, means)
 
     def _spreads(self, errors: Array, cells: Array) -> Array:
-        """Grid x tags: as large as around each cell, and never smaller than at the cell itself."""
+        """Grid x tags: as large as around each cell, and never smaller than at the cell itself.
+
+        Few readings are made up with the phase's own variance. With too few in all it is 0.
+        """
         count, bins = len(self._phase.grid), np.rint(cells).astype(np.int64)
-        is_read, squared = ~np.isnan(errors), np.nan_to_num(errors**2)
         squares, counts = (
             np.array([np.bincount(bins, tag, count) for tag in each.T]).T
-            for each in (squared, is_read)
+            for each in (np.nan_to_num(errors**2), ~np.isnan(errors))
         )
-        around = (uniform_filter1d(each, _SMOOTHING, axis=0) for each in (squares, counts))
-        sums, weights = around
-        smooth = held_over_gaps(ratio(np.maximum(sums, 0), weights * (weights > 0.1), np.nan))
+        window = np.ones(_SMOOTHING)
+        sums, weights = (convolve1d(a, window, axis=0, mode="constant") for a in (squares, counts))
+        lack, totals = np.maximum(_FEWEST_READINGS - weights, 0), counts.sum(axis=0)
+        smooth = (sums + lack * ratio(squares.sum(axis=0), totals)) / (weights + lack)
         local = maximum_filter1d(ratio(squares, counts), 3, axis=0)
-        spreads = np.sqrt(np.maximum(np.nan_to_num(smooth), local))
+        spreads = np.sqrt(np.maximum(smooth, local))
         usual = np.nan_to_num(medians(np.where(local > 0, spreads, np.nan)))
-        return np.asarray(np.maximum(spreads, np.maximum(_LEAST_SPREAD * usual, self._floors)))
+        least = np.maximum(_LEAST_SPREAD * usual, self._floors)
+        return np.asarray(np.maximum(spreads, least) * (totals >= _FEWEST_READINGS))
 
 
 def _resolutions(values: Array) -> Array:
-    """For each tag, the least spread that its readings can be trusted to; 0 for a constant."""
+    """For each tag, the least spread that its readings can be trusted to."""
     found = np.zeros(values.shape[1])
     for tag, column in enumerate(values[:: 1 + len(values) // 50_000].T):
         levels = np.unique(column[~np.isnan(column)].astype(np.float32))
@@ -137,6 +143,8 @@ def _resolutions(values: Array) -> Array:
             found[tag] = max(np.diff(levels).min() / 2, 1e-4 * np.nanstd(column))
         elif len(levels) > 1:
             found[tag] = 0.01 * np.ptp(levels)
+        elif len(levels):
+            found[tag] = 1e-3 * (abs(levels[0]) or 1e-3)
     return found
 
 
@@ -147,12 +155,14 @@ def _length_limits(lengths: Array, grades: Indices, tail: float, step: float) ->
     centres = medians(by_grade)
     centres[np.isnan(centres)] = np.nan_to_num(medians(logs[:, None]))
     offsets = (logs - centres[grades])[~np.isnan(logs)]
-    freedom, usual = max(len(offsets) - len(centres), 1), np.exp(centres)
+    counts = (~np.isnan(by_grade)).sum(axis=0)
+    freedom, usual = max(len(offsets) - np.count_nonzero(counts), 1), np.exp(centres)
+    # A median of few lengths is itself unsure, and the offsets from it are too small.
+    doubts = np.sqrt((1 + ratio(np.pi / 2, counts)) * len(offsets) / freedom)
     reach = []
     for side in (-offsets[offsets <= 0], offsets[offsets >= 0]):
         drawn_in = np.minimum(side, 2 * np.quantile(side, 0.9)) if len(side) else np.zeros(1)
-        spread = np.sqrt(np.mean(drawn_in**2))
-        reach.append(spread * special.stdtrit(freedom, 1 - tail))
+        reach.append(np.sqrt(np.mean(drawn_in**2)) * doubts * special.stdtrit(freedom, 1 - tail))
     leeway = _LENGTH_LEEWAY[0] * usual + _LENGTH_LEEWAY[1] * step
     shortest = np.minimum(usual * np.exp(-reach[0]), usual - leeway)
     return np.column_stack([shortest, usual, np.maximum(usual * np.exp(reach[1]), usual + leeway)])

@@ -8,7 +8,7 @@ from typing_extensions import TypedDict
 
 from engine.batches.gauge import LEVEL
 from engine.batches.judge import Judge
-from engine.batches.rows import Rows
+from engine.batches.rows import Rows, in_order
 from engine.fitted.course import Course, Phase
 from engine.scoring.grades import Grade
 from engine.spec.schema import Spec
@@ -52,12 +52,12 @@ def bands(judge: Judge, grade: Grade) -> list[PhaseBands]:
 
 def positions(judge: Judge, rows: Rows) -> list[tuple[str | None, float | None]]:
     """Each row's phase, and its progress there. Both are None for one that is passed over."""
-    placer = judge.tracker.placer
-    found: list[tuple[str | None, float | None]] = [(None, None)] * len(rows.values)
-    for stint in placer.place(placer.start(), rows)[1]:
+    placer, order = judge.tracker.placer, in_order(rows.times)
+    found: list[tuple[str | None, float | None]] = [(None, None)] * len(order)
+    for stint in placer.place(placer.start(), rows.take(order))[1]:
         phase = judge.course.phases[stint.phase]
-        progress = (phase.shown(at) if at == at else None for at in stint.progress.tolist())
-        found[stint.rows] = [(phase.title or None, at) for at in progress]
+        for row, at in zip(order[stint.rows].tolist(), stint.progress.tolist(), strict=True):
+            found[row] = phase.title or None, phase.shown(at) if at == at else None
     return found
 
 

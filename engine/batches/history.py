@@ -1,15 +1,18 @@
 """A table with many rows to a batch, sorted into its batches."""
 
 from collections.abc import Mapping
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 
-from engine.batches.rows import Rows, changes, labels_by_runs
+from engine.batches.rows import Rows, changes, in_order, labels_by_runs
 from engine.data.table import kind_of
 from engine.numerics.arrays import Array, Indices, Mask
 from engine.numerics.precision import are_sentinels
 from engine.spec.schema import Spec
+
+_SHORTEST_BREAK = 20  # rows
 
 
 class History(NamedTuple):
@@ -37,14 +40,15 @@ class History(NamedTuple):
     def among(self, batches: Indices) -> "History":
         return History([self.ids[b] for b in batches], [self.members[b] for b in batches])
 
-    def in_order(self, times: Array) -> "History":
-        """A batch in which some row has no time stays as it is."""
-        return self._replace(
-            members=[
-                rows if np.isnan(times[rows]).any() else rows[times[rows].argsort(kind="stable")]
-                for rows in self.members
-            ]
-        )
+    def sorted_out(self, every: Rows) -> "History":
+        """Each in order of time. An id that starts anew after a long break gets a number."""
+        found = []
+        for name, rows in zip(self.ids, self.members, strict=True):
+            rows = rows[in_order(every.times[rows])]
+            pieces = enumerate(np.split(rows, _restarts(every, rows)), 1)
+            found += [(own.min(), name if n == 1 else f"{name} ({n})", own) for n, own in pieces]
+        found.sort(key=itemgetter(0))
+        return History([name for _, name, _ in found], [rows for _, _, rows in found])
 
     def rows(self, every: Rows) -> list[Rows]:
         return [every.take(rows) for rows in self.members]
@@ -67,6 +71,18 @@ def cleared(columns: Mapping[str, Array], name: str, spec: Spec) -> Array:
     if kind_of(column) != "number" or not (sentinels := spec.sentinels_of(name)):
         return column
     return np.where(are_sentinels(column, sentinels), np.nan, column)
+
+
+def _restarts(every: Rows, rows: Indices) -> list[int]:
+    """Where the first phase comes again after a break of over half the time before it."""
+    gaps = np.diff(rows if np.isnan(every.times[rows]).any() else every.times[rows])
+    step = np.median(gaps[gaps > 0]) if (gaps > 0).any() else np.inf
+    starts, opening = [0], {every.phases[row] for row in rows[:2]}
+    for start in (np.flatnonzero(gaps > _SHORTEST_BREAK * step) + 1).tolist():
+        is_long = 2 * gaps[start - 1] > step * (start - starts[-1])
+        if is_long and every.phases[rows[start]] in opening and start - starts[-1] > 2:
+            starts.append(start)
+    return starts[1:]
 
 
 def _is_known(column: Array) -> Mask:

@@ -8,13 +8,15 @@ import numpy as np
 
 from engine.batches.fences import drawn_in
 from engine.batches.findings import Finder, Found
-from engine.batches.progress import moment_of, phase_cautions, progress_of
-from engine.batches.rows import RowReader
+from engine.batches.progress import cautions_of, moment_of, progress_of, sparseness_of
+from engine.batches.retiming import Retimer
+from engine.batches.rows import RowReader, in_order
 from engine.batches.timetable import Timetable
 from engine.batches.tracking import Run, Tracker
 from engine.batches.unfolding import Unfolding
 from engine.batches.views import LookView, Views
 from engine.fitted.parameters import Parameters
+from engine.numerics.arrays import Array
 from engine.scoring.answers import (
     add_cautions,
     add_late_outputs,
@@ -32,6 +34,7 @@ from engine.scoring.results import (
     Values,
 )
 from engine.scoring.scorer import Scorer
+from engine.scoring.view import Evaluation
 
 _MOST_FINDINGS = 20
 
@@ -61,6 +64,7 @@ class Judge:
         self.reader = RowReader(self.spec, self.course.unit)
         self.tracker = Tracker(batches, unfolding)
         self.finder = Finder(batches, unfolding, timetable, scorer.layout)
+        self._retimer = Retimer(unfolding, timetable)
         self._views = Views(parameters, scorer.layout, timetable, self.finder.groups)
 
     def read(
@@ -68,7 +72,8 @@ class Judge:
     ) -> Batch:
         given = self.reader.of_list(rows, values, grade)
         readings = replace(self.scorer.reader.read(given.constants, grade, ()), naming=given.naming)
-        run = self.tracker.advance(self.tracker.start(), given.rows, readings.grade)
+        rows_in_order = given.rows.take(in_order(given.rows.times))
+        run = self.tracker.advance(self.tracker.start(), rows_in_order, readings.grade)
         return Batch(run, readings, finished)
 
     def evidence(self, batch: Batch, stage: int | None) -> Evidence | None:
@@ -114,7 +119,7 @@ class Judge:
         moment = moment_of(self.course, run.place, finished)
         readings = self._with_trajectories(batch, moment)
         found, progress = self.finder.found(run, finished), progress_of(self.course, run, finished)
-        cautions = list(phase_cautions(self.course, run.place, finished))
+        cautions = list(cautions_of(self.course, run, finished))
         has_rows_enough = self._has_rows_enough(batch, readings, moment)
         for stage in stages:
             view, width = self._views.find(readings, stage, moment), layout.width(stage)
@@ -122,7 +127,7 @@ class Judge:
             if 0 < run.rows == run.idle_rows:
                 result, evidence = idle(view), None
             elif own or (has_rows_enough if view.has_trajectories else view.has_readings):
-                result, evidence = self._answer(readings, view, moment, own, include)
+                result, evidence = self._answer(run, readings, view, moment, own, include)
             else:
                 result, evidence = insufficient_data(view), None
             add_cautions(result, readings.naming, readings.grade)
@@ -146,6 +151,7 @@ class Judge:
 
     def _answer(
         self,
+        run: Run,
         readings: Readings,
         view: LookView,
         moment: int,
@@ -155,10 +161,10 @@ class Judge:
         grade, earlier, predictions, evidence = readings.grade.index, None, None, None
         if view.late_outputs or view.defers:
             before = self._views.find(readings, self.scorer.stage_before(view), moment)
-            earlier = self._answer(readings, before, moment, [], ()).result
+            earlier = self._answer(run, readings, before, moment, [], ()).result
         if earlier and view.defers:
             predictions = {name: earlier["predictions"][name] for name in view.outputs.names}
-        one = view.evaluate(readings.features, grade)
+        one = self._evaluate(run, view, readings.features, grade)
         result = result_of(view, one, grade, include, predictions)
         if earlier:
             add_late_outputs(result, view, earlier)
@@ -175,6 +181,16 @@ class Judge:
             )
             result["fault_block"] = diagnosis["block"]
         return Verdict(result, evidence)
+
+    def _evaluate(self, run: Run, view: LookView, features: Array, grade: int) -> Evaluation:
+        """Means of fewer rows than the history had are noisier, and the statistics allow for it."""
+        sparseness = sparseness_of(self.course, run) if view.has_trajectories else 1.0
+        one = view.evaluate(features, grade)
+        if view.has_trajectories and view.is_over(one):
+            one = view.evaluate(self._retimer.retimed(features, view, grade, run.place), grade)
+            one.features = features
+        one.statistics /= sparseness
+        return one
 
     def _has_rows_enough(self, batch: Batch, readings: Readings, moment: int) -> bool:
         """Half of its phases' tags have been read, and half of the parts that have passed."""

@@ -23,13 +23,13 @@ class TrainedNorms:
 
 
 def learn_norms(unfolded: Unfolded, whole: Split, trained: Sequence[TrainedStage]) -> TrainedNorms:
-    """From the batches that the stages were trained on, under their folds."""
+    """From the batches that the stages were trained on."""
     data, course = whole.data, unfolded.unfolding.course
     batches = unfolded.batches_at(data.row_numbers)
     rows, stints = [unfolded.rows[b] for b in batches], [unfolded.stints[b] for b in batches]
     by_phase = [PhaseRows.of(phase, rows, stints) for phase in range(len(course.phases))]
     lengths, tail = unfolded.lengths[batches], 1 - data.spec.confidence
-    bands, of_rows = learn_bands(course, by_phase, lengths, data.grades, whole.folds, tail)
+    bands, of_rows = learn_bands(course, by_phase, lengths, data.grades, tail)
     looks, of_parts = learn_looks(whole, trained, Timetable(unfolded.unfolding, data.layout))
     return TrainedNorms(Norms(bands, looks), np.maximum(of_rows, of_parts))
 

@@ -12,6 +12,7 @@ from engine.spec.names import Names
 
 _MOST_STINTS = 2000
 _MOST_STRANGERS = 5
+_MOST_LOST = 10  # steps. A longer gap between two phases is a wait, and belongs to neither
 
 
 class Place(NamedTuple):
@@ -19,6 +20,7 @@ class Place(NamedTuple):
 
     lengths: Array  # for each phase, the time spent in it; NaN before its first row
     reached: Array  # for each phase, its progress
+    doubts: Array  # for each phase, how far off its start may be for the rows lost around it
     phase: int = -1
     name: str = ""  # that the last row had, known or not
     time: float = np.nan  # of the last row, if that was placed
@@ -27,7 +29,7 @@ class Place(NamedTuple):
 
     @classmethod
     def start(cls, phases: int) -> "Place":
-        return cls(np.full(phases, np.nan), np.full(phases, np.nan))
+        return cls(np.full(phases, np.nan), np.full(phases, np.nan), np.zeros(phases))
 
 
 class Stint(NamedTuple):
@@ -37,6 +39,7 @@ class Stint(NamedTuple):
     rows: slice
     progress: Array  # NaN until the maturity is known
     ages: Indices  # how many rows before each follow on one another without a gap in time
+    doubt: float  # of the progress, in steps
 
 
 class Placer:
@@ -59,21 +62,38 @@ class Placer:
             known = None if is_idle else self._known.find(name)
             if known is None and not name and not is_idle:
                 known = self._names[0]
-            if known is None:
+            if known is None or self._is_a_neighbours(place, known):
                 strangers = dict.fromkeys([*place.strangers, *[name] * (not is_idle)])
                 place = place._replace(age=-1, strangers=tuple(strangers)[:_MOST_STRANGERS])
             else:
-                place, stint = self._stint(self._entered(place, known), rows, run)
+                place, stint = self._stint(
+                    self._entered(place, known, rows.times[run.start]), rows, run
+                )
                 stints.append(stint)
             place = place._replace(name=name)
         return place, stints
 
-    def _entered(self, place: Place, name: str) -> Place:
+    def _is_a_neighbours(self, place: Place, name: str) -> bool:
+        """The id and the phase seldom change at the same instant. So a batch can begin with the
+        last phase of the one before, and end with the first of the next."""
+        first, last = self._names[0], self._names[-1]
+        if first == last:
+            return False
+        is_next = name == first and place.phase == len(self._names) - 1
+        return (is_next and not np.isnan(place.lengths[0])) or (name == last and place.phase < 0)
+
+    def _entered(self, place: Place, name: str, time: float) -> Place:
+        """Of the time that was lost between two phases, each gets half."""
         if place.phase >= 0 and self._names[place.phase] == name:
             return place
         visits = [index for index, each in enumerate(self._names) if each == name]
         phase = next((index for index in visits if np.isnan(place.lengths[index])), visits[-1])
-        return place._replace(phase=phase, age=-1)
+        half, lengths = (time - place.time - self._step) / 2, place.lengths.copy()
+        if place.age < 0 or not 0.25 < 2 * half / self._step <= _MOST_LOST:
+            return place._replace(phase=phase, age=-1)
+        lengths[[place.phase, phase]] = np.nan_to_num(lengths[[place.phase, phase]]) + half
+        doubts = _with(place.doubts, phase, 0.0 if self._directions[phase] else half)
+        return place._replace(phase=phase, age=-1, lengths=lengths, doubts=doubts)
 
     def _stint(self, place: Place, rows: Rows, run: slice) -> tuple[Place, Stint]:
         phase, times, count = place.phase, rows.times[run], run.stop - run.start
@@ -94,7 +114,7 @@ class Placer:
             time=float(times[-1]),
             age=int(ages[-1]),
         )
-        return after, Stint(phase, run, progress, ages)
+        return after, Stint(phase, run, progress, ages, float(place.doubts[phase]) / self._step)
 
 
 def stretches(rows: Rows, name: str) -> Iterator[tuple[str, slice, bool]]:

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterator
 
+import numpy as np
+
 from engine.batches.placing import Place
 from engine.batches.tracking import Run
 from engine.fitted.course import Course
@@ -32,16 +34,29 @@ def progress_of(course: Course, run: Run, finished: bool) -> BatchProgress:
     return {"phase": name, "at": at, "share": share, "rows": run.rows, "finished": finished}
 
 
-def phase_cautions(course: Course, place: Place, finished: bool) -> Iterator[Caution]:
-    phases = course.phases
+def sparseness_of(course: Course, run: Run) -> float:
+    """How many times farther apart its rows are than the history's; 1 unless it is markedly so."""
+    interval = float(np.nansum(run.place.lengths)) / max(run.rows - run.idle_rows, 1)
+    return interval / course.step if interval > course.longest_step else 1.0
+
+
+def cautions_of(course: Course, run: Run, finished: bool) -> Iterator[Caution]:
+    phases, place = course.phases, run.place
     if place.strangers:
         names = listing(dict.fromkeys(phase.name for phase in phases))
-        message = f"Rows of {listing(place.strangers)} were passed over. The phases are {names}."
-        yield caution("unknown_phase", message)
+        message = f"Rows of {listing(place.strangers)} were passed over. "
+        yield caution("unknown_phase", f"{message}The phases are, in order, {names}.")
     if place.phase < 0:
         return
     if not place.name and len(phases) > 1:
         yield caution("unknown_phase", f"Rows without a phase count as {phases[0].name!r}.")
+    if (sparseness := sparseness_of(course, run)) > 1:
+        message = f"The rows are {sparseness:.2g} times as far apart as the history's, so the flag "
+        yield caution("sparse_rows", message + "is less keen, and intervals may be too narrow.")
+    for phase, reached in zip(phases, place.reached.tolist(), strict=True):
+        if phase.direction and reached > 2 * phase.grid[-1] - phase.grid[0]:
+            message = f"The maturity has read {phase.shown(reached):g}, far beyond its history. "
+            yield caution("wild_maturity", message + "The phase is judged as if at its end.")
     passed = zip(phases if finished else phases[: place.phase], place.lengths, strict=False)
     if lacking := [phase.title for phase, length in passed if math.isnan(length)]:
         yield caution("missing_phase", f"The batch has no rows of {listing(lacking)}.")

@@ -133,6 +133,11 @@ class RowReader:
         return numbers
 
 
+def in_order(times: Array) -> Indices:
+    """Rows stay as they are if one of them has no time."""
+    return np.arange(len(times)) if np.isnan(times).any() else times.argsort(kind="stable")
+
+
 def labels_by_runs(column: Array) -> Array:
     """For a column that seldom changes, so that only the changes are put into words."""
     starts = changes(column)

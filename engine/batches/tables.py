@@ -17,7 +17,7 @@ from engine.spec.names import Names
 
 
 class BatchTable:
-    """Those of a table's batches that begin among some of its rows."""
+    """Those of a table's batches that have any of some of its rows."""
 
     def __init__(self, judge: Judge, table: Table, grade: str | None, rows: slice) -> None:
         spec, self._judge, self._grade = judge.spec, judge, grade
@@ -28,8 +28,11 @@ class BatchTable:
         every = np.arange(len(ids))
         is_idle = judge.reader.running.idle_rows(columns, every, grade)
         self.columns, self.rows = columns, judge.reader.of_table(columns, len(ids), is_idle)
-        history = History.of(ids, np.ones(len(ids), dtype=bool)).in_order(self.rows.times)
-        self.history = history.among(np.flatnonzero(np.isin(history.first_rows - 1, every[rows])))
+        history = History.of(ids, np.ones(len(ids), dtype=bool)).sorted_out(self.rows)
+        is_wanted = np.isin(every, every[rows])
+        self.history = history.among(
+            np.flatnonzero([is_wanted[own].any() for own in history.members])
+        )
         self._constants = {
             name: self.history.last_values(cleared(columns, name, spec))
             for name in judge.reader.constants

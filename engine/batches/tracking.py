@@ -72,6 +72,8 @@ class Tracker:
         progress, ages = stint.progress[is_placed], stint.ages[is_placed]
         cells = self._course.phases[stint.phase].cells_of(progress)
         offsets = gauge.offsets(values, cells, grade, ages, run.recent)
+        if stint.doubt:
+            offsets = offsets._replace(leeways=offsets.leeways * (1 + stint.doubt))
         spreads, limits = gauge.spreads(cells, offsets), gauge.band.limits
         severities = sizes(values, offsets, spreads) / limits[:, None]
         excursions = run.excursions

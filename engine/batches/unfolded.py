@@ -80,7 +80,7 @@ def _unfold(table: Table, spec: Spec) -> Unfolded:
     assert spec.batches
     is_idle = np.isin(np.arange(len(columns[spec.batches.id_column])), selection.idle)
     every = RowReader(spec, unit).of_table(columns, len(is_idle), is_idle)
-    history = history.in_order(every.times)
+    history = history.sorted_out(every)
     rows = history.rows(every)
 
     steps = learn_steps(rows)

@@ -7,11 +7,12 @@ import numpy as np
 from engine.batches.timetable import Timetable
 from engine.data.layout import Layout
 from engine.fitted.course import Look
+from engine.fitted.monitor import VOTERS
 from engine.fitted.parameters import Parameters
 from engine.fitted.stage import Stage
 from engine.numerics.arrays import Array, Indices, Mask, ratio
 from engine.scoring.readings import Readings
-from engine.scoring.view import View
+from engine.scoring.view import Evaluation, View
 
 _MOST_VIEWS = 256
 
@@ -76,6 +77,15 @@ class LookView(View):
         self.limits = [limit if limit > 0 else None for limit in limits.tolist()]
         lost = np.maximum(self._variances - usual._variances, 0.0)
         self.outputs.half_widths = np.sqrt(look.half_widths**2 + lost).tolist()
+
+    def is_over(self, one: Evaluation) -> bool:
+        pairs = zip(one.statistics[:VOTERS].tolist(), self.limits, strict=False)
+        return any(limit is not None and value > limit for value, limit in pairs)
+
+    def pull(self, features: Array, grade: int) -> Array:
+        """Half the gradient of the whole distance, by the features in their own units."""
+        gradient = self.evaluate(features, grade).products[self._gradient]
+        return np.asarray(gradient * self._inverse_spread * ~self._unmeasured)
 
     def reconstruct(self, products: Array) -> tuple[Indices, Array, Array]:
         """A tag's parts are put right all together, or each would vouch for the next.

@@ -21,11 +21,11 @@ def assign_folds(data: TrainingSet) -> Indices:
     order = np.arange(count)
     if options.scheme == "shuffled":
         order = np.random.RandomState(options.seed).permutation(count)
-    folds = _runs(order, data.has_output.astype(int), options.folds)
+    folds = runs_by_kind(order, data.has_output.astype(int), options.folds)
     if (confined := _confined_modes(data.modes, folds)).any():
-        folds = _runs(order, 2 * confined + data.has_output, options.folds)
+        folds = runs_by_kind(order, 2 * confined + data.has_output, options.folds)
     if 2 * grade_is_learnt(data, folds).sum() < count:  # one campaign per grade
-        folds = _runs(order, 2 * data.grades + data.has_output, options.folds)
+        folds = runs_by_kind(order, 2 * data.grades + data.has_output, options.folds)
     return folds
 
 
@@ -44,7 +44,7 @@ def _confined_modes(modes: Indices, folds: Indices) -> Indices:
     return np.asarray(modes * (counts.max(axis=1) > 0.9 * counts.sum(axis=1))[modes])
 
 
-def _runs(order: Indices, kinds: Indices, count: int) -> Indices:
+def runs_by_kind(order: Indices, kinds: Indices, count: int) -> Indices:
     """Each kind of row is cut into its own runs, so that every fold has its share of each."""
     folds = np.empty(len(order), dtype=np.int64)
     for kind in np.unique(kinds):

@@ -12,6 +12,8 @@ from engine.spec.schema import Spec
 from engine.training.baselines import held_out_errors
 from engine.training.split import Split
 
+SERIES_HINT = ' If the rows are in time order, add `"series": {}` to the spec.'
+
 _CLEARLY_BETTER = 0.98  # of a rule's error
 _RULES = {
     "mean": "their mean",
@@ -71,6 +73,6 @@ def unbeaten_rules(
     parts = [f"{listing(names)} than {_RULES[rule]} does" for rule, names in by_rule.items()]
     message = f"The model does not clearly predict better for {', nor for '.join(parts)}."
     if "last_result" in by_rule and not spec.series:
-        message += ' If the rows are in time order, add `"series": {}` to the spec.'
+        message += SERIES_HINT
     columns = [name for names in by_rule.values() for name in names]
     yield Notice(code="no_better_than_baseline", message=message, columns=columns)

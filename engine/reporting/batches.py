@@ -9,6 +9,7 @@ from engine.batches.learning import TrainedNorms
 from engine.batches.timetable import Timetable
 from engine.batches.unfolded import Unfolded
 from engine.data.training_set import TrainingSet
+from engine.reporting.baselines import SERIES_HINT
 from engine.reporting.schemas import (
     BatchesSummary,
     Notice,
@@ -18,6 +19,8 @@ from engine.reporting.schemas import (
 )
 from engine.spec.names import listing
 from engine.training.trained import TrainedStage
+
+_OUTDONE = "abnormal_rows", "nearly_blind"  # they know nothing of the bands, nor of the other looks
 
 
 def with_batches(
@@ -52,9 +55,10 @@ def with_batches(
         held_out_alarm_rate=float((severities > 1).mean()),
         intervals=list(_intervals(unfolded, data, trained, learnt)),
     )
-    warnings = [*_notices(unfolded, of_batches), *map(_of_batches, summary.warnings)]
+    warnings = [*_notices(unfolded, of_batches), *_for_batches(summary.warnings)]
     changes = {"batches": of_batches, "idle_rows": len(unfolded.selection.idle)}
-    return summary.model_copy(update=changes | {"warnings": warnings})
+    shifts = {n: s for n, s in (summary.sensitivity or {}).items() if n in spec.measurements}
+    return summary.model_copy(update=changes | {"warnings": warnings, "sensitivity": shifts})
 
 
 def _intervals(
@@ -74,10 +78,14 @@ def _intervals(
             yield RunningIntervals(stage=stage, phase=phase, parts_done=parts, outputs=intervals)
 
 
-def _of_batches(notice: Notice) -> Notice:
-    if notice.code != "too_few_rows":
-        return notice
-    return notice.model_copy(update={"message": notice.message.replace("rows", "batches")})
+def _for_batches(notices: list[Notice]) -> Iterator[Notice]:
+    """Those of the table with a row to a batch, as far as they hold for trajectories."""
+    for notice in notices:
+        message = notice.message.removesuffix(SERIES_HINT)
+        if notice.code == "too_few_rows":
+            message = message.replace("rows", "batches")
+        if notice.code not in _OUTDONE:
+            yield notice.model_copy(update={"message": message})
 
 
 def _notices(unfolded: Unfolded, summary: BatchesSummary) -> Iterator[Notice]:

@@ -13,7 +13,8 @@ _EXCURSION = "start", "end", "at", "severity", "value", "normal", "lower", "uppe
 
 def underway_as_json(batch: Underway, cells: Write) -> Json:
     run, place = batch.run, batch.run.place
-    arrays = place.lengths, place.reached, run.sums.distances, run.sums.counts, run.recent
+    arrays = [place.lengths, place.reached, place.doubts]
+    arrays += run.sums.distances, run.sums.counts, run.recent
     return {
         "id": batch.id,
         "began": batch.began,
@@ -35,7 +36,7 @@ def underway_as_json(batch: Underway, cells: Write) -> Json:
 
 
 def underway_from_json(stored: Json, cells: Read) -> Underway:
-    lengths, reached, distances, counts, recent = map(cells, stored["arrays"])
+    lengths, reached, doubts, distances, counts, recent = map(cells, stored["arrays"])
     (phase, name), (time, age) = stored["phase"], stored["last_row"]
     time = math.nan if time is None else time
     excursions = {
@@ -43,7 +44,7 @@ def underway_from_json(stored: Json, cells: Read) -> Underway:
         for where, shape in stored["excursions"]
     }
     run = Run(
-        place=Place(lengths, reached, phase, name, time, age, tuple(stored["strangers"])),
+        place=Place(lengths, reached, doubts, phase, name, time, age, tuple(stored["strangers"])),
         sums=Sums(distances, counts),
         recent=recent,
         excursions=excursions,

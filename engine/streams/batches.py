@@ -13,13 +13,14 @@ from engine.scoring.results import Result, TrajectoryRow
 from engine.series.clock import SECOND, to_time
 from engine.spec.names import label
 from engine.streams.follower import BatchNews, Follower, Made, Transition
-from engine.streams.pacing import Pacing, Step
+from engine.streams.pacing import Grid, Pacing, Step
 from engine.streams.past import Mark
 from engine.streams.readings import Numbers, Parsed
 from engine.streams.results import StepResult
 from engine.streams.state import Memory, State, Underway
 
 _LONGEST_BATCH = 3  # times the usual one, for a new version to go over again
+_LONGEST_SILENCE = 3  # intervals
 
 
 class BatchFollower(Follower):
@@ -34,8 +35,16 @@ class BatchFollower(Follower):
         self.reach = round(_LONGEST_BATCH * sum(p.length for p in course.phases) / course.step)
 
     def step(self, state: State, reading: Parsed, now: int | None = None) -> Transition:
-        """A result counts for the running batch if it names that one, or was drawn in its time."""
-        after = super().step(state, reading, now)
+        """A silence is left as a gap: held values would be rows that the batch never had.
+
+        A result counts for the running batch if it names that one, or was drawn in its time.
+        """
+        grid = state.grid
+        tight = grid and Grid(
+            grid.interval, min(grid.longest_silence, _LONGEST_SILENCE * grid.interval)
+        )
+        after = super().step(state._replace(grid=tight), reading, now)
+        after = after._replace(state=after.state._replace(grid=grid))
         batch = after.state.memory and after.state.memory.batch
         if not (batch and reading.results):
             return after

@@ -1,7 +1,7 @@
 """The units that a stream of batches starts, feeds and finishes, within one call's transaction."""
 
 import secrets
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import count
 from typing import Any
 
@@ -58,7 +58,11 @@ class Feeding:
 class Batches:
     """The stream is locked before any of its units."""
 
-    def __init__(self, connection: sa.Connection, stream: Row, loaded: Loaded, by: str) -> None:
+    def __init__(
+        self, connection: sa.Connection, stream: Row, loaded: Loaded, by: str, is_resumed: bool
+    ) -> None:
+        """`is_resumed` where another version had the steps so far."""
+        self._is_resumed = is_resumed
         self._connection, self._stream, self._loaded, self._by = connection, stream, loaded, by
         self._follower = follower_for(loaded.model)
         self._units = sa.select(units).filter_by(model=loaded.name).with_for_update()
@@ -84,9 +88,11 @@ class Batches:
         """Gives the alarms of the batch that runs."""
         standing: list[AlarmState] = []
         for news in batches:
-            if news.is_new or not self._feeding:
+            if news.is_new or (self._is_resumed and not self._feeding):
                 self.store()
                 self._feeding, self._is_untold = self._feed(self._start(news.id, time)), True
+            if not self._feeding:  # its unit has been deleted
+                continue
             self._feeding.add(news)
             shown = self._feeding.book.follow(self._follower.lookout, news.spells, time)
             standing = [] if news.is_finished else shown["alarms"]
@@ -98,8 +104,7 @@ class Batches:
             units.c.started_at <= to_time(reading.time)
         )
         if name := reading.batch[:_LONGEST_ID]:
-            is_namesake = units.c.unit_id.startswith(f"{name} (", autoescape=True)
-            is_its = (units.c.unit_id == name) | (is_its & is_namesake)
+            is_its = (units.c.unit_id == name) | (is_its & _is_namesake(name))
         if not (unit := self._find(is_its)):
             return False
         is_fed = self._feeding and self._feeding.unit.id == unit.id
@@ -119,7 +124,7 @@ class Batches:
         """It takes over a unit that has no rows yet. An id that comes again gets a number."""
         name, loaded = name[:_LONGEST_ID], self._loaded
         ours = {"version": loaded.version, "stream": self._stream.name, "started_at": to_time(time)}
-        for unit_id in (name if n == 1 else f"{name} ({n})" for n in count(1)):
+        for unit_id in self._names(name):
             address = {"model": loaded.name, "unit_id": unit_id}
             insert_if_absent(self._connection, units, updated_at=now(), **address, **ours, **BLANK)
             unit = self._connection.execute(self._units.filter_by(unit_id=unit_id)).one()
@@ -128,9 +133,20 @@ class Batches:
         change = units.update().filter_by(id=unit.id).values(ours)
         return self._connection.execute(change.returning(units)).one()
 
+    def _names(self, name: str) -> Iterator[str]:
+        yield name
+        namesakes = sa.select(sa.func.count()).where(
+            units.c.model == self._loaded.name, _is_namesake(name)
+        )
+        yield from (f"{name} ({n})" for n in count(2 + (self._connection.scalar(namesakes) or 0)))
+
     def _find(self, condition: sa.ColumnElement[bool]) -> Row | None:
         query = self._units.where(condition).order_by(units.c.started_at.desc()).limit(1)
         return self._connection.execute(query).first()
 
     def _feed(self, unit: Row) -> Feeding:
         return Feeding(self._connection, self._loaded, unit)
+
+
+def _is_namesake(name: str) -> sa.ColumnElement[bool]:
+    return units.c.unit_id.startswith(f"{name} (", autoescape=True)

@@ -142,9 +142,9 @@ class _Call:
         self._pacing_before, self._status = self._state.pacing, stream.last_status
         self._book = Book(connection, source_of(stream, loaded.version))
         self._is_silent = stream.is_silent
-        self._batches = (
-            Batches(connection, stream, loaded, by) if loaded.model.spec.batches else None
-        )
+        self._batches: Batches | None = None
+        if loaded.model.spec.batches:
+            self._batches = Batches(connection, stream, loaded, by, self._is_resumed)
         if self._is_resumed:  # the alarms were the other version's
             last_step = state.pacing.last_step or 0
             self._book.follow(self._follower.lookout, [], last_step, [FEED] * self._is_silent)

@@ -22,6 +22,7 @@ from service.units.tables import reports, units
 from service.web.context import Context
 
 _MOST_REPORTS = 10_000
+_REPEATED_ROWS = "These rows came before, and were not added. Give each row a `time`."
 BLANK = {
     "stage": 0,
     "status": "insufficient_data",
@@ -106,6 +107,8 @@ def _add(
     of_unit = {"unit_id": report.unit_id, "unit_status": state["status"], "is_repeat": is_repeat}
     superseded = [column for column, value in readings.items() if known.readings[column] != value]
     result = _with_cautions(latest, loaded, report, given, superseded)
+    if is_repeat and any(row["time"] is None for row in trajectory):
+        result["warnings"].append(caution("repeated_rows", _REPEATED_ROWS))
     return cast(UnitPrediction, about | of_unit | result | alarms)
 
 

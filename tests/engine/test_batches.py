@@ -285,6 +285,88 @@ def test_with_times_batches_may_differ_in_sampling_and_come_in_any_order():
     assert spike["at"] == 60 * reactor.FAULTS_BEGIN
 
 
+@pytest.fixture(scope="module")
+def clocked():
+    table = history(150)
+    return fit(table.assign(time=START + table.index.to_series() * MINUTE), SPEC)
+
+
+@pytest.mark.parametrize(("phase", "lost"), [("heat", 1), ("react", 1), ("react", 4), ("cool", 2)])
+def test_rows_lost_where_a_phase_begins_raise_no_alarm(clocked, phase, lost):
+    alarms = 0
+    for seed in range(9000, 9020):
+        batch = timed(reactor.batch(seed))
+        first = batch.rows.index(in_phase(batch, phase)[0])
+        del batch.rows[first : first + lost]
+        alarms += any(result["fault"] for result in along(clocked, batch, every=20))
+    assert alarms <= 2
+
+
+def test_rows_sparser_than_the_history_are_warned_of_and_not_flagged(clocked):
+    made = [timed(reactor.batch(seed)) for seed in range(9000, 9020)]
+    results = [judged(clocked, batch._replace(rows=batch.rows[::2])) for batch in made]
+    assert all("sparse_rows" in codes(result) for result in results)
+    assert sum(result["status"] != "normal" for result in results) <= 2
+
+
+def test_rows_with_times_may_come_in_any_order(clocked):
+    batch = timed(GOOD)
+    assert judged(clocked, batch._replace(rows=batch.rows[::-1])) == judged(clocked, batch)
+
+
+def test_a_phase_tag_that_changes_a_row_before_or_after_the_id_does_no_harm(model):
+    rows = [GOOD.rows[-1], *GOOD.rows, GOOD.rows[0]]
+    result = judged(model, GOOD._replace(rows=rows))
+    assert (result["status"], viscosity(result)) == ("normal", viscosity(judged(model, GOOD)))
+
+
+def test_a_silence_on_the_grid_is_a_gap_and_not_rows(clocked):
+    readings = batches.readings_of({"A": GOOD})
+    readings += batches.readings_of({"B": GOOD}, readings[-1]["time"] + 90 * MINUTE)[:2]
+    state = StreamState(interval_seconds=60)
+    for reading in readings:
+        state, outcome = clocked.step(state, reading)
+    last = outcome["results"][0]["finished_batch"]
+    assert (last["status"], last["progress"]["rows"]) == ("normal", len(GOOD.rows))
+
+
+@pytest.mark.parametrize("has_times", [True, False])
+def test_an_id_that_is_used_again_names_another_batch(has_times):
+    table = history(30)
+    table = table.assign(time=START + table.index.to_series() * MINUTE) if has_times else table
+    reused = table.replace({"batch": {"R-0025": "R-0001"}})
+    model = fit(reused, SPEC)
+    assert judged(model, GOOD) == judged(fit(table, SPEC), GOOD)
+    assert model.score_table(reused)["batch_id"][25] == "R-0001 (2)"
+
+
+def test_a_short_campaign_of_one_grade_does_not_widen_the_others_bands():
+    table = history(65)
+    is_late = table.batch >= "R-0060"
+    table = table.assign(grade=np.where(is_late, "C", "A"), pressure=table.pressure + 5 * is_late)
+    models = fit(table, SPEC, grade_column="grade"), fit(history(60), SPEC)
+    bands = [each.bands("A")[1]["tags"]["pressure"] for each in models]
+    widths = [np.subtract(band["upper"], band["lower"]).mean() for band in bands]
+    assert widths[0] < 1.5 * widths[1]
+
+
+def test_a_slow_tag_raises_no_alarms_and_a_constant_one_is_watched():
+    def with_more(seed):
+        batch, random = reactor.batch(seed), np.random.default_rng(seed)
+        for row in batch.rows:
+            slow = 7 + 0.02 * random.normal() if random.random() < 0.1 else None
+            row["values"] |= {"acidity": slow, "speed": 4.0}
+        return batch
+
+    blocks = [block("vessel", 0, ["pressure", "acidity", "speed"], trajectory=True)]
+    spec = {"batches": SPEC["batches"], "blocks": blocks}
+    model = fit(table_of({seed: with_more(seed) for seed in range(12)}), spec)
+    found = [kinds(judged(model, with_more(seed))) for seed in range(9000, 9060)]
+    assert sum(any(column == "acidity" for _, column in each) for each in found) <= 1
+    moved = judged(model, shifted(with_more(9000), "speed", 1, slice(50, None)))
+    assert ("outside_band", "speed") in kinds(moved)
+
+
 def test_a_column_of_minutes_can_be_the_clock():
     table = history().assign(minutes=lambda t: 2.0 * t.groupby("batch").cumcount())
     model, by_rows = fit(table, with_options(time_column="minutes")), fit(history(), SPEC)
@@ -311,6 +393,7 @@ def test_a_maturity_measures_progress_where_it_moves_and_narrows_the_bands():
     )
     slow = judged(model, reactor.batch(9001, "weak_catalyst"))
     assert ("overrun", "react length") in kinds(slow)
+    assert "wild_maturity" in codes(judged(model, shifted(GOOD, "conversion", 500, slice(50, 51))))
 
 
 def test_a_falling_maturity_is_shown_as_it_is_read():

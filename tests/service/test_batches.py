@@ -238,6 +238,21 @@ def test_a_stream_and_an_mes_share_a_unit_and_results_find_their_batches(server,
     problem(server.get(f"/v1/streams/{model}/diagnosis"), 422, "stream_of_batches")
 
 
+def test_a_unit_that_is_deleted_while_it_runs_stays_deleted(server, model):
+    ok(server.put_stream(model, model))
+    readings = readings_of({"A": GOOD, "B": GOOD._replace(rows=GOOD.rows[:3])})
+    send(server, model, readings[:50])
+    ok(server.delete(f"/v1/models/{model}/units/A"), 204)
+    assert len(send(server, model, readings[50:])) == len(readings) - 50
+    assert [u["unit_id"] for u in ok(server.get(f"/v1/models/{model}/units"))["items"]] == ["B"]
+
+
+def test_equal_rows_without_times_are_a_retry_and_are_said_to_be(server, model):
+    first, again = (ok(server.report(model, "B", {}, trajectory=GOOD.rows[:1])) for _ in range(2))
+    assert again["progress"] == first["progress"]
+    assert again["warnings"][-1]["code"] == "repeated_rows"
+
+
 def test_a_gateway_sends_the_id_and_the_phase_only_when_they_change(server, model):
     ok(server.put_stream(model, model, interval_seconds=60))
     lines, last = [], {}

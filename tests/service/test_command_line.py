@@ -187,3 +187,6 @@ def test_the_demo_runs_when_installed_outside_the_checkout(tmp_path, source):
         errors = dict(re.findall(r"(?m)^the (stream|last result) +(\S+)", printed))
         assert float(errors["stream"]) < 0.5 * float(errors["last result"])
         assert ok(demo.get("/v1/streams/polymer-line"))["steps"] >= 2880
+        assert re.search(r"50 +react +normal .*\n60 +react +fault .* pressure is", printed)
+        followed = ok(demo.get("/v1/models/batch-reactor/units?stream=batch-reactor&finished=true"))
+        assert "fault" in {unit["status"] for unit in followed["items"]}

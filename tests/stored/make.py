@@ -19,8 +19,8 @@ import pandas as pd
 import psycopg
 
 from engine import Model, StreamState
-from service.demo import simulator
-from tests import lines, upsets
+from service.demo import reactor, simulator
+from tests import batches, lines, upsets
 from tests.data import program
 from tests.service.conftest import new_database, running
 from tests.service.following import send
@@ -144,6 +144,33 @@ def fill_connections(server):
     return [{"method": "GET", "url": path} for path in ("/v1/connections", f"{STREAM}/tags")]
 
 
+def fill_batches(server):
+    """A stream that stops in a faulty batch. Gives its calls, as `fill_alarms` does."""
+    table = batches.history(range(24))
+    table["grade"] = table.batch.map(lambda name: "AB"[int(name[-1]) % 2])
+    blocks = [dict(each) for each in batches.SPEC["blocks"]]
+    for each in blocks[1:4]:
+        each["columns"] = ["pressure", "torque"]
+    options = batches.SPEC["batches"] | {"parts": 2, "maturity_column": "conversion"}
+    spec = batches.SPEC | {"blocks": blocks, "batches": options, "grade_column": "grade"}
+    server.train("vessel", server.upload(table.to_csv(index=False)), spec)
+    batch = batches.shifted(reactor.batch(100), "torque", 40, slice(5, 6))
+    readings = orjson.loads(orjson.dumps(batches.readings_of({7: batch})))
+    for reading in readings:
+        reading |= {"grade": "A", "states": {"phase": reading["values"].pop("phase")}}
+    ok(server.put_stream("vessel-1", "vessel", **_NEVER_SILENT))
+    alarm = send(server, "vessel-1", readings[:40])[-1]["alarm"]
+    paths = [f"/v1/models/vessel/{own}" for own in ("units/7", "versions/1/bands?grade=B")]
+    paths += ["/v1/models/vessel/versions/1", f"/v1/alarms/{alarm['id']}"]
+    onward = {
+        "/v1/streams/vessel-1/readings": {"readings": readings[40:48]},
+        "/v1/models/vessel/units": {"unit_id": "7", "trajectory": batch.rows[48:55]},
+        "/v1/models/vessel/predict": {"values": {}, "trajectory": batch.rows, "finished": True},
+    }
+    posts = [{"method": "POST", "url": url, "json": body} for url, body in onward.items()]
+    return [{"method": "GET", "url": path} for path in paths], posts
+
+
 def state_in_python(model):
     """After the readings that the stream has stored."""
     state = StreamState(interval_seconds=60)
@@ -199,7 +226,9 @@ def main(name):
         dataset, onward = fill(server), fill_series(server)
         of_connections = fill_connections(server)
         of_alarms, onward_alarms = fill_alarms(server)
-        record(server, calls(dataset) + of_alarms + of_connections, folder / "answers.json")
+        of_batches, onward_batches = fill_batches(server)
+        asked = calls(dataset) + of_alarms + of_connections + of_batches
+        record(server, asked, folder / "answers.json")
         if url:
             dump_postgres(url, folder)
         else:
@@ -208,8 +237,10 @@ def main(name):
             (folder / "flow.model").write_bytes(series_file)
             state = state_in_python(Model.from_bytes(series_file))
             (folder / "flow.state").write_bytes(state.to_bytes())
+            batch_file = server.get("/v1/models/vessel/versions/1/file").content
+            (folder / "vessel.model").write_bytes(batch_file)
             copy_sqlite(Path(scratch, "data/stagewise.db"), folder)
-        record(server, onward + onward_alarms, folder / "onward.json")
+        record(server, onward + onward_alarms + onward_batches, folder / "onward.json")
 
 
 if __name__ == "__main__":
