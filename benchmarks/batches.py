@@ -61,6 +61,7 @@ class _Peer:
         self._lengths = np.median([_lengths(batch) for batch in history], axis=0).astype(int)
         self._aligned = {n: self.aligned(batch)[0] for n, batch in enumerate(history)}
         self._materials = pd.DataFrame([batch.materials for batch in history])
+        self._flags: dict[str, np.ndarray] = {}
 
     def fit(self) -> None:
         given = {"initial_conditions": self._materials}
@@ -76,10 +77,12 @@ class _Peer:
         return pd.DataFrame([batch.rows[row]["values"] for row in rows]), rows
 
     def flags(self, batch: Batch) -> np.ndarray:
-        table, rows = self.aligned(batch)
-        found = self._monitor.monitor(table, initial_conditions=pd.Series(batch.materials))
-        latest = np.searchsorted(rows, np.arange(len(batch.rows)), "right") - 1
-        return (found.t2_alarm | found.spe_alarm)[latest]
+        if (key := repr(batch)) not in self._flags:  # it is slow, and is asked twice
+            table, rows = self.aligned(batch)
+            found = self._monitor.monitor(table, initial_conditions=pd.Series(batch.materials))
+            latest = np.searchsorted(rows, np.arange(len(batch.rows)), "right") - 1
+            self._flags[key] = (found.t2_alarm | found.spe_alarm)[latest]
+        return self._flags[key]
 
 
 class _Band:

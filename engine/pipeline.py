@@ -68,7 +68,7 @@ def train(
 
     # Grades with rows enough get centres of their own. A model pooled over all serves the others.
     pooled: list[TrainedStage] = []
-    pooled_norms: list[TrainedNorms] = []
+    pooled_norms = None
     if spec.grade_column:
         data = every_grade.common_grades()
         pooled, pooled_norms = _train(Split.whole(every_grade.pooled()), unfolded, parts.next())
@@ -97,9 +97,9 @@ def train(
     rare_grades = [name for name in every_grade.grade_names if name not in data.grade_names]
     summary = summarise(whole, trained, rare_grades, in_time, periods, watching)
     batches = None
-    if unfolded:
-        summary = with_batches(summary, unfolded, data, trained, norms[0])
-        every = tuple(each.norms for each in norms + pooled_norms)
+    if unfolded and norms:
+        summary = with_batches(summary, unfolded, data, trained, norms)
+        every = tuple(each.norms for each in (norms, pooled_norms) if each)
         batches = Batches(unfolded.spec, unfolded.unfolding.course, unfolded.fences, every)
     report = build_report(whole, trained, summary).model_dump_json().encode()
     parameters = Parameters(
@@ -131,14 +131,14 @@ class _Parts:
 
 def _train(
     whole: Split, unfolded: Unfolded | None, progress: Progress
-) -> tuple[list[TrainedStage], list[TrainedNorms]]:
-    """The stages; and for batches, as the only entry of a list, what is normal along one."""
+) -> tuple[list[TrainedStage], TrainedNorms | None]:
+    """The stages; and for batches, what is normal along one."""
     if not unfolded:
-        return _train_stages(whole, progress), []
+        return _train_stages(whole, progress), None
     trained = _train_stages(whole, lambda done: progress(0.7 * done))
     learnt = learn_norms(unfolded, whole, trained)
     progress(1.0)
-    return [with_limits_in_force(each, learnt.norms) for each in trained], [learnt]
+    return [with_limits_in_force(each, learnt.norms) for each in trained], learnt
 
 
 def _train_stages(whole: Split, progress: Progress) -> list[TrainedStage]:

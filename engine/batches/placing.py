@@ -87,7 +87,7 @@ class Placer:
         if place.phase >= 0 and self._names[place.phase] == name:
             return place
         visits = [index for index, each in enumerate(self._names) if each == name]
-        phase = next((index for index in visits if np.isnan(place.lengths[index])), visits[-1])
+        phase = next((index for index in visits if index > place.phase), visits[-1])
         half, lengths = (time - place.time - self._step) / 2, place.lengths.copy()
         if place.age < 0 or not 0.25 < 2 * half / self._step <= _MOST_LOST:
             return place._replace(phase=phase, age=-1)

@@ -19,6 +19,7 @@ Visit = tuple[str, int]  # a phase's name, and which of a batch's visits to it
 MOST_PHASES = 50
 
 _COMMON = 10  # batches, or half of them all
+_STRAY_ROWS = 3
 _USUAL = 0.75  # of the batches
 _FAR_SHORT = 4  # robust standard deviations of the length's logarithm
 _SURELY_SHORT = 0.8  # of the usual length
@@ -28,11 +29,7 @@ def learn_visits(batches: Sequence[Rows], column: str | None) -> list[Visit]:
     """Those that enough batches make, in the order that most make them in."""
     spelling: dict[str, str] = {}
     sequences = [
-        [
-            spelling.setdefault(canonical(name), name)
-            for name, _, is_idle in stretches(rows, "")
-            if not is_idle and (name or not column)
-        ]
+        [spelling.setdefault(canonical(name), name) for name in _phases_of(rows, bool(column))]
         for rows in batches
     ]
     enough = min(_COMMON, len(batches) / 2)
@@ -82,6 +79,20 @@ def _truncated(lengths: Array) -> Mask:
         found |= last < usual[-1]
         found[0] |= first[0] > usual[0]
     return np.asarray(found)
+
+
+def _phases_of(rows: Rows, are_named: bool) -> list[str]:
+    """Without a few rows at either end that belong to the batch before, or to the next."""
+    found = [
+        (name, run.stop - run.start)
+        for name, run, is_idle in stretches(rows, "")
+        if not is_idle and (name or not are_named)
+    ]
+    for _ in range(2):
+        found.reverse()
+        if len(found) > 2 and found[0][1] <= _STRAY_ROWS and found[0][0] in dict(found[-2:]):
+            del found[0]
+    return [name for name, _ in found]
 
 
 def _visits(names: list[str]) -> dict[Visit, int]:

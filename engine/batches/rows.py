@@ -62,16 +62,15 @@ class RowReader:
         """What has one value to a batch may also stand in the rows, as it does in a table."""
         if len(rows) > MOST_ROWS:
             raise SampleError(f"The batch has {len(rows):,} rows; {MOST_ROWS:,} is the most.")
-        of_values = self._namings.find(tuple(values))
-        namings = {
-            names: self._namings.find(names) for names in {tuple(r["values"]): 0 for r in rows}
-        }
-        named = [namings[tuple(row["values"])].apply(row["values"]) for row in rows]
-        values, constants = of_values.apply(values), {}
-        for name in self.constants:
-            known = (
-                each[name] for each in (values, *reversed(named)) if each.get(name) is not None
-            )
+        of_values, spelt = self._namings.find(tuple(values)), [tuple(r["values"]) for r in rows]
+        namings = {names: self._namings.find(names) for names in dict.fromkeys(spelt)}
+        named = [namings[names].apply(r["values"]) for names, r in zip(spelt, rows, strict=True)]
+        values, in_rows = of_values.apply(values), set().union(*named)
+        constants = {name: values.get(name) for name in self.constants}
+        for name in (
+            name for name in self.constants if name in in_rows and constants[name] is None
+        ):
+            known = (each[name] for each in reversed(named) if each.get(name) is not None)
             constants[name] = next(known, None)
         naming = self._joined([of_values, *namings.values()], values)
         return Given(self._of_named(rows, named, values, grade), constants, naming)

@@ -1,7 +1,6 @@
 """Scoring and diagnosing every batch of a table, each as a finished one."""
 
 from collections.abc import Iterator
-from typing import Any, cast
 
 import numpy as np
 
@@ -12,12 +11,15 @@ from engine.errors import SampleError
 from engine.numerics.arrays import Array
 from engine.scoring.diagnosis import Evidence
 from engine.scoring.results import Diagnosis, Result, TableResult
-from engine.scoring.tables import as_one_entry, blank, enter
+from engine.scoring.tables import Part, as_one_entry, blank, enter
 from engine.spec.names import Names
+
+_AS_THEY_ARE = {"stage", "status", "fault", "fault_block", "predictions", "off_spec_probability"}
+_AS_THEY_ARE |= {"t2", "spe", "residual_t2", "blocks"}
 
 
 class BatchTable:
-    """Those of a table's batches that have any of some of its rows."""
+    """A table's batches, or those that have any of the given rows."""
 
     def __init__(self, judge: Judge, table: Table, grade: str | None, rows: slice) -> None:
         spec, self._judge, self._grade = judge.spec, judge, grade
@@ -62,9 +64,8 @@ class BatchTable:
         for position, rows in enumerate(self.history.rows(self.rows)):
             values = {name: cells[position] for name, cells in constants.items()}
             readings = judge.scorer.reader.read(values, self._grade, ())
-            yield Batch(
-                judge.tracker.advance(judge.tracker.start(), rows, readings.grade), readings, True
-            )
+            run = judge.tracker.advance(judge.tracker.start(), rows, readings.grade)
+            yield Batch(run, readings, finished=True)
 
 
 def _columns(table: Table, wanted: list[str]) -> dict[str, Array]:
@@ -79,17 +80,14 @@ def _columns(table: Table, wanted: list[str]) -> dict[str, Array]:
     return columns
 
 
-def _entry(result: Result) -> dict[str, Any]:
-    def known(parts: Any) -> Any:
-        return {
-            k: known(v) if isinstance(v, dict) else v for k, v in parts.items() if v is not None
-        }
-
-    kept = (
-        "stage status fault predictions t2 spe residual_t2 blocks fault_block off_spec_probability"
-    )
-    entry = known({name: cast(dict[str, Any], result).get(name) for name in kept.split()})
+def _entry(result: Result) -> Part:
+    entry = _without_nulls({name: value for name, value in result.items() if name in _AS_THEY_ARE})
     for name, entries in ("contributor", result["contributors"]), ("mover", result["movers"]):
         entry[f"first_{name}"] = entries[0]["column"] if entries else None
     codes = [each["code"] for each in result["warnings"]]
-    return {**entry, "missing": as_one_entry(result["missing"]), "warnings": as_one_entry(codes)}
+    return entry | {"missing": as_one_entry(result["missing"]), "warnings": as_one_entry(codes)}
+
+
+def _without_nulls(part: Part) -> Part:
+    known = ((name, value) for name, value in part.items() if value is not None)
+    return {name: _without_nulls(v) if isinstance(v, dict) else v for name, v in known}

@@ -84,13 +84,13 @@ def _unfold(table: Table, spec: Spec) -> Unfolded:
     rows = history.rows(every)
 
     steps = learn_steps(rows)
-    by_time = _Placed.of(learn_visits(rows, spec.batches.phase_column), None, steps, rows)
+    by_time = _Placed.by_time(rows, spec.batches.phase_column, steps)
     is_cut = are_truncated(by_time.lengths, _grades(spec, columns, history))
     truncated, kept = [history.ids[b] for b in np.flatnonzero(is_cut)], np.flatnonzero(~is_cut)
     check_count(len(kept), f", once {listing(truncated)} are left out as truncated")
     history, rows = history.among(kept), [rows[batch] for batch in kept]
 
-    placed = _Placed.of(learn_visits(rows, spec.batches.phase_column), None, steps, rows)
+    placed = _Placed.by_time(rows, spec.batches.phase_column, steps)
     _check_phases(spec, [name for name, _ in placed.visits])
     if column := spec.batches.maturity_column:
         if not any(directions := learn_directions(len(placed.visits), rows, placed.stints)):
@@ -130,14 +130,26 @@ class _Placed(NamedTuple):
     def of(
         cls,
         visits: list[Visit],
-        directions: list[int] | None,
+        directions: list[int],
         steps: tuple[float, float],
         batches: list[Rows],
     ) -> "_Placed":
-        directions = directions or [0] * len(visits)
         placer = Placer([name for name, _ in visits], directions, *steps)
         places, stints = zip(*(placer.place(placer.start(), rows) for rows in batches), strict=True)
         return cls(visits, directions, list(places), list(stints))
+
+    @classmethod
+    def by_time(
+        cls, batches: list[Rows], column: str | None, steps: tuple[float, float]
+    ) -> "_Placed":
+        """Where phases come in no fixed order, a visit can be left without batches, and goes."""
+        visits = learn_visits(batches, column)
+        while True:
+            placed = cls.of(visits, [0] * len(visits), steps, batches)
+            counts = (~np.isnan(placed.lengths)).sum(axis=0)
+            if counts.min() > 1 or len(visits) == 1:
+                return placed
+            del visits[counts.argmin()]
 
     @property
     def lengths(self) -> Array:

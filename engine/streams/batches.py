@@ -125,19 +125,20 @@ class BatchFollower(Follower):
         """
         column, held = self._options.id_column, before.id if before and not before.is_over else ""
         name = held if (given := step.values.get(column)) is None else label(given)
-        is_same = before is not None and name == before.id
-        unsaid = {column: name}
-        if before and is_same and (phase := self._options.phase_column):
-            unsaid[phase] = label(step.values.get(phase)) or before.run.place.name
+        unsaid, phase = {column: name}, self._phase(step) or (before.phase if before else "")
+        unsaid |= {self._options.phase_column: phase} if self._options.phase_column else {}
         step = step._replace(values=cast(Numbers, step.values | unsaid))
         is_idle = self.judge.reader.running.is_idle(step.values, step.grade)
-        if before and is_same and not (is_idle and self.judge.could_be_over(before.run)):
-            return self._with_steps(
-                before._replace(is_over=before.is_over and is_idle), [step]
-            ), step
-        if name and not is_idle:
-            return self._with_steps(self._begun(name, step), [step]), step
-        return before and before._replace(is_over=True), step
+        if before and name == before.id and not (is_idle and self.judge.could_be_over(before.run)):
+            batch = before._replace(is_over=before.is_over and is_idle)
+        elif name and not is_idle:
+            batch = self._begun(name, step)
+        else:
+            return before and before._replace(is_over=True, phase=phase), step
+        return self._with_steps(batch, [step]), step
+
+    def _phase(self, step: Step) -> str:
+        return label(step.values.get(self._options.phase_column or ""))
 
     def _begun(self, name: str, step: Step) -> Underway:
         return Underway(name, step.time, self.judge.tracker.start(), {})
@@ -149,7 +150,9 @@ class BatchFollower(Follower):
         rows = [row for step in steps if (row := self._row(step))]
         given = self.judge.reader.of_list(rows, constants, grade)
         run = self.judge.tracker.advance(batch.run, given.rows, self.scorer.reader.grade_of(grade))
-        return batch._replace(run=run, constants=constants, grade=grade)
+        return batch._replace(
+            run=run, constants=constants, phase=self._phase(steps[-1]), grade=grade
+        )
 
     def _constants(self, step: Step) -> Numbers:
         given = ((name, step.values.get(name)) for name in self.judge.reader.constants)
@@ -160,12 +163,11 @@ class BatchFollower(Follower):
         reader, values = self.judge.reader, step.values
         if values.keys().isdisjoint(reader.tags):
             return None
-        phase = label(values.get(self._options.phase_column or "")) or None
         kept = {name: values[name] for name in reader.row_columns if name in values}
-        return {"time": to_time(step.time), "phase": phase, "values": kept}
+        return {"time": to_time(step.time), "phase": self._phase(step) or None, "values": kept}
 
     def _verdicts(self, batch: Underway) -> list[Verdict]:
-        readings = self.judge.scorer.reader.read(batch.constants, batch.grade, ())
+        readings = self.scorer.reader.read(batch.constants, batch.grade, ())
         verdicts = self.judge.judge_stages(Batch(batch.run, readings, batch.is_over))
         for verdict in verdicts:
             verdict.result["progress"]["batch_id"] = batch.id

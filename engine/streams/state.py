@@ -19,6 +19,7 @@ class Underway(NamedTuple):
     began: int
     run: Run
     constants: Numbers  # what has one value to a batch
+    phase: str = ""  # the last that a step named
     grade: str | None = None
     accepted: tuple[str, ...] = ()  # columns whose faults raise no more alarm
     is_over: bool = False

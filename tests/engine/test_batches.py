@@ -1,5 +1,6 @@
 """Training on trajectories, and judging a batch while it runs."""
 
+import json
 from functools import cache
 
 import numpy as np
@@ -61,6 +62,7 @@ def test_the_published_abnormal_polymer_batches_are_flagged():
     assert len(flagged - published) <= 1
 
 
+@pytest.mark.slow
 def test_the_dryer_trains_as_materials_three_phases_and_qualities():
     summary = fit(*batches.dryer()).summary
     assert [stage.stage for stage in summary.stages] == [0, 1, 2, 3]
@@ -318,6 +320,41 @@ def test_a_phase_tag_that_changes_a_row_before_or_after_the_id_does_no_harm(mode
     rows = [GOOD.rows[-1], *GOOD.rows, GOOD.rows[0]]
     result = judged(model, GOOD._replace(rows=rows))
     assert (result["status"], viscosity(result)) == ("normal", viscosity(judged(model, GOOD)))
+
+
+@pytest.mark.parametrize("every", [1, 3])
+def test_such_rows_in_the_history_make_no_phases(every):
+    made = {seed: reactor.batch(seed) for seed in range(60)}
+    for seed in range(0, 60, every):
+        rows = made[seed].rows
+        made[seed] = made[seed]._replace(rows=[rows[-1], *rows, rows[0]])
+    result, plain = judged(fit(table_of(made), SPEC), GOOD), judged(fit(history(), SPEC), GOOD)
+    assert result == plain
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_phases_in_any_order_and_cells_at_random_train_and_score(seed):
+    random, parts = np.random.default_rng(seed), []
+    for name in range(random.integers(12, 40)):
+        phases = np.repeat(random.choice(list("abc"), 5), random.integers(1, 9, 5))
+        values = random.normal(size=(len(phases), 2)).round(seed % 3)
+        part = pd.DataFrame(values, columns=["u", "v"]).mask(random.random(values.shape) < 0.2)
+        parts.append(part.assign(id=name, phase=phases, y=random.normal()))
+    table, blocks = pd.concat(parts), [block("x", 0, "uv", trajectory=True), output("y", 0, "y")]
+    spec = {"batches": {"id_column": "id", "phase_column": "phase"}, "blocks": blocks}
+    for result in fit(table, spec, method="pls").replay(table):
+        assert json.dumps(result, default=str, allow_nan=False)
+        assert result["status"] == "insufficient_data" or result["predictions"]
+
+
+def test_a_phase_that_comes_in_a_reading_of_its_own_holds_for_the_rows_after_it(model):
+    state, phase = StreamState(), None
+    for reading in batches.readings_of({"B": GOOD})[:50]:
+        if (named := reading["values"].pop("phase")) != phase:
+            alone = {"time": reading["time"] - MINUTE / 2, "values": {"phase": named, "batch": "B"}}
+            state, phase = model.step(state, alone)[0], named
+        state, outcome = model.step(state, reading)
+    assert outcome["results"][0]["predictions"] == judged(model, GOOD, 50)["predictions"]
 
 
 def test_a_silence_on_the_grid_is_a_gap_and_not_rows(clocked):
