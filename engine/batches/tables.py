@@ -25,8 +25,10 @@ class BatchTable:
         spec, self._judge, self._grade = judge.spec, judge, grade
         assert spec.batches
         columns = _columns(table, spec.sample_columns)
-        if (ids := columns.get(spec.batches.id_column)) is None:
-            raise SampleError(f"The table needs the column {spec.batches.id_column!r}.")
+        for name in (spec.batches.id_column, spec.batches.phase_column):
+            if name and name not in columns:
+                raise SampleError(f"The table needs the column {name!r}.")
+        ids = columns[spec.batches.id_column]
         every = np.arange(len(ids))
         is_idle = judge.reader.running.idle_rows(columns, every, grade)
         self.columns, self.rows = columns, judge.reader.of_table(columns, len(ids), is_idle)

@@ -699,6 +699,8 @@ def test_a_table_that_cannot_serve_is_refused_with_its_cause(change, options, me
 def test_rows_that_cannot_be_read_are_refused_and_stray_names_are_pointed_out(model):
     with pytest.raises(SampleError, match=r"trajectory\[1\]: The reading of 'torque' is high"):
         model.score({}, trajectory=[{"values": {}}, {"values": {"torque": "high"}}])
+    with pytest.raises(SampleError, match="needs the column 'phase'"):
+        model.score_table(history(10).drop(columns="phase"))
     plant = Plant()
     with pytest.raises(SampleError, match="no `batches`"):
         fit(plant.rows(30), plant.spec).score({}, trajectory=GOOD.rows)
