@@ -156,10 +156,8 @@ class Finder:
         severity: float,
     ) -> BatchFinding:
         column, (start, end, at) = self._columns[feature], where
-        phase, (value, normal, lower, upper) = (
-            self._course.phases[column.phase],
-            map(float, numbers),
-        )
+        phase = self._course.phases[column.phase]
+        value, normal, lower, upper = map(float, numbers)
         return {
             "kind": kind,
             "column": column.source,
