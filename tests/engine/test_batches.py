@@ -106,8 +106,7 @@ def test_a_batch_is_the_means_of_its_parts():
 def test_few_good_batches_ever_alarm_and_intervals_cover_all_along(model):
     alarmed, inside, widths = 0, [[] for _ in range(11)], [[] for _ in range(11)]
     for seed in range(10_000, 10_400):
-        # Findings stay, and a part has 3 rows or more, so no flag is passed over.
-        results = along(model, batch := reactor.batch(seed), every=3)
+        results = followed(model, batch := reactor.batch(seed))
         alarmed += any(result["fault"] for result in results)
         for result in results:
             tenth, estimate = int(10 * result["progress"]["share"]), viscosity(result)
