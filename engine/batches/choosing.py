@@ -5,39 +5,48 @@ from collections.abc import Mapping
 import numpy as np
 
 from engine.batches.history import History
-from engine.data.selection import Selection, select_rows
+from engine.data.selection import Selection, select_rows, unmatched_in_words
 from engine.data.table import Table, as_array, as_times, kind_of, labels_of
 from engine.data.training_set import FEWEST_ROWS
 from engine.errors import DataError
 from engine.numerics.arrays import Array
 from engine.spec.checks import check_excluded
-from engine.spec.names import listing
 from engine.spec.schema import Spec
 
 
 def select_batches(spec: Spec, columns: Mapping[str, Array]) -> tuple[History, Selection]:
-    """`exclude_rows` leaves out whole batches. Idle rows stay in theirs, to stop the clock."""
+    """Idle rows stay in their batches, to stop the clock. Excluded ones stay for now, too."""
     assert spec.batches
     ids = columns[spec.batches.id_column]
     check_excluded(spec, len(ids))
-    selection = select_rows(spec, columns, len(ids), 0, np.arange(0))
+    unexcluded = spec.model_copy(update={"exclude_rows": []})
+    selection = select_rows(unexcluded, columns, len(ids), 0, np.arange(0))
     is_running, is_used = np.zeros((2, len(ids)), dtype=bool)
     is_running[selection.rows] = is_used[selection.rows] = is_used[selection.idle] = True
     history = History.of(ids, is_used)
-    excluded = set(labels_of(ids[np.array(spec.exclude_rows, dtype=np.int64) - 1]).tolist())
-    pairs = enumerate(zip(history.ids, history.members, strict=True))
-    kept = [b for b, (name, rows) in pairs if name not in excluded and is_running[rows].any()]
-    lacking = "".join(
-        f" Column {c!r} does not hold {listing(v)}." for c, v in selection.unmatched.items()
-    )
-    check_count(len(kept), "", lacking)
-    history = history.among(np.array(kept))
+    kept = np.flatnonzero([is_running[rows].any() for rows in history.members])
+    check_count(len(kept), "", unmatched_in_words(selection.unmatched))
+    history = history.among(kept)
     if np.median([len(rows) for rows in history.members]) < 2:
         raise DataError(
             f"By column {spec.batches.id_column!r}, most batches have only one row. `batches` is "
             "for a table with many rows to a batch, each with its id."
         )
     return history, selection
+
+
+def without_excluded(history: History, spec: Spec, ids: Array) -> History:
+    """Each of `exclude_rows` takes its whole batch, once those that share an id are told apart.
+
+    A row that `select` has dropped is in none of them, and takes every batch with its id.
+    """
+    is_named = np.zeros(len(ids), dtype=bool)
+    is_named[np.array(spec.exclude_rows, dtype=np.int64) - 1] = True
+    is_out = np.array([is_named[rows].any() for rows in history.members])
+    is_named[np.concatenate(history.members)] = False
+    is_out |= np.isin(labels_of(ids[history.first_rows - 1]), labels_of(ids[is_named]))
+    check_count(int(np.count_nonzero(~is_out)), "")
+    return history.among(np.flatnonzero(~is_out))
 
 
 def check_count(count: int, because: str, more: str = "") -> None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.batches.choosing import check_count, select_batches, with_clock
+from engine.batches.choosing import check_count, select_batches, with_clock, without_excluded
 from engine.batches.curves import PhaseRows
 from engine.batches.fences import drawn_in, learn_fences
 from engine.batches.history import History, cleared
@@ -78,9 +78,10 @@ def _unfold(table: Table, spec: Spec) -> Unfolded:
     history, selection = select_batches(spec, columns)
     spec, columns, unit = with_clock(table, spec, columns, history)
     assert spec.batches
-    is_idle = np.isin(np.arange(len(columns[spec.batches.id_column])), selection.idle)
-    every = RowReader(spec, unit).of_table(columns, len(is_idle), is_idle)
-    history = history.sorted_out(every)
+    ids = columns[spec.batches.id_column]
+    is_idle = np.isin(np.arange(len(ids)), selection.idle)
+    every = RowReader(spec, unit).of_table(columns, len(ids), is_idle)
+    history = without_excluded(history.sorted_out(every), spec, ids)
     rows = history.rows(every)
 
     steps = learn_steps(rows)

@@ -7,7 +7,7 @@ import numpy as np
 
 from engine.data.table import in_utc, kind_of, labels_of
 from engine.numerics.arrays import Array, Indices, Mask
-from engine.spec.names import Names
+from engine.spec.names import Names, listing
 from engine.spec.schema import Condition, Spec
 from engine.spec.states import flag_meant, flag_of
 
@@ -32,6 +32,11 @@ def select_rows(
     for lag in range(1, lags + 1):
         usable[lag:] &= chosen[:-lag]
     return Selection(np.flatnonzero(usable), np.flatnonzero(is_idle), unmatched)
+
+
+def unmatched_in_words(unmatched: dict[str, list[str]]) -> str:
+    """To follow a sentence that says that too little was selected."""
+    return "".join(f" Column {c!r} does not hold {listing(v)}." for c, v in unmatched.items())
 
 
 def _meeting(

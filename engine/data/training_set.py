@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.data.layout import LARGEST_READING, Layout
-from engine.data.selection import select_rows
+from engine.data.selection import select_rows, unmatched_in_words
 from engine.data.table import Table, as_array, as_times, kind_of, labels_of
 from engine.errors import DataError
 from engine.numerics.arrays import Array, Indices, Mask, column_squares, evenly
@@ -124,9 +124,7 @@ def read_training_set(table: Table, spec: Spec, left_out: LeftOut | None = None)
         detail = f"Training needs {FEWEST_ROWS} rows; the spec leaves {len(rows)} of {count}."
         if len(idle):
             detail += f" By `running`, {len(idle)} are idle."
-        for name, lacking in unmatched.items():
-            detail += f" Column {name!r} does not hold {listing(lacking)}."
-        raise DataError(detail)
+        raise DataError(detail + unmatched_in_words(unmatched))
     for name, blank in blanks.items():
         columns[name] = columns[name].astype(float)  # a copy
         columns[name][blank] = np.nan

@@ -10,6 +10,7 @@ from engine.batches.timetable import Timetable
 from engine.batches.unfolded import Unfolded
 from engine.data.training_set import TrainingSet
 from engine.reporting.baselines import SERIES_HINT
+from engine.reporting.notices import of_conditions
 from engine.reporting.schemas import (
     BatchesSummary,
     Notice,
@@ -107,9 +108,7 @@ def _notices(unfolded: Unfolded, summary: BatchesSummary) -> Iterator[Notice]:
     if columns := unfolded.unsteady:
         message = f"Some batches have several values of {listing(columns)}. The last counts."
         yield Notice(code="several_values", message=message, columns=columns)
-    for column, values in unfolded.selection.unmatched.items():
-        message = f"A condition names {listing(values)}, which column {column!r} does not hold."
-        yield Notice(code="unmatched_values", message=message, columns=[column])
+    yield from of_conditions(unfolded.spec, unfolded.selection.unmatched)
     if unfolded.spec.series:
         message = "`series` has no effect beside `batches`: no batch's result corrects the next."
         yield Notice(code="series_unused", message=message)

@@ -7,6 +7,7 @@ import numpy as np
 from engine.data.training_set import FEWEST_ROWS, TrainingSet
 from engine.reporting.schemas import Notice
 from engine.spec.names import listing
+from engine.spec.schema import Spec
 from engine.training.held_out import wild_errors
 from engine.training.split import Split
 from engine.training.trained import TrainedStage
@@ -87,16 +88,20 @@ def _of_columns(whole: Split) -> Iterator[Notice]:
             yield Notice(code=code, message=f"{message}: {listing(columns)}.", columns=columns)
 
 
-def _of_the_spec(data: TrainingSet) -> Iterator[Notice]:
-    for column, values in data.unmatched.items():
+def of_conditions(spec: Spec, unmatched: dict[str, list[str]]) -> Iterator[Notice]:
+    for column, values in unmatched.items():
         message = f"A condition names {listing(values)}, which column {column!r} does not hold."
         yield Notice(code="unmatched_values", message=message, columns=[column])
-    if of_time := [condition.column for condition in data.spec.running if condition.is_of_time]:
+    if of_time := [condition.column for condition in spec.running if condition.is_of_time]:
         message = (
             f"`running` has a condition on {listing(of_time)}. Times pick training rows only, "
         )
         message += "so no sample is idle because of it."
         yield Notice(code="running_by_time", message=message, columns=of_time)
+
+
+def _of_the_spec(data: TrainingSet) -> Iterator[Notice]:
+    yield from of_conditions(data.spec, data.unmatched)
     for block in data.spec.blocks:
         if block.lags and block.name not in data.layout.spans:
             message = f"Block {block.name!r} is never an input, so its lags are not used."

@@ -377,6 +377,32 @@ def test_an_id_that_is_used_again_names_another_batch(has_times):
     assert model.score_table(reused)["batch_id"][25] == "R-0001 (2)"
 
 
+@pytest.mark.parametrize("excluded", [1, 25])
+def test_an_excluded_row_takes_its_own_batch_and_not_a_namesake(excluded):
+    table = history(30)
+    firsts = (table.index[~table.batch.duplicated()] + 1).tolist()
+    reused = table.replace({"batch": {"R-0025": "R-0001"}})
+    model = fit(reused, SPEC, exclude_rows=[firsts.pop(excluded) + 10])
+    assert model.report().rows == firsts
+
+
+def test_an_excluded_row_takes_its_batch_although_select_has_dropped_the_row():
+    table = history(30)
+    firsts = (table.index[~table.batch.duplicated()] + 1).tolist()
+    row = firsts.pop(4) + 10
+    marked = table.assign(doubtful=1 * (table.index == row - 1))
+    model = fit(marked, SPEC, select=[{"column": "doubtful", "maximum": 0}], exclude_rows=[row])
+    assert model.report().rows == firsts
+
+
+def test_conditions_that_do_less_than_they_seem_to_are_warned_of():
+    table = history(30)
+    table = table.assign(time=START + table.index.to_series() * MINUTE)
+    select = [{"column": "batch", "values": ["R-7"], "exclude": True}]
+    model = fit(table, SPEC, select=select, running=[{"column": "time", "start": START}])
+    assert {"unmatched_values", "running_by_time"} <= set(warnings_of(model))
+
+
 def test_a_short_campaign_of_one_grade_does_not_widen_the_others_bands():
     table = history(65)
     is_late = table.batch >= "R-0060"
