@@ -4,14 +4,12 @@ from collections.abc import Collection, Sequence
 
 from engine.alarms.lookout import Lookout, off_spec, severity_of
 from engine.alarms.results import StandingAlarm
-from engine.alarms.spells import PROCESS, Delays, Finding, Spell, advance
+from engine.alarms.spells import AT_ONCE, PROCESS, Finding, Spell, advance
 from engine.batches.judge import Judge, Verdict
 from engine.fitted.parameters import Parameters
 from engine.scoring.results import Diagnosis, Result
 from engine.series.clock import to_time
 from engine.spec.schema import Block
-
-_AT_ONCE = Delays(1, 1)
 
 
 class BatchLookout(Lookout):
@@ -38,7 +36,7 @@ class BatchLookout(Lookout):
                 findings[PROCESS] = Finding(
                     max([severity_of(result), *worst]), (columns[0],), evidence
                 )
-        return advance(before, findings, time, _AT_ONCE)
+        return advance(before, findings, time, AT_ONCE)
 
     def shown(self, spell: Spell) -> StandingAlarm:
         if not (diagnosis := self.diagnosis(spell)):

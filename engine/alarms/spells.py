@@ -33,6 +33,9 @@ class Delays(NamedTuple):
         return self if factor <= 1 else Delays(round(self.on * factor), round(self.off * factor))
 
 
+AT_ONCE = Delays(1, 1)
+
+
 class Finding(NamedTuple):
     """That one step is over a limit."""
 

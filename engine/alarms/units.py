@@ -3,11 +3,9 @@
 from collections.abc import Collection, Sequence
 
 from engine.alarms.lookout import Lookout, Vigil, off_spec, silence_of
-from engine.alarms.spells import FEED, PROCESS, Delays, Spell, advance
+from engine.alarms.spells import AT_ONCE, FEED, PROCESS, Spell, advance
 from engine.scoring.readings import Readings
 from engine.scoring.results import JUDGED, Result
-
-_AT_ONCE = Delays(1, 1)
 
 
 class JudgedUnit:
@@ -41,7 +39,7 @@ class JudgedUnit:
         if self._finding:
             first = self._lookout.leaders(self._finding.evidence)[:1]
             findings[PROCESS] = self._finding._replace(columns=tuple(first))
-        return advance((), findings, time, _AT_ONCE)
+        return advance((), findings, time, AT_ONCE)
 
     def accept(self, key: str) -> tuple[Vigil, dict[str, float]]:
         if not self._finding:  # it is normal by now, through another unit's acceptance

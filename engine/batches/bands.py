@@ -21,7 +21,7 @@ _FEWEST_CURVES = 3
 _SMOOTHING = 9  # cells
 _LEAST_SPREAD = 0.25  # of a tag's usual one
 _MOST_STATES = 8  # a tag with more levels is a measurement, and may read one digit off
-_LENGTH_LEEWAY = 0.05, 2  # of the usual length, and steps
+_LEEWAY_SHARE, _LEEWAY_STEPS = 0.05, 2  # by which any length may be off
 
 
 def learn_bands(
@@ -163,6 +163,6 @@ def _length_limits(lengths: Array, grades: Indices, tail: float, step: float) ->
     for side in (-offsets[offsets <= 0], offsets[offsets >= 0]):
         drawn_in = np.minimum(side, 2 * np.quantile(side, 0.9)) if len(side) else np.zeros(1)
         reach.append(np.sqrt(np.mean(drawn_in**2)) * doubts * special.stdtrit(freedom, 1 - tail))
-    leeway = _LENGTH_LEEWAY[0] * usual + _LENGTH_LEEWAY[1] * step
+    leeway = _LEEWAY_SHARE * usual + _LEEWAY_STEPS * step
     shortest = np.minimum(usual * np.exp(-reach[0]), usual - leeway)
     return np.column_stack([shortest, usual, np.maximum(usual * np.exp(reach[1]), usual + leeway)])

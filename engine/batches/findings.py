@@ -43,13 +43,15 @@ class Finder:
         self._fences = np.full((2, len(self._names)), np.nan)
         self._fences[:, timetable.features] = batches.fences
         self._by_name = {column.name: feature for feature, column in self._columns.items()}
-        self._parts: dict[tuple[int, int | None], dict[int, int]] = {}  # -> part -> feature
-        for feature, column in self._columns.items():
-            self._parts.setdefault((column.phase, column.tag), {})[column.part] = feature
-        self._lengths = {c.phase: feature for feature, c in self._columns.items() if c.tag is None}
+        self._parts: dict[tuple[int, int], dict[int, int]] = {}  # phase, tag -> part -> feature
+        self._lengths: dict[int, int] = {}  # phase -> feature
         sources = [name.column for name in self._names]
         for feature, column in self._columns.items():
             sources[feature] = column.source
+            if column.tag is None:
+                self._lengths[column.phase] = feature
+            else:
+                self._parts.setdefault((column.phase, column.tag), {})[column.part] = feature
         self.groups = np.unique(sources, return_inverse=True)[1]
 
     def found(self, run: Run, finished: bool) -> list[Found]:

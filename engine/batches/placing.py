@@ -12,7 +12,8 @@ from engine.spec.names import Names
 
 _MOST_STINTS = 2000
 _MOST_STRANGERS = 5
-_MOST_LOST = 10  # steps. A longer gap between two phases is a wait, and belongs to neither
+# Steps lost between two phases. Less is jitter; more is a wait, and belongs to neither.
+_LEAST_LOST, _MOST_LOST = 0.25, 10
 
 
 class Place(NamedTuple):
@@ -26,10 +27,6 @@ class Place(NamedTuple):
     time: float = np.nan  # of the last row, if that was placed
     age: int = -1  # of the last row; -1 unless it was placed
     strangers: tuple[str, ...] = ()  # names of phases that the course lacks
-
-    @classmethod
-    def start(cls, phases: int) -> "Place":
-        return cls(np.full(phases, np.nan), np.full(phases, np.nan), np.zeros(phases))
 
 
 class Stint(NamedTuple):
@@ -53,7 +50,8 @@ class Placer:
         self._step, self._longest_step = step, longest_step
 
     def start(self) -> Place:
-        return Place.start(len(self._names))
+        count = len(self._names)
+        return Place(np.full(count, np.nan), np.full(count, np.nan), np.zeros(count))
 
     def place(self, place: Place, rows: Rows) -> tuple[Place, list[Stint]]:
         """Idle rows and those of unknown phases are passed over, and their time does not count."""
@@ -89,7 +87,7 @@ class Placer:
         visits = [index for index, each in enumerate(self._names) if each == name]
         phase = next((index for index in visits if index > place.phase), visits[-1])
         half, lengths = (time - place.time - self._step) / 2, place.lengths.copy()
-        if place.age < 0 or not 0.25 < 2 * half / self._step <= _MOST_LOST:
+        if place.age < 0 or not _LEAST_LOST < 2 * half / self._step <= _MOST_LOST:
             return place._replace(phase=phase, age=-1)
         lengths[[place.phase, phase]] = np.nan_to_num(lengths[[place.phase, phase]]) + half
         doubts = _with(place.doubts, phase, 0.0 if self._directions[phase] else half)

@@ -12,14 +12,13 @@ from engine.errors import SampleError
 from engine.numerics.arrays import Array, Indices, Mask
 from engine.numerics.precision import are_sentinels
 from engine.scoring.naming import Naming, Namings
+from engine.scoring.readings import NOT_A_NUMBER
 from engine.scoring.results import TrajectoryRow, Values, caution
 from engine.scoring.running import Running
 from engine.spec.names import label, listing
 from engine.spec.schema import Spec, tags_of
 
 MOST_ROWS = 100_000  # of one batch
-
-_NOT_A_NUMBER = (TypeError, ValueError, OverflowError)
 
 
 class Rows(NamedTuple):
@@ -119,7 +118,7 @@ class RowReader:
         """Rows x (tags, maturity, time)."""
         try:
             numbers = np.array(cells, dtype=float).reshape(len(cells), len(self._numeric))
-        except _NOT_A_NUMBER:
+        except NOT_A_NUMBER:
             numbers = np.array([[_number(cell) for cell in row] for row in cells])
         for index, sentinels in self._sentinels.items():
             numbers[are_sentinels(numbers[:, index], sentinels), index] = np.nan
@@ -156,7 +155,7 @@ def _number(cell: Any) -> float:
     """Infinite if it is none, and so refused like any absurd reading."""
     try:
         return float("nan" if cell is None else cell)
-    except _NOT_A_NUMBER:
+    except NOT_A_NUMBER:
         return np.inf
 
 

@@ -23,7 +23,7 @@ from engine.spec.names import label
 
 _ONLY_GRADE = Grade()
 _LARGEST = np.array(LARGEST_READING)  # a float would be converted at every comparison
-_NOT_A_NUMBER = (TypeError, ValueError, OverflowError)
+NOT_A_NUMBER = (TypeError, ValueError, OverflowError)
 
 
 @dataclass(slots=True)
@@ -67,7 +67,7 @@ class Reader:
         cells = self._cells(values, history)
         try:
             readings = np.fromiter(cells, float, len(self._names))
-        except _NOT_A_NUMBER:
+        except NOT_A_NUMBER:
             cells = list(self._cells(values, history))
             position = _first_unreadable(cells)
             raise self._refusal(position, cells[position]) from None
@@ -141,7 +141,7 @@ class Reader:
                 cells = columns.arrays[name][np.maximum(rows - lag, 0) if lag else rows]
                 try:
                     by_reading[position] = cells
-                except _NOT_A_NUMBER:
+                except NOT_A_NUMBER:
                     row = _first_unreadable(cells.tolist())
                     raise self._refusal(position, cells.item(row), rows[row]) from None
                 if lag:
@@ -184,6 +184,6 @@ def _first_unreadable(cells: list[Any]) -> int:
     for position, cell in enumerate(cells):
         try:
             np.fromiter([cell], float)
-        except _NOT_A_NUMBER:
+        except NOT_A_NUMBER:
             return position
     return 0

@@ -7,7 +7,7 @@ import orjson
 import sqlalchemy as sa
 
 from engine import Model, Result, SampleError, Spec, TrajectoryRow
-from engine.hosting import LARGEST_READING, Names, caution, is_sentinel, label, listing
+from engine.hosting import LARGEST_READING, Names, caution, follower_of, is_sentinel, label, listing
 from service.prediction.flags import as_numbers, rows_as_numbers, trajectory_for_engine
 from service.prediction.schemas import Values
 from service.registry.catalog import Catalog, Loaded
@@ -161,8 +161,12 @@ def _with_cautions(
     rows: list[TrajectoryRow],
     superseded: list[str],
 ) -> Result:
-    alone = loaded.model.score(report.values, trajectory=rows)
-    cautions = [warning for warning in alone["warnings"] if warning["code"] == "unknown_column"]
+    if loaded.model.spec.batches:
+        reader = batches.follower_for(loaded.model).judge.reader
+        naming = reader.of_list(rows, report.values, None).naming
+    else:
+        naming = follower_of(loaded.model).scorer.reader.read(report.values, None, ()).naming
+    cautions = [warning for warning in naming.cautions if warning["code"] == "unknown_column"]
     if superseded:
         message = (
             f"A later report of {listing(superseded)} stands. To go back to an earlier value, send "
@@ -171,4 +175,4 @@ def _with_cautions(
         cautions.append(caution("superseded", message, superseded))
     if report.version not in (None, loaded.version):
         cautions.append(caution("version_kept", f"The unit stays on version {loaded.version}."))
-    return {**result, "ignored": alone["ignored"], "warnings": result["warnings"] + cautions}
+    return {**result, "ignored": list(naming.ignored), "warnings": result["warnings"] + cautions}

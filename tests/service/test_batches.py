@@ -102,6 +102,14 @@ def test_rows_are_refused_where_they_make_no_sense(server, model, line):
     assert not ok(server.get(f"/v1/models/{model}/units"))["total"]
 
 
+def test_a_unit_names_the_strangers_in_its_rows(server, model):
+    row = {"phase": "heat", "values": {"temperature": 26.5, "presure": 1.5}}
+    answer = ok(server.report(model, "U", {"stranger": 1}, trajectory=[row]))
+    assert answer["ignored"] == ["stranger", "presure"]
+    (hint,) = [each for each in answer["warnings"] if each["code"] == "unknown_column"]
+    assert "'pressure'" in hint["message"]
+
+
 def test_a_dataset_is_scored_compared_diagnosed_and_replayed_by_batch(server, model):
     made = {"good": GOOD, "leak": LEAKING} | {f"R{n}": reactor.batch(n) for n in range(9003, 9012)}
     table, path = batches.table_of(made), f"/v1/models/{model}"

@@ -47,6 +47,14 @@ def test_readings_in_any_order_end_at_the_stateless_answer(server, model):
     assert errors == {stage: BATCH["hardness"] - value for stage, value in enumerate(predicted)}
 
 
+def test_an_answer_names_the_strangers_of_its_own_report(server, model):
+    answer = ok(server.report(model, "u", {"inlet_airr": 65, "stranger": 1, "outlet_air": 40}))
+    assert answer["ignored"] == ["inlet_airr", "stranger"]
+    (hint,) = [each for each in answer["warnings"] if each["code"] == "unknown_column"]
+    assert "'inlet_air'" in hint["message"]
+    assert ok(server.report(model, "u", {"inlet_air": 65}))["ignored"] == []
+
+
 def test_a_unit_stays_on_its_version(server, model, history):
     ok(server.report(model, "old", simulator.measured_at(0, BATCH)))
     ok(server.promote(model, server.train(model, history)))
