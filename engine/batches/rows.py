@@ -47,7 +47,7 @@ class RowReader:
         self.tags = tags_of(spec)
         self.constants = [name for name in spec.measurements if name not in self.tags]
         self.constants += filter(None, [spec.grade_column])
-        self._namings, self.running = Namings(spec, spec.measurements), Running(spec)
+        self.namings, self.running = Namings(spec, spec.measurements), Running(spec)
         clock = self._options.time_column if unit == "numbers" else None
         self._numeric = [*self.tags, self._options.maturity_column, clock]
         self.row_columns = list(dict.fromkeys([*filter(None, self._numeric), *spec.state_columns]))
@@ -61,8 +61,8 @@ class RowReader:
         """What has one value to a batch may also stand in the rows, as it does in a table."""
         if len(rows) > MOST_ROWS:
             raise SampleError(f"The batch has {len(rows):,} rows; {MOST_ROWS:,} is the most.")
-        of_values, spelt = self._namings.find(tuple(values)), [tuple(r["values"]) for r in rows]
-        namings = {names: self._namings.find(names) for names in dict.fromkeys(spelt)}
+        of_values, spelt = self.namings.find(tuple(values)), [tuple(r["values"]) for r in rows]
+        namings = {names: self.namings.find(names) for names in dict.fromkeys(spelt)}
         named = [namings[names].apply(r["values"]) for names, r in zip(spelt, rows, strict=True)]
         values, in_rows = of_values.apply(values), set().union(*named)
         constants = {name: values.get(name) for name in self.constants}
@@ -72,6 +72,9 @@ class RowReader:
             known = (each[name] for each in reversed(named) if each.get(name) is not None)
             constants[name] = next(known, None)
         naming = self._joined([of_values, *namings.values()], values)
+        if rows:
+            said = {*values, *in_rows, self._options.phase_column or ""}
+            naming.cautions.extend(self.namings.of_unsaid_states(said))
         return Given(self._of_named(rows, named, values, grade), constants, naming)
 
     def _joined(self, namings: list[Naming], values: Values) -> Naming:

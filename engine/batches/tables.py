@@ -1,6 +1,7 @@
 """Scoring and diagnosing every batch of a table, each as a finished one."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from engine.data.table import Table, as_array, as_times
 from engine.errors import SampleError
 from engine.numerics.arrays import Array
 from engine.scoring.diagnosis import Evidence
+from engine.scoring.naming import Naming
 from engine.scoring.results import Diagnosis, Result, TableResult
 from engine.scoring.tables import Part, as_one_entry, blank, enter
 from engine.spec.names import Names
@@ -37,6 +39,7 @@ class BatchTable:
         self.history = history.among(
             np.flatnonzero([is_wanted[own].any() for own in history.members])
         )
+        self._naming = Naming({}, [], judge.reader.namings.of_unsaid_states(columns))
         self._constants = {
             name: self.history.last_values(cleared(columns, name, spec))
             for name in judge.reader.constants
@@ -67,7 +70,7 @@ class BatchTable:
             values = {name: cells[position] for name, cells in constants.items()}
             readings = judge.scorer.reader.read(values, self._grade, ())
             run = judge.tracker.advance(judge.tracker.start(), rows, readings.grade)
-            yield Batch(run, readings, finished=True)
+            yield Batch(run, replace(readings, naming=self._naming), finished=True)
 
 
 def _columns(table: Table, wanted: list[str]) -> dict[str, Array]:

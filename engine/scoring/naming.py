@@ -1,5 +1,6 @@
 """Matching the names that a caller sends to the model's columns."""
 
+from collections.abc import Container
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -56,7 +57,10 @@ class Namings:
                     message = f"The model has no column {name!r}. Did you mean {nearest[0]!r}?"
                     cautions.append(caution("unknown_column", message, [name]))
         del cautions[5:]
-        if unsaid := [name for name in self._states if name not in matched]:
-            message = f"Without {listing(unsaid)}, the plant is taken to be running."
-            cautions.append(caution("running_unknown", message, unsaid))
-        return Naming(renamed, ignored, cautions)
+        return Naming(renamed, ignored, cautions + self.of_unsaid_states(matched))
+
+    def of_unsaid_states(self, named: Container[str]) -> list[Caution]:
+        if not (unsaid := [name for name in self._states if name not in named]):
+            return []
+        message = f"Without {listing(unsaid)}, the plant is taken to be running."
+        return [caution("running_unknown", message, unsaid)]

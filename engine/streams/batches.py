@@ -109,6 +109,9 @@ class BatchFollower(Follower):
 
         result = cast(StepResult, (running.stages[-1] if running else self.judge.idle()).copy())
         result["time"], result["heading"] = to_time(step.time), []
+        if running and running.row:
+            unsaid = self.judge.reader.namings.of_unsaid_states(step.values)
+            result["warnings"] = result["warnings"] + unsaid
         if news and news[0].is_finished:
             result["finished_batch"] = news[0].stages[-1]
         silences = tuple(spell for spell in vigil.spells if spell.topic == FEED)

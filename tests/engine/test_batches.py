@@ -610,6 +610,26 @@ def test_idle_rows_stop_the_clock_and_sentinels_are_gaps():
     assert judged(model, batch) == expected
 
 
+def test_rows_that_never_say_whether_the_plant_runs_get_a_warning():
+    running = [{"column": "on", "values": [1]}, {"column": "phase", "values": reactor.PHASES}]
+    model, rows = fit(history().assign(on=1), SPEC, running=running), GOOD.rows[:9]
+
+    def unsaid(values, trajectory):
+        warnings = model.score(GOOD.materials | values, trajectory=trajectory)["warnings"]
+        return [each["columns"] for each in warnings if each["code"] == "running_unknown"]
+
+    assert unsaid({}, rows) == [["on"]]
+    assert unsaid({}, []) == unsaid({"on": 1}, rows) == []
+    assert unsaid({}, [*rows, {"values": {"ON": 1}}]) == []
+
+    first = batches.readings_of({"B": GOOD})[0]
+    for state, codes in ({}, ["running_unknown"]), ({"on": 1}, []):
+        _, outcome = model.step(StreamState(), first | {"values": first["values"] | state})
+        assert [each["code"] for each in outcome["results"][0]["warnings"]] == codes
+        scored = model.score_table(table_of({"B": GOOD}).assign(**state))
+        assert list(scored["warnings"][0]) == codes
+
+
 def test_a_table_a_list_and_a_replay_give_what_single_batches_get(model):
     made = {"good": GOOD, "leak": reactor.batch(9002, "pressure_leak")}
     table, alone = table_of(made), [judged(model, batch) for batch in made.values()]
