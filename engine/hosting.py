@@ -19,12 +19,13 @@ from engine.model import Model
 from engine.numerics.precision import are_sentinels, is_sentinel
 from engine.reporting.baselines import as_baselines
 from engine.reporting.schemas import Baselines, StageSummary
+from engine.scoring.naming import Naming
 from engine.scoring.results import JUDGED, Caution, Extra, Status, caution
 from engine.scoring.scorer import NO_TRAJECTORY
 from engine.series.clock import SECOND, to_instant, to_time
 from engine.spec.checks import check_excluded, check_spec, with_time_column
 from engine.spec.names import Names, canonical, label, listing
-from engine.spec.schema import Label, Name, Number, StageNumber, tags_of
+from engine.spec.schema import Label, Name, Number, StageNumber
 from engine.spec.states import STATES, flag_of
 from engine.storage.model_file import FORMAT_VERSION
 from engine.storage.state_file import (
@@ -78,6 +79,7 @@ __all__ = [
     "Movement",
     "Name",
     "Names",
+    "Naming",
     "Number",
     "Pacing",
     "Parsed",
@@ -113,7 +115,6 @@ __all__ = [
     "read_state",
     "read_vigil",
     "skipped",
-    "tags_of",
     "to_instant",
     "to_time",
     "with_time_column",

@@ -85,13 +85,14 @@ def _unfold(table: Table, spec: Spec) -> Unfolded:
     rows = history.rows(every)
 
     steps = learn_steps(rows)
-    by_time = _Placed.by_time(rows, spec.batches.phase_column, steps)
-    is_cut = are_truncated(by_time.lengths, _grades(spec, columns, history))
-    truncated, kept = [history.ids[b] for b in np.flatnonzero(is_cut)], np.flatnonzero(~is_cut)
-    check_count(len(kept), f", once {listing(truncated)} are left out as truncated")
-    history, rows = history.among(kept), [rows[batch] for batch in kept]
-
     placed = _Placed.by_time(rows, spec.batches.phase_column, steps)
+    is_cut = are_truncated(placed.lengths, _grades(spec, columns, history))
+    truncated, kept = [history.ids[b] for b in np.flatnonzero(is_cut)], np.flatnonzero(~is_cut)
+    if truncated:
+        check_count(len(kept), f", once {listing(truncated)} are left out as truncated")
+        history, rows = history.among(kept), [rows[batch] for batch in kept]
+        placed = _Placed.by_time(rows, spec.batches.phase_column, steps)
+
     _check_phases(spec, [name for name, _ in placed.visits])
     if column := spec.batches.maturity_column:
         if not any(directions := learn_directions(len(placed.visits), rows, placed.stints)):

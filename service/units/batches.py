@@ -11,6 +11,7 @@ from engine.hosting import (
     NO_TRAJECTORY,
     BatchFollower,
     Names,
+    Naming,
     Verdict,
     follower_of,
     label,
@@ -35,12 +36,13 @@ def stored_row(row: TrajectoryRow) -> dict[str, Any]:
 
 def in_model_terms(
     model: Model, rows: Sequence[TrajectoryRow], values: dict[str, Any]
-) -> tuple[list[dict[str, Any]], dict[str, Any]]:
-    """The rows to store; and the `values`, with what the rows say of the batch as a whole."""
+) -> tuple[list[dict[str, Any]], dict[str, Any], Naming | None]:
+    """The rows to store; the `values`, with what the rows say of the batch as a whole; and, for a
+    batch, what its names mean."""
     if not (options := model.spec.batches):
         if rows:
             raise SampleError(NO_TRAJECTORY)
-        return [], values
+        return [], values, None
     reader = follower_for(model).judge.reader
     given, tags = reader.of_list(rows, values, None), Names(reader.tags)
     if astray := [name for name, value in values.items() if value is not None and tags.find(name)]:
@@ -51,7 +53,8 @@ def in_model_terms(
         phase = row.get("phase") or label(named.get(options.phase_column or "")) or None
         kept = {name: named[name] for name in reader.row_columns if name in named}
         stored.append(stored_row({"time": row.get("time"), "phase": phase, "values": kept}))
-    return stored, {n: v for n, v in given.constants.items() if v is not None} | values
+    constants = {name: value for name, value in given.constants.items() if value is not None}
+    return stored, constants | values, given.naming
 
 
 def verdicts_of(model: Model, known: Known) -> list[Verdict]:

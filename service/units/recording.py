@@ -6,8 +6,17 @@ from typing import Any, cast
 import orjson
 import sqlalchemy as sa
 
-from engine import Model, Result, SampleError, Spec, TrajectoryRow
-from engine.hosting import LARGEST_READING, Names, caution, follower_of, is_sentinel, label, listing
+from engine import Model, Result, SampleError, Spec
+from engine.hosting import (
+    LARGEST_READING,
+    Names,
+    Naming,
+    caution,
+    follower_of,
+    is_sentinel,
+    label,
+    listing,
+)
 from service.prediction.flags import as_numbers, rows_as_numbers, trajectory_for_engine
 from service.prediction.schemas import Values
 from service.registry.catalog import Catalog, Loaded
@@ -67,7 +76,7 @@ def _add(
 ) -> UnitPrediction:
     model = loaded.model
     given = trajectory_for_engine(report.trajectory or [], loaded)
-    trajectory, values = batches.in_model_terms(model, given, report.values)
+    trajectory, values, naming = batches.in_model_terms(model, given, report.values)
     readings, grade = _in_model_terms(model, report, values)
     content: dict[str, Any] = {
         "readings": readings,
@@ -106,7 +115,8 @@ def _add(
     about = {"model": loaded.name, "version": loaded.version, "sample_id": report.unit_id}
     of_unit = {"unit_id": report.unit_id, "unit_status": state["status"], "is_repeat": is_repeat}
     superseded = [column for column, value in readings.items() if known.readings[column] != value]
-    result = _with_cautions(latest, loaded, report, given, superseded)
+    naming = naming or follower_of(model).scorer.reader.read(report.values, None, ()).naming
+    result = _with_cautions(latest, loaded, report, naming, superseded)
     if is_repeat and any(row["time"] is None for row in trajectory):
         result["warnings"].append(caution("repeated_rows", _REPEATED_ROWS))
     return cast(UnitPrediction, about | of_unit | result | alarms)
@@ -155,17 +165,8 @@ def _in_model_terms(
 
 
 def _with_cautions(
-    result: Result,
-    loaded: Loaded,
-    report: UnitReport,
-    rows: list[TrajectoryRow],
-    superseded: list[str],
+    result: Result, loaded: Loaded, report: UnitReport, naming: Naming, superseded: list[str]
 ) -> Result:
-    if loaded.model.spec.batches:
-        reader = batches.follower_for(loaded.model).judge.reader
-        naming = reader.of_list(rows, report.values, None).naming
-    else:
-        naming = follower_of(loaded.model).scorer.reader.read(report.values, None, ()).naming
     cautions = [warning for warning in naming.cautions if warning["code"] == "unknown_column"]
     if superseded:
         message = (
