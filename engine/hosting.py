@@ -20,7 +20,8 @@ from engine.numerics.precision import are_sentinels, is_sentinel
 from engine.reporting.baselines import as_baselines
 from engine.reporting.schemas import Baselines, StageSummary
 from engine.scoring.naming import Naming
-from engine.scoring.results import JUDGED, Caution, Extra, Status, caution
+from engine.scoring.ranges import NormalRange, ranges_of
+from engine.scoring.results import JUDGED, Caution, Estimate, Extra, Status, caution
 from engine.scoring.scorer import NO_TRAJECTORY
 from engine.series.clock import SECOND, to_instant, to_time
 from engine.spec.checks import check_excluded, check_spec, with_time_column
@@ -67,6 +68,7 @@ __all__ = [
     "Caution",
     "CorrectedUnit",
     "Delays",
+    "Estimate",
     "Extra",
     "Follower",
     "Grid",
@@ -80,6 +82,7 @@ __all__ = [
     "Name",
     "Names",
     "Naming",
+    "NormalRange",
     "Number",
     "Pacing",
     "Parsed",
@@ -108,6 +111,7 @@ __all__ = [
     "label",
     "listing",
     "live_errors",
+    "normal_ranges",
     "positions",
     "quantities_of",
     "read_feedbacks",
@@ -127,6 +131,12 @@ __all__ = [
 
 def follower_of(model: Model) -> Follower:
     return model._follower
+
+
+def normal_ranges(model: Model, grade: str | None) -> dict[str, NormalRange]:
+    """Without a grade of its own, a model with grades gives the ranges over all of them."""
+    ranges = ranges_of(model._contents.parameters, model._scorer, grade)
+    return {name: ranges[name] for name in model.spec.measurements if name in ranges}
 
 
 def quantities_of(model: Model) -> Names:

@@ -101,7 +101,7 @@ def train(
         summary = with_batches(summary, unfolded, data, trained, norms)
         every = tuple(each.norms for each in (norms, pooled_norms) if each)
         batches = Batches(unfolded.spec, unfolded.unfolding.course, unfolded.fences, every)
-    report = build_report(whole, trained, summary).model_dump_json().encode()
+    report = build_report(whole, trained, in_time, summary).model_dump_json().encode()
     parameters = Parameters(
         spec=spec,
         grades=tuple(data.grade_names),

@@ -42,6 +42,7 @@ from service.streams.alarming import AlarmedStream
 from service.streams.intake import Intake
 from service.training import jobs
 from service.training import routes as training
+from service.trends import routes as trends
 from service.units import health, records
 from service.units import routes as units
 from service.units.alarming import AlarmedUnit
@@ -64,6 +65,7 @@ _ROUTERS = [
     units.following,
     alarms.operating,
     prediction.advising,
+    trends.following,
     operations.health,
     operations.metrics,
     influx.pinging,
@@ -74,6 +76,7 @@ _ROUTERS = [
     registry.engineering,
     registry.administration,
     prediction.engineering,
+    trends.engineering,
     streams.engineering,
     streams.administration,
     alarms.engineering,

@@ -113,14 +113,14 @@ def _of_results(data: TrainingSet, trained: list[TrainedStage]) -> Iterator[Noti
     latest = {name: stage for stage in trained for name in stage.errors}
     for name, stage in latest.items():
         errors, rows = stage.errors[name], stage.choices[0].errors.rows
-        is_wild = wild_errors(errors)
-        if is_wild.any():
+        if wild := data.row_numbers[rows[wild_errors(errors)]].tolist():
             yield Notice(
                 code="abnormal_results",
                 message=f"{name!r} is far from its prediction in rows "
-                f"{listing(data.row_numbers[rows[is_wild]].tolist())}, enough to sway the fit. "
+                f"{listing(wild)}, enough to sway the fit. "
                 "If those results are wrong, put the rows in `exclude_rows`.",
                 columns=[name],
+                rows=wild,
             )
 
 

@@ -8,7 +8,15 @@ import numpy as np
 from engine.fitted.monitor import VOTERS
 from engine.fitted.regression import Regression
 from engine.fitted.stage import Stage
-from engine.numerics.arrays import Array, evenly, leading_scores, ratio, sum_of_squares, zero_filled
+from engine.numerics.arrays import (
+    Array,
+    Indices,
+    evenly,
+    leading_scores,
+    ratio,
+    sum_of_squares,
+    zero_filled,
+)
 from engine.reporting.fits import FitReporter, Shown, share_explained
 from engine.reporting.schemas import (
     EdgeStrength,
@@ -16,10 +24,12 @@ from engine.reporting.schemas import (
     HeldOutPredictions,
     MonitorReport,
     Report,
+    SetAsidePeriod,
     StageReport,
     Summary,
 )
-from engine.reporting.summary import with_nulls
+from engine.reporting.summary import abnormal_rows, with_nulls
+from engine.series.learning import TrainedDynamics
 from engine.training.split import Split
 from engine.training.trained import TrainedStage
 
@@ -27,14 +37,16 @@ _MOST_ROWS = 1000
 _EDGE_COMPONENTS = 3
 
 
-def build_report(whole: Split, trained: list[TrainedStage], summary: Summary) -> Report:
+def build_report(
+    whole: Split, trained: list[TrainedStage], in_time: TrainedDynamics | None, summary: Summary
+) -> Report:
     data = whole.data
     rows = evenly(len(data.grades), _MOST_ROWS)
     return Report(
         summary=summary,
         rows=data.row_numbers[rows].tolist(),
         edges=[_edge(whole, *edge) for edge in data.layout.network.edges],
-        stages=[_stage(whole, each, Shown.of(whole, each.stage, rows)) for each in trained],
+        stages=[_stage(whole, each, in_time, rows, summary.set_aside or []) for each in trained],
     )
 
 
@@ -52,8 +64,14 @@ def _edge(whole: Split, source: str, target: str) -> EdgeStrength:
     return EdgeStrength(source=source, target=target, strength=float(strength))
 
 
-def _stage(whole: Split, trained: TrainedStage, shown: Shown) -> StageReport:
-    stage = trained.stage
+def _stage(
+    whole: Split,
+    trained: TrainedStage,
+    in_time: TrainedDynamics | None,
+    rows: Indices,
+    periods: list[SetAsidePeriod],
+) -> StageReport:
+    stage, shown = trained.stage, Shown.of(whole, trained.stage, rows)
     return StageReport(
         stage=stage.number,
         fits=[
@@ -66,7 +84,8 @@ def _stage(whole: Split, trained: TrainedStage, shown: Shown) -> StageReport:
             for name, equation in _equations(whole, stage, predictor.regression)
         },
         held_out=dict(_held_out(whole, trained)),
-        monitor=_monitor(whole, trained, shown),
+        forward=dict(_forward(whole, in_time, stage.number)) if in_time else None,
+        monitor=_monitor(whole, trained, shown, periods),
     )
 
 
@@ -121,7 +140,27 @@ def _held_out(whole: Split, trained: TrainedStage) -> Iterator[tuple[str, HeldOu
             )
 
 
-def _monitor(whole: Split, trained: TrainedStage, shown: Shown) -> MonitorReport:
+def _forward(
+    whole: Split, in_time: TrainedDynamics, stage: int
+) -> Iterator[tuple[str, HeldOutPredictions]]:
+    data = whole.data
+    for learnt in (each for each in in_time.learnt if each.response.stage == stage):
+        forward, output = learnt.forward, learnt.response.output
+        shown = evenly(len(forward.rows), _MOST_ROWS)
+        observed = data.values[forward.rows[shown], data.names.index(output)]
+        yield (
+            output,
+            HeldOutPredictions(
+                rows=data.row_numbers[forward.rows[shown]].tolist(),
+                observed=observed.tolist(),
+                predicted=(observed - forward.errors[shown]).tolist(),
+            ),
+        )
+
+
+def _monitor(
+    whole: Split, trained: TrainedStage, shown: Shown, periods: list[SetAsidePeriod]
+) -> MonitorReport:
     monitor, calibration = trained.stage.monitor, trained.calibration
     picked = evenly(len(calibration.rows), _MOST_ROWS)
     values = calibration.statistics[picked, :VOTERS]
@@ -135,4 +174,5 @@ def _monitor(whole: Split, trained: TrainedStage, shown: Shown) -> MonitorReport
         t2=t2,
         spe=spe,
         residual_t2=residual_t2,
+        abnormal_rows=abnormal_rows(whole, trained, periods),
     )

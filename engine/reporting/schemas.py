@@ -14,6 +14,7 @@ class Notice(BaseModel):
     code: str
     message: str
     columns: list[str] = []
+    rows: list[int] | None = Field(None, description="Those that the message lists, from 1.")
 
 
 class Baselines(BaseModel):
@@ -249,6 +250,9 @@ class MonitorReport(BaseModel):
     t2: list[float | None]
     spe: list[float | None]
     residual_t2: list[float | None]
+    abnormal_rows: list[int] | None = Field(
+        None, description="All of them, the worst first. The summary has the first 100."
+    )
 
 
 class StageReport(BaseModel):
@@ -256,6 +260,9 @@ class StageReport(BaseModel):
     fits: list[FitReport]
     equations: dict[str, Equation] = Field(description="Absent for an output that depends on SNV.")
     held_out: dict[str, HeldOutPredictions]
+    forward: dict[str, HeldOutPredictions] | None = Field(
+        None, description="With `series`: the predictions behind `rmse`, made forward in time."
+    )
     monitor: MonitorReport
 
 

@@ -76,9 +76,6 @@ def _stage(
     whole: Split, trained: TrainedStage, rules: HeldOutRules, periods: list[SetAsidePeriod]
 ) -> StageSummary:
     stage = trained.stage
-    # Programs look here for a history's wild rows, so those that were set aside are still named.
-    spikes = [each.first_row for each in periods if each.cause == "upset" and each.rows == 1]
-    abnormal = spikes + whole.data.row_numbers[trained.calibration.abnormal[:100]].tolist()
     t2, spe, residual_t2 = map(number, stage.limits.values[:VOTERS])
     comparison = [
         MethodScore(
@@ -101,10 +98,16 @@ def _stage(
         comparison=comparison,
         limits=StageLimits(t2=t2, spe=spe, residual_t2=residual_t2),
         held_out_alarm_rate=trained.calibration.alarm_rate,
-        abnormal_rows=abnormal[:100],
+        abnormal_rows=abnormal_rows(whole, trained, periods)[:100],
         per_response=_is_per_response(trained.choices),
         baseline_q2=rules.q2(trained.errors),
     )
+
+
+def abnormal_rows(whole: Split, trained: TrainedStage, periods: list[SetAsidePeriod]) -> list[int]:
+    """Programs look here for a history's wild rows, so those set aside are still named."""
+    spikes = [each.first_row for each in periods if each.cause == "upset" and each.rows == 1]
+    return [*spikes, *whole.data.row_numbers[trained.calibration.abnormal].tolist()]
 
 
 def _is_per_response(choices: list[Choice]) -> bool:

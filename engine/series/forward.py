@@ -6,7 +6,7 @@ import numpy as np
 
 from engine.fitted.regression import COVERAGE, NORMAL_QUANTILE
 from engine.fitted.series import Drift
-from engine.numerics.arrays import Array
+from engine.numerics.arrays import Array, Indices
 from engine.series.drift import LEVELS
 from engine.series.kalman import Filter
 from engine.series.lags import Design, Lags
@@ -21,6 +21,7 @@ _MOST_TRIED = 2000
 
 @dataclass(frozen=True)
 class Forward:
+    rows: Indices  # of the training set, in order of time
     errors: Array  # with each result known by the time of the next
     without_feedback: Array
     static: Array  # with neither feedback nor any lag
@@ -55,6 +56,7 @@ def try_forward(
     errors, deviations = _with_feedback(drift, positions[tried], loads, raw)
     quantile = np.quantile(np.abs(errors) / deviations, COVERAGE)
     return Forward(
+        rows=timeline.clock.rows[later.rows],
         errors=errors,
         without_feedback=raw,
         static=raw if at_once == shape.design else errors_of(at_once, None),

@@ -6,7 +6,7 @@ from typing import get_args
 import sqlalchemy as sa
 
 from engine.hosting import Kind
-from service.alarms.schemas import AlarmDetail, AlarmFilter, AlarmPage
+from service.alarms.schemas import Alarm, AlarmDetail, AlarmFilter, AlarmPage
 from service.alarms.tables import actions, alarms, events
 from service.runtime.database import Database, Query, Row, delete_gradually, now
 from service.runtime.errors import NotFoundError
@@ -57,10 +57,21 @@ def has_active(
     return sa.or_(*(sa.exists().where(owner, *conditions) for owner in owners))
 
 
+def active(connection: sa.Connection, streams: list[int], units: list[int]) -> list[Alarm]:
+    query = _with_states().where(_IS_ACTIVE).order_by(alarms.c.raised_at.desc())
+    owners = alarms.c.of_stream.in_(streams), alarms.c.of_unit.in_(units)
+    found = (row for owner in owners for row in connection.execute(query.where(owner)).mappings())
+    return [Alarm.model_validate(row) for row in found]
+
+
+def has_unanswered(unit: sa.ColumnElement[int]) -> sa.ColumnElement[bool]:
+    return sa.exists().where(alarms.c.of_unit == unit, *_is_unanswered())
+
+
 def count_unanswered(database: Database) -> dict[str, int]:
     """By kind: those that stand, and are neither acknowledged nor shelved."""
     query = sa.select(alarms.c.kind, sa.func.count()).group_by(alarms.c.kind)
-    query = query.where(_IS_ACTIVE, ~_IS_ACKNOWLEDGED, ~_is_shelved())
+    query = query.where(*_is_unanswered())
     with database.reading() as connection:
         return dict.fromkeys(get_args(Kind), 0) | dict(connection.execute(query).all())
 
@@ -80,6 +91,10 @@ def _with_states() -> Query:
         _IS_ACKNOWLEDGED.label("is_acknowledged"),
         _is_shelved().label("is_shelved"),
     )
+
+
+def _is_unanswered() -> list[sa.ColumnElement[bool]]:
+    return [_IS_ACTIVE, ~_IS_ACKNOWLEDGED, ~_is_shelved()]
 
 
 def _is_shelved() -> sa.ColumnElement[bool]:

@@ -1,18 +1,22 @@
 """Static pages. They hold no data, and so need no key."""
 
+from importlib.metadata import distribution
 from importlib.resources import files
 from pathlib import Path
 
+from fastapi import Request, Response
 from fastapi.responses import FileResponse
 from starlette.exceptions import HTTPException
 
-from service.web.routing import router
+from service.web.routing import router, routine
 
 pages = router("console", None)
 
 _OWN = Path(__file__).parent / "static"
 _SWAGGER = Path(str(files("fastapi_swagger") / "resources"))
-_FILES = {path.name: path for path in (*_OWN.iterdir(), *_SWAGGER.glob("swagger-ui*"))}
+_PLOTLY = Path(str(distribution("plotly").locate_file("plotly/package_data/plotly.min.js")))
+_FILES = {path.relative_to(_OWN).as_posix(): path for path in _OWN.rglob("*.*")}
+_FILES |= {path.name: path for path in (_PLOTLY, *_SWAGGER.glob("swagger-ui*"))}
 # Stated here, since Windows takes these from a registry that other programs have written to.
 _TYPES = {
     ".html": "text/html",
@@ -29,17 +33,22 @@ _HEADERS = {
 
 
 @pages.get("/", include_in_schema=False)
-async def get_console() -> FileResponse:
-    return await get_static_file("index.html")
+async def get_console(request: Request) -> Response:
+    return await get_static_file("index.html", request)
 
 
 @pages.get("/docs", include_in_schema=False)
-async def get_docs() -> FileResponse:
-    return await get_static_file("docs.html")
+async def get_docs(request: Request) -> Response:
+    return await get_static_file("docs.html", request)
 
 
-@pages.get("/static/{name}", include_in_schema=False)
-async def get_static_file(name: str) -> FileResponse:
-    if name not in _FILES:
+@pages.get("/static/{name:path}", include_in_schema=False)
+@routine
+async def get_static_file(name: str, request: Request) -> Response:
+    """A browser asks again each time, and so is told when it already has the file."""
+    if (path := _FILES.get(name)) is None or path.suffix not in _TYPES:
         raise HTTPException(404)
-    return FileResponse(_FILES[name], media_type=_TYPES[_FILES[name].suffix], headers=_HEADERS)
+    whole = FileResponse(path, 200, _HEADERS, _TYPES[path.suffix], stat_result=path.stat())
+    if (tag := whole.headers["etag"]) in request.headers.get("if-none-match", ""):
+        return Response(status_code=304, headers=_HEADERS | {"ETag": tag})
+    return whole

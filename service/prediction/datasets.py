@@ -45,7 +45,7 @@ def write_scores(
         labels = [table.find(batches.id_column, "the dataset")]
     arrays = in_model_terms(table, model.spec)
     with path.open("wb") as file:
-        for part, (rows, result, observed) in enumerate(_scored(model, arrays, stage)):
+        for part, (rows, result, observed) in enumerate(scored(model, arrays, stage)):
             found = list(_columns(result, observed))
             kept = [column.holding(column.values.gather(rows)) for column in labels]
             first, *rest = named([Column("row", pl.Series(rows + 1)), *found, *kept], [])
@@ -80,7 +80,7 @@ def diagnose(settings: Settings, name: str, version: int, request: DiagnosisRequ
 
 def _performance(model: Model, stage: StageSummary, arrays: Arrays) -> StagePerformance:
     tally = Tally(stage)
-    for _, result, observed in _scored(model, arrays, stage.stage):
+    for _, result, observed in scored(model, arrays, stage.stage):
         tally.add_flags(result["status"])
         for name, estimates in result["predictions"].items():
             if name in observed:
@@ -119,17 +119,18 @@ def in_model_terms(table: Table, spec: Spec) -> Arrays:
     return arrays
 
 
-def _scored(
-    model: Model, arrays: Arrays, stage: int | None
+def scored(
+    model: Model, arrays: Arrays, stage: int | None, span: slice = slice(None)
 ) -> Iterator[tuple[NDArray[Any], TableResult, Arrays]]:
     """Part by part: the rows, their answers and their outputs. A batch goes by its first row."""
     if model.spec.batches:
-        result = model.score_table(arrays, stage=stage)
+        result = model.score_table(arrays, stage=stage, rows=span)
         yield result["first_row"] - 1, result, result["observed"]
         return
-    count, outputs = len(next(iter(arrays.values()))), arrays.keys() & model.spec.outputs
-    for start in range(0, count, _ROWS_AT_ONCE):
-        rows = slice(start, min(start + _ROWS_AT_ONCE, count))
+    first, end, _ = span.indices(len(next(iter(arrays.values()))))
+    outputs = [name for name in model.spec.outputs if name in arrays]
+    for start in range(first, end, _ROWS_AT_ONCE):
+        rows = slice(start, min(start + _ROWS_AT_ONCE, end))
         result = model.score_table(arrays, stage=stage, rows=rows)
         yield np.arange(rows.start, rows.stop), result, {n: arrays[n][rows] for n in outputs}
 

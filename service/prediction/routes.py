@@ -4,7 +4,7 @@ from typing import Annotated, cast
 from fastapi import Query, Response
 
 from engine import Diagnosis
-from engine.hosting import Label
+from engine.hosting import Label, normal_ranges
 from service.prediction import datasets
 from service.prediction.flags import as_numbers, rows_as_numbers
 from service.prediction.schemas import (
@@ -15,6 +15,7 @@ from service.prediction.schemas import (
     ComparisonRequest,
     DiagnosisRequest,
     NormalBands,
+    NormalRanges,
     Prediction,
     PredictRequest,
     SettingsAdvice,
@@ -68,6 +69,14 @@ def get_bands(
 ) -> NormalBands:
     """With `batches`: each tag's normal trajectory through each phase, and its limits."""
     return {"phases": context[Catalog].load(name, version).model.bands(grade)}
+
+
+@advising.get("/v1/models/{name}/versions/{version}/ranges")
+def get_ranges(
+    name: Slug, version: VersionNumber, context: Current, grade: Label | None = None
+) -> NormalRanges:
+    """Where each input lay in training. Spectra that are filtered, and trajectories, have none."""
+    return {"columns": normal_ranges(context[Catalog].load(name, version).model, grade)}
 
 
 @engineering.get("/v1/models/{name}/versions/{version}/scores", **answers_with("text/csv"))

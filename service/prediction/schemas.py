@@ -14,7 +14,7 @@ from pydantic_core import core_schema
 from typing_extensions import TypedDict
 
 from engine import Advice, PhaseBands, Result
-from engine.hosting import MOST_ROWS, Extra, Label, Name, Number, StageNumber
+from engine.hosting import MOST_ROWS, Extra, Label, Name, NormalRange, Number, StageNumber
 from service.web.batches import Batch
 from service.web.fields import LARGEST_INTEGER, Body, Id, IsoTime, Slug, StrictVersionNumber
 
@@ -129,6 +129,10 @@ class SettingsAdvice(Advice):
 
 class NormalBands(TypedDict):
     phases: list[PhaseBands]
+
+
+class NormalRanges(TypedDict):
+    columns: dict[str, NormalRange]
 
 
 class ComparisonRequest(Body):

@@ -28,7 +28,7 @@ RUNNING_UNIT = (
     .correlate(streams)
     .scalar_subquery()
 )
-_DESCRIBED = OUTLINE.add_columns(
+DESCRIBED = OUTLINE.add_columns(
     sa.case(
         (streams.c.is_silent, "silent"),
         (has_active(streams.c.id, RUNNING_UNIT), "alarm"),
@@ -60,7 +60,7 @@ def put(database: Database, name: str, request: StreamSettings, by: str) -> Stre
                 connection, streams, name=name, created_at=now(), created_by=by, steps=0, **settings
             )
             connection.execute(streams.update().filter_by(name=name).values(settings))
-            return Stream.model_validate(find(connection, name, _DESCRIBED)._mapping)
+            return Stream.model_validate(find(connection, name, DESCRIBED)._mapping)
     except sa.exc.IntegrityError:
         detail = f"Version {request.version} of {request.model!r} has just been deleted."
         raise ConflictError("version_deleted", detail) from None
@@ -80,11 +80,11 @@ def version_in_force(connection: sa.Connection, stream: Row) -> int:
 
 def describe(database: Database, name: str) -> Stream:
     with database.reading() as connection:
-        return Stream.model_validate(find(connection, name, _DESCRIBED)._mapping)
+        return Stream.model_validate(find(connection, name, DESCRIBED)._mapping)
 
 
 def page(database: Database, paging: Paging) -> StreamPage:
-    query = _DESCRIBED.where(streams.c.name.is_not(None)).order_by(streams.c.name)
+    query = DESCRIBED.where(streams.c.name.is_not(None)).order_by(streams.c.name)
     with database.reading() as connection:
         return StreamPage.of(connection, query, paging)
 

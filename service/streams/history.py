@@ -29,17 +29,22 @@ _SENT_AT_ONCE = 200
 
 def page(database: Database, name: str, wanted: PeriodPaging) -> dict[str, Any]:
     """Its items are JSON already."""
-    ascending, descending = steps.c.time, steps.c.time.desc()
     with database.reading() as connection:
-        among = steps.c.stream == find(connection, name).id, *during(wanted, steps.c.time)
-        ordinals = sa.select(steps.c.ordinal).where(*among).limit(1)
-        first, last = (connection.scalar(ordinals.order_by(way)) for way in (ascending, descending))
+        stream = find(connection, name).id
+        total = count_steps(connection, stream, wanted)
+        among = steps.c.stream == stream, *during(wanted, steps.c.time)
         query = sa.select(steps.c.result).where(*among).limit(wanted.limit).offset(wanted.offset)
-        results = connection.scalars(
-            query.order_by(descending if wanted.newest_first else ascending)
-        )
-        items = [orjson.Fragment(result) for result in results]
-    return {"items": items, "total": last - first + 1 if first and last else 0}
+        query = query.order_by(steps.c.time.desc() if wanted.newest_first else steps.c.time)
+        items = [orjson.Fragment(result) for result in connection.scalars(query)]
+    return {"items": items, "total": total}
+
+
+def count_steps(connection: sa.Connection, stream: int, period: Period) -> int:
+    among = steps.c.stream == stream, *during(period, steps.c.time)
+    ordinals = sa.select(steps.c.ordinal).where(*among).limit(1)
+    ways = steps.c.time, steps.c.time.desc()
+    first, last = (connection.scalar(ordinals.order_by(way)) for way in ways)
+    return last - first + 1 if first and last else 0
 
 
 class Head(NamedTuple):
@@ -85,7 +90,7 @@ def as_table(
         grades += of_rows
         names = dict.fromkeys(name for row in values for name in row)
         check_size(len(times), len(names), settings)
-        parts.append((len(rows), {n: _cells([row.get(n) for row in values]) for n in names}))
+        parts.append((len(rows), {n: cells_of([row.get(n) for row in values]) for n in names}))
     if not times:
         raise InvalidError("empty_table", f"Stream {request.stream!r} has no step in that period.")
 
@@ -95,8 +100,8 @@ def as_table(
         name: np.concatenate([part.get(name, np.full(count, np.nan)) for count, part in parts])
         for name in names
     }
-    left_out = _place(results, np.array(times), numbers)
-    columns = [_column(name, values, spec) for name, values in numbers.items()]
+    left_out = place_results(results, np.array(times), numbers)
+    columns = [column_of(name, values, spec) for name, values in numbers.items()]
     labels = [Column("time", pl.Series(times).cast(pl.Datetime("us")))]
     if any(grades):
         labels.append(Column(spec.grade_column or "grade", pl.Series(grades, dtype=pl.String)))
@@ -126,7 +131,7 @@ def _in_parts(database: Database, stream: int, period: Period) -> Iterator[Seque
         rest = query.where(steps.c.time > rows[-1].time)
 
 
-def _place(results: Sequence[Row], times: Integers, into: dict[str, Any]) -> Counter[str]:
+def place_results(results: Sequence[Row], times: Integers, into: dict[str, Any]) -> Counter[str]:
     """Each goes to the last step at or before it, as in the stream. Counts those left out."""
     reach = LONGEST_GAP * np.median(np.diff(times)) if len(times) > 1 else 0
     rows = np.searchsorted(times, [result.time for result in results], "right") - 1
@@ -143,11 +148,11 @@ def _place(results: Sequence[Row], times: Integers, into: dict[str, Any]) -> Cou
     return left_out
 
 
-def _cells(values: list[float | str | None]) -> Any:
+def cells_of(values: list[float | str | None]) -> Any:
     return np.array(values, object if str in set(map(type, values)) else float)
 
 
-def _column(name: str, values: Any, spec: Spec) -> Column:
+def column_of(name: str, values: Any, spec: Spec) -> Column:
     if values.dtype == object:  # a state that says whether the plant runs
         return Column(name, pl.Series([label(v) or None for v in values], dtype=pl.String))
     sentinels = spec.sentinels_of(name)

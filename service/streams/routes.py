@@ -8,7 +8,7 @@ from engine import Diagnosis
 from service.datasets.routes import create
 from service.datasets.schemas import Dataset
 from service.registry.catalog import Catalog
-from service.streams import definitions, diagnosis, history, laboratory, replay, sightings
+from service.streams import definitions, diagnosis, history, laboratory, overview, replay, sightings
 from service.streams.intake import Intake, Offered
 from service.streams.schemas import (
     LabResultPage,
@@ -77,6 +77,13 @@ def diagnose_stream(
 ) -> Diagnosis:
     """The columns behind a period, by the version in force and against its training."""
     return diagnosis.diagnose(context, stream, period)
+
+
+@following.get("/v1/overview")
+@routine
+def get_overview(context: Current) -> overview.Overview:
+    """Every stream and running unit, the worst first."""
+    return overview.describe(context.database)
 
 
 @following.get("/v1/streams")

@@ -31,6 +31,7 @@ from service.web.batches import Batch
 from service.web.fields import LARGEST_INTEGER, Body, Id, IsoTime, Moment, Page, Paging, Slug
 
 Delay = Annotated[int, Field(strict=True, ge=1, le=LONGEST_DELAY)]
+StreamStatus = Literal["silent", "alarm", "waiting", "idle", "insufficient_data", "normal"]
 Template = Annotated[str, Field(pattern=r"^[^{}]*(\{[^{}]+\}[^{}]*)+$", max_length=200)]
 
 
@@ -79,7 +80,7 @@ class Stream(BaseModel):
     on_delay_steps: int | None
     off_delay_steps: int | None
     silence_seconds: float | None
-    status: Literal["silent", "alarm", "waiting", "idle", "insufficient_data", "normal"] = Field(
+    status: StreamStatus = Field(
         description="The first of these that holds. `waiting` is for its first step."
     )
     movement: Movement | None = Field(description="Null without `series`.")

@@ -8,10 +8,8 @@ from joblib import cpu_count, parallel_config
 from threadpoolctl import threadpool_limits
 
 from engine import Spec, train
-from engine.hosting import Names, check_spec
-from service.datasets import store
-from service.datasets.reading.vocabulary import IDENTIFIER
-from service.datasets.schemas import Dataset
+from engine.hosting import check_spec
+from service.datasets import labels, store
 from service.registry.versions import Packed
 from service.runtime.children import report_progress
 from service.runtime.database import Database
@@ -24,7 +22,7 @@ def fit(settings: Settings, dataset_id: str, stored_spec: dict[str, Any]) -> Pac
     dataset = store.describe(database, dataset_id)
     names = check_spec(spec, {column.name: column.kind for column in dataset.columns}).values()
     times = [column.name for column in dataset.columns if column.kind == "time"]
-    id_column = _id_column(dataset, spec)
+    id_column = labels.id_column(dataset, spec.sample_columns)
     wanted = {*names, *(times if spec.batches else times[:1]), id_column or ""}
     table = store.load(database, dataset_id, wanted).arrays()
     database.close()
@@ -33,15 +31,6 @@ def fit(settings: Settings, dataset_id: str, stored_spec: dict[str, Any]) -> Pac
             table, spec, progress=report_progress, dataset_hash=dataset.hash, id_column=id_column
         )
         return Packed.of(model)
-
-
-def _id_column(dataset: Dataset, spec: Spec) -> str | None:
-    """The first that is named like an id; or else text in the table's first column."""
-    used = Names(spec.sample_columns)
-    free = [c for c in dataset.columns if c.kind != "time" and not used.find(c.name)]
-    named = (column for column in free if IDENTIFIER.fullmatch(column.name.lower()))
-    leading = (column for column in dataset.columns[:1] if column in free and column.kind == "text")
-    return next((column.name for column in (*named, *leading)), None)
 
 
 @contextmanager

@@ -1,4 +1,5 @@
 import asyncio
+from functools import partial
 from time import monotonic
 from typing import Annotated
 
@@ -6,7 +7,8 @@ from fastapi import Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
 from service.training import jobs
-from service.training.schemas import UNFINISHED, Job, JobFilter, JobPage, TrainingRequest
+from service.training.proposing import proposal
+from service.training.schemas import UNFINISHED, Job, JobFilter, JobPage, Proposal, TrainingRequest
 from service.web.context import Caller, Current
 from service.web.fields import Id, IdempotencyKey, Slug
 from service.web.links import location
@@ -15,6 +17,12 @@ from service.web.routing import router, routine
 engineering = router("training", "train")
 
 _LONGEST_WAIT = 300
+
+
+@engineering.get("/v1/datasets/{id}/proposal")
+async def propose_spec(id: Id, context: Current) -> Proposal:
+    """A first spec to correct, from the columns' names and readings."""
+    return await context.in_child(partial(proposal.of_dataset, context.settings, id))
 
 
 @engineering.post("/v1/models/{name}/versions", status_code=202)

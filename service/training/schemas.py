@@ -38,3 +38,11 @@ class JobFilter(Paging):
 
 class JobPage(Page[Job]):
     pass
+
+
+class Proposal(BaseModel):
+    spec: Spec
+    time_column: str | None = Field(description="With `id_column`, it names the rows in trends.")
+    id_column: str | None
+    spectra: list[str] = Field(description="The blocks whose columns are a spectrum's channels.")
+    notes: list[str] = Field(description="What was left out, and what to check.")

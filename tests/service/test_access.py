@@ -14,7 +14,7 @@ from tests.service.harness import (
     run,
 )
 
-OPEN = {"/", "/docs", "/static/{name}", "/health/live", "/health/ready", "/ping"}
+OPEN = {"/", "/docs", "/static/{name:path}", "/health/live", "/health/ready", "/ping"}
 IN_INFLUX_FORM = {"write_influx_one", "write_influx_two"}
 FOR_PREDICT = {
     *("predict", "predict_batch", "advise", "report_unit", "list_units", "get_unit"),
@@ -22,7 +22,8 @@ FOR_PREDICT = {
     *("get_alias", "list_alias_moves", "list_streams", "get_stream", "send_readings"),
     *("list_stream_results", "list_lab_results", "diagnose_stream", "list_alarms", "get_alarm"),
     *("acknowledge_alarm", "shelve_alarm", "unshelve_alarm", "get_stream_tags"),
-    *("send_kepware", "follow_events", "get_bands", *IN_INFLUX_FORM),
+    *("send_kepware", "follow_events", "get_bands", "get_ranges", "get_overview"),
+    *("get_stream_trends", *IN_INFLUX_FORM),
 }
 FOR_ADMIN = {
     *("create_key", "list_keys", "revoke_key", "set_alias", "roll_back_alias", "delete_alias"),

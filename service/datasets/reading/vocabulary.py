@@ -25,6 +25,7 @@ IDENTIFIER = re.compile(
     r"(.*[ _.-])?(id|batch|lot|sample|serial|order|charge|code|grade)"
     r"([ _.-]?(id|no\.?|nr\.?|number))?"
 )
+PERHAPS_NO_ID = re.compile(r"grade|(charge|code)$")  # of those: a product, or a mass
 # Unlike `grade` or `charge`, these are never measurements.
 UNIT_ID = re.compile(r"(id|batch|lot|sample|serial)([ _.-]?(id|no\.?|nr\.?|number))?")
 # Times as text need no name. These tell times from other numbers, and clocks from durations.

@@ -1,0 +1,36 @@
+// How a sample, a unit or a stream stands. Each state has words, so none rests on colour alone.
+
+import { alarming, h, strong } from "./dom.js";
+import { own, percent } from "./format.js";
+
+const LIKELY = 0.5;
+
+/** A laboratory's block that is merely late is still predicted. @param {Api["Result"]} result */
+export const hasDeadBlock = ({ warnings, predictions }) =>
+  warnings.some(({ code, columns }) => code === "dead_block" && !own(predictions, columns[0]));
+
+/** @param {Api["Result"]["status"] | Api["Stream"]["status"]} state */
+export function status(state, isPartlyBlind = false) {
+  return {
+    fault: alarming("▲ Fault"),
+    alarm: alarming("▲ Alarm"),
+    silent: alarming("▲ Silent"),
+    insufficient_data: strong("? Too few readings"),
+    waiting: "Waiting for readings",
+    idle: "Idle",
+    normal: isPartlyBlind ? strong("? A block has no readings") : "Normal",
+  }[state];
+}
+
+/** Of being off specification. @param {number | undefined} probability */
+export const risk = (probability) =>
+  (probability ?? 0) > LIKELY ? alarming(percent(probability)) : percent(probability);
+
+/** A small bar. @param {number} share */
+export const meter = (share, isAlarm = false, limit = NaN) =>
+  h(
+    "span",
+    { class: `meter${isAlarm ? " alarm" : ""}`, "aria-hidden": "true" },
+    h("i", { style: `width: ${Math.round(100 * Math.min(share, 1))}%` }),
+    limit > 0 && h("b", { style: `left: ${100 * limit}%` }),
+  );

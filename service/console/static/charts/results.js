@@ -1,0 +1,134 @@
+// Lanes for what a model has answered: its predictions, its statistics, and tags in their ranges.
+
+import { get } from "../base/api.js";
+import { distinct, labelled, number, own } from "../base/format.js";
+import { ALARM, HUES } from "./chart.js";
+
+/**
+ * @typedef {import("./course.js").Course} Course
+ * @typedef {import("./lanes.js").Lane} Lane
+ * @typedef {Api["ResultTrends"]} ResultTrends
+ */
+
+export const STATISTICS = {
+  t2: ["T²", "how far the process has moved along its usual directions"],
+  spe: ["SPE", "how far the columns have left their usual pattern"],
+  residual_t2: ["Residual T²", "the same, with the tightest relations counting most"],
+};
+
+const FLOOR = 0.01; // of a limit. On a logarithmic axis, what is next to nothing would take all room.
+const MOST_GRADES = 20;
+
+/** @param {Spec} spec @param {string} output @returns {[string, number][]} */
+export function specificationLines(spec, output) {
+  const { lower, upper } = own(spec.specifications, output) ?? {};
+  /** @type {[string, number | null | undefined][]} */
+  const both = [
+    ["Lower limit", lower],
+    ["Upper limit", upper],
+  ];
+  return both.flatMap(([name, value]) => (value == null ? [] : [[name, value]]));
+}
+
+/** @param {Course} course @param {Numbers} values */
+export const laboratoryDots = (course, values) =>
+  course.dots(values, { say: (at) => `laboratory ${number(values[at], 6)}` });
+
+/** @type {(course: Course, trends: ResultTrends, spec: Spec, output: string) => Lane} */
+export function predictionLane(course, trends, spec, output) {
+  const { values = [], lower = [], upper = [] } = own(trends.predictions, output) ?? {};
+  const say = (/** @type {number} */ at) =>
+    `predicted ${number(values[at])} (${number(lower[at])} to ${number(upper[at])})`;
+  const observed = own(trends.values, output);
+  return {
+    title: `${labelled(spec, output)}: predicted, with its 95% interval${observed ? "; dots are laboratory results" : ""}`,
+    limits: specificationLines(spec, output),
+    traces: [
+      ...course.band(lower, upper),
+      ...course.line(values, { say, color: HUES[0] }),
+      ...laboratoryDots(course, observed ?? []),
+    ],
+  };
+}
+
+/** @param {Api["StatisticTrend"]} _ @returns {Numbers} */
+const multiples = ({ values, limits }) =>
+  values.map((value, at) => (value !== null && limits[at] ? value / limits[at] : null));
+
+const floored = (/** @type {Numbers} */ values) =>
+  values.map((value) => (value === null ? null : Math.max(value, FLOOR)));
+
+/** In multiples of the limit, on an axis that has room for a fault of any size. */
+/** @type {(course: Course, trends: ResultTrends) => Lane[]} */
+export function controlLanes(course, trends) {
+  return Object.entries(STATISTICS).flatMap(([key, [name, meaning]]) => {
+    const statistic = trends.statistics[key];
+    const ratios = statistic ? floored(multiples(statistic)) : [];
+    if (!ratios.some(Boolean)) return [];
+    const say = (/** @type {number} */ at) =>
+      `${number(statistic.values[at], 3)}, limit ${number(statistic.limits[at], 3)}`;
+    const faults = ratios.map((ratio, at) =>
+      trends.statuses[at] === "fault" && (ratio ?? 0) > 1 ? ratio : null,
+    );
+    const traces = [...course.line(ratios, { say }), ...course.dots(faults, { say, color: ALARM })];
+    return { title: `${name}: ${meaning}`, traces, limits: [["Limit", 1]], isLog: true };
+  });
+}
+
+/** The three in one. @param {Course} course @param {ResultTrends} trends */
+export function distanceLane(course, trends, marksAlarms = false) {
+  const all = Object.values(trends.statistics).map(multiples);
+  const worst = trends.rows.map((_, at) => Math.max(...all.map((each) => each[at] ?? -1)));
+  const say = (/** @type {number} */ at) => `${number(worst[at], 2)} × its limit`;
+  const drawn = floored(worst.map((each) => (each < 0 ? null : each)));
+  const marked = drawn.map((each, at) => (marksAlarms && trends.is_in_alarm?.[at] ? each : null));
+  /** @type {Lane} */
+  const lane = {
+    title: `Distance from normal operation${marksAlarms ? "; triangles are in alarm" : ""}`,
+    traces: [...course.line(drawn, { say }), ...course.dots(marked, { say, color: ALARM })],
+    limits: [["Limit", 1]],
+    isLog: true,
+  };
+  return lane;
+}
+
+/** Tags against where they lay in training, for the grade that each row was of. */
+export class NormalRanges {
+  /** @type {Map<string | null, Record<string, Api["NormalRange"]>>} */
+  #byGrade = new Map();
+
+  /** @param {Version} version */
+  constructor(version) {
+    this.version = version;
+  }
+
+  /** @param {Trends} trends */
+  #grades = (trends) =>
+    own(trends.texts, this.version.spec.grade_column ?? "") ?? trends.rows.map(() => null);
+
+  /** @template {Trends} T @param {T} trends */
+  async learn(trends) {
+    const { model: name, version } = this.version;
+    const grades = distinct([null, ...this.#grades(trends)]).slice(0, MOST_GRADES);
+    for (const grade of grades.filter((each) => !this.#byGrade.has(each))) {
+      const route = "/v1/models/{name}/versions/{version}/ranges";
+      this.#byGrade.set(grade, (await get(route, { name, version, grade })).columns);
+    }
+    return trends;
+  }
+
+  /** @type {(course: Course, trends: Trends, column: string) => Lane} */
+  lane(course, trends, column) {
+    const ranges = this.#grades(trends).map((grade) =>
+      own(this.#byGrade.get(grade) ?? this.#byGrade.get(null), column),
+    );
+    const [lower, upper] = [
+      ranges.map((r) => r?.lower ?? null),
+      ranges.map((r) => r?.upper ?? null),
+    ];
+    return {
+      title: labelled(this.version.spec, column),
+      traces: [...course.band(lower, upper), ...course.line(own(trends.values, column) ?? [])],
+    };
+  }
+}

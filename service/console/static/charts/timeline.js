@@ -1,0 +1,170 @@
+// A history that can be zoomed. Each zoom asks for its period anew, and so gets more detail.
+
+import { button, reporting } from "../base/controls.js";
+import { aside, h, hint, row, show, stack } from "../base/dom.js";
+import { count } from "../base/format.js";
+import { Chart, INK } from "./chart.js";
+import { Course } from "./course.js";
+import { stacked } from "./lanes.js";
+
+/**
+ * @typedef {import("./course.js").Span} Span
+ * @typedef {{span: Span, isAlarm?: boolean}} Shade
+ */
+
+/**
+ * @template T
+ * @typedef {object} Options
+ * @property {(span: Span | null, isTimed: boolean) => T | Promise<T>} load
+ * @property {(course: Course, trends: T) => import("./lanes.js").Lane[]} lanes
+ * @property {(course: Course, trends: T) => Shade[]} [shades]
+ * @property {(at: number, trends: T) => unknown} [pick] for a click on a point, or Enter
+ * @property {Content} [controls]
+ * @property {string} [whole] what the button that ends a zoom says
+ */
+
+/** @template {import("./course.js").Rows & Partial<Trends>} T */
+export class Timeline {
+  /** @type {Span | null} */
+  span = null;
+  course = new Course({ rows: [], times: null, ids: null, id_column: null });
+  /** @type {T | undefined} */
+  trends;
+  /** @type {"zoom" | "select" | "lasso"} */
+  dragging = "zoom";
+  /** @type {number | undefined} */
+  #cursor;
+  #asked = 0;
+  #isTimed = false;
+  #note = aside();
+  #empty = hint("There is nothing in this period.");
+
+  /** @param {string} label @param {Options<T>} options */
+  constructor(label, options) {
+    this.options = options;
+    const chart = (this.chart = new Chart(label));
+    /** @type {[string, string, string, () => unknown][]} */
+    const moves = [
+      ["←", "Earlier", "PageUp", () => this.#move(-0.5, 1)],
+      ["→", "Later", "PageDown", () => this.#move(0.5, 1)],
+      ["+", "Zoom in", "+", () => this.#move(0, 0.25)],
+      ["−", "Zoom out", "-", () => this.#move(0, 4)],
+      [options.whole ?? "All", options.whole ?? "All", "0", () => this.zoom(null)],
+    ];
+    const buttons = moves.map(([text, name, key, move]) => {
+      chart.keys[key] = () => reporting(chart.plot, move);
+      return button(text, move, { "aria-label": name, title: `${name} (${key})` });
+    });
+    chart.listeners = {
+      plotly_relayout: (changes) => {
+        const ends = [changes["xaxis.range[0]"], changes["xaxis.range[1]"]];
+        if (ends.every((end) => end === undefined) && !changes["xaxis.autorange"]) return;
+        const span = ends.map((end, n) => (end ? this.course.placeOf(end) : this.#seen()[n]));
+        const isReset = changes["xaxis.autorange"];
+        reporting(chart.plot, () => this.zoom(isReset ? null : [span[0], span[1]]));
+      },
+      plotly_doubleclick: () => reporting(chart.plot, () => this.zoom(null)),
+      plotly_click: ({ points: [{ x }] }) => {
+        const place = this.course.placeOf(x);
+        const apart = this.course.places.map((each) => Math.abs(each - place));
+        this.choose(apart.indexOf(apart.reduce((a, b) => Math.min(a, b))));
+      },
+      moved: (at) => {
+        this.#cursor = this.course.places[at];
+        this.draw();
+      },
+    };
+    const tools = h("div", { class: "tools" }, this.#note, buttons);
+    this.view = stack(row(options.controls, tools), this.#empty, chart.view);
+  }
+
+  /** @param {Span | null} span */
+  async zoom(span) {
+    const turn = ++this.#asked;
+    const trends = await this.options.load((this.span = span), this.#isTimed);
+    if (turn !== this.#asked) return this; // a later zoom has overtaken this one
+    [this.trends, this.course] = [trends, new Course(trends)];
+    this.#isTimed = this.course.isTimed;
+    this.draw();
+    return this;
+  }
+
+  reload = () => this.zoom(this.span);
+
+  /** Not in the middle of a drag, nor while a closer look is being taken. */
+  async follow() {
+    if (!this.span && !document.querySelector(".dragcover")) await this.reload();
+  }
+
+  /** @param {number} at */
+  choose(at) {
+    const { trends, chart, options } = this;
+    chart.moveTo(at);
+    return trends && reporting(chart.plot, () => options.pick?.(at, trends));
+  }
+
+  draw() {
+    const { trends, course, chart } = this;
+    if (!trends) return;
+    const lanes = this.options.lanes(course, trends);
+    this.#empty.hidden = trends.rows.length > 0;
+    chart.view.hidden = !lanes.length || (!trends.rows.length && !this.span);
+    show(this.#note, thinning(trends));
+    if (chart.view.hidden) return;
+
+    const [traces, layout] = stacked(lanes, course.axis(this.span));
+    /** @type {(span: Span) => import("./chart.js").Shape} */
+    const upright = (span) => {
+      const [x0, x1] = span.map(course.drawnAt);
+      return { type: "rect", x0, x1, yref: "paper", y0: 0, y1: 1 };
+    };
+    for (const { span, isAlarm } of this.options.shades?.(course, trends) ?? []) {
+      const color = isAlarm ? "rgba(196, 32, 29, 0.13)" : "rgba(31, 38, 44, 0.16)";
+      layout.shapes.push({ ...upright(span), fillcolor: color, line: { color, width: 1 } });
+    }
+    const cursor = this.#cursor;
+    if (cursor !== undefined)
+      layout.shapes.push({ ...upright([cursor, cursor]), line: { color: INK, width: 1 } });
+    chart.at = course.places.indexOf(cursor ?? NaN);
+    chart.stops = {
+      count: trends.rows.length,
+      say: (at) => readout(course.names[at], course.x[at], lanes),
+      pick: (at) => this.choose(at),
+    };
+    chart.draw(traces, { ...layout, dragmode: this.dragging, selectdirection: "h" });
+  }
+
+  #seen = () => this.span ?? this.course.span;
+
+  /** @param {number} shift @param {number} scale both in widths of the view */
+  #move(shift, scale) {
+    const [from, to] = this.#seen();
+    if (!(from <= to)) return;
+    const cursor = this.#cursor ?? NaN;
+    const middle = !shift && cursor >= from && cursor <= to ? cursor : (from + to) / 2;
+    const half = Math.min(Math.max((scale * (to - from)) / 2, 2), 1e12);
+    return this.zoom([middle + shift * (to - from) - half, middle + shift * (to - from) + half]);
+  }
+}
+
+/** @param {Partial<Trends>} trends */
+function thinning({ rows = [], total = 0, examined = total }) {
+  if (examined < total)
+    return `An even sample of ${count(total, "step")}; zoom in for every spike.`;
+  return rows.length < total && `${count(total, "row")}, thinned to their highs and lows.`;
+}
+
+/** @param {string} name @param {string | number} x @param {import("./lanes.js").Lane[]} lanes */
+function readout(name, x, lanes) {
+  const values = lanes.flatMap(({ title, traces }) => {
+    const said = traces.flatMap((trace) => {
+      const at = /** @type {unknown[]} */ (trace.x).indexOf(x);
+      return trace.hovertext?.[at] ? unescaped(trace.hovertext[at]).slice(name.length + 2) : [];
+    });
+    return said.length ? `${title}: ${[...new Set(said)].join(", ")}` : [];
+  });
+  return [name, ...values].join(" · ");
+}
+
+const unescaped = (/** @type {string} */ text) =>
+  text.replace(/&#(\d+);/g, (_, code) => String.fromCharCode(code));

@@ -1,0 +1,104 @@
+// Uploading files, and answering the questions that one of them raises.
+
+import { post } from "../base/api.js";
+import { amount, choice, field, form, submit, text, tick, words } from "../base/controls.js";
+import { folded, go, h, hint, panel, refresh, row } from "../base/dom.js";
+import { zone } from "../base/time.js";
+import { LABELS } from "../base/wording.js";
+
+/** @typedef {Partial<Record<keyof Api["Upload"] & keyof typeof LABELS, unknown>>} Options */
+
+/** @param {Options} options */
+function readingOptions(options) {
+  /** @type {(key: keyof Options, ...choices: Choice[]) => HTMLElement} */
+  const detected = (key, ...choices) =>
+    field(LABELS[key], choice(options, key, [["", "Detect"], ...choices]));
+  /** @type {(bound: import("../base/controls.js").Bound, key: keyof Options, example?: string) => HTMLElement} */
+  const typed = (bound, key, placeholder) =>
+    field(LABELS[key], bound(options, key, { size: 14, placeholder }));
+  /** @type {Choice[]} */
+  const schemes = [
+    ["", "None"],
+    ["opc_da", "OPC DA"],
+    ["opc_ua", "OPC UA"],
+    ["proficy", "Proficy"],
+    ["wincc", "WinCC"],
+    ["wonderware", "Wonderware"],
+    ["ip21", "IP.21"],
+    ["ignore", "Ignore them"],
+  ];
+  return [
+    row(
+      detected("decimal", [".", "Point"], [",", "Comma"]),
+      detected("separator", ",", ";", "|", "tab", "space"),
+      typed(text, "encoding", "cp1250"),
+      typed(text, "sheet"),
+      typed(amount, "header_row"),
+      typed(amount, "data_row"),
+      typed(tick, "transposed"),
+    ),
+    row(
+      detected("date_order", ["dmy", "Day first"], ["mdy", "Month first"], ["ymd", "Year first"]),
+      typed(text, "timezone", "Europe/Oslo"),
+      typed(words, "sentinels", "-9999; 32767"),
+      typed(words, "text_columns", "lot; code"),
+      typed(words, "number_columns"),
+      typed(words, "time_columns"),
+    ),
+    row(
+      detected("shape", "wide", "long", "pairs"),
+      typed(text, "time_column"),
+      typed(text, "tag_column"),
+      typed(text, "value_column"),
+      typed(text, "id_column"),
+      typed(words, "asset_columns"),
+    ),
+    row(
+      typed(text, "quality_column"),
+      field(LABELS.quality_scheme, choice(options, "quality_scheme", schemes)),
+      typed(amount, "interval_seconds"),
+      field(LABELS.rule, choice(options, "rule", [["", "hold"], "interpolate", "mean"])),
+      typed(amount, "max_gap_seconds"),
+    ),
+  ];
+}
+
+/** @param {File} file @param {Options} options */
+function upload(file, options) {
+  const body = new FormData();
+  body.set("file", file);
+  for (const [name, value] of Object.entries(options))
+    for (const part of [value ?? []].flat()) body.append(name, String(part));
+  return post("/v1/datasets", {}, body);
+}
+
+export function uploadPanel() {
+  /** @type {Options} */
+  const options = zone() === "UTC" ? {} : { timezone: zone() }; // so times are shown as written
+  const more = folded(
+    "Options, for a file that can be read in more than one way",
+    readingOptions(options),
+  );
+  const picker = h("input", { type: "file", required: true, multiple: true });
+  /** @type {WeakMap<File, Dataset>} so that a second try stores no file twice */
+  const done = new WeakMap();
+
+  async function uploadAll() {
+    const files = [...(picker.files ?? [])];
+    for (const file of files.filter((each) => !done.has(each))) {
+      const dataset = await upload(file, options).catch((error) => {
+        more.open ||= error.message.includes("`");
+        throw new Error(`${file.name} was not read. ${error.message}`);
+      });
+      done.set(file, dataset);
+    }
+    return files.length > 1 ? refresh() : go("/datasets/{id}", { id: done.get(files[0])?.id });
+  }
+  return panel(
+    "Upload files",
+    hint(
+      "CSV, TSV, JSON, Excel or Parquet, zipped or not, as your historian or laboratory exported it. Choose both of theirs at once to join them.",
+    ),
+    form(uploadAll, row(field("Files", picker), submit("Upload")), more),
+  );
+}

@@ -1,0 +1,84 @@
+// Lists of alarms.
+
+import { get } from "../base/api.js";
+import { actions, button, field, select } from "../base/controls.js";
+import { alarming, aside, go, h, hint, link, prose, row, table, title } from "../base/dom.js";
+import { count } from "../base/format.js";
+import { when } from "../base/time.js";
+import { keepUpdating, patch } from "../base/updating.js";
+import { alarmButtons, KINDS, whatOf } from "./answering.js";
+
+const PAGE = 50;
+/** @type {Record<string, [string, Names]>} */
+const VIEWS = {
+  "": ["All", {}],
+  unanswered: ["Not acknowledged", { is_acknowledged: false, is_shelved: false }],
+  standing: ["Standing", { is_active: true }],
+  shelved: ["Shelved", { is_shelved: true }],
+};
+
+/** Only one that stands and that nobody has answered is in colour. @param {Api["Alarm"]} alarm */
+export function alarmState({ ended_at, accepted_at, is_acknowledged, is_shelved, shelved_until }) {
+  if (accepted_at) return "Accepted";
+  if (is_shelved) return `Shelved until ${when(shelved_until ?? 0)}`;
+  if (ended_at) return [`Ended ${when(ended_at)}`, !is_acknowledged && aside(", not acknowledged")];
+  return is_acknowledged ? "△ Acknowledged" : alarming("▲ New");
+}
+
+/** @param {Pick<Api["Alarm"], "stream" | "unit_id" | "model">} _ */
+export const placeLinks = ({ stream, unit_id, model }) => [
+  stream && link(stream, "/streams/{stream}", { stream }),
+  stream && unit_id && ", ",
+  unit_id && link(unit_id, "/models/{model}/units/{unit_id}", { model, unit_id }),
+  !stream && aside(` of ${model}`),
+];
+
+/** @param {Api["Alarm"][]} alarms @param {() => unknown} after an action */
+export function alarmTable(alarms, after) {
+  const rows = alarms.map((alarm) => [
+    prose(alarmState(alarm)),
+    when(alarm.since),
+    prose(placeLinks(alarm)),
+    prose(
+      link(whatOf(alarm), "/alarms/{id}", { id: alarm.id }),
+      alarm.spells > 1 && aside(` ${alarm.spells} times`),
+    ),
+    alarmButtons(alarm, after),
+  ]);
+  return table(["State", "Since", "Where", "What", ""], rows, "There are none.");
+}
+
+/** @param {Query} query */
+export async function alarmsPage(query) {
+  const [list, offset] = [h("section"), Number(query.offset ?? 0)];
+  const change = (/** @type {Names} */ changes) =>
+    go("/alarms", { ...query, offset: null, ...changes });
+  const filter = { ...VIEWS[query.show ?? ""]?.[1], kind: query.kind, stream: query.stream };
+
+  async function update() {
+    const { items, total } = await get("/v1/alarms", { ...filter, offset, limit: PAGE });
+    const paging = row(
+      hint(`${count(offset + 1)} to ${count(offset + items.length)} of ${count(total)}`),
+      offset > 0 && button("← Newer", () => change({ offset: Math.max(offset - PAGE, 0) })),
+      offset + PAGE < total && button("Older →", () => change({ offset: offset + PAGE })),
+    );
+    patch(list, alarmTable(items, update), (offset > 0 || total > PAGE) && paging);
+  }
+
+  const views = Object.entries(VIEWS).map(([key, [name]]) => /** @type {Choice} */ ([key, name]));
+  return [
+    title(query.stream ? `Alarms of ${query.stream}` : "Alarms"),
+    await keepUpdating(update),
+    actions(
+      field(
+        "Show",
+        select(views, query.show, (value) => change({ show: value })),
+      ),
+      field(
+        "Kind",
+        select([["", "Any"], ...Object.entries(KINDS)], query.kind, (kind) => change({ kind })),
+      ),
+    ),
+    list,
+  ];
+}

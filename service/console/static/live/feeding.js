@@ -1,0 +1,95 @@
+// The ways to feed a stream, one of which is a dataset.
+
+import { ALL, get, post, unlessForbidden } from "../base/api.js";
+import { ask, button, choice, field } from "../base/controls.js";
+import { go, h, hint, link, panel, row, show } from "../base/dom.js";
+import { count, own } from "../base/format.js";
+import { iso } from "../base/time.js";
+import { datasetChoices, timeColumns } from "../data/joining.js";
+import { datasetTrends, EVERY_ROW } from "../data/rows.js";
+import { inputsOf } from "./history.js";
+
+const AT_ONCE = 1000;
+const MOST_CELLS = 2_000_000;
+
+/** @param {Trends} rows @param {number} at @param {string | undefined} grades @returns {Api["StreamReading"]} */
+function readingAt({ times, values, texts }, at, grades) {
+  /** @type {<T>(all: Record<string, (T | null)[]>) => Record<string, T>} */
+  const cells = (all) =>
+    Object.fromEntries(
+      Object.entries(all).flatMap(([name, each]) =>
+        name === grades || each[at] === null ? [] : [[name, each[at]]],
+      ),
+    );
+  const grade = (own(texts, grades ?? "") ?? own(values, grades ?? ""))?.[at]?.toString();
+  return { time: times?.[at] ?? "", values: cells(values), states: cells(texts), grade };
+}
+
+/** The rows that are later than the stream's last step. @param {string} name @param {Spec} spec @param {Dataset} dataset @param {HTMLElement} progress */
+async function feed(name, spec, dataset, progress) {
+  const { last_step_at } = await get("/v1/streams/{stream}", { stream: name });
+  const columns = dataset.columns
+    .filter(({ kind }) => kind !== "time")
+    .map((column) => column.name);
+  const grades = columns.find(
+    (column) => column.toLowerCase() === spec.grade_column?.toLowerCase(),
+  );
+  const since = last_step_at && iso(Date.parse(last_step_at) + 1);
+  const { total } = await datasetTrends(dataset.id, { since, points: 100 });
+  const most = Math.min(EVERY_ROW.points, Math.floor(MOST_CELLS / columns.length));
+  if (!total) throw new Error("The dataset has no row later than the stream's last step.");
+  if (total > most)
+    throw new Error(
+      `The console sends ${count(most)} such rows at most, and these are ${count(total)}.`,
+    );
+  const rows = await datasetTrends(dataset.id, { columns, since, ...EVERY_ROW });
+  for (let start = 0; start < total; start += AT_ONCE) {
+    if (!progress.isConnected) return; // it was cancelled
+    show(progress, `${count(start)} of ${count(total, "row")} have been sent.`);
+    const readings = rows.rows
+      .slice(start, start + AT_ONCE)
+      .map((_, at) => readingAt(rows, start + at, grades));
+    await post("/v1/streams/{stream}/readings", { stream: name }, { readings });
+  }
+  go("/streams/{stream}", { stream: name });
+}
+
+/** @param {string} stream @param {Spec} spec */
+export async function feedingPanel(stream, spec) {
+  const tables = await get("/v1/datasets", ALL).catch(unlessForbidden);
+  const timed = tables?.items.filter((each) => timeColumns(each).length) ?? [];
+  const [chosen, progress] = [{ id: timed[0]?.id }, hint()];
+  const send = () => feed(stream, spec, timed.filter(({ id }) => id === chosen.id)[0], progress);
+  const fromDataset = () =>
+    ask(
+      "Send a dataset's rows to the stream?",
+      "Send",
+      send,
+      hint(
+        "They become part of its history, and raise alarms as live readings do. To try a model without that, replay the dataset.",
+      ),
+      field("Dataset", choice(chosen, "id", datasetChoices(timed))),
+      progress,
+    );
+  const example = {
+    readings: [
+      { time: iso(Date.now()).replace(/\.\d+/, ""), values: { [inputsOf(spec)[0]]: 1.5 } },
+    ],
+  };
+  return panel(
+    "Feeding it",
+    row(
+      link("Connect an MQTT broker", "/new-connection", { protocol: "mqtt", stream }, "button"),
+      link("Connect an OPC UA server", "/new-connection", { protocol: "opcua", stream }, "button"),
+      timed.length > 0 && button("Send a dataset", fromDataset),
+    ),
+    hint(
+      "Or have a historian or a gateway post readings. A laboratory's result has the time of its sample.",
+    ),
+    h(
+      "pre",
+      {},
+      `POST ${new URL(`v1/streams/${stream}/readings`, location.href)}\n${JSON.stringify(example)}`,
+    ),
+  );
+}

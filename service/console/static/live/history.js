@@ -1,0 +1,64 @@
+// A stream's history as a chart: its predictions, its distance from normal, and any of its tags.
+
+import { get, post } from "../base/api.js";
+import { iso } from "../base/time.js";
+import { period } from "../charts/course.js";
+import { distanceLane, NormalRanges, predictionLane } from "../charts/results.js";
+import { Timeline } from "../charts/timeline.js";
+import { outputsOf } from "../setup/columns.js";
+
+/** The version that its next reading will meet. @param {Pick<Api["Stream"], "model" | "version" | "alias">} _ */
+export async function versionOf({ model: name, version, alias }) {
+  version ??= (await get("/v1/models/{name}/aliases/{alias}", { name, alias })).version;
+  return get("/v1/models/{name}/versions/{version}", { name, version });
+}
+
+/** @param {Api["Stream"]} stream @param {Version} version */
+export const stepSeconds = (stream, { summary }) =>
+  stream.interval_seconds ?? summary.series?.step_seconds ?? 60;
+
+/** @param {Spec} spec */
+export const inputsOf = ({ blocks }) => [
+  ...new Set(blocks.filter(({ role }) => role === "process").flatMap(({ columns }) => columns)),
+];
+
+/**
+ * @param {string} stream
+ * @param {Version} version
+ * @param {object} shown which may change
+ * @param {string[]} shown.tags
+ * @param {string | null} [shown.output]
+ * @param {() => Promise<{since?: string, until?: string}>} shown.period before any zoom
+ * @param {boolean} [shown.areTagsFirst]
+ * @param {Partial<import("../charts/timeline.js").Options<Api["ResultTrends"]>>} more
+ */
+export function streamTimeline(stream, version, shown, more = {}) {
+  const [{ spec }, ranges] = [version, new NormalRanges(version)];
+  return new Timeline(`History of ${stream}`, {
+    load: async (span) => {
+      const within = span ? period(span, true) : await shown.period();
+      const columns = [
+        ...shown.tags,
+        ...(shown.tags.length && spec.grade_column ? [spec.grade_column] : []),
+      ];
+      const trends = await post("/v1/streams/{stream}/trends", { stream }, { columns, ...within });
+      return shown.tags.length ? ranges.learn(trends) : trends;
+    },
+    lanes: (course, trends) => {
+      const output = shown.output === undefined ? outputsOf(spec)[0] : shown.output;
+      const tags = shown.tags.map((tag) => ranges.lane(course, trends, tag));
+      const answers = [
+        ...(output ? [predictionLane(course, trends, spec, output)] : []),
+        distanceLane(course, trends),
+      ];
+      return shown.areTagsFirst ? [...tags, ...answers] : [...answers, ...tags];
+    },
+    shades: (course, { is_in_alarm }) =>
+      course.spans(is_in_alarm ?? []).map((span) => ({ span, isAlarm: true })),
+    ...more,
+  });
+}
+
+/** Up to a stream's last step, which a backlog may have left far in the past. @param {string | null} last @param {number} seconds */
+export const lastSeconds = (last, seconds) =>
+  last && seconds ? { since: iso(Date.parse(last) - 1000 * seconds) } : {};

@@ -1,0 +1,155 @@
+// The operator's page: every stream and running unit, the worst first.
+
+import { get } from "../base/api.js";
+import { aside, h, hint, link, panel, prose, row, show, stack, table, title } from "../base/dom.js";
+import { count, estimate, number, percent } from "../base/format.js";
+import { meter, status } from "../base/status.js";
+import { duration, when } from "../base/time.js";
+import { keepUpdating, patch } from "../base/updating.js";
+import { firstSteps } from "../models/models.js";
+import { alarmTable, placeLinks } from "./alarms.js";
+import { currentBatch } from "./batch.js";
+import { inputsOf, lastSeconds, stepSeconds, streamTimeline, versionOf } from "./history.js";
+
+const MOST_RESULTS = 2;
+const MOST_ALARMS = 50;
+const CHARTED_STEPS = 480;
+const AT_THE_LIMIT = 0.5; // of the meter
+const WORTH_SAYING = 0.05; // a chance of being off specification
+
+/** @param {Api["Watched"]} item */
+function state(item) {
+  const { alarms } = item;
+  if (!alarms.length || alarms.some((alarm) => !alarm.is_acknowledged && !alarm.is_shelved))
+    return status(item.status, item.has_dead_block);
+  return `△ ${item.status === "silent" ? "Silent" : "Alarm"}, ${alarms.every((alarm) => alarm.is_shelved) ? "shelved" : "acknowledged"}`;
+}
+
+/** Those most at risk. @param {Api["Watched"]} _ */
+function quality({ predictions = {} }) {
+  const all = Object.entries(predictions).map(([name, own]) => ({
+    name,
+    own,
+    risk: own.off_spec_probability ?? 0,
+  }));
+  return all
+    .sort((a, b) => Math.max(b.risk, WORTH_SAYING) - Math.max(a.risk, WORTH_SAYING))
+    .slice(0, MOST_RESULTS)
+    .map(({ name, own, risk }) =>
+      prose(
+        aside(`${name} `),
+        estimate(own),
+        risk > WORTH_SAYING && `, ${percent(risk)} off specification`,
+      ),
+    );
+}
+
+/** @param {Api["Watched"]} item @param {string} now */
+function cells(item, now) {
+  const { distance, stage, phase, as_of } = item;
+  const age = (Date.parse(now) - Date.parse(as_of ?? now)) / 1000;
+  return [
+    state(item),
+    prose(placeLinks(item)),
+    phase ?? (stage != null && `Stage ${stage}`),
+    quality(item),
+    distance != null && [
+      meter(AT_THE_LIMIT * distance, item.status === "alarm" && distance > 1, AT_THE_LIMIT),
+      `${number(distance, 2)} ×`,
+    ],
+    as_of && [when(as_of), age > 120 && aside(` ${duration(age)} ago`)],
+  ];
+}
+
+/** @typedef {{view: Content, follow: (item: Api["Watched"]) => Promise<unknown>}} Charted */
+
+/** Its running batch, or else its last steps with the tags of its alarms. */
+/** @type {(name: string, item: Api["Watched"], suspects: string[]) => Promise<Charted>} */
+async function chartOf(name, item, suspects) {
+  if (item.unit_id) {
+    const batch = currentBatch(item.model);
+    return { view: batch.view, follow: ({ unit_id }) => batch.update(unit_id) };
+  }
+  const stream = await get("/v1/streams/{stream}", { stream: name });
+  const version = await versionOf(stream);
+  const tags = inputsOf(version.spec).filter((tag) => suspects.includes(tag));
+  const period = async () => lastSeconds(item.as_of, CHARTED_STEPS * stepSeconds(stream, version));
+  const timeline = streamTimeline(name, version, { tags, period }, { whole: "Now" });
+  return {
+    view: panel(link(name, "/streams/{stream}", { stream: name }), timeline.view),
+    follow: (latest) => ((item = latest), timeline.follow()),
+  };
+}
+
+/** Charts whichever stream it is given, and starts anew only when that is another. */
+function streamChart() {
+  const view = stack();
+  /** @type {Charted & {key: string, asOf?: string | null} | undefined} */
+  let charted;
+
+  /** @param {Api["Watched"] | undefined} item */
+  async function update(item) {
+    const suspects = item?.alarms.flatMap(({ columns }) => columns.slice(0, 1)) ?? [];
+    const key = JSON.stringify([item?.stream, item?.unit_id, suspects]);
+    if (charted?.key !== key) {
+      charted = item?.stream ? { key, ...(await chartOf(item.stream, item, suspects)) } : undefined;
+      show(view, charted?.view);
+    }
+    if (!item || !charted || charted.asOf === item.as_of) return;
+    await charted.follow(item);
+    charted.asOf = item.as_of;
+  }
+  return { view, update };
+}
+
+async function nothingLive() {
+  if (!(await get("/v1/models", { limit: 1 })).total) return firstSteps();
+  return hint("No stream is set up, and no unit is running.");
+}
+
+export async function homePage() {
+  const [plant, alarms, worst] = [h("section"), stack(), streamChart()];
+
+  async function update() {
+    const { items, total, as_of } = await get("/v1/overview");
+    const standing = items.flatMap((item) => item.alarms).filter((alarm) => !alarm.is_shelved);
+    standing.sort((a, b) => Number(a.is_acknowledged) - Number(b.is_acknowledged));
+    const headings = [
+      "Status",
+      "Stream or unit",
+      "At",
+      "Predicted",
+      "Distance from normal",
+      "Last reading",
+    ];
+    patch(
+      plant,
+      items.length
+        ? table(
+            headings,
+            items.map((item) => cells(item, as_of)),
+          )
+        : await nothingLive(),
+      total > items.length &&
+        hint(`${count(total - items.length, "more unit")} are under their models.`),
+    );
+    const more =
+      standing.length > MOST_ALARMS &&
+      link(`All ${count(standing.length)}`, "/alarms", { show: "standing" });
+    patch(
+      alarms,
+      standing.length > 0 &&
+        panel("Alarms", alarmTable(standing.slice(0, MOST_ALARMS), update), more),
+    );
+    await worst.update(items.find((item) => item.stream && item.as_of));
+  }
+
+  return [
+    title("Live"),
+    await keepUpdating(update),
+    plant,
+    alarms,
+    worst.view,
+    row(link("Add a stream", "/new-stream", {}, "button")),
+  ];
+}

@@ -1,0 +1,146 @@
+// Creating a stream, and changing its settings.
+
+import { ALL, get, put, remove } from "../base/api.js";
+import { amount, ask, button, choice, field, form, submit, text } from "../base/controls.js";
+import { folded, go, h, hint, redraw, row, stack, title } from "../base/dom.js";
+import { LABELS } from "../base/wording.js";
+import { firstSteps } from "../models/models.js";
+import { SLUG } from "../setup/train.js";
+import { streamHeading } from "./stream.js";
+
+/** @typedef {Api["StreamSettings"]} Settings */
+
+/** A PUT replaces them all. @param {Api["Stream"]} stream @returns {Settings} */
+export function settingsOf(stream) {
+  const { model, version, alias, interval_seconds, max_gap_seconds, tags, name_template } = stream;
+  const { on_delay_steps, off_delay_steps, silence_seconds } = stream;
+  const timing = {
+    interval_seconds,
+    max_gap_seconds,
+    on_delay_steps,
+    off_delay_steps,
+    silence_seconds,
+  };
+  return { model, version, alias, tags, name_template, ...timing };
+}
+
+/** @param {Settings} settings changed in place @param {string[]} models @param {boolean} isNew */
+async function settingsFields(settings, models, isNew) {
+  const view = stack();
+  /** @type {(key: keyof Settings & keyof typeof LABELS, placeholder: string) => HTMLElement} */
+  const optional = (key, placeholder) =>
+    field(LABELS[key], amount(settings, key, { min: 0, placeholder }));
+
+  async function draw(isOtherModel = false) {
+    const { items } = await get("/v1/models/{name}/versions", { name: settings.model, ...ALL });
+    const aliases = items.flatMap((each) => each.aliases ?? []);
+    if (isOtherModel) {
+      const alias = aliases.includes("production") ? "production" : null;
+      const interval_seconds = items[0].summary.series?.step_seconds;
+      Object.assign(settings, {
+        alias,
+        version: alias ? null : items[0].version,
+        interval_seconds,
+        tags: {},
+      });
+    }
+    /** @type {{what: string | number | null | undefined}} */
+    const followed = { what: settings.version ?? settings.alias };
+    const follow = () => {
+      const { what } = followed;
+      Object.assign(
+        settings,
+        typeof what === "number" ? { version: what, alias: null } : { version: null, alias: what },
+      );
+    };
+    const versions = items.map(
+      ({ version }) => /** @type {Choice} */ ([version, `Version ${version}`]),
+    );
+    redraw(
+      view,
+      row(
+        field("Model", choice(settings, "model", models, { after: () => draw(true) })),
+        field("Follows", choice(followed, "what", [...aliases, ...versions], { after: follow })),
+        optional("interval_seconds", "None"),
+      ),
+      hint(
+        "With an interval, tags may come one at a time and each holds until its next value. Without, each reading is a step.",
+      ),
+      folded(
+        "Alarms, gaps and names",
+        row(
+          optional("on_delay_steps", "2"),
+          optional("off_delay_steps", "3"),
+          optional("silence_seconds", "10 steps"),
+          optional("max_gap_seconds", "300 steps"),
+          field(LABELS.name_template, text(settings, "name_template", { placeholder: "{field}" })),
+        ),
+      ),
+    );
+  }
+  await draw(isNew);
+  return view;
+}
+
+const modelNames = async () => (await get("/v1/models", ALL)).items.map(({ name }) => name);
+
+/** @param {Query} query */
+export async function newStreamPage(query) {
+  const models = await modelNames();
+  if (!models.length) return [title("A new stream"), h("section", {}, firstSteps())];
+  const settings = { model: query.model ?? models[0] };
+  const typed = { stream: query.model ?? "" };
+  async function create() {
+    const { items } = await get("/v1/streams", ALL);
+    if (items.some(({ name }) => name === typed.stream))
+      throw new Error(`There is a stream named ${typed.stream} already.`);
+    await put("/v1/streams/{stream}", typed, settings);
+    go("/streams/{stream}/tags", typed);
+  }
+  const fields = [
+    row(field("Name", text(typed, "stream", SLUG))),
+    await settingsFields(settings, models, true),
+  ];
+  return [
+    title("A new stream"),
+    h(
+      "section",
+      {},
+      hint("A stream takes one line's readings as they come, and answers each step."),
+      form(create, fields, row(submit("Create the stream"))),
+    ),
+  ];
+}
+
+/** @param {string} stream */
+export async function streamSettingsPage(stream) {
+  const [found, models] = await Promise.all([
+    get("/v1/streams/{stream}", { stream }),
+    modelNames(),
+  ]);
+  const settings = settingsOf(found);
+  const save = () =>
+    put("/v1/streams/{stream}", { stream }, settings).then(() =>
+      go("/streams/{stream}", { stream }),
+    );
+  const discard = () => remove("/v1/streams/{stream}", { stream }).then(() => go("/"));
+  const confirm = () =>
+    ask(
+      `Delete ${stream} for good?`,
+      "Delete",
+      discard,
+      hint("Its steps, results and alarms go with it."),
+    );
+  return [
+    streamHeading(stream, "Settings"),
+    h(
+      "section",
+      {},
+      form(
+        save,
+        await settingsFields(settings, models, false),
+        row(submit("Save"), button("Delete", confirm)),
+      ),
+    ),
+  ];
+}

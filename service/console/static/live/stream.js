@@ -1,0 +1,145 @@
+// One stream as it runs.
+
+import { get, post } from "../base/api.js";
+import { actions, button, choice, field } from "../base/controls.js";
+import { go, h, hint, link, panel, prose, show, stack, tabbed, table } from "../base/dom.js";
+import { count, estimate, labelled } from "../base/format.js";
+import { risk, status } from "../base/status.js";
+import { duration, iso, when } from "../base/time.js";
+import { keepUpdating, patch } from "../base/updating.js";
+import { period } from "../charts/course.js";
+import { tagPicker } from "../data/picker.js";
+import { resultPanel } from "../models/diagnosis.js";
+import { outputsOf } from "../setup/columns.js";
+import { alarmTable } from "./alarms.js";
+import { currentBatch } from "./batch.js";
+import { inputsOf, lastSeconds, stepSeconds, streamTimeline, versionOf } from "./history.js";
+
+const TABS = {
+  Trends: "/streams/{stream}",
+  Tags: "/streams/{stream}/tags",
+  Settings: "/streams/{stream}/settings",
+};
+const WINDOWS = [0.25, 2, 8, 24, 72, 336, 2160].map((hours) => 3600 * hours);
+const FEWEST_STEPS = 400;
+
+/** @param {string} stream @param {keyof typeof TABS} current @param {Content} [state] */
+export const streamHeading = (stream, current, state) =>
+  tabbed([stream, state && [": ", state]], TABS, { stream }, current);
+
+/** @param {Spec} spec @param {Api["StreamResult"] | undefined} result */
+function headingPanel(spec, result) {
+  const rows = (result?.heading ?? []).map((each) => [
+    prose(labelled(spec, each.column)),
+    `Stage ${each.stage}`,
+    each.due ? when(each.due) : `In ${count(each.steps, "step")}`,
+    estimate(each),
+    risk(each.off_spec_probability),
+  ]);
+  return (
+    rows.length > 0 &&
+    panel(
+      "Where quality is heading",
+      table(["Result", "Of the material now in", "Due", "Predicted", "Off specification"], rows),
+    )
+  );
+}
+
+/** @param {string} name */
+export async function streamPage(name) {
+  const names = { stream: name };
+  let stream = await get("/v1/streams/{stream}", names);
+  const version = await versionOf(stream);
+  const { spec } = version;
+  const [state, now, picked, batch] = [h("span"), stack(), stack(), currentBatch(version.model)];
+
+  const shown = {
+    tags: spec.batches ? [] : inputsOf(spec).slice(0, 2),
+    output: outputsOf(spec)[0] ?? null,
+    seconds: WINDOWS.find((each) => each >= FEWEST_STEPS * stepSeconds(stream, version)) ?? 0,
+    period: async () => lastSeconds(stream.last_step_at, shown.seconds),
+  };
+  const after = () => timeline.zoom(null);
+  const windows = WINDOWS.map((each) => /** @type {Choice} */ ([each, duration(each)]));
+  /** @type {ReturnType<typeof streamTimeline>} */
+  const timeline = streamTimeline(name, version, shown, {
+    whole: "Now",
+    controls: [
+      field("The last", choice(shown, "seconds", [...windows, [0, "All"]], { after })),
+      outputsOf(spec).length > 1 &&
+        field("Result", choice(shown, "output", outputsOf(spec), { after })),
+    ],
+    pick: async (at) => {
+      const since = iso(timeline.course.places[at]);
+      const { items } = await get("/v1/streams/{stream}/results", { ...names, since, limit: 1 });
+      show(picked, resultPanel(version, timeline.course.names[at], items[0])).scrollIntoView({
+        block: "nearest",
+      });
+    },
+  });
+
+  let drawnAt = NaN;
+  async function update() {
+    const [latest, alarms, results] = await Promise.all([
+      get("/v1/streams/{stream}", names),
+      get("/v1/alarms", { ...names, is_active: true }),
+      get("/v1/streams/{stream}/results", { ...names, newest_first: true, limit: 1 }),
+    ]);
+    stream = latest;
+    const standing = alarms.items.filter(({ unit_id }) => !unit_id || unit_id === stream.unit_id);
+    patch(state, status(stream.status));
+    patch(
+      now,
+      !stream.steps &&
+        panel(
+          "No reading has come yet",
+          hint("Under ", link("Tags", TABS.Tags, names), " you see how to feed it."),
+        ),
+      standing.length > 0 && panel("Alarms", alarmTable(standing, update)),
+      headingPanel(spec, results.items[0]),
+    );
+    // A long period is slow to read, so it waits until enough steps have come to show in it.
+    const heard = Date.parse(stream.last_received_at ?? "") || 0;
+    const pause = (timeline.trends?.examined ?? 0) > 2000 ? 60_000 : 0;
+    if (heard <= drawnAt + pause) return;
+    await Promise.all([timeline.follow(), batch.update(stream.unit_id)]);
+    drawnAt = heard;
+  }
+
+  async function retrain() {
+    const { id } = await post(
+      "/v1/datasets/from-stream",
+      {},
+      { ...names, ...period(timeline.span, true) },
+    );
+    go("/datasets/{id}/train", { id, model: stream.model, version: version.version });
+  }
+  return [
+    streamHeading(name, "Trends", state),
+    await keepUpdating(update),
+    now,
+    batch.view,
+    panel(
+      "History",
+      tagPicker(inputsOf(spec), shown.tags, timeline.reload),
+      timeline.view,
+      hint(
+        "Grey around a tag is where it lay in training, and red is the time in alarm. While you are zoomed in, the chart stands still.",
+      ),
+    ),
+    picked,
+    actions(
+      link("All its alarms", "/alarms", names, "button"),
+      link(
+        `${stream.model}, version ${version.version}`,
+        "/models/{name}/versions/{version}",
+        { name: stream.model, version: version.version },
+        "button",
+      ),
+      !spec.batches &&
+        button("Retrain on its history", retrain, {
+          title: "On the period that is zoomed in on, or else on all of it",
+        }),
+    ),
+  ];
+}

@@ -1,0 +1,136 @@
+// Why a sample or a period is, or is not, a fault: first its blocks, then its columns.
+
+import { post } from "../base/api.js";
+import { alarming, columns, hint, notes, panel, paragraph, prose, table } from "../base/dom.js";
+import { labelled, listing, number, own, percent } from "../base/format.js";
+import { hasDeadBlock, meter, status } from "../base/status.js";
+import { duration } from "../base/time.js";
+import { plain } from "../base/wording.js";
+import { bars } from "../charts/bars.js";
+
+const MOST_COLUMNS = 8;
+const FINDINGS = {
+  outside_band: "Outside its band",
+  jump: "A jump",
+  overrun: "The phase is too long",
+  underrun: "The phase was too short",
+  skipped_phase: "A phase was skipped",
+};
+
+/** How far into a phase. @param {number} at @param {string | undefined} measure */
+export function progressText(at, measure) {
+  if (measure === "seconds") return duration(at);
+  return measure === "rows" ? `row ${number(at)}` : `${measure ?? ""} ${number(at)}`;
+}
+
+/** @param {Version} version @param {Api["Stretch"]} _ */
+function stretch({ summary }, { phase, start, end }) {
+  const measure = summary.batches?.phases.find((each) => each.phase === phase)?.progress_by;
+  const [from, to] = [start, end].map((at) => progressText(at, measure));
+  return `${phase ?? "batch"}, ${from === to ? from : `${from} to ${to}`}`;
+}
+
+/** @type {(version: Version, of: {column: string, lag?: number, during?: Api["Stretch"]}) => string} */
+const columnName = (version, { column, lag, during }) =>
+  labelled(version.spec, column) +
+  (lag ? `, ${lag} back` : "") +
+  (during ? ` (${stretch(version, during)})` : "");
+
+/** @param {Version} version @param {Api["Contributor"] | undefined} first */
+export function finding({ spec }, first) {
+  if (!first) return null;
+  const unit = own(spec.units, first.column) ? ` ${spec.units[first.column]}` : "";
+  const [value, expected] = [first.value, first.expected].map((amount) => number(amount) + unit);
+  return paragraph(
+    `In block ${first.block}, ${first.column} reads ${value} where the other readings imply ${expected}.`,
+  );
+}
+
+/** @param {Version} version @param {Api["Contributor"][]} contributors @param {boolean} isFault */
+export function contributorTable(version, contributors, isFault) {
+  const rows = contributors
+    .slice(0, MOST_COLUMNS)
+    .map((each, at) => [
+      prose(isFault && !at ? alarming(columnName(version, each)) : columnName(version, each)),
+      number(each.value),
+      number(each.expected),
+      [meter(each.share), percent(each.share)],
+    ]);
+  return rows.length > 0 && table(["Breaks the pattern", "Reading", "Expected", "Share"], rows);
+}
+
+/** @param {Version} version @param {Api["Mover"][]} movers */
+export function moverTable(version, movers) {
+  const rows = movers.map((each) => [
+    prose(columnName(version, each)),
+    number(each.value),
+    number(each.normal),
+    `${each.deviations > 0 ? "+" : ""}${each.deviations.toFixed(1)} SD`,
+  ]);
+  return rows.length > 0 && table(["Has moved most", "Reading", "Normal", "By"], rows);
+}
+
+/** @param {Version} version @param {Api["BatchFinding"][]} findings */
+function findingTable(version, findings) {
+  const rows = findings.map((each) => [
+    FINDINGS[each.kind],
+    prose(labelled(version.spec, each.column)),
+    stretch(version, each.during),
+    number(each.value),
+    `${number(each.lower)} to ${number(each.upper)}`,
+  ]);
+  return rows.length > 0 && table(["Finding", "Column", "When", "Reading", "Limits"], rows);
+}
+
+/** Only the block behind the fault is marked. @param {Spec} spec @param {Api["Result"]} result */
+function blockBars(spec, result) {
+  const items = spec.blocks.flatMap(({ name }) => {
+    const { t2, spe } = own(result.blocks, name) ?? {};
+    return Object.entries({ "T²": t2, SPE: spe }).flatMap(([statistic, found]) => {
+      if (!found) return [];
+      const value = found.value / found.limit;
+      const isAlarm = found.alarm && name === result.fault_block;
+      return { name: `${name} ${statistic}`, value, note: value.toFixed(2), isAlarm };
+    });
+  });
+  return (
+    items.length > 0 && bars("Each block's statistics, in multiples of their limits", items, 1)
+  );
+}
+
+/** @param {Version} version @param {string} name @param {Api["Result"]} result @param {Content} [more] */
+export function resultPanel(version, name, result, more) {
+  const contributors = result.contributions ?? result.contributors;
+  return panel(
+    [`${name}, at stage ${result.stage}: `, status(result.status, hasDeadBlock(result))],
+    result.fault && finding(version, contributors[0]),
+    findingTable(version, result.findings ?? []),
+    result.missing.length > 0 && hint(`Missing: ${listing(result.missing, 30)}.`),
+    notes(result.warnings.map(({ message }) => plain(message))),
+    columns(
+      blockBars(version.spec, result),
+      contributorTable(version, contributors, Boolean(result.fault)),
+    ),
+    more,
+  );
+}
+
+/** Scores it again, for all its contributions. It is a trial, which no metric counts. */
+/** @type {(version: Version, sample: Sent<"post", "/v1/models/{name}/predict">) => Promise<Api["Prediction"]>} */
+export const rescore = ({ model: name, version }, sample) =>
+  post(
+    "/v1/models/{name}/predict",
+    { name },
+    { ...sample, version, include: ["contributions"], is_trial: true },
+  );
+
+/** A batch is more than its values, so what was recorded for it is shown. */
+/** @type {(version: Version, unit: Api["Unit"], recorded: Api["Result"]) => Promise<Api["Result"]>} */
+export const explained = async (version, { values, grade }, recorded) =>
+  version.spec.batches || version.spec.blocks.some(({ lags }) => lags)
+    ? recorded
+    : {
+        ...recorded,
+        contributions: (await rescore(version, { values, grade, stage: recorded.stage }))
+          .contributions,
+      };

@@ -1,0 +1,58 @@
+// Moving a model's production alias, if nobody else has moved it since the page was drawn.
+
+import { post, put } from "../base/api.js";
+import { ask, button, field, text } from "../base/controls.js";
+import { go, link, refresh } from "../base/dom.js";
+import { inProduction } from "./heading.js";
+
+/** @param {string} question @param {string} verb @param {(reason: string | null) => Promise<unknown>} move */
+function askWhy(question, verb, move) {
+  const typed = { reason: null };
+  const why = field("Reason, for the record", text(typed, "reason", { class: "wide" }));
+  return ask(question, verb, () => move(typed.reason), why);
+}
+
+/** @param {{model: string, version: number}} _ @param {Api["VersionOutline"][]} versions */
+export function promoteButton({ model: name, version }, versions) {
+  const expected_version = inProduction(versions)?.version ?? 0;
+  const promote = () =>
+    askWhy(`Put version ${version} into production?`, "Put into production", async (reason) => {
+      await put(
+        "/v1/models/{name}/aliases/{alias}",
+        { name, alias: "production" },
+        { version, expected_version, reason },
+      );
+      go("/models/{name}", { name });
+      refresh();
+    });
+  return version !== expected_version && button(`Promote version ${version}`, promote);
+}
+
+/** A comparison with the version in production comes first. @type {(...given: Parameters<typeof promoteButton>) => Content} */
+export function promotionButtons(candidate, versions) {
+  const [{ model: name, version }, beside] = [candidate, inProduction(versions)?.version];
+  return [
+    beside &&
+      beside !== version &&
+      link(
+        `Compare with version ${beside}`,
+        "/models/{name}/replay",
+        { name, version, beside },
+        "button",
+      ),
+    promoteButton(candidate, versions),
+  ];
+}
+
+/** @param {Api["VersionOutline"]} _ the version in production */
+export const rollBackButton = ({ model: name, version }) =>
+  button("Roll back", () =>
+    askWhy("Undo the latest promotion?", "Undo it", async (reason) => {
+      await post(
+        "/v1/models/{name}/aliases/{alias}/rollback",
+        { name, alias: "production" },
+        { expected_version: version, reason },
+      );
+      refresh();
+    }),
+  );

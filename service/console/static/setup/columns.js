@@ -1,0 +1,102 @@
+// Giving columns to blocks: one at a time, or all of a range or a search at once.
+
+import { amount, button, choice, field, select } from "../base/controls.js";
+import { h, hint, panel, prose, redraw, row, stack, table } from "../base/dom.js";
+import { count, own } from "../base/format.js";
+import { LABELS } from "../base/wording.js";
+
+const MOST_SHOWN = 200;
+const NOT_USED = -1;
+
+/** @param {Spec} spec changed in place @param {Dataset} dataset @param {() => void} changed */
+export function columnsPanel(spec, dataset, changed) {
+  const names = dataset.columns.filter(({ kind }) => kind === "number").map(({ name }) => name);
+  const range = { first: names[0], last: names.at(-1) ?? "", block: NOT_USED };
+  const [bulk, list] = [row(), stack()];
+  const search = h("input", { type: "search", size: 12, oninput: () => draw() });
+
+  function matching() {
+    const [from, to] = [range.first, range.last]
+      .map((name) => names.indexOf(name))
+      .sort((a, b) => a - b);
+    const wanted = search.value.toLowerCase();
+    return names.slice(from, to + 1).filter((name) => name.toLowerCase().includes(wanted));
+  }
+
+  /** Blocks of different phases can share a column. @param {string[]} chosen @param {number} at */
+  function assign(chosen, at) {
+    const [target, moved] = [spec.blocks[at], new Set(chosen)];
+    for (const block of spec.blocks.filter((each) => !(each.phases && target?.phases)))
+      block.columns = block.columns.filter((name) => !moved.has(name));
+    if (target) {
+      const members = new Set([...target.columns, ...chosen]);
+      const absent = target.columns.filter((name) => !names.includes(name));
+      target.columns = [...names.filter((name) => members.has(name)), ...absent];
+    }
+    changed();
+  }
+
+  function draw() {
+    /** @type {Choice[]} */
+    const blocks = [
+      [NOT_USED, "Not used"],
+      ...spec.blocks.map(({ name }, at) => /** @type {Choice} */ ([at, name])),
+    ];
+    const [found, members] = [matching(), spec.blocks.map(({ columns }) => new Set(columns))];
+    const rows = found.slice(0, MOST_SHOWN).map((name) => {
+      const owners = [...members.keys()].filter((at) => members[at].has(name));
+      const choose = (/** @type {string} */ at) => assign([name], Number(at));
+      return [
+        prose(name),
+        select(blocks, owners[0] ?? NOT_USED, choose, { "aria-label": `Block of ${name}` }),
+        owners.length > 1 && `and ${count(owners.length - 1)} more`,
+      ];
+    });
+    if (range.block >= spec.blocks.length) range.block = NOT_USED;
+    redraw(
+      bulk,
+      field(`Give these ${count(found.length)} to`, choice(range, "block", blocks)),
+      button("Assign", () => assign(matching(), range.block)),
+    );
+    redraw(
+      list,
+      table(["Column", "Block", ""], rows, "No column of numbers matches."),
+      found.length > MOST_SHOWN && hint(`${count(found.length - MOST_SHOWN)} more match.`),
+    );
+  }
+
+  const view = panel(
+    "3. Columns",
+    row(
+      field("From column", choice(range, "first", names, { after: draw })),
+      field("To column", choice(range, "last", names, { after: draw })),
+      field("Names that contain", search),
+    ),
+    bulk,
+    list,
+  );
+  return { view, draw };
+}
+
+/** @param {Spec} spec */
+export const outputsOf = ({ blocks }) =>
+  blocks.filter(({ role }) => role === "output").flatMap(({ columns }) => columns);
+
+/** @param {Spec} spec changed in place */
+export function specificationsPanel(spec) {
+  const list = stack();
+  function draw() {
+    const outputs = outputsOf(spec).slice(0, MOST_SHOWN);
+    const pairs = outputs.map((name) => [name, own(spec.specifications, name) ?? {}]);
+    spec.specifications = { ...spec.specifications, ...Object.fromEntries(pairs) };
+    const rows = outputs.map((name) => [
+      prose(name),
+      amount(spec.specifications[name], "lower", { "aria-label": `Lower limit of ${name}` }),
+      amount(spec.specifications[name], "upper", { "aria-label": `Upper limit of ${name}` }),
+    ]);
+    const none = "No column is predicted, so the model will only monitor.";
+    redraw(list, table(["Result", "Lower limit", "Upper limit"], rows, none));
+  }
+  const why = hint("With a limit, a result that is heading past it raises an alarm.");
+  return { view: panel(`4. ${LABELS.specifications}`, why, list), draw };
+}

@@ -1,0 +1,80 @@
+// Where a spec comes from before it is corrected, and how it is tidied afterwards.
+
+import { get } from "../base/api.js";
+import { count, distinct, listing } from "../base/format.js";
+import { addRows, marksOf, namingOf } from "../data/rows.js";
+import { abnormalOf } from "../version/abnormal.js";
+import { outputsOf } from "./columns.js";
+
+/** @typedef {{spec: Spec, notes: string[]}} Draft */
+
+/** @param {Dataset} dataset @returns {Promise<Draft>} */
+async function proposed({ id }) {
+  const { spec, notes, spectra } = await get("/v1/datasets/{id}/proposal", { id });
+  if (spec.series) spec.series.time_column = namingOf(id).time_column ?? spec.series.time_column;
+  if (spectra.length) notes.push("Spectra often gain from preprocessing. None is proposed.");
+  return { spec, notes };
+}
+
+/** @param {Dataset} dataset @param {Version} earlier @param {boolean} withoutAbnormal @returns {Promise<Draft>} */
+async function inherited(dataset, earlier, withoutAbnormal) {
+  const { spec, model: name, version } = earlier;
+  const notes = [];
+  if (earlier.dataset_id !== dataset.id && spec.exclude_rows.length) {
+    notes.push(
+      `The ${count(spec.exclude_rows.length, "row")} that it left out were another dataset's.`,
+    );
+    spec.exclude_rows = [];
+  }
+  const present = new Set(dataset.columns.map((column) => column.name.toLowerCase()));
+  const isPresent = (/** @type {string} */ column) => present.has(column.toLowerCase());
+  const lacking = distinct([
+    ...spec.blocks.flatMap(({ columns }) => columns),
+    ...spec.select.map(({ column }) => column),
+  ]).filter((column) => !isPresent(column));
+  if (lacking.length) notes.push(`This dataset lacks ${listing(lacking)}, which are now not used.`);
+  for (const block of spec.blocks) block.columns = block.columns.filter(isPresent);
+  spec.select = spec.select.filter(({ column }) => isPresent(column));
+  if (spec.series?.time_column && !isPresent(spec.series.time_column))
+    spec.series.time_column = dataset.columns.find(({ kind }) => kind === "time")?.name;
+
+  if (withoutAbnormal && earlier.dataset_id === dataset.id) {
+    const report = await get("/v1/models/{name}/versions/{version}/report", { name, version });
+    const { rows, batches, said } = abnormalOf(earlier, report);
+    if (spec.batches)
+      spec.select.push({ column: spec.batches.id_column, values: batches, exclude: true });
+    else addRows(spec, rows);
+    notes.push(`It now leaves out ${said}.`);
+  }
+  return { spec, notes };
+}
+
+/** With whatever was marked in the dataset's trends. @param {Dataset} dataset @param {Version | null} earlier @param {boolean} withoutAbnormal */
+export async function draftFor(dataset, earlier, withoutAbnormal) {
+  const draft = await (earlier ? inherited(dataset, earlier, withoutAbnormal) : proposed(dataset));
+  const marks = marksOf(dataset.id);
+  draft.spec.select.push(...marks.select);
+  addRows(draft.spec, marks.exclude_rows);
+  return draft;
+}
+
+/** Without empty blocks, and without settings of columns that are no longer used. @param {Spec} spec */
+export function tidied(spec) {
+  const blocks = spec.blocks
+    .filter(({ columns }) => columns.length)
+    .map((block) => ({ ...block, lags: block.lags ?? 0 }));
+  if (!blocks.length) throw new Error("Give some columns to a block first.");
+  const [used, outputs] = [new Set(blocks.flatMap(({ columns }) => columns)), outputsOf(spec)];
+  /** @type {<T>(all: Record<string, T>, isKept: (name: string, value: T) => boolean) => Record<string, T>} */
+  const only = (all, isKept) =>
+    Object.fromEntries(Object.entries(all).filter((pair) => isKept(...pair)));
+  return {
+    ...spec,
+    blocks,
+    specifications: only(
+      spec.specifications,
+      (name, { lower, upper }) => outputs.includes(name) && (lower ?? upper) != null,
+    ),
+    column_sentinels: only(spec.column_sentinels, (name) => used.has(name)),
+  };
+}

@@ -1,0 +1,83 @@
+// What a row is: a unit of its own, a moment of a process, or a moment of a batch.
+
+import { amount, choice, field, select } from "../base/controls.js";
+import { hint, panel, redraw, row, stack } from "../base/dom.js";
+import { LABELS } from "../base/wording.js";
+import { timeColumns } from "../data/joining.js";
+import { conditionEditor } from "./conditions.js";
+
+const KINDS = { units: "Separate units", series: LABELS.series, batches: LABELS.batches };
+const MEANINGS = {
+  units: "Each row is a lot or a sample, and is judged on its own.",
+  series:
+    "The rows follow one another. Training finds each block's delay, and results correct the predictions as they come in.",
+  batches: "A batch has many rows. Blocks with the role “Trajectory” are followed through it.",
+};
+
+/** @param {Spec} spec changed in place @param {Dataset} dataset @param {() => void} changed */
+export function structurePanel(spec, dataset, changed) {
+  const view = stack();
+  const [times, all] = [timeColumns(dataset), dataset.columns.map(({ name }) => name)];
+  const timeless = dataset.columns.filter(({ kind }) => kind !== "time");
+  const labels = timeless.map(({ name }) => name);
+
+  /** A column that labels the rows is no measurement. */
+  function after() {
+    const { id_column, phase_column, time_column } = spec.batches ?? {};
+    const taken = [spec.grade_column, id_column, phase_column, time_column];
+    for (const block of spec.blocks)
+      block.columns = block.columns.filter((c) => !taken.includes(c));
+    changed();
+  }
+
+  /** @param {string} kind */
+  function become(kind) {
+    spec.series = kind === "series" ? { time_column: times[0] } : null;
+    spec.batches = kind === "batches" ? { id_column: labels[0], parts: 10 } : null;
+    for (const block of spec.blocks) {
+      const trajectory = Boolean(spec.batches) && block.role === "process";
+      Object.assign(block, { trajectory, phases: null }, trajectory && { lags: 0 });
+    }
+    draw();
+    after();
+  }
+
+  /** @type {<T extends object>(of: T, key: keyof T & keyof typeof LABELS, none: string, names: string[]) => HTMLElement} */
+  const column = (of, key, none, names) =>
+    field(LABELS[key], choice(of, key, none ? [["", none], ...names] : names, { after }));
+
+  function draw() {
+    const { series, batches } = spec;
+    const kind = batches ? "batches" : series ? "series" : "units";
+    const detect = { min: 0, step: 1, placeholder: "Detect" };
+    redraw(
+      view,
+      row(
+        field("The rows are", select(Object.entries(KINDS), kind, become)),
+        series && [
+          column(series, "time_column", times.length ? "" : "None: a row is a step", times),
+          field(LABELS.max_delay_steps, amount(series, "max_delay_steps", detect)),
+        ],
+        batches && [
+          column(batches, "id_column", "", labels),
+          column(batches, "phase_column", "None", labels),
+          column(batches, "time_column", "Detect", all),
+          column(batches, "maturity_column", "None: by time", labels),
+          field(LABELS.parts, amount(batches, "parts", { min: 1, step: 1 })),
+        ],
+        column(spec, "grade_column", "None", labels),
+      ),
+      hint(MEANINGS[kind]),
+    );
+  }
+
+  draw();
+  return panel(
+    "1. Rows",
+    view,
+    hint(
+      `${LABELS.running} all of these hold. Other rows are idle: never trained on, never in alarm.`,
+    ),
+    conditionEditor(spec.running, timeless, "running condition", ["Run if", "Are idle if"], false),
+  );
+}

@@ -1,0 +1,95 @@
+// What each column does in a fit: its importance, its loading and its coefficient.
+
+import { hint, panel } from "../base/dom.js";
+import { count, labelled, own } from "../base/format.js";
+import { bars } from "../charts/bars.js";
+import { curves } from "../charts/curves.js";
+
+/** @typedef {{name: string, value: number}} Item */
+
+const MOST_BARS = 14;
+const FEWEST_CHANNELS = 50;
+
+/** A spectrum's channels make a curve, and the largest of the other columns bars. */
+/** @type {(heading: string, meaning: string, axis: string, blocks: Item[][], limit?: number) => Content} */
+function weightsPanel(heading, meaning, axis, blocks, limit) {
+  const spectra = blocks.filter(isSpectrum);
+  const others = blocks.filter((items) => !isSpectrum(items)).flat();
+  if (!spectra.length && !others.length) return null;
+  const largest = others
+    .toSorted((a, b) => Math.abs(b.value) - Math.abs(a.value))
+    .slice(0, MOST_BARS);
+  return panel(
+    heading,
+    hint(
+      meaning,
+      largest.length < others.length &&
+        ` These are the largest ${largest.length} of ${count(others.length)}.`,
+    ),
+    spectra.map((items) =>
+      curves(
+        axis,
+        items.map(({ name }) => name),
+        [{ name: axis, values: items.map(({ value }) => value) }],
+      ),
+    ),
+    largest.length > 0 && bars(axis, largest, limit),
+  );
+}
+
+/** @param {Item[]} items */
+function isSpectrum(items) {
+  const patterns = new Set(items.map(({ name }) => name.replace(/\d+([.,]\d+)?/g, "")));
+  return items.length >= FEWEST_CHANNELS && patterns.size === 1;
+}
+
+/** @type {(spec: Spec, stage: Api["StageReport"], known: string[], output: string, component: number) => Content} */
+export function weightPanels(spec, stage, known, output, component) {
+  const fit = fitOf(stage, output);
+  const blocks = (fit?.blocks ?? []).filter(
+    ({ vip, name }) => vip || known.includes(name) || !fit?.outputs.length,
+  );
+  /** @type {(pick: (block: Api["BlockReport"], at: number) => number | undefined) => Item[][]} */
+  const each = (pick) =>
+    blocks.map((block) =>
+      block.columns.flatMap((name, at) => {
+        const value = pick(block, at);
+        return value == null ? [] : { name, value };
+      }),
+    );
+  const coefficients = Object.entries(own(stage.equations, output)?.coefficients ?? {});
+  const owners = new Map(
+    spec.blocks.flatMap(({ name, columns }) => columns.map((column) => [column, name])),
+  );
+  const byBlock = [...spec.blocks.map(({ name }) => name), undefined].map((block) =>
+    coefficients
+      .filter(([name]) => owners.get(name) === block)
+      .map(([name, value]) => ({ name, value })),
+  );
+  const caveat = spec.series ? " This is the fit to single rows, without the delays." : "";
+  return [
+    weightsPanel(
+      "Importance of each column",
+      `Above 1 is more than the average column.${caveat}`,
+      "VIP",
+      each(({ vip }, at) => vip?.[at]),
+      1,
+    ),
+    weightsPanel(
+      "Loadings",
+      "Columns with large loadings move together.",
+      `Loading on component ${component + 1}`,
+      each(({ loadings }, at) => loadings[at][component]),
+    ),
+    weightsPanel(
+      "Coefficients",
+      `The change in ${labelled(spec, output)} for one unit of a column, so their sizes depend on the units.${caveat}`,
+      "Coefficient",
+      byBlock,
+    ),
+  ];
+}
+
+/** @param {Api["StageReport"]} stage @param {string} output @returns {Api["FitReport"] | undefined} */
+export const fitOf = ({ fits }, output) =>
+  fits.find(({ outputs }) => outputs.includes(output)) ?? fits[0];

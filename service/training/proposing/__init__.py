@@ -1,0 +1,1 @@
+"""A first spec for a dataset, for its engineer to correct."""

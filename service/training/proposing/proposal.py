@@ -1,0 +1,126 @@
+"""From the columns' roles to a spec, in a child process."""
+
+from collections.abc import Callable, Iterable
+from contextlib import closing
+from typing import Any
+
+from engine import Spec
+from engine.hosting import listing
+from service.datasets import labels, store
+from service.datasets.table import Column, Table, unused_name
+from service.runtime.database import Database
+from service.runtime.errors import InvalidError
+from service.runtime.settings import Settings
+from service.training.proposing import roles, words
+from service.training.proposing.prefixes import by_prefix
+from service.training.schemas import Proposal
+
+_LONGEST_NAME = 500  # that a spec can hold
+_MOST_STAGES = 6
+_MOST_COMPARISONS = 5000
+
+
+def of_dataset(settings: Settings, dataset_id: str) -> Proposal:
+    with closing(Database(settings)) as database:
+        dataset, table = store.describe(database, dataset_id), store.load(database, dataset_id)
+    return propose(table, labels.time_column(dataset), labels.id_column(dataset))
+
+
+def propose(table: Table, time_column: str | None, id_column: str | None) -> Proposal:
+    draft = _Draft(table)
+    batches = draft.take_labels(time_column)
+    draft.leave_out("are ids or counters", lambda c: c.name == id_column or roles.is_numbering(c))
+    spectra = [draft.take(channels) for channels in list(roles.spectra(draft.free))]
+    results = draft.take_results(are_all=bool(spectra) and not time_column)
+    for channels in spectra:
+        draft.add("spectrum", 0, channels)
+    if batches:
+        constant = draft.take([c for c in draft.free if not roles.moves_within(c, batches)])
+        draft.add("materials", 0, constant)
+        draft.add("process", 1, draft.take(draft.free), trajectory=True)
+    draft.add_by_prefix()
+    if not draft.blocks:
+        raise InvalidError("unusable_data", "The dataset has no column of numbers that vary.")
+    draft.add("laboratory", max(block["stage"] for block in draft.blocks), results, role="output")
+    if not any(block.get("trajectory") for block in draft.blocks):
+        draft.options.pop("batches", None)
+    return Proposal(
+        spec=Spec.model_validate({"blocks": draft.blocks, **draft.options}),
+        time_column=time_column,
+        id_column=batches.name if batches else id_column,
+        spectra=[block["name"] for block in draft.blocks[: len(spectra)]],
+        notes=draft.notes,
+    )
+
+
+class _Draft:
+    """`free` holds the columns that have no role yet."""
+
+    def __init__(self, table: Table) -> None:
+        self.free = [column for column in table.columns if len(column.name) <= _LONGEST_NAME]
+        self.blocks: list[dict[str, Any]] = []
+        self.options: dict[str, Any] = {}
+        self.notes: list[str] = []
+
+    def take(self, columns: Iterable[Column]) -> list[str]:
+        names = dict.fromkeys(column.name for column in columns)
+        self.free = [column for column in self.free if column.name not in names]
+        return list(names)
+
+    def leave_out(self, why: str, is_meant: Callable[[Column], bool]) -> None:
+        if names := self.take(filter(is_meant, self.free)):
+            self.notes.append(f"These {why}, and are not used: {listing(names)}.")
+
+    def add(self, name: str, stage: int, columns: list[str], **options: Any) -> None:
+        taken = {block["name"] for block in self.blocks}
+        if columns:
+            name = unused_name(name, taken) if name in taken else name
+            self.blocks.append({"name": name, "stage": stage, "columns": columns, **options})
+
+    def take_labels(self, time_column: str | None) -> Column | None:
+        """Leaves only numbers that vary. Gives the batches' ids, if rows make up batches."""
+        if batches := roles.batch_id(self.free):
+            phases = roles.label(self.free, words.PHASE)
+            self.take(filter(None, [batches, phases]))
+            self.options["batches"] = {
+                "id_column": batches.name,
+                "phase_column": phases and phases.name,
+            }
+        elif time_column:
+            self.options["series"] = {"time_column": time_column}
+        if grades := roles.label(self.free, words.GRADE):
+            self.options["grade_column"] = self.take([grades])[0]
+        if found := roles.running(self.free):
+            self.options["running"] = [{"column": self.take(found[:1])[0], "values": found[1]}]
+        self.take(column for column in self.free if column.kind != "number")
+        self.leave_out("are empty or constant", roles.is_idle)
+        return batches
+
+    def take_results(self, are_all: bool) -> list[str]:
+        """Beside spectra, whatever else is there has come from the reference method."""
+        found = self.free if are_all else roles.results(self.free)
+        if len(found) == len(self.free) and not are_all:
+            found = []
+        self.take(found)
+        if len(found) * (len(self.free) + len(found)) <= _MOST_COMPARISONS:
+            for later in found[:0:-1]:
+                if any(roles.repeats(later, other) for other in found if other is not later):
+                    found = [column for column in found if column is not later]
+                    self.free.append(later)
+            # As an input, such a copy would make a perfect model of nothing.
+            self.leave_out("repeat a result", lambda c: any(roles.repeats(c, r) for r in found))
+        if not found:
+            self.notes.append("No column looks like a laboratory result, so nothing is predicted.")
+        return [column.name for column in found]
+
+    def add_by_prefix(self) -> None:
+        groups = by_prefix(self.take(self.free), "process") if self.free else {}
+        later = [name for name in groups if not words.MATERIAL.fullmatch(name)]
+        first = int(bool(self.blocks) or len(later) < len(groups))
+        is_chain = len(later) <= _MOST_STAGES
+        for name, columns in groups.items():
+            self.add(name, first + later.index(name) * is_chain if name in later else 0, columns)
+        if len(groups) > 1:
+            self.notes.append(
+                "Blocks follow the tags' prefixes. Check that their stages follow the flow."
+            )

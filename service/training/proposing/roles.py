@@ -1,0 +1,110 @@
+"""What each column is for, by its name and by its readings."""
+
+import re
+from collections.abc import Iterator
+from itertools import groupby
+
+import numpy as np
+import polars as pl
+
+from service.datasets.reading.vocabulary import IDENTIFIER
+from service.datasets.table import Column
+from service.training.proposing import words
+
+_FEWEST_READINGS = 5
+_FEWEST_ROWS_EACH = 10  # of a batch, or of a grade
+_MOST_LABELS = 50
+_FEWEST_CHANNELS = 20
+_SMOOTH = 0.9  # the correlation between a spectrum's neighbouring channels
+_THE_SAME = 0.999
+_GLIMPSE = 2000
+_CHANNEL = re.compile(r"(\D*)\d+(?:[.,]\d+)?(\D*|\s*cm-1\W?)")
+
+
+def batch_id(columns: list[Column]) -> Column | None:
+    return next((c for c in _named(columns, words.BATCH) if _groups(c, len(c.values))), None)
+
+
+def label(columns: list[Column], name: re.Pattern[str]) -> Column | None:
+    """A grade or a phase."""
+    return next((c for c in _named(columns, name) if _groups(c, _MOST_LABELS)), None)
+
+
+def running(columns: list[Column]) -> tuple[Column, list[str]] | None:
+    """With the values that say so. A column that mostly says otherwise is a spare pump's."""
+    for column in (*_named(columns, words.RUNNING), *_named(columns, words.STATE)):
+        if column.values.n_unique() > _MOST_LABELS:
+            continue
+        texts = column.as_text().drop_nulls()
+        states = sorted(texts.unique())
+        values = [state for state in states if words.RUNS.fullmatch(state.lower())]
+        if states == ["0", "1"] and words.RUNNING.fullmatch(column.name.lower()):
+            values = ["1"]
+        if values and 2 * texts.is_in(values).sum() > len(texts):
+            return column, values
+    return None
+
+
+def is_idle(column: Column) -> bool:
+    """It has next to no readings, or always the same."""
+    return column.values.count() < _FEWEST_READINGS or column.values.min() == column.values.max()
+
+
+def is_numbering(column: Column) -> bool:
+    """Ids, or a count of the rows, which may start again with each batch."""
+    values = column.values.drop_nulls().to_numpy()
+    if (values[:_GLIMPSE] % 1).any():
+        return False
+    return bool(IDENTIFIER.fullmatch(column.name.lower()) or np.mean(np.diff(values) == 1) > 0.9)
+
+
+def spectra(columns: list[Column]) -> Iterator[list[Column]]:
+    """Neighbours whose names differ only in a number, and which move together."""
+
+    def affixes(column: Column) -> tuple[str, ...] | None:
+        return found.groups() if (found := _CHANNEL.fullmatch(column.name)) else None
+
+    for shared, group in groupby(columns, affixes):
+        if shared and len(run := list(group)) >= _FEWEST_CHANNELS:
+            some = range(0, len(run) - 1, len(run) // _FEWEST_CHANNELS)
+            if np.median([_correlation(run[i], run[i + 1]) for i in some]) > _SMOOTH:
+                yield run
+
+
+def results(columns: list[Column]) -> list[Column]:
+    """Those that are named like one, or that have a value far less often than the fullest."""
+    fullest = max((column.values.count() for column in columns), default=0)
+    return [
+        column
+        for column in columns
+        if words.RESULT.fullmatch(column.name.lower()) or 3 * column.values.count() <= fullest
+    ]
+
+
+def repeats(column: Column, result: Column) -> bool:
+    return abs(_correlation(column, result)) > _THE_SAME
+
+
+def moves_within(column: Column, batches: Column) -> bool:
+    frame = pl.DataFrame({"batch": batches.values, "value": column.values}).drop_nulls()
+    counts = frame.group_by("batch").agg(pl.col("value").n_unique())["value"]
+    return bool(2 * (counts > 1).sum() > len(counts))
+
+
+def _named(columns: list[Column], name: re.Pattern[str]) -> Iterator[Column]:
+    return (c for c in columns if c.kind != "time" and name.fullmatch(c.name.lower()))
+
+
+def _groups(column: Column, at_most: int) -> bool:
+    values = column.values.drop_nulls()
+    if column.kind == "number" and (values % 1 != 0).any():
+        return False
+    return 1 < values.n_unique() <= min(at_most, len(values) // _FEWEST_ROWS_EACH)
+
+
+def _correlation(one: Column, other: Column) -> float:
+    rows = (one.values.is_not_null() & other.values.is_not_null()).arg_true()[:_GLIMPSE]
+    if len(rows) < _FEWEST_READINGS:
+        return 0.0
+    with np.errstate(all="ignore"):
+        return float(np.nan_to_num(np.corrcoef(one.values[rows], other.values[rows])[0, 1]))

@@ -1,0 +1,91 @@
+"""What a dataset and a stream have in common: rows in order, which are thinned into JSON."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import orjson
+import polars as pl
+from numpy.typing import NDArray
+
+from service.datasets.table import Column, Integers
+from service.runtime.errors import InvalidError
+from service.trends.thinning import Numbers, thinned
+
+STATISTICS = "t2", "spe", "residual_t2"
+
+_MOST_CELLS = 5_000_000
+
+
+@dataclass
+class Results:
+    statuses: NDArray[Any]
+    statistics: dict[str, Numbers]  # 2 x rows: the values and their limits
+    predictions: dict[str, Numbers]  # 3 x rows: the values, and the ends of their intervals
+    is_in_alarm: NDArray[np.bool_] | None = None
+
+
+@dataclass
+class History:
+    total: int
+    rows: Integers  # counted from 1
+    time: Column | None
+    id: Column | None
+    columns: list[Column] = field(default_factory=list)
+    results: Results | None = None
+
+    def as_json(self, points: int) -> bytes:
+        """As `Trends`, or as `ResultTrends`."""
+        numbers = {c.name: c.values.to_numpy() for c in self.columns if c.kind == "number"}
+        kept = thinned(self._places(), [*numbers.values(), *self._leading()], points)
+        if (cells := len(kept) * len(self.columns)) > _MOST_CELLS:
+            detail = f"That would be {cells:,} cells, and {_MOST_CELLS:,} is the most."
+            raise InvalidError("invalid_request", f"{detail} Ask for fewer `columns` or `points`.")
+        answer: dict[str, Any] = {
+            "time_column": self.time and self.time.name,
+            "id_column": self.id and self.id.name,
+            "total": self.total,
+            "examined": len(self.rows),
+            "rows": self.rows[kept],
+            "times": self.time and _texts(self.time, kept),
+            "ids": self.id and _texts(self.id, kept),
+            "values": {name: values[kept] for name, values in numbers.items()},
+            "texts": {c.name: _texts(c, kept) for c in self.columns if c.kind != "number"},
+        }
+        if results := self.results:
+            answer |= {
+                "statuses": results.statuses[kept].tolist(),
+                "is_in_alarm": None if results.is_in_alarm is None else results.is_in_alarm[kept],
+                "statistics": _by_name(results.statistics, kept, "values", "limits"),
+                "predictions": _by_name(results.predictions, kept, "values", "lower", "upper"),
+            }
+        return orjson.dumps(answer, option=orjson.OPT_SERIALIZE_NUMPY)
+
+    def _places(self) -> Integers:
+        if self.time and not self.time.values.has_nulls():
+            return self.time.values.to_physical().to_numpy()
+        return np.arange(len(self.rows))
+
+    def _leading(self) -> list[Numbers]:
+        if not self.results:
+            return []
+        # Gaps move the limits, so the worst sample is the one furthest over its own.
+        with np.errstate(all="ignore"):
+            multiples = [values / limits for values, limits in self.results.statistics.values()]
+        alarms = [] if self.results.is_in_alarm is None else [self.results.is_in_alarm * 1.0]
+        return multiples + alarms + [each[0] for each in self.results.predictions.values()]
+
+
+def times_as_column(name: str, microseconds: Integers) -> Column:
+    return Column(name, pl.Series(microseconds).cast(pl.Datetime("us")))
+
+
+def _texts(column: Column, kept: Integers) -> list[str | None]:
+    return column.holding(column.values.gather(kept)).as_text().to_list()
+
+
+def _by_name(stacks: dict[str, Numbers], kept: Integers, *keys: str) -> dict[str, Any]:
+    return {
+        name: {key: line[kept] for key, line in zip(keys, stack, strict=True)}
+        for name, stack in stacks.items()
+    }

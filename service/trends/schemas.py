@@ -1,0 +1,70 @@
+from datetime import datetime
+from typing import Annotated
+
+from pydantic import Field
+from typing_extensions import TypedDict
+
+from engine.hosting import Name, StageNumber, Status
+from service.streams.schemas import Period
+from service.web.fields import LARGEST_INTEGER, Body, Id
+
+Row = Annotated[int, Field(strict=True, ge=1, le=LARGEST_INTEGER)]
+Numbers = list[float | None]
+
+_MOST_POINTS = 200_000
+
+
+class TrendsRequest(Period, Body):
+    columns: list[Name] = Field([], max_length=20_000)
+    points: int = Field(
+        4000, strict=True, ge=100, le=_MOST_POINTS, description="More rows than these are thinned."
+    )
+
+
+class DatasetTrendsRequest(TrendsRequest):
+    time_column: Name | None = Field(None, description="By default the fullest column of times.")
+    id_column: Name | None = Field(None, description="By default the first named like an id.")
+    first_row: Row = Field(1, description="Counted from 1.")
+    last_row: Row | None = Field(None, description="Included. By default the dataset's last.")
+    rows: Annotated[list[Row], Field(max_length=_MOST_POINTS)] | None = Field(
+        None, description="Only these."
+    )
+
+
+class ScoreTrendsRequest(DatasetTrendsRequest):
+    dataset_id: Id
+    stage: StageNumber | None = None
+
+
+class Trends(TypedDict):
+    """Every list has an entry for each of `rows`. They are in order of time, if there is one."""
+
+    time_column: str | None
+    id_column: str | None
+    total: Annotated[int, Field(description="How many rows there are in the period.")]
+    examined: Annotated[int, Field(description="Those among which the spikes were looked for.")]
+    rows: Annotated[list[int], Field(description="Counted from 1. Of a stream, its steps.")]
+    times: list[datetime | None] | None
+    ids: list[str | None] | None
+    values: Annotated[dict[str, Numbers], Field(description="The columns of numbers.")]
+    texts: Annotated[dict[str, list[str | None]], Field(description="The other columns.")]
+
+
+class StatisticTrend(TypedDict):
+    values: Numbers
+    limits: Numbers
+
+
+class PredictionTrend(TypedDict):
+    values: Numbers
+    lower: Numbers
+    upper: Numbers
+
+
+class ResultTrends(Trends):
+    """`values` also has the outputs' laboratory results."""
+
+    statuses: list[Status]
+    is_in_alarm: Annotated[list[bool] | None, Field(description="Null but for a stream.")]
+    statistics: Annotated[dict[str, StatisticTrend], Field(description="t2, spe and residual_t2.")]
+    predictions: dict[str, PredictionTrend]

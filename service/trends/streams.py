@@ -1,0 +1,131 @@
+"""The trends of a stream: its readings, what was answered, and the laboratory's results."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from typing import Any, NamedTuple
+
+import numpy as np
+import orjson
+import sqlalchemy as sa
+
+from engine import Spec
+from engine.hosting import Names
+from service.datasets.table import Integers
+from service.registry import lookup
+from service.runtime.database import Database, Row
+from service.runtime.errors import InvalidError
+from service.runtime.settings import Settings
+from service.streams.definitions import find, version_in_force
+from service.streams.history import cells_of, column_of, count_steps, place_results
+from service.streams.laboratory import during, standing
+from service.streams.tables import lab_results, steps
+from service.trends.history import STATISTICS, History, Results, times_as_column
+from service.trends.schemas import TrendsRequest
+from service.trends.thinning import Numbers
+
+MOST_STEPS = 150_000  # of a longer period, an even sample is read
+_MOST_COLUMNS = 50
+_AT_ONCE = 2000
+
+
+class Period(NamedTuple):
+    stream: int
+    spec: Spec
+    columns: list[str]
+    steps: int
+
+
+def period_of(database: Database, name: str, request: TrendsRequest) -> Period:
+    if len(request.columns) > _MOST_COLUMNS:
+        raise InvalidError("invalid_request", f"Ask for {_MOST_COLUMNS} `columns` at most.")
+    with database.reading() as connection:
+        stream = find(connection, name)
+        spec = lookup.spec_of(connection, stream.model, version_in_force(connection, stream))
+        count = count_steps(connection, stream.id, request)
+    names, columns = Names(spec.sample_columns), []
+    for column in request.columns:
+        if (found := names.find(column)) is None:
+            detail = f"The stream's model has no column {column!r}.{names.hint(column)}"
+            raise InvalidError("column_not_found", detail)
+        columns.append(found)
+    results = [] if spec.batches else spec.outputs  # a batch's are its unit's, and have no time
+    return Period(stream.id, spec, list(dict.fromkeys([*columns, *results])), count)
+
+
+def in_child(settings: Settings, period: Period, request: TrendsRequest) -> bytes:
+    with closing(Database(settings)) as database:
+        return read(database, period, request)
+
+
+def read(database: Database, period: Period, request: TrendsRequest) -> bytes:
+    spec, names = period.spec, Names(period.columns)
+    stamps, statuses, numbers = [], [], []
+    cells: dict[str, list[Any]] = {column: [] for column in period.columns}
+    meant: dict[str, str | None] = {}  # a source may spell a name in another case
+    for time, ordinal, readings, stored in _steps(database, period, request):
+        (values, grade), result = orjson.loads(readings), orjson.loads(stored)
+        meant |= {name: names.find(name) for name in values.keys() - meant.keys()}
+        values = {meant[name]: value for name, value in values.items()} | {spec.grade_column: grade}
+        for column, found in cells.items():
+            found.append(values.get(column))
+        stamps.append((time, ordinal))
+        statuses.append((result["status"], bool(result.get("alarms"))))
+        numbers.append(_numbers(result, spec.outputs))
+
+    times, ordinals = np.array(stamps, dtype=np.int64).reshape(-1, 2).T
+    arrays = {column: cells_of(found) for column, found in cells.items()}
+    if len(times):
+        place_results(_lab_results(database, period.stream, request), times, arrays)
+    columns = [column_of(name, arrays[name], spec) for name in period.columns]
+    history = History(period.steps, ordinals, times_as_column("time", times), None, columns)
+    history.results = _results(statuses, numbers, spec.outputs)
+    return history.as_json(request.points)
+
+
+def _steps(database: Database, period: Period, request: TrendsRequest) -> Iterator[Row]:
+    """A few at a time, since a reader holds up SQLite's writers."""
+    among = steps.c.stream == period.stream, *during(request, steps.c.time)
+    query = sa.select(*steps.c["time", "ordinal", "readings", "result"]).order_by(steps.c.time)
+    for times in _times(database, among, -(-period.steps // MOST_STEPS) or 1):
+        with database.reading() as connection:
+            rows = connection.execute(query.where(among[0], steps.c.time.in_(times.tolist()))).all()
+        yield from rows
+
+
+def _times(database: Database, among: Sequence[Any], apart: int) -> Iterator[Integers]:
+    """The index alone holds them, so those that are passed over cost little."""
+    query = sa.select(steps.c.time).where(*among).order_by(steps.c.time)
+    query = rest = query.limit(_AT_ONCE * apart)
+    while True:
+        with database.reading() as connection:
+            times = np.array(connection.scalars(rest).all(), dtype=np.int64)
+        if not len(times):
+            return
+        yield times[::apart]
+        rest = query.where(steps.c.time > int(times[-1]))
+
+
+def _lab_results(database: Database, stream: int, request: TrendsRequest) -> Sequence[Row]:
+    query = standing(stream).where(*during(request, lab_results.c.time))
+    with database.reading() as connection:
+        return connection.execute(query.order_by(lab_results.c.time)).all()
+
+
+def _numbers(result: dict[str, Any], outputs: list[str]) -> list[float | None]:
+    statistics = (result[name] or {} for name in STATISTICS)
+    estimates = (result["predictions"].get(output, {}) for output in outputs)
+    numbers = [each.get(key) for each in statistics for key in ("value", "limit")]
+    return numbers + [each.get(key) for each in estimates for key in ("value", "lower", "upper")]
+
+
+def _results(
+    statuses: list[tuple[str, bool]], rows: list[list[float | None]], outputs: list[str]
+) -> Results:
+    first = 2 * len(STATISTICS)
+    lines: Numbers = np.array(rows, dtype=float).reshape(-1, first + 3 * len(outputs)).T
+    return Results(
+        statuses=np.array([status for status, _ in statuses], dtype=object),
+        is_in_alarm=np.array([is_in_alarm for _, is_in_alarm in statuses], dtype=bool),
+        statistics={name: lines[2 * i : 2 * i + 2] for i, name in enumerate(STATISTICS)},
+        predictions={name: lines[first + 3 * i :][:3] for i, name in enumerate(outputs)},
+    )
