@@ -31,19 +31,21 @@ def propose(table: Table, time_column: str | None, id_column: str | None) -> Pro
     batches = draft.take_labels(time_column)
     draft.leave_out("are ids or counters", lambda c: c.name == id_column or roles.is_numbering(c))
     spectra = [draft.take(channels) for channels in list(roles.spectra(draft.free))]
-    results = draft.take_results(are_all=bool(spectra) and not time_column)
+    tags = draft.take([c for c in draft.free if roles.moves_within(c, batches)]) if batches else []
+    results = draft.take_results(
+        are_all=bool(spectra) and not time_column, has_inputs=bool(spectra or tags)
+    )
     for channels in spectra:
         draft.add("spectrum", 0, channels)
-    if batches:
-        constant = draft.take([c for c in draft.free if not roles.moves_within(c, batches)])
-        draft.add("materials", 0, constant)
-        draft.add("process", 1, draft.take(draft.free), trajectory=True)
+    if tags:
+        draft.add("materials", 0, draft.take(draft.free))
+        draft.add("process", 1, tags, trajectory=True)
+    else:
+        draft.options.pop("batches", None)
     draft.add_by_prefix()
     if not draft.blocks:
         raise InvalidError("unusable_data", "The dataset has no column of numbers that vary.")
     draft.add("laboratory", max(block["stage"] for block in draft.blocks), results, role="output")
-    if not any(block.get("trajectory") for block in draft.blocks):
-        draft.options.pop("batches", None)
     return Proposal(
         spec=Spec.model_validate({"blocks": draft.blocks, **draft.options}),
         time_column=time_column,
@@ -96,10 +98,10 @@ class _Draft:
         self.leave_out("are empty or constant", roles.is_idle)
         return batches
 
-    def take_results(self, are_all: bool) -> list[str]:
+    def take_results(self, are_all: bool, has_inputs: bool) -> list[str]:
         """Beside spectra, whatever else is there has come from the reference method."""
         found = self.free if are_all else roles.results(self.free)
-        if len(found) == len(self.free) and not are_all:
+        if len(found) == len(self.free) and not has_inputs:
             found = []
         self.take(found)
         if len(found) * (len(self.free) + len(found)) <= _MOST_COMPARISONS:

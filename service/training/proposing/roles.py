@@ -22,7 +22,9 @@ _CHANNEL = re.compile(r"(\D*)\d+(?:[.,]\d+)?(\D*|\s*cm-1\W?)")
 
 
 def batch_id(columns: list[Column]) -> Column | None:
-    return next((c for c in _named(columns, words.BATCH) if _groups(c, len(c.values))), None)
+    """Only the first of such a name, since later ones tend to be the raw materials' lots."""
+    first = next((c for c in _named(columns, words.BATCH) if _is_label(c)), None)
+    return first if first and _groups(first, len(first.values)) else None
 
 
 def label(columns: list[Column], name: re.Pattern[str]) -> Column | None:
@@ -95,11 +97,14 @@ def _named(columns: list[Column], name: re.Pattern[str]) -> Iterator[Column]:
     return (c for c in columns if c.kind != "time" and name.fullmatch(c.name.lower()))
 
 
+def _is_label(column: Column) -> bool:
+    return column.kind == "text" or not (column.values.drop_nulls() % 1 != 0).any()
+
+
 def _groups(column: Column, at_most: int) -> bool:
     values = column.values.drop_nulls()
-    if column.kind == "number" and (values % 1 != 0).any():
-        return False
-    return 1 < values.n_unique() <= min(at_most, len(values) // _FEWEST_ROWS_EACH)
+    most = min(at_most, len(values) // _FEWEST_ROWS_EACH)
+    return _is_label(column) and 1 < values.n_unique() <= most
 
 
 def _correlation(one: Column, other: Column) -> float:

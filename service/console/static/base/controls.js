@@ -92,8 +92,10 @@ export const boundInput =
   (object, key, { after, ...attributes } = {}) => {
     const value = object[key] == null ? null : write(object[key]);
     const made = h("input", { type, value, ...attributes });
-    made.oninput = () => Object.assign(object, { [key]: made.value ? read(made.value) : null });
-    made.onchange = () => reporting(made, () => after?.());
+    made.oninput = () => {
+      Object.assign(object, { [key]: made.value ? read(made.value) : null });
+      after?.();
+    };
     return made;
   };
 

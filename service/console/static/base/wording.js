@@ -91,6 +91,7 @@ const PHRASES = [
   ["`set_aside` lists them", "They are listed under “Periods set aside”"],
   ['train with "set_aside": false', `untick ${quoted("set_aside")}`],
   ['"set_aside": false keeps them', `untick ${quoted("set_aside")} to keep them`],
+  ["List should have at least 1 item after validation, not 0", "Give at least one"],
   [/put (them|the rows) in `exclude_rows`/g, "leave $1 out"],
   ["leave them out with `select`", "leave them out"],
   ["than `confidence` says", "than were asked for"],

@@ -1,9 +1,9 @@
 // Named amounts, side by side.
 
 import { number, shortened } from "../base/format.js";
-import { ALARM, axis, Chart, DASHED, escaped, GREY, hovering, MARK } from "./chart.js";
+import { ALARM, axis, Chart, DASHED, escaped, hovering, MARK } from "./chart.js";
 
-/** @typedef {{name: string, value: number, note?: string, isAlarm?: boolean, isFaint?: boolean}} Bar */
+/** @typedef {{name: string, value: number, note?: string, isAlarm?: boolean}} Bar */
 
 /** @param {string} title @param {Bar[]} items @param {number} [limit] */
 export function bars(title, items, limit) {
@@ -12,7 +12,7 @@ export function bars(title, items, limit) {
   const said = items.map(({ name }, at) => `${name}: ${notes[at]}`);
   const values = items.map(({ value }) => value);
   const [low, high] = [Math.min(0, ...values), Math.max(0, limit ?? 0, ...values)];
-  const room = 0.2 * (high - low || 1); // for the notes
+  const room = 0.04 * (high - low || 1);
   const chart = new Chart(title);
   chart.stops = { count: items.length, say: (at) => said[at] };
   /** @type {import("./chart.js").Trace} */
@@ -22,14 +22,21 @@ export function bars(title, items, limit) {
     x: values,
     y: places,
     width: 0.6,
-    text: notes.map(escaped),
-    textposition: "outside",
-    marker: { color: items.map((each) => (each.isAlarm ? ALARM : each.isFaint ? GREY : MARK)) },
+    marker: { color: items.map((each) => (each.isAlarm ? ALARM : MARK)) },
     ...hovering(said),
   };
   return chart.draw([trace], {
     height: 60 + 22 * items.length,
+    margin: { l: 56, r: 72, t: 12, b: 44 },
     dragmode: false,
+    annotations: notes.map((note, y) => ({
+      text: escaped(note),
+      x: 1,
+      xref: "paper",
+      xanchor: "left",
+      y,
+      showarrow: false,
+    })),
     xaxis: axis(title, { range: [low < 0 ? low - room : 0, high + room], zeroline: true }),
     yaxis: axis("", {
       range: [items.length - 0.5, -0.5],

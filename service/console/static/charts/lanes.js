@@ -5,12 +5,12 @@ import { ALARM, axis, DASHED, escaped, hovering, INK, MARK } from "./chart.js";
 
 /**
  * @typedef {import("./chart.js").Trace} Trace
- * @typedef {{title: string, traces: Trace[], limits?: [string, number][], isLog?: boolean}} Lane
+ * @typedef {{title: string, note?: string, traces: Trace[], limits?: [string, number][], isLog?: boolean}} Lane
  * @typedef {(string | number | null)[]} Places
  */
 
 const [TITLE, FOOT] = [24, 44];
-const LOG_TICKS = [0.01, 0.1, 1, 10, 100, 1e3, 1e4, 1e5, 1e6, 1e9, 1e12];
+const LOG_TICKS = [0.001, 0.01, 0.1, 1, 10, 100, 1e3, 1e4, 1e5, 1e6, 1e9, 1e12];
 
 /** @type {(x: Places, y: Numbers, said: string[], color?: string) => Trace} */
 export const line = (x, y, said, color = MARK) => ({
@@ -25,7 +25,7 @@ export const dots = (x, y, said, color = INK) => ({
   mode: "markers",
   marker: {
     color,
-    size: x.length > 300 ? 4 : 6,
+    size: x.length > 300 ? 3.5 : 6,
     symbol: color === ALARM ? "triangle-up" : "circle",
   },
   ...{ x, y, ...hovering(said) },
@@ -96,10 +96,10 @@ export function stacked(lanes, xaxis) {
       line: DASHED,
     })),
     annotations: [
-      ...lanes.map(({ title }, at) => ({
+      ...lanes.map(({ title, note }, at) => ({
         ...label,
         ...{ x: 0, xanchor: "left", y: top(at), yref: "paper", font: { color: INK } },
-        text: escaped(shortened(title, 120)),
+        text: escaped(shortened(title, 70) + (note ? `: ${note}` : "")),
       })),
       ...limits.map(({ text, y, yref, isLog }) => ({
         ...label,

@@ -55,17 +55,21 @@ export function network(blocks, edges) {
     const [from, to] = [places.get(source), places.get(target)];
     const [start, end] = [from.x + BOX_WIDTH / 2, to.x - BOX_WIDTH / 2];
     let d = `M${start} ${from.y}C${(start + end) / 2} ${from.y} ${(start + end) / 2} ${to.y} ${end} ${to.y}`;
-    let y = (from.y + 3 * to.y) / 4 - 14;
+    // At the end where the links lie further apart.
+    const isNearSource = all[from.column].length > all[to.column].length;
+    let [x, y] = isNearSource ? [start + 22, from.y - 10] : [end - 22, to.y - 10];
+    if (all[from.column].length > 1 && all[to.column].length > 1)
+      [x, y] = [(start + end) / 2, (from.y + 3 * to.y) / 4 - 14];
     if (to.column > from.column + 1) {
       // It passes beneath the blocks in between.
-      y = floor + 22 * ++detours;
+      [x, y] = [(start + end) / 2, floor + 22 * ++detours];
       d = `M${start} ${from.y}C${start + 30} ${from.y} ${start + 10} ${y} ${start + 50} ${y}H${end - 50}`;
       d += `C${end - 10} ${y} ${end - 30} ${to.y} ${end} ${to.y}`;
     }
     const title = svg("title", {}, `${source} explains ${percent(strength)} of ${target}`);
     return [
       svg("path", { d, class: "link", "stroke-width": 1 + 9 * strength }, title),
-      text((start + end) / 2, y, percent(strength), "share"),
+      text(x, y, percent(strength), "share"),
     ];
   });
 

@@ -16,7 +16,6 @@ export const STATISTICS = {
   residual_t2: ["Residual T²", "the same, with the tightest relations counting most"],
 };
 
-const FLOOR = 0.01; // of a limit. On a logarithmic axis, what is next to nothing would take all room.
 const MOST_GRADES = 20;
 
 /** @param {Spec} spec @param {string} output @returns {[string, number][]} */
@@ -41,12 +40,13 @@ export function predictionLane(course, trends, spec, output) {
     `predicted ${number(values[at])} (${number(lower[at])} to ${number(upper[at])})`;
   const observed = own(trends.values, output);
   return {
-    title: `${labelled(spec, output)}: predicted, with its 95% interval${observed ? "; dots are laboratory results" : ""}`,
+    title: labelled(spec, output),
+    note: `predicted, with its 95% interval${observed ? "; dots are laboratory results" : ""}`,
     limits: specificationLines(spec, output),
     traces: [
       ...course.band(lower, upper),
-      ...course.line(values, { say, color: HUES[0] }),
       ...laboratoryDots(course, observed ?? []),
+      ...course.line(values, { say, color: HUES[0] }),
     ],
   };
 }
@@ -55,12 +55,23 @@ export function predictionLane(course, trends, spec, output) {
 const multiples = ({ values, limits }) =>
   values.map((value, at) => (value !== null && limits[at] ? value / limits[at] : null));
 
-const floored = (/** @type {Numbers} */ values) =>
-  values.map((value) => (value === null ? null : Math.max(value, FLOOR)));
+/** Negative where nothing was judged. @param {ResultTrends} trends */
+function worstMultiples({ rows, statistics }) {
+  const all = Object.values(statistics).map(multiples);
+  return rows.map((_, at) => Math.max(...all.map((each) => each[at] ?? -1)));
+}
+
+/** On a logarithmic axis, a few values that are next to nothing would take all the room. @param {Numbers} values */
+function floored(values) {
+  const known = values.flatMap((value) => value || []).sort((a, b) => a - b);
+  const floor = Math.max(Math.min(0.01, known[Math.floor(known.length / 10)] ?? 1), 1e-4);
+  return values.map((value) => (value === null ? null : Math.max(value, floor)));
+}
 
 /** In multiples of the limit, on an axis that has room for a fault of any size. */
 /** @type {(course: Course, trends: ResultTrends) => Lane[]} */
 export function controlLanes(course, trends) {
+  const worst = worstMultiples(trends); // a batch can be a fault with none over its limit
   return Object.entries(STATISTICS).flatMap(([key, [name, meaning]]) => {
     const statistic = trends.statistics[key];
     const ratios = statistic ? floored(multiples(statistic)) : [];
@@ -68,23 +79,23 @@ export function controlLanes(course, trends) {
     const say = (/** @type {number} */ at) =>
       `${number(statistic.values[at], 3)}, limit ${number(statistic.limits[at], 3)}`;
     const faults = ratios.map((ratio, at) =>
-      trends.statuses[at] === "fault" && (ratio ?? 0) > 1 ? ratio : null,
+      trends.statuses[at] === "fault" && ((ratio ?? 0) > 1 || worst[at] <= 1) ? ratio : null,
     );
     const traces = [...course.line(ratios, { say }), ...course.dots(faults, { say, color: ALARM })];
-    return { title: `${name}: ${meaning}`, traces, limits: [["Limit", 1]], isLog: true };
+    return { title: name, note: meaning, traces, limits: [["Limit", 1]], isLog: true };
   });
 }
 
 /** The three in one. @param {Course} course @param {ResultTrends} trends */
 export function distanceLane(course, trends, marksAlarms = false) {
-  const all = Object.values(trends.statistics).map(multiples);
-  const worst = trends.rows.map((_, at) => Math.max(...all.map((each) => each[at] ?? -1)));
+  const worst = worstMultiples(trends);
   const say = (/** @type {number} */ at) => `${number(worst[at], 2)} × its limit`;
   const drawn = floored(worst.map((each) => (each < 0 ? null : each)));
   const marked = drawn.map((each, at) => (marksAlarms && trends.is_in_alarm?.[at] ? each : null));
   /** @type {Lane} */
   const lane = {
-    title: `Distance from normal operation${marksAlarms ? "; triangles are in alarm" : ""}`,
+    title: "Distance from normal operation",
+    note: marksAlarms ? "triangles are in alarm" : "",
     traces: [...course.line(drawn, { say }), ...course.dots(marked, { say, color: ALARM })],
     limits: [["Limit", 1]],
     isLog: true,

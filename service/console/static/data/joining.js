@@ -3,8 +3,8 @@
 import { post } from "../base/api.js";
 import { amount, choice, field, form, submit } from "../base/controls.js";
 import { go, hint, panel, redraw, row } from "../base/dom.js";
-import { when } from "../base/time.js";
 import { LABELS } from "../base/wording.js";
+import { datasetChoices, timeColumns } from "./choices.js";
 
 /** @type {Choice[]} */
 const IF_REPEATED = [
@@ -16,14 +16,6 @@ const IF_REPEATED = [
 ];
 const MOST_KEYS = 200;
 const BY_TIME = "";
-
-/** @param {Dataset[]} datasets @returns {Choice[]} */
-export const datasetChoices = (datasets) =>
-  datasets.map(({ id, name, created_at }) => [id, `${name} (${when(created_at)})`]);
-
-/** @param {Dataset} dataset */
-export const timeColumns = ({ columns }) =>
-  columns.filter(({ kind }) => kind === "time").map(({ name }) => name);
 
 /** Those that look like a batch's id come first. @param {Dataset} first @param {Dataset} second */
 function waysToMatch(first, second) {

@@ -19,7 +19,7 @@ export const datasetTrends = (id, request) =>
   post("/v1/datasets/{id}/trends", { id }, { ...namingOf(id), ...request });
 
 /** The first few by their times or ids, and how many more. @param {string} id @param {number[]} rows */
-export async function nameRows(id, rows, most = 6) {
+export async function nameRows(id, rows, most = 4) {
   const found = await datasetTrends(id, { rows: rows.slice(0, most) });
   const names = found.rows.map((_, at) => nameOf(found, at).replace(", ", " at "));
   return listing(names, most, rows.length);

@@ -1,13 +1,13 @@
 // Any tags of a dataset over its whole history, in which periods and points can be left out.
 
 import { button, choice, field, reporting } from "../base/controls.js";
-import { row, stack } from "../base/dom.js";
+import { row, show, stack } from "../base/dom.js";
 import { count, extent, own } from "../base/format.js";
 import { iso } from "../base/time.js";
 import { GREY } from "../charts/chart.js";
 import { Course, period } from "../charts/course.js";
 import { Timeline } from "../charts/timeline.js";
-import { timeColumns } from "./joining.js";
+import { timeColumns } from "./choices.js";
 import { tagPicker } from "./picker.js";
 import { addRows, datasetTrends, EVERY_ROW, keepNaming, namingOf, rowsFrom } from "./rows.js";
 
@@ -24,6 +24,7 @@ const DRAGS = [
 /** @param {Dataset} dataset @param {LeftOut} marks changed in place @param {() => unknown} after */
 export async function trendsViewer(dataset, marks, after) {
   const numbers = dataset.columns.filter(({ kind }) => kind === "number");
+  const controls = row();
   /** @type {Timeline<Trends>} */
   const timeline = new Timeline("Trends", {
     load: (span, isTimed) => datasetTrends(dataset.id, { columns: tags, ...period(span, isTimed) }),
@@ -32,13 +33,14 @@ export async function trendsViewer(dataset, marks, after) {
         .filter(({ name }) => own(trends.values, name))
         .sort((a, b) => tags.indexOf(a.name) - tags.indexOf(b.name))
         .map((column) => lane(course, trends, column, dataset.rows, marks)),
+    controls,
     shades: (course) => (course.isTimed ? periodsLeftOut(marks, course.span) : []),
     pick: (at, { rows }) =>
       timeline.dragging === "lasso" && marked(() => addRows(marks, [rows[at]])),
   });
-  const { id_column } = await datasetTrends(dataset.id, { rows: [] });
   const names = numbers.map(({ name }) => name);
-  const shown = names.filter((name) => name !== id_column);
+  const readings = names.filter((name) => !/(^|[ _.-])(id|batch|lot|code|sample)$/i.test(name));
+  const shown = readings.length ? readings : names;
   // Results tend to stand last.
   const tags = shown.filter((_, at) => at < AT_FIRST - 1 || at === shown.length - 1);
 
@@ -79,13 +81,15 @@ export async function trendsViewer(dataset, marks, after) {
     if (!span) throw new Error("Zoom in on a period first.");
     return marked(() => leaveOutPeriod(span));
   };
-  timeline.view.firstElementChild?.prepend(
+  await timeline.zoom(null);
+  show(
+    controls,
     field("Drag to", choice(timeline, "dragging", DRAGS, { after: () => timeline.draw() })),
     button("Leave out this view", leaveOutView),
+    namingFields(dataset, timeline),
   );
-  await timeline.zoom(null);
-  const choices = row(tagPicker(names, tags, timeline.reload), namingFields(dataset, timeline));
-  return { view: stack(choices, timeline.view), draw: () => timeline.draw() };
+  const view = stack(tagPicker(names, tags, timeline.reload), timeline.view);
+  return { view, draw: () => timeline.draw() };
 }
 
 /** @param {Dataset} dataset @param {Timeline<Trends>} timeline */

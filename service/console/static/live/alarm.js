@@ -19,6 +19,7 @@ import { inputsOf, stepSeconds, streamTimeline, versionOf } from "./history.js";
 /** @typedef {{view: Content, follow: () => unknown}} Evidence */
 
 const [MOST_TAGS, STEPS_AROUND, UNITS_BEFORE] = [3, 180, 60];
+const TELLING = 0.2; // a contributor's share
 const BANDS = "Grey is where each tag lay in training.";
 const DONE = {
   acknowledge: "Acknowledged",
@@ -28,10 +29,13 @@ const DONE = {
   undo_acceptance: "Acceptance undone",
 };
 
-/** Its own columns, and then those that have moved most. @param {Api["AlarmDetail"]} alarm @param {string[]} known */
+/** Its own columns first. @param {Api["AlarmDetail"]} alarm @param {string[]} known */
 function suspects(alarm, known) {
-  const movers = alarm.diagnosis?.movers.map(({ column }) => column) ?? [];
-  const all = distinct([...alarm.columns, ...movers]).filter((tag) => known.includes(tag));
+  const { contributors = [], movers = [] } = alarm.diagnosis ?? {};
+  const others = [...contributors.filter(({ share }) => share > TELLING), ...movers];
+  const all = distinct([...alarm.columns, ...others.map(({ column }) => column)]).filter((tag) =>
+    known.includes(tag),
+  );
   return all.slice(0, Math.max(MOST_TAGS, Math.min(alarm.columns.length, 2 * MOST_TAGS)));
 }
 

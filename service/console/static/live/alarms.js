@@ -8,11 +8,13 @@ import { when } from "../base/time.js";
 import { keepUpdating, patch } from "../base/updating.js";
 import { alarmButtons, KINDS, whatOf } from "./answering.js";
 
+export const MISSED = { is_active: false, is_acknowledged: false, is_shelved: false };
 const PAGE = 50;
 /** @type {Record<string, [string, Names]>} */
 const VIEWS = {
   "": ["All", {}],
   unanswered: ["Not acknowledged", { is_acknowledged: false, is_shelved: false }],
+  missed: ["Ended unacknowledged", MISSED],
   standing: ["Standing", { is_active: true }],
   shelved: ["Shelved", { is_shelved: true }],
 };
@@ -21,7 +23,7 @@ const VIEWS = {
 export function alarmState({ ended_at, accepted_at, is_acknowledged, is_shelved, shelved_until }) {
   if (accepted_at) return "Accepted";
   if (is_shelved) return `Shelved until ${when(shelved_until ?? 0)}`;
-  if (ended_at) return [`Ended ${when(ended_at)}`, !is_acknowledged && aside(", not acknowledged")];
+  if (ended_at) return [`Ended ${when(ended_at)}`, !is_acknowledged && hint("Not acknowledged")];
   return is_acknowledged ? "△ Acknowledged" : alarming("▲ New");
 }
 
@@ -30,7 +32,7 @@ export const placeLinks = ({ stream, unit_id, model }) => [
   stream && link(stream, "/streams/{stream}", { stream }),
   stream && unit_id && ", ",
   unit_id && link(unit_id, "/models/{model}/units/{unit_id}", { model, unit_id }),
-  !stream && aside(` of ${model}`),
+  !stream && [" ", aside(`of ${model}`)],
 ];
 
 /** @param {Api["Alarm"][]} alarms @param {() => unknown} after an action */
@@ -41,7 +43,7 @@ export function alarmTable(alarms, after) {
     prose(placeLinks(alarm)),
     prose(
       link(whatOf(alarm), "/alarms/{id}", { id: alarm.id }),
-      alarm.spells > 1 && aside(` ${alarm.spells} times`),
+      alarm.spells > 1 && [" ", aside(`${alarm.spells} times`)],
     ),
     alarmButtons(alarm, after),
   ]);
@@ -50,7 +52,7 @@ export function alarmTable(alarms, after) {
 
 /** @param {Query} query */
 export async function alarmsPage(query) {
-  const [list, offset] = [h("section"), Number(query.offset ?? 0)];
+  const [list, offset] = [h("section", { class: "whole" }), Number(query.offset ?? 0)];
   const change = (/** @type {Names} */ changes) =>
     go("/alarms", { ...query, offset: null, ...changes });
   const filter = { ...VIEWS[query.show ?? ""]?.[1], kind: query.kind, stream: query.stream };

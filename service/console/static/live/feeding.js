@@ -3,9 +3,9 @@
 import { ALL, get, post, unlessForbidden } from "../base/api.js";
 import { ask, button, choice, field } from "../base/controls.js";
 import { go, h, hint, link, panel, row, show } from "../base/dom.js";
-import { count, own } from "../base/format.js";
+import { count, distinct, own } from "../base/format.js";
 import { iso } from "../base/time.js";
-import { datasetChoices, timeColumns } from "../data/joining.js";
+import { datasetChoices, suiting, timeColumns } from "../data/choices.js";
 import { datasetTrends, EVERY_ROW } from "../data/rows.js";
 import { inputsOf } from "./history.js";
 
@@ -57,7 +57,8 @@ async function feed(name, spec, dataset, progress) {
 /** @param {string} stream @param {Spec} spec */
 export async function feedingPanel(stream, spec) {
   const tables = await get("/v1/datasets", ALL).catch(unlessForbidden);
-  const timed = tables?.items.filter((each) => timeColumns(each).length) ?? [];
+  const all = tables?.items.filter((each) => timeColumns(each).length) ?? [];
+  const timed = distinct([...suiting(all, spec), ...all]); // others may have the source's names
   const [chosen, progress] = [{ id: timed[0]?.id }, hint()];
   const send = () => feed(stream, spec, timed.filter(({ id }) => id === chosen.id)[0], progress);
   const fromDataset = () =>

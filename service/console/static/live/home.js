@@ -7,7 +7,7 @@ import { meter, status } from "../base/status.js";
 import { duration, when } from "../base/time.js";
 import { keepUpdating, patch } from "../base/updating.js";
 import { firstSteps } from "../models/models.js";
-import { alarmTable, placeLinks } from "./alarms.js";
+import { alarmTable, MISSED, placeLinks } from "./alarms.js";
 import { currentBatch } from "./batch.js";
 import { inputsOf, lastSeconds, stepSeconds, streamTimeline, versionOf } from "./history.js";
 
@@ -37,7 +37,8 @@ function quality({ predictions = {} }) {
     .slice(0, MOST_RESULTS)
     .map(({ name, own, risk }) =>
       prose(
-        aside(`${name} `),
+        aside(name),
+        " ",
         estimate(own),
         risk > WORTH_SAYING && `, ${percent(risk)} off specification`,
       ),
@@ -111,7 +112,10 @@ export async function homePage() {
   const [plant, alarms, worst] = [h("section"), stack(), streamChart()];
 
   async function update() {
-    const { items, total, as_of } = await get("/v1/overview");
+    const [{ items, total, as_of }, missed] = await Promise.all([
+      get("/v1/overview"),
+      get("/v1/alarms", { ...MISSED, limit: 1 }),
+    ]);
     const standing = items.flatMap((item) => item.alarms).filter((alarm) => !alarm.is_shelved);
     standing.sort((a, b) => Number(a.is_acknowledged) - Number(b.is_acknowledged));
     const headings = [
@@ -133,14 +137,16 @@ export async function homePage() {
       total > items.length &&
         hint(`${count(total - items.length, "more unit")} are under their models.`),
     );
-    const more =
+    const more = row(
       standing.length > MOST_ALARMS &&
-      link(`All ${count(standing.length)}`, "/alarms", { show: "standing" });
-    patch(
-      alarms,
-      standing.length > 0 &&
-        panel("Alarms", alarmTable(standing.slice(0, MOST_ALARMS), update), more),
+        link(`All ${count(standing.length)}`, "/alarms", { show: "standing" }),
+      missed.total > 0 &&
+        link(`${count(missed.total)} ended before anyone acknowledged`, "/alarms", {
+          show: "missed",
+        }),
     );
+    const list = standing.length > 0 && alarmTable(standing.slice(0, MOST_ALARMS), update);
+    patch(alarms, (list || missed.total > 0) && panel("Alarms", list, more));
     await worst.update(items.find((item) => item.stream && item.as_of));
   }
 

@@ -124,7 +124,9 @@ export async function streamPage(name) {
       tagPicker(inputsOf(spec), shown.tags, timeline.reload),
       timeline.view,
       hint(
-        "Grey around a tag is where it lay in training, and red is the time in alarm. While you are zoomed in, the chart stands still.",
+        "Grey around a tag is where it lay in training, and red is the time in alarm. ",
+        spec.series && "Alarms allow for tags whose level wanders, and this distance does not. ",
+        "While you are zoomed in, the chart stands still.",
       ),
     ),
     picked,

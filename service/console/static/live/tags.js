@@ -7,6 +7,7 @@ import { count, distinct, listing, number } from "../base/format.js";
 import { duration, when } from "../base/time.js";
 import { keepUpdating, patch } from "../base/updating.js";
 import { plain } from "../base/wording.js";
+import { labelsOf } from "../setup/columns.js";
 import { feedingPanel } from "./feeding.js";
 import { versionOf } from "./history.js";
 import { settingsOf } from "./settings.js";
@@ -15,18 +16,12 @@ import { streamHeading } from "./stream.js";
 const MOST_SHOWN = 500;
 
 /** @param {Spec} spec */
-function columnsOf({ blocks, running, grade_column, batches }) {
-  const labels = [
-    grade_column,
-    batches?.id_column,
-    batches?.phase_column,
-    ...running.map(({ column }) => column),
-  ];
-  return distinct([
-    ...blocks.flatMap(({ columns }) => columns),
-    ...labels.flatMap((name) => name ?? []),
+const columnsOf = (spec) =>
+  distinct([
+    ...spec.blocks.flatMap(({ columns }) => columns),
+    ...labelsOf(spec),
+    ...spec.running.map(({ column }) => column),
   ]);
-}
 
 /** @param {Api["TagOverview"]} _ @param {(tag: Api["Tag"]) => void} map */
 function arrivals({ tags, lacking, skipped, warnings }, map) {

@@ -8,7 +8,7 @@ import { duration } from "../base/time.js";
 import { plain } from "../base/wording.js";
 import { bars } from "../charts/bars.js";
 
-const MOST_COLUMNS = 8;
+const [MOST_COLUMNS, MOST_BARS] = [8, 10];
 const FINDINGS = {
   outside_band: "Outside its band",
   jump: "A jump",
@@ -16,6 +16,10 @@ const FINDINGS = {
   underrun: "The phase was too short",
   skipped_phase: "A phase was skipped",
 };
+
+/** A phase that is a bare number needs saying what it is. @param {string | null} phase */
+export const phaseName = (phase) =>
+  phase === null ? "batch" : /^\d+$/.test(phase) ? `phase ${phase}` : phase;
 
 /** How far into a phase. @param {number} at @param {string | undefined} measure */
 export function progressText(at, measure) {
@@ -27,7 +31,7 @@ export function progressText(at, measure) {
 function stretch({ summary }, { phase, start, end }) {
   const measure = summary.batches?.phases.find((each) => each.phase === phase)?.progress_by;
   const [from, to] = [start, end].map((at) => progressText(at, measure));
-  return `${phase ?? "batch"}, ${from === to ? from : `${from} to ${to}`}`;
+  return `${phaseName(phase)}, ${from === to ? from : `${from} to ${to}`}`;
 }
 
 /** @type {(version: Version, of: {column: string, lag?: number, during?: Api["Stretch"]}) => string} */
@@ -93,9 +97,9 @@ function blockBars(spec, result) {
       return { name: `${name} ${statistic}`, value, note: value.toFixed(2), isAlarm };
     });
   });
-  return (
-    items.length > 0 && bars("Each block's statistics, in multiples of their limits", items, 1)
-  );
+  const largest = items.toSorted((a, b) => b.value - a.value).slice(0, MOST_BARS);
+  const shown = items.filter((item) => item.isAlarm || largest.includes(item));
+  return shown.length > 0 && bars("The blocks' statistics, in multiples of their limits", shown, 1);
 }
 
 /** @param {Version} version @param {string} name @param {Api["Result"]} result @param {Content} [more] */

@@ -20,7 +20,7 @@ import { hasDeadBlock, status } from "../base/status.js";
 import { nameOf, period } from "../charts/course.js";
 import { controlLanes, predictionLane } from "../charts/results.js";
 import { Timeline } from "../charts/timeline.js";
-import { datasetChoices } from "../data/joining.js";
+import { datasetChoices, suiting } from "../data/choices.js";
 import { datasetTrends, namingOf, rowsFrom } from "../data/rows.js";
 import { outputsOf } from "../setup/columns.js";
 import { unitTrends } from "../units/trends.js";
@@ -197,7 +197,7 @@ export async function monitorPage(name, query) {
     chosenVersion(name, query.version),
     get("/v1/datasets", ALL).catch(unlessForbidden),
   ]);
-  const [datasets, outputs] = [tables?.items ?? [], outputsOf(version.spec)];
+  const [datasets, outputs] = [suiting(tables?.items ?? [], version.spec), outputsOf(version.spec)];
   const stages = version.summary.stages.map((each) => each.stage);
   const stage = stages.find((each) => String(each) === query.stage) ?? Math.max(...stages);
   const dataset = datasets.find(({ id }) => id === query.dataset);

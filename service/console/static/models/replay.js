@@ -8,7 +8,7 @@ import { LABELS } from "../base/wording.js";
 import { Course, period } from "../charts/course.js";
 import { distanceLane, predictionLane, STATISTICS } from "../charts/results.js";
 import { Timeline } from "../charts/timeline.js";
-import { datasetChoices } from "../data/joining.js";
+import { datasetChoices, suiting } from "../data/choices.js";
 import { datasetTrends } from "../data/rows.js";
 import { bestRule, gain } from "../version/accuracy.js";
 import { chosenVersion, modelHeading } from "./heading.js";
@@ -91,7 +91,7 @@ async function sideBySide(runs) {
         ];
         return lanes.map((lane) => ({
           ...lane,
-          title: `Version ${version.version}. ${lane.title}`,
+          title: `${lane.title}, by version ${version.version}`,
         }));
       });
       return [
@@ -142,12 +142,7 @@ export async function replayPage(name, query) {
     chosenVersion(name, query.version),
     get("/v1/datasets", ALL),
   ]);
-  const needed = new Set(
-    version.spec.blocks.flatMap((block) => block.columns.map((each) => each.toLowerCase())),
-  );
-  const datasets = items.filter(({ columns }) =>
-    columns.some((column) => needed.has(column.name.toLowerCase())),
-  );
+  const datasets = suiting(items, version.spec);
   const asked = {
     dataset: query.dataset ?? datasets[0]?.id,
     version: version.version,

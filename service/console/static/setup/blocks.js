@@ -8,8 +8,9 @@ import { datasetTrends, EVERY_ROW } from "../data/rows.js";
 import { preprocessingEditor, stepText } from "./preprocessing.js";
 
 export const ROLES = { process: "Measured", trajectory: "Trajectory", output: "Predicted" };
-export const roleOf = (/** @type {Block} */ block) =>
-  block.trajectory ? "trajectory" : block.role;
+/** @param {Spec} spec @param {Block} block */
+export const roleOf = (spec, block) =>
+  spec.batches && block.trajectory ? "trajectory" : block.role;
 
 /** @param {string} name @param {number} stage @returns {Block} */
 export const emptyBlock = (name, stage) => ({
@@ -17,8 +18,8 @@ export const emptyBlock = (name, stage) => ({
   ...{ lags: 0, preprocessing: [], trajectory: false, phases: null },
 });
 
-/** @param {Spec} spec changed in place @param {Dataset} dataset @param {() => void} changed */
-export function blocksPanel(spec, dataset, changed) {
+/** @param {Spec} spec changed in place @param {Dataset} dataset @param {() => void} changed @param {() => void} renamed */
+export function blocksPanel(spec, dataset, changed, renamed) {
   const view = stack();
   const lastStage = () => Math.max(0, ...spec.blocks.map(({ stage }) => stage));
 
@@ -52,8 +53,9 @@ export function blocksPanel(spec, dataset, changed) {
       others.flatMap(({ columns }) => columns),
     );
     const order = hint("The steps are taken in this order. Those for spectra come first.");
-    const keep = () => [(block.preprocessing = steps), draw()];
+    const keep = () => (block.preprocessing = steps);
     await ask(`Preprocessing of ${block.name}`, "Keep", keep, order, editor);
+    draw();
   }
 
   /** @param {Block} block @param {string} role */
@@ -62,8 +64,6 @@ export function blocksPanel(spec, dataset, changed) {
       role: role === "output" ? role : "process",
       trajectory: role === "trajectory",
     });
-    if (!block.trajectory) block.phases = null;
-    if (role === "output") block.preprocessing = [];
     changed();
   }
 
@@ -82,9 +82,9 @@ export function blocksPanel(spec, dataset, changed) {
         !block.phases && button("Split by phase", () => split(block)),
       );
     return [
-      text(block, "name", { ...named("Name"), size: 12, after: changed }),
+      text(block, "name", { ...named("Name"), size: 12, after: renamed }),
       amount(block, "stage", { ...named("Stage"), ...small }),
-      select(roles, roleOf(block), (role) => assume(block, role), named("Role")),
+      select(roles, roleOf(spec, block), (role) => assume(block, role), named("Role")),
       prose(
         count(block.columns.length),
         " ",

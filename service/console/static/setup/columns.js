@@ -44,6 +44,7 @@ export function columnsPanel(spec, dataset, changed) {
     ];
     const [found, members] = [matching(), spec.blocks.map(({ columns }) => new Set(columns))];
     const rows = found.slice(0, MOST_SHOWN).map((name) => {
+      if (labelsOf(spec).includes(name)) return [prose(name), "Labels the rows", ""];
       const owners = [...members.keys()].filter((at) => members[at].has(name));
       const choose = (/** @type {string} */ at) => assign([name], Number(at));
       return [
@@ -78,7 +79,13 @@ export function columnsPanel(spec, dataset, changed) {
   return { view, draw };
 }
 
-/** @param {Spec} spec */
+/** The columns that say what a row is, and so are no measurements. @param {Spec} _ */
+export const labelsOf = ({ grade_column, batches }) =>
+  [grade_column, batches?.id_column, batches?.phase_column, batches?.time_column].flatMap(
+    (name) => name ?? [],
+  );
+
+/** @param {Pick<Spec, "blocks">} _ */
 export const outputsOf = ({ blocks }) =>
   blocks.filter(({ role }) => role === "output").flatMap(({ columns }) => columns);
 

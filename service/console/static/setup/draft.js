@@ -4,7 +4,7 @@ import { get } from "../base/api.js";
 import { count, distinct, listing } from "../base/format.js";
 import { addRows, marksOf, namingOf } from "../data/rows.js";
 import { abnormalOf } from "../version/abnormal.js";
-import { outputsOf } from "./columns.js";
+import { labelsOf, outputsOf } from "./columns.js";
 
 /** @typedef {{spec: Spec, notes: string[]}} Draft */
 
@@ -58,13 +58,27 @@ export async function draftFor(dataset, earlier, withoutAbnormal) {
   return draft;
 }
 
-/** Without empty blocks, and without settings of columns that are no longer used. @param {Spec} spec */
+/** Without what the form still holds but no longer shows. @param {Spec} spec */
 export function tidied(spec) {
+  const labels = labelsOf(spec);
   const blocks = spec.blocks
-    .filter(({ columns }) => columns.length)
-    .map((block) => ({ ...block, lags: block.lags ?? 0 }));
+    .map((block) => {
+      const trajectory = Boolean(spec.batches) && block.trajectory;
+      return {
+        ...block,
+        trajectory,
+        columns: block.columns.filter((name) => !labels.includes(name)),
+        lags: spec.batches ? 0 : (block.lags ?? 0),
+        phases: trajectory && spec.batches?.phase_column ? block.phases : null,
+        preprocessing: block.role === "output" ? [] : block.preprocessing,
+      };
+    })
+    .filter(({ columns }) => columns.length);
   if (!blocks.length) throw new Error("Give some columns to a block first.");
-  const [used, outputs] = [new Set(blocks.flatMap(({ columns }) => columns)), outputsOf(spec)];
+  const [used, outputs] = [
+    new Set(blocks.flatMap(({ columns }) => columns)),
+    outputsOf({ blocks }),
+  ];
   /** @type {<T>(all: Record<string, T>, isKept: (name: string, value: T) => boolean) => Record<string, T>} */
   const only = (all, isKept) =>
     Object.fromEntries(Object.entries(all).filter((pair) => isKept(...pair)));

@@ -2,7 +2,7 @@
 
 import { button, field, reporting, tick } from "../base/controls.js";
 import { folded, h, hint, panel, redraw, row, show, stack } from "../base/dom.js";
-import { count } from "../base/format.js";
+import { count, distinct } from "../base/format.js";
 import { LABELS } from "../base/wording.js";
 import { nameRows, rowsFrom } from "../data/rows.js";
 import { trendsViewer } from "../data/trends.js";
@@ -38,20 +38,25 @@ export async function leavingPanel(spec, dataset) {
   const typed = h("input", { placeholder: "51-54, 70", size: 30 });
   let drawTrends = () => {};
 
-  async function draw() {
+  async function nameThem() {
     const rows = spec.exclude_rows;
-    typed.value = asRanges(rows);
-    const senses = /** @type {[string, string]} */ (["Keep only", "Leave out"]);
-    redraw(conditions, conditionEditor(spec.select, dataset.columns, "condition", senses, true));
     drawTrends();
     show(
       named,
       rows.length > 0 && `${count(rows.length, "row")}: ${await nameRows(dataset.id, rows)}`,
     );
   }
+  function draw() {
+    typed.value = asRanges(spec.exclude_rows);
+    redraw(
+      conditions,
+      conditionEditor(spec.select, dataset.columns, "condition", ["Keep only", "Leave out"], true),
+    );
+    return nameThem();
+  }
   const read = () =>
-    (spec.exclude_rows = rowNumbers(typed.value, dataset.rows).sort((a, b) => a - b));
-  typed.onchange = () => reporting(typed, () => read() && draw());
+    (spec.exclude_rows = distinct(rowNumbers(typed.value, dataset.rows)).sort((a, b) => a - b));
+  typed.onchange = () => reporting(typed, () => read() && nameThem());
 
   const picking = folded("Pick periods and points in the trends", trends);
   picking.ontoggle = () =>

@@ -3,7 +3,7 @@
 import { amount, choice, field, select } from "../base/controls.js";
 import { hint, panel, redraw, row, stack } from "../base/dom.js";
 import { LABELS } from "../base/wording.js";
-import { timeColumns } from "../data/joining.js";
+import { timeColumns } from "../data/choices.js";
 import { conditionEditor } from "./conditions.js";
 
 const KINDS = { units: "Separate units", series: LABELS.series, batches: LABELS.batches };
@@ -21,30 +21,22 @@ export function structurePanel(spec, dataset, changed) {
   const timeless = dataset.columns.filter(({ kind }) => kind !== "time");
   const labels = timeless.map(({ name }) => name);
 
-  /** A column that labels the rows is no measurement. */
-  function after() {
-    const { id_column, phase_column, time_column } = spec.batches ?? {};
-    const taken = [spec.grade_column, id_column, phase_column, time_column];
-    for (const block of spec.blocks)
-      block.columns = block.columns.filter((c) => !taken.includes(c));
-    changed();
-  }
+  const earlier = { series: spec.series, batches: spec.batches };
 
-  /** @param {string} kind */
+  /** What does not apply is kept, since the arrow keys pass through every choice. @param {string} kind */
   function become(kind) {
-    spec.series = kind === "series" ? { time_column: times[0] } : null;
-    spec.batches = kind === "batches" ? { id_column: labels[0], parts: 10 } : null;
-    for (const block of spec.blocks) {
-      const trajectory = Boolean(spec.batches) && block.role === "process";
-      Object.assign(block, { trajectory, phases: null }, trajectory && { lags: 0 });
-    }
+    spec.series = kind === "series" ? (earlier.series ??= { time_column: times[0] }) : null;
+    spec.batches =
+      kind === "batches" ? (earlier.batches ??= { id_column: labels[0], parts: 10 }) : null;
+    if (spec.batches && !spec.blocks.some(({ trajectory }) => trajectory))
+      for (const block of spec.blocks) block.trajectory = block.role === "process";
     draw();
-    after();
+    changed();
   }
 
   /** @type {<T extends object>(of: T, key: keyof T & keyof typeof LABELS, none: string, names: string[]) => HTMLElement} */
   const column = (of, key, none, names) =>
-    field(LABELS[key], choice(of, key, none ? [["", none], ...names] : names, { after }));
+    field(LABELS[key], choice(of, key, none ? [["", none], ...names] : names, { after: changed }));
 
   function draw() {
     const { series, batches } = spec;

@@ -121,8 +121,9 @@ export async function trainPage(id, query) {
   const { spec } = draft;
 
   const changed = () => editors.forEach((editor) => editor.draw());
+  /** @type {{view: HTMLElement, draw: () => void}[]} */
   const editors = [
-    blocksPanel(spec, dataset, changed),
+    blocksPanel(spec, dataset, changed, () => editors[1].draw()),
     columnsPanel(spec, dataset, changed),
     specificationsPanel(spec),
   ];

@@ -7,7 +7,7 @@ import { exactly } from "../base/time.js";
 import { ALARM, axis, Chart, escaped, GREY, HUES } from "../charts/chart.js";
 import { band, dots, line, stacked } from "../charts/lanes.js";
 import { tagPicker } from "../data/picker.js";
-import { progressText } from "../models/diagnosis.js";
+import { phaseName, progressText } from "../models/diagnosis.js";
 
 const AT_FIRST = 6;
 const MARGIN = 0.02; // between two phases, each of which is 1 wide
@@ -39,7 +39,7 @@ class Phase {
 
   /** @param {{at: number, time: string | null}} _ */
   name = ({ at, time }) =>
-    [time && exactly(time), this.bands.phase, progressText(at, this.bands.progress_by)]
+    [time && exactly(time), phaseName(this.bands.phase), progressText(at, this.bands.progress_by)]
       .filter(Boolean)
       .join(", ");
 
@@ -112,7 +112,7 @@ export async function batchCurves({ model: name, version, spec }, first, named =
     }));
     const ticktext = phases.map(({ bands: { phase, progress_by }, start, end }) =>
       escaped(
-        `${shortened(phase ?? "The batch", 20)}: ${progressText(start, progress_by)} to ${progressText(end, progress_by)}`,
+        `${shortened(phaseName(phase), 20)}: ${progressText(start, progress_by)} to ${progressText(end, progress_by)}`,
       ),
     );
     const across = axis("", {

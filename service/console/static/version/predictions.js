@@ -31,7 +31,8 @@ export async function overTimePanel(spec, stage, output, names) {
     load: () => history,
     lanes: (course) => [
       {
-        title: `${labelled(spec, output)}: the line is predicted, and dots are laboratory results`,
+        title: labelled(spec, output),
+        note: "the line is predicted, and dots are laboratory results",
         limits: specificationLines(spec, output),
         traces: [
           ...course.line(predicted, {

@@ -33,7 +33,7 @@ export function recordPanel(version, dataset, names) {
     prose(block.name),
     block.stage,
     [
-      ROLES[roleOf(block)],
+      ROLES[roleOf(spec, block)],
       block.phases && ` in ${listing(block.phases)}`,
       block.lags > 0 && `, with ${count(block.lags, "lag")}`,
     ],
@@ -98,7 +98,7 @@ export function setAsidePanel({ summary }) {
     count(period.rows),
     prose(
       listing(period.columns, 4),
-      period.keeps_other_columns && aside(" (the other columns were kept)"),
+      period.keeps_other_columns && [" ", aside("(the other columns were kept)")],
     ),
   ]);
   return (
