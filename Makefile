@@ -11,11 +11,12 @@ demo: .venv/service-installed
 test: .venv/tools-installed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 -m 'not slow' $(ARGS)
 
-lint: .venv/tools-installed
+lint: .venv/tools-installed node_modules/.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	npm run --silent lint
 
 openapi: .venv/service-installed
 	$(BIN)/python openapi/generate.py
@@ -23,6 +24,10 @@ openapi: .venv/service-installed
 # ARGS names some of the benchmarks; by default all run.
 bench: .venv/tools-installed
 	$(BIN)/python -m benchmarks $(ARGS)
+
+node_modules/.installed: package.json
+	npm install --silent --no-package-lock --no-audit --no-fund --ignore-scripts
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

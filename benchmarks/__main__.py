@@ -14,6 +14,7 @@ NAMES = [
     "reading",
     "streams",
     "connections",
+    "console",
     "flags",
     "accuracy",
     "plants",

@@ -118,6 +118,18 @@ def test_rows_are_put_in_the_order_of_their_times():
         assert dynamics(model).rmse == pytest.approx(expected.rmse, rel=1e-6)
 
 
+def test_the_report_has_the_predictions_behind_the_forward_error():
+    table, spec = line(3000, (10,), tags=8, every=5)
+    shuffled = table.sample(frac=1, random_state=0, ignore_index=True)
+    model = fit(shuffled, spec, exclude_rows=[1, 2, 3])
+    found = model.report().stages[0].forward["y"]
+    rows = shuffled.iloc[np.array(found.rows) - 1]
+    assert found.observed == rows.y.tolist()
+    assert rows.time.is_monotonic_increasing
+    assert rows.time.iloc[-1] == table.time[2995]
+    assert np.mean((rows.y - found.predicted) ** 2) == pytest.approx(dynamics(model).rmse ** 2)
+
+
 def test_without_steady_times_each_row_is_a_step():
     table, spec = line(1200, [15], tags=6)
     hours = np.random.default_rng(0).uniform(1, 9, 1200).cumsum()

@@ -7,6 +7,7 @@ import pytest
 import sqlalchemy as sa
 
 from tests.data import ROOT
+from tests.service.console.browser import User, chromium
 from tests.service.harness import Server
 
 
@@ -70,3 +71,14 @@ def start(tmp_path, database_url):
         yield lambda **own: stack.enter_context(
             running(tmp_path, **{"database_url": database_url} | own)
         )
+
+
+@pytest.fixture
+def visit():
+    """Opens a server's console. At the end, no page may have logged an error or called out."""
+    complaints = []
+    with chromium() as browser:
+        yield lambda server, address="/", **options: User(
+            browser, server, complaints, **options
+        ).open(address)
+    assert not complaints

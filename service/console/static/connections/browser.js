@@ -18,7 +18,11 @@ export async function browse(settings, subscription) {
         isOn ? chosen.add(node) : chosen.delete(node);
       return is_variable
         ? [checkbox(chosen.has(node), choose, { "aria-label": name }), prose(name), prose(value)]
-        : ["", button(`${name} ›`, () => open([...path, item])), ""];
+        : [
+            "",
+            button(`${name} ›`, () => open([...path, item]), { "aria-label": `Open ${name}` }),
+            "",
+          ];
     });
     const above = ["Objects", ...path.map(({ name }) => name)].map((name, at) =>
       button(name, () => open(path.slice(0, at))),

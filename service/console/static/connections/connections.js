@@ -121,8 +121,17 @@ export async function connectionPage(name, query) {
     draw(),
     show(outcome),
   ];
-  const test = async () =>
-    show(outcome, verdict(await post("/v1/connections/test", {}, settings), trust));
+  async function test() {
+    // A server must be trusted before its nodes can be browsed for.
+    const tried = opcua && {
+      ...opcua,
+      subscriptions: opcua.subscriptions?.filter(({ nodes }) => nodes.length),
+    };
+    show(
+      outcome,
+      verdict(await post("/v1/connections/test", {}, { ...settings, opcua: tried }), trust),
+    );
+  }
   async function save() {
     const others = name ? [] : (await get("/v1/connections", ALL)).items;
     if (others.some((each) => each.name === names.connection))

@@ -1,0 +1,95 @@
+"""The spec that is proposed for a dataset."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from service.training.proposing.prefixes import by_prefix
+from tests.data import shared
+from tests.service.harness import ok, problem
+
+ROWS = 300
+
+
+def noise(*names, seed=0):
+    return pd.DataFrame(np.random.default_rng(seed).normal(size=(ROWS, len(names))), columns=names)
+
+
+def proposed(server, table):
+    dataset = server.upload(table if isinstance(table, str) else table.to_csv(index=False))
+    found = ok(server.get(f"/v1/datasets/{dataset['id']}/proposal"))
+    blocks = {b["name"]: (b["stage"], b["role"], b["columns"]) for b in found["spec"]["blocks"]}
+    return dataset, found, blocks
+
+
+@pytest.mark.parametrize(
+    ("names", "groups"),
+    [
+        ("Site/L1/Mill/Speed Site/L1/Mill/Load Site/L1/Kiln/T Site/L1/Kiln/O2", ["mill", "kiln"]),
+        ("R1_T r1_P D2.Level D2.Flow ambient", ["r1", "d2", "other"]),
+        ("feed_a feed_b speed load torque heat", ["other"]),
+        ("x_1 x_2 x_3", ["other"]),
+        ("_ . a", ["other"]),
+    ],
+)
+def test_prefixes(names, groups):
+    found = by_prefix(names.split(), "other")
+    assert list(found) == groups
+    assert sorted(name for group in found.values() for name in group) == sorted(names.split())
+
+
+def test_a_historians_export(server, name):
+    table = noise("Mill.Speed", "Mill.Load", "Feed.Rate", "Feed.Size", "Kiln.T", "Kiln.O2", "CaO")
+    table["CaO"] = table.CaO.where(table.index % 5 == 0)
+    table["Time"] = pd.date_range("2026-01-01", periods=ROWS, freq="min")
+    table["Kiln running"] = np.where(table.index.isin(range(40, 60)), "Off", "On")
+    table["Product"], table["Spare"], table["n"] = ["CEM I", "CEM II"] * 150, 0, range(ROWS)
+    dataset, found, blocks = proposed(server, table)
+    assert blocks == {
+        "feed": (0, "process", ["Feed.Rate", "Feed.Size"]),
+        "mill": (1, "process", ["Mill.Speed", "Mill.Load"]),
+        "kiln": (2, "process", ["Kiln.T", "Kiln.O2"]),
+        "laboratory": (2, "output", ["CaO"]),
+    }
+    spec = found["spec"]
+    assert (spec["series"]["time_column"], spec["grade_column"]) == ("Time", "Product")
+    assert all(word in " ".join(found["notes"]) for word in ("'Spare'", "'n'"))
+    server.train(name, dataset, spec | {"method": "mbpls"})
+    assert ok(server.get(f"/v1/models/{name}/versions/1"))["summary"]["idle_rows"] == 20
+
+
+def test_a_copy_of_a_result_is_no_input_and_a_materials_lot_no_batch(server):
+    table = noise("speed", "viscosity_sp", "api_impurity", "Assay (%)")
+    table["content"] = table["Assay (%)"] * 10
+    table = table.assign(batch=np.arange(ROWS) * 2, api_batch=np.arange(ROWS) // 30)
+    _, found, blocks = proposed(server, table)
+    assert blocks == {
+        "process": (0, "process", ["speed", "viscosity_sp", "api_impurity"]),
+        "laboratory": (0, "output", ["Assay (%)"]),
+    }
+    assert (found["id_column"], found["spec"]["batches"], found["spec"]["series"]) == (
+        "batch",
+        None,
+        None,
+    )
+
+
+def test_numbered_tags_are_no_spectrum(server):
+    _, found, blocks = proposed(server, noise(*(f"TI{n}" for n in range(100, 160))))
+    assert (found["spectra"], list(blocks)) == ([], ["process"])
+
+
+def test_a_table_with_nothing_to_model(server):
+    dataset = server.upload("lot,mass\n" + "A,1\n" * 9)
+    assert "vary" in problem(server.get(f"/v1/datasets/{dataset['id']}/proposal"), 422)
+
+
+def test_a_real_dryers_batches(server):
+    rows, records = (
+        pd.read_csv(shared(f"data/dryer/{n}.csv")) for n in ("trajectories", "batches")
+    )
+    _, found, blocks = proposed(server, rows.merge(records))
+    options = found["spec"]["batches"]
+    assert (options["id_column"], options["phase_column"]) == ("batch_id", "phase")
+    assert blocks["process"][2] == rows.columns[3:].tolist()
+    assert blocks["laboratory"][2] == [column for column in records if column.startswith("Y")]
