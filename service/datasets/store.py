@@ -102,7 +102,7 @@ def load(
     database: Database,
     dataset_id: str,
     names: Collection[str] | None = None,
-    rows: slice | None = None,
+    rows: slice = slice(None),
 ) -> Table:
     file, of_dataset = io.BytesIO(), chunks.c.dataset_id == dataset_id
     with database.reading() as connection:
@@ -113,7 +113,7 @@ def load(
     dataset = describe(database, dataset_id)  # afterwards: it may have been deleted meanwhile
     wanted = {str(i): c for i, c in enumerate(dataset.columns) if names is None or c.name in names}
     file.seek(0)
-    frame = pl.read_parquet(file, columns=list(wanted))[rows or slice(None)]
+    frame = pl.read_parquet(file, columns=list(wanted), n_rows=rows.stop)[rows]
     return Table([Column(c.name, frame[i], c.unit, c.sentinels) for i, c in wanted.items()])
 
 

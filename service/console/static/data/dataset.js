@@ -21,11 +21,10 @@ import { exactly } from "../base/time.js";
 import { plain } from "../base/wording.js";
 import { conditionText } from "../setup/conditions.js";
 import { keepMarks, marksOf, nameRows } from "./rows.js";
-import { spectraPanel } from "./spectra.js";
+import { spectraPanels } from "./spectra.js";
 import { trendsViewer } from "./trends.js";
 
 const MOST_SHOWN = 200;
-const FEWEST_CHANNELS = 20;
 
 /** @param {Dataset} dataset */
 async function trendsPanel(dataset) {
@@ -80,23 +79,17 @@ async function firstRowsPanel({ id, columns }) {
   );
 }
 
-/** @param {Dataset} dataset */
-async function spectraPanels(dataset) {
-  if (dataset.columns.length < FEWEST_CHANNELS) return [];
-  const found = await get("/v1/datasets/{id}/proposal", { id: dataset.id }).catch(() => null);
-  const blocks = found?.spec.blocks.filter(({ name }) => found.spectra.includes(name)) ?? [];
-  return Promise.all(blocks.map((block) => spectraPanel(dataset, block.columns)));
-}
-
 /** @param {string} id */
 export async function datasetPage(id) {
   const dataset = await get("/v1/datasets/{id}", { id });
   const trends =
     dataset.columns.some(({ kind }) => kind === "number") && (await trendsPanel(dataset));
-  // The trends of a long history do not wait for these.
+  // The trends do not wait for these. One at a time, they leave the server free for a zoom.
   const [spectra, firstRows] = [stack(), stack()];
-  reporting(firstRows, async () => show(firstRows, await firstRowsPanel(dataset)));
-  reporting(spectra, async () => show(spectra, await spectraPanels(dataset)));
+  reporting(firstRows, async () => {
+    show(firstRows, await firstRowsPanel(dataset));
+    if (firstRows.isConnected) show(spectra, await spectraPanels(dataset));
+  });
   const discard = async () => {
     await remove("/v1/datasets/{id}", { id });
     go("/datasets");
