@@ -18,9 +18,6 @@ from service.web.routing import router, routine
 following = router("trends", "predict")
 engineering = router("trends", "train")
 
-# So few steps hardly hold up scoring, and a live page must not queue behind uploads for a child.
-_FEW_STEPS = 2000
-
 _json = partial(Response, media_type="application/json")
 
 
@@ -43,7 +40,7 @@ async def get_score_trends(
 @routine
 async def get_stream_trends(stream: Slug, body: TrendsRequest, context: Current) -> Response:
     """Its steps as they were answered, with the readings of `columns`, thinned."""
-    period = await run_in_threadpool(streams.period_of, context.database, stream, body)
-    if period.steps <= _FEW_STEPS:
-        return _json(await run_in_threadpool(streams.read, context.database, period, body))
-    return _json(await context.in_child(partial(streams.in_child, context.settings, period, body)))
+    excerpt = await run_in_threadpool(streams.excerpt_of, context.database, stream, body)
+    if excerpt.is_small:
+        return _json(await run_in_threadpool(streams.read, context.database, excerpt, body))
+    return _json(await context.in_child(partial(streams.in_child, context.settings, excerpt, body)))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import closing
+from math import ceil
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,19 +24,33 @@ from service.trends.history import STATISTICS, History, Results, times_as_column
 from service.trends.schemas import TrendsRequest
 from service.trends.thinning import Numbers
 
-MOST_STEPS = 150_000  # of a longer period, an even sample is read
+# Of a period that has more, an even sample is read.
+_MOST_STEPS, _MOST_CELLS = 150_000, 5_000_000
+# So few hardly hold up scoring, and a live page must not queue behind uploads for a child.
+_FEW_STEPS, _FEW_READINGS = 2000, 200_000
 _MOST_COLUMNS = 50
 _AT_ONCE = 2000
 
 
-class Period(NamedTuple):
+class Excerpt(NamedTuple):
+    """What is to be read."""
+
     stream: int
     spec: Spec
     columns: list[str]
     steps: int
 
+    @property
+    def is_small(self) -> bool:
+        return self.steps <= min(_FEW_STEPS, _FEW_READINGS / len(self.spec.measurements))
 
-def period_of(database: Database, name: str, request: TrendsRequest) -> Period:
+    @property
+    def steps_apart(self) -> int:
+        width = len(self.columns) + 2 * len(STATISTICS) + 3 * len(self.spec.outputs)
+        return max(ceil(self.steps / min(_MOST_STEPS, _MOST_CELLS / width)), 1)
+
+
+def excerpt_of(database: Database, name: str, request: TrendsRequest) -> Excerpt:
     if len(request.columns) > _MOST_COLUMNS:
         raise InvalidError("invalid_request", f"Ask for {_MOST_COLUMNS} `columns` at most.")
     with database.reading() as connection:
@@ -49,20 +64,20 @@ def period_of(database: Database, name: str, request: TrendsRequest) -> Period:
             raise InvalidError("column_not_found", detail)
         columns.append(found)
     results = [] if spec.batches else spec.outputs  # a batch's are its unit's, and have no time
-    return Period(stream.id, spec, list(dict.fromkeys([*columns, *results])), count)
+    return Excerpt(stream.id, spec, list(dict.fromkeys([*columns, *results])), count)
 
 
-def in_child(settings: Settings, period: Period, request: TrendsRequest) -> bytes:
+def in_child(settings: Settings, excerpt: Excerpt, request: TrendsRequest) -> bytes:
     with closing(Database(settings)) as database:
-        return read(database, period, request)
+        return read(database, excerpt, request)
 
 
-def read(database: Database, period: Period, request: TrendsRequest) -> bytes:
-    spec, names = period.spec, Names(period.columns)
+def read(database: Database, excerpt: Excerpt, request: TrendsRequest) -> bytes:
+    spec, names = excerpt.spec, Names(excerpt.columns)
     stamps, statuses, numbers = [], [], []
-    cells: dict[str, list[Any]] = {column: [] for column in period.columns}
+    cells: dict[str, list[Any]] = {column: [] for column in excerpt.columns}
     meant: dict[str, str | None] = {}  # a source may spell a name in another case
-    for time, ordinal, readings, stored in _steps(database, period, request):
+    for time, ordinal, readings, stored in _steps(database, excerpt, request):
         (values, grade), result = orjson.loads(readings), orjson.loads(stored)
         meant |= {name: names.find(name) for name in values.keys() - meant.keys()}
         values = {meant[name]: value for name, value in values.items()} | {spec.grade_column: grade}
@@ -75,18 +90,18 @@ def read(database: Database, period: Period, request: TrendsRequest) -> bytes:
     times, ordinals = np.array(stamps, dtype=np.int64).reshape(-1, 2).T
     arrays = {column: cells_of(found) for column, found in cells.items()}
     if len(times):
-        place_results(_lab_results(database, period.stream, request), times, arrays)
-    columns = [column_of(name, arrays[name], spec) for name in period.columns]
-    history = History(period.steps, ordinals, times_as_column("time", times), None, columns)
+        place_results(_lab_results(database, excerpt.stream, request), times, arrays)
+    columns = [column_of(name, arrays[name], spec) for name in excerpt.columns]
+    history = History(excerpt.steps, ordinals, times_as_column("time", times), None, columns)
     history.results = _results(statuses, numbers, spec.outputs)
     return history.as_json(request.points)
 
 
-def _steps(database: Database, period: Period, request: TrendsRequest) -> Iterator[Row]:
+def _steps(database: Database, excerpt: Excerpt, request: TrendsRequest) -> Iterator[Row]:
     """A few at a time, since a reader holds up SQLite's writers."""
-    among = steps.c.stream == period.stream, *during(request, steps.c.time)
+    among = steps.c.stream == excerpt.stream, *during(request, steps.c.time)
     query = sa.select(*steps.c["time", "ordinal", "readings", "result"]).order_by(steps.c.time)
-    for times in _times(database, among, -(-period.steps // MOST_STEPS) or 1):
+    for times in _times(database, among, excerpt.steps_apart):
         with database.reading() as connection:
             rows = connection.execute(query.where(among[0], steps.c.time.in_(times.tolist()))).all()
         yield from rows
