@@ -22,8 +22,10 @@ import { unitPage } from "./units/unit.js";
 import { unitsPage } from "./units/units.js";
 import { versionPage } from "./version/version.js";
 
-/** Each gets the names in its address, and then the query. */
-/** @type {Record<string, (...names: any[]) => Content | Promise<Content>>} */
+/**
+ * Each gets the names in its address, and then the query.
+ * @type {Record<string, (...names: any[]) => Content | Promise<Content>>}
+ */
 const PAGES = {
   "/?": homePage,
   "/key": () => keyPage(),
@@ -111,6 +113,7 @@ let [latest, shownPath] = [0, ""];
 async function render() {
   const turn = ++latest;
   main.ariaBusy = "true";
+  document.querySelector("dialog")?.close(); // it was about the last page
   const content = await page().catch(errorPage);
   if (turn !== latest) return; // the user has moved on meanwhile
   const [path] = location.hash.split("?");

@@ -38,13 +38,19 @@ def propose(table: Table, time_column: str | None, id_column: str | None) -> Pro
     for channels in spectra:
         draft.add("spectrum", 0, channels)
     if tags:
+        if draft.free:
+            draft.notes.append(
+                "What has one value to a batch is taken as known before the batch starts. Move "
+                "any of 'materials' that is measured later."
+            )
         draft.add("materials", 0, draft.take(draft.free))
         draft.add("process", 1, tags, trajectory=True)
     else:
         draft.options.pop("batches", None)
     draft.add_by_prefix()
     if not draft.blocks:
-        raise InvalidError("unusable_data", "The dataset has no column of numbers that vary.")
+        detail = f"The dataset has no column of {roles.FEWEST_READINGS} or more numbers that vary."
+        raise InvalidError("unusable_data", detail)
     draft.add("laboratory", max(block["stage"] for block in draft.blocks), results, role="output")
     return Proposal(
         spec=Spec.model_validate({"blocks": draft.blocks, **draft.options}),

@@ -11,7 +11,7 @@ from service.datasets.reading.vocabulary import IDENTIFIER
 from service.datasets.table import Column
 from service.training.proposing import words
 
-_FEWEST_READINGS = 5
+FEWEST_READINGS = 5
 _FEWEST_ROWS_EACH = 10  # of a batch, or of a grade
 _MOST_LABELS = 50
 _FEWEST_CHANNELS = 20
@@ -49,7 +49,7 @@ def running(columns: list[Column]) -> tuple[Column, list[str]] | None:
 
 def is_idle(column: Column) -> bool:
     """It has next to no readings, or always the same."""
-    return column.values.count() < _FEWEST_READINGS or column.values.min() == column.values.max()
+    return column.values.count() < FEWEST_READINGS or column.values.min() == column.values.max()
 
 
 def is_numbering(column: Column) -> bool:
@@ -109,7 +109,7 @@ def _groups(column: Column, at_most: int) -> bool:
 
 def _correlation(one: Column, other: Column) -> float:
     rows = (one.values.is_not_null() & other.values.is_not_null()).arg_true()[:_GLIMPSE]
-    if len(rows) < _FEWEST_READINGS:
+    if len(rows) < FEWEST_READINGS:
         return 0.0
     with np.errstate(all="ignore"):
         return float(np.nan_to_num(np.corrcoef(one.values[rows], other.values[rows])[0, 1]))

@@ -47,8 +47,11 @@ def test_a_period_and_all_points_in_a_lasso_are_left_out(server, name, visit):
     user.press("Set up a model")
     expect(user.field("Rows left out")).to_have_value("2001-3000")
     user.type("Model name", name)
+    user.page.reload()
+    user.sees("This has the changes that you made earlier.")
     user.train()
     spec = spec_of(server, name, 1)
+    assert len(spec["select"]) == 1
     assert spec["exclude_rows"] == list(range(2001, 3001))
     ends = pd.to_datetime([spec["select"][0][end] for end in ("start", "end")], format="ISO8601")
     assert table.time.searchsorted(ends.tz_localize(None)) == pytest.approx(
@@ -96,7 +99,7 @@ def test_a_file_is_charted_diagnosed_and_downloaded_by_the_keyboard(server, line
     user.sees("batch 1090, at stage 2: ▲ Fault")
     user.sees("In block press, ejection_force reads")
     chart.press("+")
-    expect(chart.locator(".xtick").first).to_contain_text("106")
+    expect(chart.locator(".xtick").first).to_contain_text("105")  # the last quarter
     assert len(pd.read_csv(user.download("Download predictions"))) == 200
 
 
@@ -184,10 +187,16 @@ def test_an_operator_answers_alarms_and_is_told_when_the_page_is_stale(start, vi
     expect(user.chart("History of b-upset")).to_contain_text("x3")
 
     user.press("Alarms")
+    user.sees("Alarms", user.page.locator("h1"))
+    user.press("Shelve")
+    user.page.go_back()
+    expect(user.page.get_by_role("dialog")).to_have_count(0)
     user.press("Shelve")
     user.choose("For", "8 h")
-    user.type("Reason, for the record", "The fitter is on the way")
+    user.type("Reason, for the record (optional)", "The fitter is on the way")
     user.page.keyboard.press("Enter")
+    user.sees("△ Alarm, shelved")
+    user.press("Alarms")
     user.sees("Shelved until")
     user.press("Unshelve")
     user.sees("▲ New")
@@ -214,7 +223,9 @@ def test_an_operator_answers_alarms_and_is_told_when_the_page_is_stale(start, vi
 @slow
 def test_a_dataset_is_sent_to_a_stream_whose_settings_are_then_changed(server, name, visit):
     table = plant(500)[["time", *TAGS[:8]]]
-    server.train(name, server.upload(table[:400].to_csv(index=False)), WATCHING)
+    earlier = server.upload(table[:400].rename(columns={"time": "Date"}).to_csv(index=False))
+    period = {"column": "Date", "start": table.time[450].isoformat(), "exclude": True}
+    server.train(name, earlier, WATCHING | {"select": [period]})
     later = server.upload(table[400:].to_csv(index=False))
     ok(server.put_stream(name, name, tags={"TI-1": TAGS[0]}))
     user = visit(server, f"/#/streams/{name}/tags")
@@ -234,6 +245,14 @@ def test_a_dataset_is_sent_to_a_stream_whose_settings_are_then_changed(server, n
         {"TI-1": TAGS[0]},
         100,
     )
+
+    user.press("Retrain on its history")
+    user.train()
+    assert ok(server.get(f"/v1/models/{name}/versions/2"))["summary"]["rows"] == 50
+    user.press("Delete")
+    user.press("Delete")
+    user.sees("In production")
+    assert server.get(f"/v1/models/{name}/versions/2").status_code == 404
 
 
 def test_messages_name_what_the_page_shows(server, visit):

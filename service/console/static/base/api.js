@@ -13,7 +13,11 @@ export class Refusal extends Error {
   }
 }
 
-/** Keeps each name within its own part of the path. @param {string} route @param {Names} names */
+/**
+ * Keeps each name within its own part of the path.
+ * @param {string} route
+ * @param {Names} names
+ */
 export function address(route, names = {}) {
   const query = new URLSearchParams();
   for (const [name, value] of Object.entries(names)) {

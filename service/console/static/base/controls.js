@@ -22,7 +22,10 @@ export async function reporting(control, work) {
   }
 }
 
-/** Once at a time. To disable the control would take the keyboard off it. @type {typeof reporting} */
+/**
+ * Once at a time. To disable the control would take the keyboard off it.
+ * @type {typeof reporting}
+ */
 async function attempt(control, work) {
   if (control.ariaBusy) return;
   control.ariaBusy = "true";

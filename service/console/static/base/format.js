@@ -1,7 +1,9 @@
 // Numbers and lists as an engineer would write them.
 
-/** Names are users' text, and may be those of an object's built-in parts. */
-/** @type {<T>(object: Record<string, T> | null | undefined, key: string) => T | undefined} */
+/**
+ * Names are users' text, and may be those of an object's built-in parts.
+ * @type {<T>(object: Record<string, T> | null | undefined, key: string) => T | undefined}
+ */
 export const own = (object, key) =>
   object && Object.hasOwn(object, key) ? object[key] : undefined;
 
@@ -33,7 +35,11 @@ export const count = (amount, noun = "", nouns = `${noun}s`) =>
 export const listing = (names, most = 8, total = names.length) =>
   names.slice(0, most).join(", ") + (total > most ? ` and ${count(total - most)} more` : "");
 
-/** Tags often differ only at their ends. @param {string} name @param {number} most */
+/**
+ * Tags often differ only at their ends.
+ * @param {string} name
+ * @param {number} most
+ */
 export function shortened(name, most) {
   const [letters, half] = [[...name], Math.floor((most - 1) / 2)];
   if (letters.length <= most) return name;

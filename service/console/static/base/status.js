@@ -22,6 +22,18 @@ export function status(state, isPartlyBlind = false) {
   }[state];
 }
 
+/**
+ * Once all its alarms have been answered, it is no longer in colour.
+ * @param {Api["Stream"]["status"]} state
+ * @param {Api["Alarm"][]} alarms
+ */
+export function plantStatus(state, alarms, isPartlyBlind = false) {
+  if (!alarms.length || alarms.some((alarm) => !alarm.is_acknowledged && !alarm.is_shelved))
+    return status(state, isPartlyBlind);
+  const answer = alarms.every((alarm) => alarm.is_shelved) ? "shelved" : "acknowledged";
+  return `△ ${state === "silent" ? "Silent" : "Alarm"}, ${answer}`;
+}
+
 /** Of being off specification. @param {number | undefined} probability */
 export const risk = (probability) =>
   (probability ?? 0) > LIKELY ? alarming(percent(probability)) : percent(probability);

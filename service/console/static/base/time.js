@@ -35,7 +35,14 @@ export const iso = (/** @type {number} */ time) => new Date(time).toISOString();
 
 /** @param {number} seconds */
 export function duration(seconds) {
-  if (seconds >= 2 * 86_400) return `${number(seconds / 86_400, 3)} days`;
+  if (seconds >= 10 * 86_400) return `${Math.round(seconds / 86_400)} days`;
+  if (seconds >= 2 * 86_400) return `${number(seconds / 86_400, 2)} days`;
   if (seconds >= 2 * 3600) return `${number(seconds / 3600, 2)} h`;
   return seconds >= 120 ? `${Math.round(seconds / 60)} min` : `${number(seconds, 3)} s`;
+}
+
+/** With its age, unless it is recent. @param {string} time */
+export function withAge(time, now = Date.now()) {
+  const seconds = (now - Date.parse(time)) / 1000;
+  return when(time) + (seconds > 120 ? `, ${duration(seconds)} ago` : "");
 }

@@ -55,13 +55,15 @@ export async function keepUpdating(update) {
  * @param {...Content} children
  */
 export function patch(element, ...children) {
-  const focused = element.contains(document.activeElement) && document.activeElement;
-  const fresh = show(/** @type {Element} */ (element.cloneNode()), children);
-  patchChildren(element, fresh);
-  if (!focused || focused.isConnected) return;
-  const twin = [...element.querySelectorAll("a, button")].find((each) => each.isEqualNode(focused));
-  element.tabIndex = -1;
-  (twin instanceof HTMLElement ? twin : element).focus({ preventScroll: true });
+  const before = [...element.querySelectorAll("a, button")];
+  const focused = before.findIndex((each) => each === document.activeElement);
+  patchChildren(element, show(/** @type {Element} */ (element.cloneNode()), children));
+  if (focused < 0 || before[focused].isConnected) return;
+  // Never to another button, where a second Enter would answer another alarm.
+  const now = [...element.querySelectorAll("a, button")];
+  const link = now.slice(0, focused).findLast((each) => each.matches("a"));
+  const next = now.find((each) => each.isEqualNode(before[focused])) ?? link;
+  if (next instanceof HTMLElement) next.focus({ preventScroll: true });
 }
 
 /** A button that stays keeps its action, so those that differ must differ in their labels. */

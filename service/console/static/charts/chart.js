@@ -38,7 +38,11 @@ export const axis = (title = "", more = {}) => ({
   ...more,
 });
 
-/** What the pointer is told of each point. @param {string[]} texts @returns {Trace} */
+/**
+ * What the pointer is told of each point.
+ * @param {string[]} texts
+ * @returns {Trace}
+ */
 export const hovering = (texts) => ({ hoverinfo: "text", hovertext: texts.map(escaped) });
 
 export class Chart {

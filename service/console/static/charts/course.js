@@ -12,13 +12,21 @@ import { band, dots, line } from "./lanes.js";
 
 const TICKS = 8;
 
-/** What the plant calls a row. @param {Rows} _ @param {number} at */
+/**
+ * What the plant calls a row.
+ * @param {Rows} _
+ * @param {number} at
+ */
 export function nameOf({ rows, times, ids, id_column }, at) {
   const names = [ids?.[at] && `${id_column} ${ids[at]}`, times?.[at] && exactly(times[at])];
   return names.filter(Boolean).join(", ") || `Row ${rows[at]}`;
 }
 
-/** As the API takes it. @param {Span | null} span @param {boolean} isTimed */
+/**
+ * As the API takes it.
+ * @param {Span | null} span
+ * @param {boolean} isTimed
+ */
 export function period(span, isTimed) {
   if (!span) return {};
   if (isTimed) return { since: iso(span[0]), until: iso(span[1] + 1) };
@@ -49,7 +57,8 @@ export class Course {
     const range = from <= to ? [from - room, to + room].map(this.drawnAt) : undefined;
     if (this.isTimed) return axis(`Time (${zone()})`, { type: "date", range });
     const { ids, id_column } = this.rows;
-    if (!ids) return axis("Row", { range, tickformat: "d" });
+    if (!ids)
+      return axis("Row", { range, tickformat: "d", dtick: to - from < TICKS ? 1 : undefined });
     const seen = [...this.places.keys()].filter(
       (at) => this.places[at] >= from && this.places[at] <= to,
     );
@@ -64,14 +73,21 @@ export class Course {
     });
   }
 
-  /** Of each run of rows that are marked. @param {boolean[]} marks @returns {Span[]} */
+  /**
+   * Of each run of rows that are marked.
+   * @param {boolean[]} marks
+   * @returns {Span[]}
+   */
   spans(marks) {
     const firsts = this.places.filter((_, at) => marks[at] && !marks[at - 1]);
     const lasts = this.places.filter((_, at) => marks[at] && !marks[at + 1]);
     return firsts.map((first, n) => [first, lasts[n]]);
   }
 
-  /** The rows that have a value, with null wherever the history has a hole. @param {Numbers} values */
+  /**
+   * The rows that have a value, with null wherever the history has a hole.
+   * @param {Numbers} values
+   */
   #stretches(values) {
     const known = [...values.keys()].filter((at) => values[at] !== null);
     const steps = known.slice(1).map((at, n) => this.places[at] - this.places[known[n]]);
@@ -80,7 +96,11 @@ export class Course {
     return known.flatMap((at, n) => (steps[n - 1] > hole ? [null, at] : at));
   }
 
-  /** @param {(number | null)[]} chosen @param {Numbers} values @param {(at: number) => string} say */
+  /**
+   * @param {(number | null)[]} chosen
+   * @param {Numbers} values
+   * @param {(at: number) => string} say
+   */
   #points(chosen, values, say) {
     return /** @type {const} */ ([
       chosen.map((at) => (at === null ? null : this.x[at])),

@@ -9,7 +9,11 @@ function wavelengths(channels) {
   return new Set(found).size === found.length && !found.some(isNaN) ? found : null;
 }
 
-/** @param {string} title @param {string[]} channels @param {{name: string, values: Numbers}[]} all */
+/**
+ * @param {string} title
+ * @param {string[]} channels
+ * @param {{name: string, values: Numbers}[]} all
+ */
 export function curves(title, channels, all) {
   const known = wavelengths(channels);
   const x = known ?? [...channels.keys()];

@@ -5,7 +5,7 @@ import { ALARM, axis, DASHED, escaped, hovering, INK, MARK } from "./chart.js";
 
 /**
  * @typedef {import("./chart.js").Trace} Trace
- * @typedef {{title: string, note?: string, traces: Trace[], limits?: [string, number][], isLog?: boolean}} Lane
+ * @typedef {{title: string, note?: string, traces: Trace[], limits?: [string, number][], isLog?: boolean, isBare?: boolean}} Lane
  * @typedef {(string | number | null)[]} Places
  */
 
@@ -31,7 +31,10 @@ export const dots = (x, y, said, color = INK) => ({
   ...{ x, y, ...hovering(said) },
 });
 
-/** One outline for each stretch between gaps. @type {(x: Places, lower: Numbers, upper: Numbers) => Trace} */
+/**
+ * One outline for each stretch between gaps.
+ * @type {(x: Places, lower: Numbers, upper: Numbers) => Trace}
+ */
 export function band(x, lower, upper) {
   /** @type {{x: Places, y: Numbers}} */
   const outline = { x: [], y: [] };
@@ -70,6 +73,8 @@ export function stacked(lanes, xaxis) {
       domain: [Math.max(0, 1 - (at + 1) / lanes.length), top(at)],
       fixedrange: true,
       nticks: 5,
+      showticklabels: !lane.isBare,
+      showgrid: !lane.isBare,
       ...(lane.isLog && logarithmic(lane)),
     }),
   ]);
@@ -81,7 +86,7 @@ export function stacked(lanes, xaxis) {
   const layout = {
     ...Object.fromEntries(axes),
     height: whole + FOOT,
-    margin: { l: 56, r: 16, t: 0, b: FOOT },
+    margin: { l: 56, r: limits.length ? 76 : 16, t: 0, b: FOOT },
     hovermode: "closest",
     hoverdistance: 40,
     xaxis: { ...xaxis, anchor: names.at(-1) },
@@ -103,8 +108,8 @@ export function stacked(lanes, xaxis) {
       })),
       ...limits.map(({ text, y, yref, isLog }) => ({
         ...label,
-        ...{ x: 0, xanchor: "left", y: isLog ? Math.log10(y) : y, yref, font: { size: 11 } },
-        ...{ text, bgcolor: "rgba(255, 255, 255, 0.75)", borderpad: 0, yshift: 1 },
+        ...{ text, x: 1, xanchor: "left", font: { size: 11 } },
+        ...{ y: isLog ? Math.log10(y) : y, yref, yanchor: "middle" },
       })),
     ],
   };

@@ -61,32 +61,57 @@ function worstMultiples({ rows, statistics }) {
   return rows.map((_, at) => Math.max(...all.map((each) => each[at] ?? -1)));
 }
 
-/** On a logarithmic axis, a few values that are next to nothing would take all the room. @param {Numbers} values */
+/**
+ * On a logarithmic axis, a few values that are next to nothing would take all the room.
+ * @param {Numbers} values
+ */
 function floored(values) {
   const known = values.flatMap((value) => value || []).sort((a, b) => a - b);
   const floor = Math.max(Math.min(0.01, known[Math.floor(known.length / 10)] ?? 1), 1e-4);
   return values.map((value) => (value === null ? null : Math.max(value, floor)));
 }
 
-/** In multiples of the limit, on an axis that has room for a fault of any size. */
-/** @type {(course: Course, trends: ResultTrends) => Lane[]} */
+/**
+ * In multiples of the limit, on an axis that has room for a fault of any size.
+ * @type {(course: Course, trends: ResultTrends) => Lane[]}
+ */
 export function controlLanes(course, trends) {
-  const worst = worstMultiples(trends); // a batch can be a fault with none over its limit
-  return Object.entries(STATISTICS).flatMap(([key, [name, meaning]]) => {
+  const worst = worstMultiples(trends);
+  /** @type {Lane[]} */
+  const lanes = Object.entries(STATISTICS).flatMap(([key, [title, note]]) => {
     const statistic = trends.statistics[key];
     const ratios = statistic ? floored(multiples(statistic)) : [];
     if (!ratios.some(Boolean)) return [];
     const say = (/** @type {number} */ at) =>
       `${number(statistic.values[at], 3)}, limit ${number(statistic.limits[at], 3)}`;
     const faults = ratios.map((ratio, at) =>
-      trends.statuses[at] === "fault" && ((ratio ?? 0) > 1 || worst[at] <= 1) ? ratio : null,
+      trends.statuses[at] === "fault" && (ratio ?? 0) > 1 ? ratio : null,
     );
     const traces = [...course.line(ratios, { say }), ...course.dots(faults, { say, color: ALARM })];
-    return { title: name, note: meaning, traces, limits: [["Limit", 1]], isLog: true };
+    return { title, note, traces, limits: [["Limit", 1]], isLog: true };
   });
+  // A batch can be a fault by what its rows did, with no statistic over its limit at the end.
+  const others = trends.statuses.map((state, at) =>
+    state === "fault" && worst[at] <= 1 ? 1 : null,
+  );
+  if (!others.some(Boolean)) return lanes;
+  const traces = course.dots(others, { say: () => "a fault", color: ALARM });
+  return [
+    ...lanes,
+    {
+      title: "Other faults",
+      note: "a band was left, or an earlier stage alarmed",
+      traces,
+      isBare: true,
+    },
+  ];
 }
 
-/** The three in one. @param {Course} course @param {ResultTrends} trends */
+/**
+ * The three in one.
+ * @param {Course} course
+ * @param {ResultTrends} trends
+ */
 export function distanceLane(course, trends, marksAlarms = false) {
   const worst = worstMultiples(trends);
   const say = (/** @type {number} */ at) => `${number(worst[at], 2)} × its limit`;
@@ -95,7 +120,7 @@ export function distanceLane(course, trends, marksAlarms = false) {
   /** @type {Lane} */
   const lane = {
     title: "Distance from normal operation",
-    note: marksAlarms ? "triangles are in alarm" : "",
+    note: marksAlarms ? "triangles are alarms of abnormal operation" : "",
     traces: [...course.line(drawn, { say }), ...course.dots(marked, { say, color: ALARM })],
     limits: [["Limit", 1]],
     isLog: true,

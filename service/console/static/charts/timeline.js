@@ -12,6 +12,8 @@ import { stacked } from "./lanes.js";
  * @typedef {{span: Span, isAlarm?: boolean}} Shade
  */
 
+const FEWEST_POINTS = 8; // to zoom in on
+
 /**
  * @template T
  * @typedef {object} Options
@@ -20,6 +22,7 @@ import { stacked } from "./lanes.js";
  * @property {(course: Course, trends: T) => Shade[]} [shades]
  * @property {(at: number, trends: T) => unknown} [pick] for a click on a point, or Enter
  * @property {Content} [controls]
+ * @property {boolean} [isExcerpt] there is more than what it shows at first
  * @property {string} [whole] what the button that ends a zoom says
  */
 
@@ -34,6 +37,7 @@ export class Timeline {
   dragging = "zoom";
   /** @type {number | undefined} */
   #cursor;
+  #whole = this.course.span;
   #asked = 0;
   #isTimed = false;
   #note = aside();
@@ -85,6 +89,7 @@ export class Timeline {
     if (turn !== this.#asked) return this; // a later zoom has overtaken this one
     [this.trends, this.course] = [trends, new Course(trends)];
     this.#isTimed = this.course.isTimed;
+    if (!span) this.#whole = this.course.span;
     this.draw();
     return this;
   }
@@ -139,11 +144,15 @@ export class Timeline {
   /** @param {number} shift @param {number} scale both in widths of the view */
   #move(shift, scale) {
     const [from, to] = this.#seen();
-    if (!(from <= to)) return;
+    const inView = this.course.places.filter((place) => place >= from && place <= to);
+    if (!(from <= to) || (scale < 1 && inView.length < FEWEST_POINTS)) return;
     const cursor = this.#cursor ?? NaN;
     const middle = !shift && cursor >= from && cursor <= to ? cursor : (from + to) / 2;
-    const half = Math.min(Math.max((scale * (to - from)) / 2, 2), 1e12);
-    return this.zoom([middle + shift * (to - from) - half, middle + shift * (to - from) + half]);
+    const width = Math.max(scale * (to - from), 4);
+    const [first, last] = this.options.isExcerpt ? [0, Math.max(Date.now(), to)] : this.#whole;
+    if (width >= last - first) return this.zoom(null);
+    const start = Math.max(first, Math.min(middle + shift * (to - from) - width / 2, last - width));
+    return this.zoom([start, start + width]);
   }
 }
 

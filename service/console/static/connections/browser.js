@@ -4,7 +4,10 @@ import { post } from "../base/api.js";
 import { ask, button, checkbox } from "../base/controls.js";
 import { prose, redraw, row, stack, table } from "../base/dom.js";
 
-/** @param {Api["OpcUaSettings"]} settings @param {Api["OpcUaSubscription"]} subscription changed in place */
+/**
+ * @param {Api["OpcUaSettings"]} settings
+ * @param {Api["OpcUaSubscription"]} subscription changed in place
+ */
 export async function browse(settings, subscription) {
   const [view, chosen] = [stack(), new Set(subscription.nodes)];
   const opcua = { ...settings, subscriptions: [], write_back: [] };

@@ -109,7 +109,11 @@ export function mqttFields(settings, streams) {
   ];
 }
 
-/** @param {Api["OpcUaSettings"]} settings @param {string[]} streams @param {(each: Api["OpcUaSubscription"], again: () => void) => Content} browser */
+/**
+ * @param {Api["OpcUaSettings"]} settings
+ * @param {string[]} streams
+ * @param {(each: Api["OpcUaSubscription"], again: () => void) => Content} browser
+ */
 export function opcUaFields(settings, streams, browser) {
   /** @type {(each: Api["OpcUaSubscription"], again: () => void) => Content} */
   const subscription = (each, again) => [

@@ -10,17 +10,26 @@ export const datasetChoices = (datasets) =>
 export const timeColumns = ({ columns }) =>
   columns.filter(({ kind }) => kind === "time").map(({ name }) => name);
 
-/** Those with any of a model's columns: the ones with most first, and then the newest. @param {Dataset[]} datasets @param {Spec} spec */
-export function suiting(datasets, { blocks }) {
-  const needed = new Set(
-    blocks.flatMap(({ columns }) => columns.map((name) => name.toLowerCase())),
-  );
+/**
+ * Those that could serve a model's first stage: the ones with most of its columns first.
+ * @param {Dataset[]} datasets
+ * @param {Spec} spec
+ * @param {string[]} otherNames by which a source knows its columns
+ */
+export function suiting(datasets, { blocks }, otherNames = []) {
+  const inputs = blocks.filter(({ role }) => role === "process");
+  const first = inputs.filter(({ stage }) => inputs.every((other) => stage <= other.stage));
+  const fewest = first.flatMap(({ columns }) => columns).length / 2;
+  /** @type {(dataset: Dataset, among: Block[]) => number} */
+  const had = (dataset, among) => {
+    const names = new Set(
+      [...among.flatMap(({ columns }) => columns), ...otherNames].map((name) => name.toLowerCase()),
+    );
+    return dataset.columns.filter(({ name }) => names.has(name.toLowerCase())).length;
+  };
   return datasets
-    .map((dataset) => ({
-      dataset,
-      had: dataset.columns.filter(({ name }) => needed.has(name.toLowerCase())).length,
-    }))
-    .filter(({ had }) => had)
-    .sort((a, b) => b.had - a.had)
+    .filter((dataset) => had(dataset, inputs) >= fewest)
+    .map((dataset) => ({ dataset, all: had(dataset, blocks) }))
+    .sort((a, b) => b.all - a.all)
     .map(({ dataset }) => dataset);
 }

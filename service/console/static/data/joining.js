@@ -17,7 +17,11 @@ const IF_REPEATED = [
 const MOST_KEYS = 200;
 const BY_TIME = "";
 
-/** Those that look like a batch's id come first. @param {Dataset} first @param {Dataset} second */
+/**
+ * Those that look like a batch's id come first.
+ * @param {Dataset} first
+ * @param {Dataset} second
+ */
 function waysToMatch(first, second) {
   const theirs = new Set(second.columns.map(({ name }) => name.toLowerCase()));
   const shared = first.columns.filter((c) => c.kind !== "time" && theirs.has(c.name.toLowerCase()));

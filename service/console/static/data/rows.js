@@ -18,14 +18,22 @@ export const keepNaming = (id, naming) =>
 export const datasetTrends = (id, request) =>
   post("/v1/datasets/{id}/trends", { id }, { ...namingOf(id), ...request });
 
-/** The first few by their times or ids, and how many more. @param {string} id @param {number[]} rows */
+/**
+ * The first few by their times or ids, and how many more.
+ * @param {string} id
+ * @param {number[]} rows
+ */
 export async function nameRows(id, rows, most = 4) {
   const found = await datasetTrends(id, { rows: rows.slice(0, most) });
   const names = found.rows.map((_, at) => nameOf(found, at).replace(", ", " at "));
   return listing(names, most, rows.length);
 }
 
-/** They wait in this tab for the next training on the dataset. @param {string} id @returns {LeftOut} */
+/**
+ * They wait in this tab for the next training on the dataset.
+ * @param {string} id
+ * @returns {LeftOut}
+ */
 export function marksOf(id) {
   const kept = sessionStorage.getItem(`stagewise-marks-${id}`);
   return kept ? JSON.parse(kept) : { select: [], exclude_rows: [] };

@@ -29,7 +29,11 @@ const DONE = {
   undo_acceptance: "Acceptance undone",
 };
 
-/** Its own columns first. @param {Api["AlarmDetail"]} alarm @param {string[]} known */
+/**
+ * Its own columns first.
+ * @param {Api["AlarmDetail"]} alarm
+ * @param {string[]} known
+ */
 function suspects(alarm, known) {
   const { contributors = [], movers = [] } = alarm.diagnosis ?? {};
   const others = [...contributors.filter(({ share }) => share > TELLING), ...movers];

@@ -19,6 +19,10 @@ const VIEWS = {
   shelved: ["Shelved", { is_shelved: true }],
 };
 
+/** @param {Api["Alarm"]} _ */
+export const urgency = ({ is_active, is_acknowledged, is_shelved }) =>
+  is_shelved ? 0 : 2 * Number(is_active) + Number(!is_acknowledged);
+
 /** Only one that stands and that nobody has answered is in colour. @param {Api["Alarm"]} alarm */
 export function alarmState({ ended_at, accepted_at, is_acknowledged, is_shelved, shelved_until }) {
   if (accepted_at) return "Accepted";
@@ -59,6 +63,7 @@ export async function alarmsPage(query) {
 
   async function update() {
     const { items, total } = await get("/v1/alarms", { ...filter, offset, limit: PAGE });
+    items.sort((a, b) => urgency(b) - urgency(a));
     const paging = row(
       hint(`${count(offset + 1)} to ${count(offset + items.length)} of ${count(total)}`),
       offset > 0 && button("← Newer", () => change({ offset: Math.max(offset - PAGE, 0) })),

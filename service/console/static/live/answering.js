@@ -24,7 +24,10 @@ export function alarmButtons(alarm, after) {
   const which = `${whatOf(alarm)}, on ${alarm.unit_id ?? alarm.stream} since ${when(alarm.since)}`;
   const typed = { reason: /** @type {string | null} */ (null), seconds: SHELVES[1] };
   const why = (required = false) =>
-    field("Reason, for the record", text(typed, "reason", { required, class: "wide" }));
+    field(
+      `Reason, for the record${required ? "" : " (optional)"}`,
+      text(typed, "reason", { required, class: "wide" }),
+    );
   /** @type {(verb: string, work: () => Promise<unknown>) => HTMLElement} */
   const action = (verb, work) =>
     button(verb, () => work().then(after), { title: `${verb}: ${which}`, "data-alarm": alarm.id });
@@ -47,6 +50,14 @@ export function alarmButtons(alarm, after) {
       hint(`${which}. The alarm ends, and the plant is watched from where it now stands.`),
       why(true),
     );
+  const undo = () =>
+    ask(
+      "Go back to the earlier normal?",
+      "Undo",
+      () => post("/v1/alarms/{alarm_id}/undo-acceptance", names, { reason: typed.reason }),
+      hint("This alarm stays ended. If the shift is still there, it raises a new one."),
+      why(),
+    );
   return row(
     !alarm.is_acknowledged &&
       action("Acknowledge", () => post("/v1/alarms/{alarm_id}/acknowledge", names)),
@@ -54,7 +65,6 @@ export function alarmButtons(alarm, after) {
       ? action("Unshelve", () => post("/v1/alarms/{alarm_id}/unshelve", names))
       : alarm.is_active && action("Shelve", shelve),
     alarm.is_active && alarm.kind === "process" && action("Accept", accept),
-    alarm.accepted_at &&
-      action("Undo acceptance", () => post("/v1/alarms/{alarm_id}/undo-acceptance", names)),
+    alarm.accepted_at && action("Undo acceptance", undo),
   );
 }

@@ -3,7 +3,7 @@
 import { ALL, get, post, unlessForbidden } from "../base/api.js";
 import { ask, button, choice, field } from "../base/controls.js";
 import { go, h, hint, link, panel, row, show } from "../base/dom.js";
-import { count, distinct, own } from "../base/format.js";
+import { count, own } from "../base/format.js";
 import { iso } from "../base/time.js";
 import { datasetChoices, suiting, timeColumns } from "../data/choices.js";
 import { datasetTrends, EVERY_ROW } from "../data/rows.js";
@@ -12,7 +12,12 @@ import { inputsOf } from "./history.js";
 const AT_ONCE = 1000;
 const MOST_CELLS = 2_000_000;
 
-/** @param {Trends} rows @param {number} at @param {string | undefined} grades @returns {Api["StreamReading"]} */
+/**
+ * @param {Trends} rows
+ * @param {number} at
+ * @param {string | undefined} grades
+ * @returns {Api["StreamReading"]}
+ */
 function readingAt({ times, values, texts }, at, grades) {
   /** @type {<T>(all: Record<string, (T | null)[]>) => Record<string, T>} */
   const cells = (all) =>
@@ -25,7 +30,13 @@ function readingAt({ times, values, texts }, at, grades) {
   return { time: times?.[at] ?? "", values: cells(values), states: cells(texts), grade };
 }
 
-/** The rows that are later than the stream's last step. @param {string} name @param {Spec} spec @param {Dataset} dataset @param {HTMLElement} progress */
+/**
+ * The rows that are later than the stream's last step.
+ * @param {string} name
+ * @param {Spec} spec
+ * @param {Dataset} dataset
+ * @param {HTMLElement} progress
+ */
 async function feed(name, spec, dataset, progress) {
   const { last_step_at } = await get("/v1/streams/{stream}", { stream: name });
   const columns = dataset.columns
@@ -43,22 +54,31 @@ async function feed(name, spec, dataset, progress) {
       `The console sends ${count(most)} such rows at most, and these are ${count(total)}.`,
     );
   const rows = await datasetTrends(dataset.id, { columns, since, ...EVERY_ROW });
+  let [steps, trouble] = [0, ""];
   for (let start = 0; start < total; start += AT_ONCE) {
     if (!progress.isConnected) return; // it was cancelled
     show(progress, `${count(start)} of ${count(total, "row")} have been sent.`);
     const readings = rows.rows
       .slice(start, start + AT_ONCE)
       .map((_, at) => readingAt(rows, start + at, grades));
-    await post("/v1/streams/{stream}/readings", { stream: name }, { readings });
+    const { results, skipped } = await post(
+      "/v1/streams/{stream}/readings",
+      { stream: name },
+      { readings },
+    );
+    steps += results.length;
+    trouble ||= skipped[0]?.message ?? "";
   }
+  show(progress);
+  if (!steps) throw new Error(`Its rows made no new step. ${trouble}`);
   go("/streams/{stream}", { stream: name });
 }
 
-/** @param {string} stream @param {Spec} spec */
-export async function feedingPanel(stream, spec) {
+/** @param {Api["Stream"]} _ @param {Spec} spec */
+export async function feedingPanel({ name: stream, tags }, spec) {
   const tables = await get("/v1/datasets", ALL).catch(unlessForbidden);
   const all = tables?.items.filter((each) => timeColumns(each).length) ?? [];
-  const timed = distinct([...suiting(all, spec), ...all]); // others may have the source's names
+  const timed = suiting(all, spec, Object.keys(tags));
   const [chosen, progress] = [{ id: timed[0]?.id }, hint()];
   const send = () => feed(stream, spec, timed.filter(({ id }) => id === chosen.id)[0], progress);
   const fromDataset = () =>
@@ -82,7 +102,9 @@ export async function feedingPanel(stream, spec) {
     row(
       link("Connect an MQTT broker", "/new-connection", { protocol: "mqtt", stream }, "button"),
       link("Connect an OPC UA server", "/new-connection", { protocol: "opcua", stream }, "button"),
-      timed.length > 0 && button("Send a dataset", fromDataset),
+      timed.length
+        ? button("Send a dataset", fromDataset)
+        : tables && hint("No dataset has both times and the model's columns."),
     ),
     hint(
       "Or have a historian or a gateway post readings. A laboratory's result has the time of its sample.",

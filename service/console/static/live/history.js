@@ -1,15 +1,22 @@
 // A stream's history as a chart: its predictions, its distance from normal, and any of its tags.
 
-import { get, post } from "../base/api.js";
+import { ALL, get, post } from "../base/api.js";
 import { iso } from "../base/time.js";
 import { period } from "../charts/course.js";
 import { distanceLane, NormalRanges, predictionLane } from "../charts/results.js";
 import { Timeline } from "../charts/timeline.js";
 import { outputsOf } from "../setup/columns.js";
 
-/** The version that its next reading will meet. @param {Pick<Api["Stream"], "model" | "version" | "alias">} _ */
+/**
+ * The version that its next reading will meet.
+ * @param {Pick<Api["Stream"], "model" | "version" | "alias">} _
+ */
 export async function versionOf({ model: name, version, alias }) {
-  version ??= (await get("/v1/models/{name}/aliases/{alias}", { name, alias })).version;
+  if (!version) {
+    // Its pages must still open when the alias has been taken away.
+    const { items } = await get("/v1/models/{name}/versions", { name, ...ALL });
+    version = (items.find(({ aliases }) => aliases?.includes(alias ?? "")) ?? items[0]).version;
+  }
   return get("/v1/models/{name}/versions/{version}", { name, version });
 }
 
@@ -55,10 +62,15 @@ export function streamTimeline(stream, version, shown, more = {}) {
     },
     shades: (course, { is_in_alarm }) =>
       course.spans(is_in_alarm ?? []).map((span) => ({ span, isAlarm: true })),
+    isExcerpt: true,
     ...more,
   });
 }
 
-/** Up to a stream's last step, which a backlog may have left far in the past. @param {string | null} last @param {number} seconds */
+/**
+ * Up to a stream's last step, which a backlog may have left far in the past.
+ * @param {string | null} last
+ * @param {number} seconds
+ */
 export const lastSeconds = (last, seconds) =>
   last && seconds ? { since: iso(Date.parse(last) - 1000 * seconds) } : {};

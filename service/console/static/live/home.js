@@ -1,13 +1,14 @@
 // The operator's page: every stream and running unit, the worst first.
 
 import { get } from "../base/api.js";
+import { failure } from "../base/controls.js";
 import { aside, h, hint, link, panel, prose, row, show, stack, table, title } from "../base/dom.js";
 import { count, estimate, number, percent } from "../base/format.js";
-import { meter, status } from "../base/status.js";
-import { duration, when } from "../base/time.js";
+import { meter, plantStatus } from "../base/status.js";
+import { withAge } from "../base/time.js";
 import { keepUpdating, patch } from "../base/updating.js";
 import { firstSteps } from "../models/models.js";
-import { alarmTable, MISSED, placeLinks } from "./alarms.js";
+import { alarmTable, MISSED, placeLinks, urgency } from "./alarms.js";
 import { currentBatch } from "./batch.js";
 import { inputsOf, lastSeconds, stepSeconds, streamTimeline, versionOf } from "./history.js";
 
@@ -16,14 +17,6 @@ const MOST_ALARMS = 50;
 const CHARTED_STEPS = 480;
 const AT_THE_LIMIT = 0.5; // of the meter
 const WORTH_SAYING = 0.05; // a chance of being off specification
-
-/** @param {Api["Watched"]} item */
-function state(item) {
-  const { alarms } = item;
-  if (!alarms.length || alarms.some((alarm) => !alarm.is_acknowledged && !alarm.is_shelved))
-    return status(item.status, item.has_dead_block);
-  return `△ ${item.status === "silent" ? "Silent" : "Alarm"}, ${alarms.every((alarm) => alarm.is_shelved) ? "shelved" : "acknowledged"}`;
-}
 
 /** Those most at risk. @param {Api["Watched"]} _ */
 function quality({ predictions = {} }) {
@@ -48,9 +41,8 @@ function quality({ predictions = {} }) {
 /** @param {Api["Watched"]} item @param {string} now */
 function cells(item, now) {
   const { distance, stage, phase, as_of } = item;
-  const age = (Date.parse(now) - Date.parse(as_of ?? now)) / 1000;
   return [
-    state(item),
+    plantStatus(item.status, item.alarms, item.has_dead_block),
     prose(placeLinks(item)),
     phase ?? (stage != null && `Stage ${stage}`),
     quality(item),
@@ -58,14 +50,16 @@ function cells(item, now) {
       meter(AT_THE_LIMIT * distance, item.status === "alarm" && distance > 1, AT_THE_LIMIT),
       `${number(distance, 2)} ×`,
     ],
-    as_of && [when(as_of), age > 120 && aside(` ${duration(age)} ago`)],
+    as_of && withAge(as_of, Date.parse(now)),
   ];
 }
 
 /** @typedef {{view: Content, follow: (item: Api["Watched"]) => Promise<unknown>}} Charted */
 
-/** Its running batch, or else its last steps with the tags of its alarms. */
-/** @type {(name: string, item: Api["Watched"], suspects: string[]) => Promise<Charted>} */
+/**
+ * Its running batch, or else its last steps with the tags of its alarms.
+ * @type {(name: string, item: Api["Watched"], suspects: string[]) => Promise<Charted>}
+ */
 async function chartOf(name, item, suspects) {
   if (item.unit_id) {
     const batch = currentBatch(item.model);
@@ -100,7 +94,12 @@ function streamChart() {
     await charted.follow(item);
     charted.asOf = item.as_of;
   }
-  return { view, update };
+  /** @param {unknown} error */
+  function fail(error) {
+    charted = undefined;
+    show(view, failure(error));
+  }
+  return { view, update, fail };
 }
 
 async function nothingLive() {
@@ -117,12 +116,12 @@ export async function homePage() {
       get("/v1/alarms", { ...MISSED, limit: 1 }),
     ]);
     const standing = items.flatMap((item) => item.alarms).filter((alarm) => !alarm.is_shelved);
-    standing.sort((a, b) => Number(a.is_acknowledged) - Number(b.is_acknowledged));
+    standing.sort((a, b) => urgency(b) - urgency(a));
     const headings = [
       "Status",
       "Stream or unit",
       "At",
-      "Predicted",
+      "Predicted now",
       "Distance from normal",
       "Last reading",
     ];
@@ -147,7 +146,8 @@ export async function homePage() {
     );
     const list = standing.length > 0 && alarmTable(standing.slice(0, MOST_ALARMS), update);
     patch(alarms, (list || missed.total > 0) && panel("Alarms", list, more));
-    await worst.update(items.find((item) => item.stream && item.as_of));
+    // The list is what matters, and must not go stale because its chart cannot be drawn.
+    await worst.update(items.find((item) => item.stream && item.as_of)).catch(worst.fail);
   }
 
   return [

@@ -10,7 +10,11 @@ import { streamHeading } from "./stream.js";
 
 /** @typedef {Api["StreamSettings"]} Settings */
 
-/** A PUT replaces them all. @param {Api["Stream"]} stream @returns {Settings} */
+/**
+ * A PUT replaces them all.
+ * @param {Api["Stream"]} stream
+ * @returns {Settings}
+ */
 export function settingsOf(stream) {
   const { model, version, alias, interval_seconds, max_gap_seconds, tags, name_template } = stream;
   const { on_delay_steps, off_delay_steps, silence_seconds } = stream;

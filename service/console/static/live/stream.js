@@ -2,10 +2,22 @@
 
 import { get, post } from "../base/api.js";
 import { actions, button, choice, field } from "../base/controls.js";
-import { go, h, hint, link, panel, prose, show, stack, tabbed, table } from "../base/dom.js";
+import {
+  go,
+  h,
+  hint,
+  link,
+  panel,
+  paragraph,
+  prose,
+  show,
+  stack,
+  tabbed,
+  table,
+} from "../base/dom.js";
 import { count, estimate, labelled } from "../base/format.js";
-import { risk, status } from "../base/status.js";
-import { duration, iso, when } from "../base/time.js";
+import { hasDeadBlock, plantStatus, risk } from "../base/status.js";
+import { duration, iso, when, withAge } from "../base/time.js";
 import { keepUpdating, patch } from "../base/updating.js";
 import { period } from "../charts/course.js";
 import { tagPicker } from "../data/picker.js";
@@ -87,9 +99,10 @@ export async function streamPage(name) {
     ]);
     stream = latest;
     const standing = alarms.items.filter(({ unit_id }) => !unit_id || unit_id === stream.unit_id);
-    patch(state, status(stream.status));
+    patch(state, plantStatus(stream.status, standing, results.items.some(hasDeadBlock)));
     patch(
       now,
+      stream.last_step_at && paragraph(`Last step: ${withAge(stream.last_step_at)}`),
       !stream.steps &&
         panel(
           "No reading has come yet",

@@ -99,7 +99,7 @@ export async function tagsPage(stream) {
   draw();
   const update = async () =>
     patch(seen, arrivals(await get("/v1/streams/{stream}/tags", { stream }), map));
-  const feeding = await feedingPanel(stream, spec);
+  const feeding = await feedingPanel(found, spec);
   return [
     streamHeading(stream, "Tags"),
     await keepUpdating(update),

@@ -21,7 +21,11 @@ const FINDINGS = {
 export const phaseName = (phase) =>
   phase === null ? "batch" : /^\d+$/.test(phase) ? `phase ${phase}` : phase;
 
-/** How far into a phase. @param {number} at @param {string | undefined} measure */
+/**
+ * How far into a phase.
+ * @param {number} at
+ * @param {string | undefined} measure
+ */
 export function progressText(at, measure) {
   if (measure === "seconds") return duration(at);
   return measure === "rows" ? `row ${number(at)}` : `${measure ?? ""} ${number(at)}`;
@@ -86,7 +90,11 @@ function findingTable(version, findings) {
   return rows.length > 0 && table(["Finding", "Column", "When", "Reading", "Limits"], rows);
 }
 
-/** Only the block behind the fault is marked. @param {Spec} spec @param {Api["Result"]} result */
+/**
+ * Only the block behind the fault is marked.
+ * @param {Spec} spec
+ * @param {Api["Result"]} result
+ */
 function blockBars(spec, result) {
   const items = spec.blocks.flatMap(({ name }) => {
     const { t2, spe } = own(result.blocks, name) ?? {};
@@ -102,7 +110,12 @@ function blockBars(spec, result) {
   return shown.length > 0 && bars("The blocks' statistics, in multiples of their limits", shown, 1);
 }
 
-/** @param {Version} version @param {string} name @param {Api["Result"]} result @param {Content} [more] */
+/**
+ * @param {Version} version
+ * @param {string} name
+ * @param {Api["Result"]} result
+ * @param {Content} [more]
+ */
 export function resultPanel(version, name, result, more) {
   const contributors = result.contributions ?? result.contributors;
   return panel(
@@ -119,8 +132,10 @@ export function resultPanel(version, name, result, more) {
   );
 }
 
-/** Scores it again, for all its contributions. It is a trial, which no metric counts. */
-/** @type {(version: Version, sample: Sent<"post", "/v1/models/{name}/predict">) => Promise<Api["Prediction"]>} */
+/**
+ * Scores it again, for all its contributions. It is a trial, which no metric counts.
+ * @type {(version: Version, sample: Sent<"post", "/v1/models/{name}/predict">) => Promise<Api["Prediction"]>}
+ */
 export const rescore = ({ model: name, version }, sample) =>
   post(
     "/v1/models/{name}/predict",
@@ -128,8 +143,10 @@ export const rescore = ({ model: name, version }, sample) =>
     { ...sample, version, include: ["contributions"], is_trial: true },
   );
 
-/** A batch is more than its values, so what was recorded for it is shown. */
-/** @type {(version: Version, unit: Api["Unit"], recorded: Api["Result"]) => Promise<Api["Result"]>} */
+/**
+ * A batch is more than its values, so what was recorded for it is shown.
+ * @type {(version: Version, unit: Api["Unit"], recorded: Api["Result"]) => Promise<Api["Result"]>}
+ */
 export const explained = async (version, { values, grade }, recorded) =>
   version.spec.batches || version.spec.blocks.some(({ lags }) => lags)
     ? recorded

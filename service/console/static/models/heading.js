@@ -18,7 +18,11 @@ export const modelHeading = (name, current, heading = name) =>
 export const inProduction = (versions) =>
   versions.find(({ aliases }) => aliases?.includes("production"));
 
-/** The version that a page shows unless told otherwise, and all the others. @param {string} name @param {string} [wanted] */
+/**
+ * The version that a page shows unless told otherwise, and all the others.
+ * @param {string} name
+ * @param {string} [wanted]
+ */
 export async function chosenVersion(name, wanted) {
   const { items: versions } = await get("/v1/models/{name}/versions", { name, ...ALL });
   const version = wanted ?? (inProduction(versions) ?? versions[0]).version;

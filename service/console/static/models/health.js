@@ -42,7 +42,11 @@ export async function healthPanel(name, health) {
     return panel(
       heading,
       reasons,
-      hint(`No units have been reported on the version in production. ${how}`),
+      hint(
+        health?.movements.length
+          ? "This goes by how far its streams have moved from training."
+          : `No units have been reported on the version in production. ${how}`,
+      ),
     );
   }
   const rows = health.stages.flatMap(({ stage, alarm_rate, outputs }) => {

@@ -7,7 +7,7 @@ import { status } from "../base/status.js";
 import { when } from "../base/time.js";
 import { inProduction, modelHeading } from "./heading.js";
 import { healthPanel, verdict } from "./health.js";
-import { promotionButtons, rollBackButton } from "./promotion.js";
+import { promotionButtons, rollBackButton, withdrawButton } from "./promotion.js";
 
 export const firstSteps = () => [
   hint("There are no models yet. Start with a record of normal operation."),
@@ -89,7 +89,11 @@ export async function modelPage(name) {
     panel(
       "History",
       table(["When", "Alias", "Version", "Who", "Why"], moveRows),
-      current && moves.some((move) => move.previous_version) && row(rollBackButton(current)),
+      current &&
+        row(
+          moves.some((move) => move.previous_version) && rollBackButton(current),
+          withdrawButton(name),
+        ),
     ),
   ];
 }

@@ -44,7 +44,13 @@ import { chosenVersion, modelHeading } from "./heading.js";
 
 const UNITS = 1000;
 
-/** @param {Version} version @param {number} stage @param {number} back how many of the newest to skip @param {(changes: Names) => void} change @returns {Promise<Source>} */
+/**
+ * @param {Version} version
+ * @param {number} stage
+ * @param {number} back how many of the newest to skip
+ * @param {(changes: Names) => void} change
+ * @returns {Promise<Source>}
+ */
 async function ofUnits(version, stage, back, change) {
   const name = version.model;
   const { items, total } = await get("/v1/models/{name}/units", {
@@ -247,7 +253,7 @@ export async function monitorPage(name, query) {
       panel(
         "Nothing to chart yet",
         hint(
-          `No unit on version ${version.version} has reached stage ${stage}. Choose a dataset as the source, or have your MES post readings to /v1/models/${name}/units.`,
+          `No unit on version ${version.version} has reached stage ${stage}. Choose a dataset as the source, or have your MES post readings to /v1/models/${name}/units. Streams have charts of their own, under Overview.`,
         ),
       ),
   ];

@@ -1,11 +1,15 @@
 // Moving a model's production alias, if nobody else has moved it since the page was drawn.
 
-import { post, put } from "../base/api.js";
+import { post, put, remove } from "../base/api.js";
 import { ask, button, field, text } from "../base/controls.js";
-import { go, link, refresh } from "../base/dom.js";
+import { go, hint, link, refresh } from "../base/dom.js";
 import { inProduction } from "./heading.js";
 
-/** @param {string} question @param {string} verb @param {(reason: string | null) => Promise<unknown>} move */
+/**
+ * @param {string} question
+ * @param {string} verb
+ * @param {(reason: string | null) => Promise<unknown>} move
+ */
 function askWhy(question, verb, move) {
   const typed = { reason: null };
   const why = field("Reason, for the record", text(typed, "reason", { class: "wide" }));
@@ -28,7 +32,10 @@ export function promoteButton({ model: name, version }, versions) {
   return version !== expected_version && button(`Promote version ${version}`, promote);
 }
 
-/** A comparison with the version in production comes first. @type {(...given: Parameters<typeof promoteButton>) => Content} */
+/**
+ * A comparison with the version in production comes first.
+ * @type {(...given: Parameters<typeof promoteButton>) => Content}
+ */
 export function promotionButtons(candidate, versions) {
   const [{ model: name, version }, beside] = [candidate, inProduction(versions)?.version];
   return [
@@ -56,3 +63,13 @@ export const rollBackButton = ({ model: name, version }) =>
       refresh();
     }),
   );
+
+/** @param {string} name */
+export function withdrawButton(name) {
+  const withdraw = () =>
+    remove("/v1/models/{name}/aliases/{alias}", { name, alias: "production" }).then(refresh);
+  const warning = "Callers that name no version are then refused, until another is promoted.";
+  return button("Take out of production", () =>
+    ask(`Take ${name} out of production?`, "Take it out", withdraw, hint(warning)),
+  );
+}

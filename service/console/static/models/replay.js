@@ -39,14 +39,16 @@ function figures(runs) {
     ["", ...runs.map(({ version }) => `Version ${version.version}`)],
     [
       ...rows,
-      ["Alarms raised", ...runs.map(({ replay }) => count(replay.alarm_spells))],
+      ["Alarms raised, of any kind", ...runs.map(({ replay }) => count(replay.alarm_spells))],
       ["Time in alarm", ...runs.map(({ replay }) => percent(replay.alarm_rate, 1))],
     ],
   );
 }
 
-/** A replay is kept as a dataset, with a column for each figure. */
-/** @type {(run: Run, output: string, within: object) => Promise<Api["ResultTrends"]>} */
+/**
+ * A replay is kept as a dataset, with a column for each figure.
+ * @type {(run: Run, output: string, within: object) => Promise<Api["ResultTrends"]>}
+ */
 async function trendsOf({ saved }, output, within) {
   const ends = ["predicted", "lower", "upper", "observed"].map((end) => `${output}_${end}`);
   const statistics = Object.keys(STATISTICS);
@@ -58,7 +60,7 @@ async function trendsOf({ saved }, output, within) {
   return {
     ...found,
     statuses: [],
-    is_in_alarm: found.texts.alarm.map(Boolean),
+    is_in_alarm: found.texts.alarm.map((kinds) => Boolean(kinds?.includes("process"))),
     values: { [output]: observed },
     predictions: { [output]: { values, lower, upper } },
     statistics: Object.fromEntries(

@@ -1,7 +1,7 @@
 // The blocks of a spec, and their stages.
 
 import { amount, ask, button, select, text, words } from "../base/controls.js";
-import { aside, hint, panel, prose, redraw, row, stack, table } from "../base/dom.js";
+import { aside, h, hint, panel, prose, redraw, row, table } from "../base/dom.js";
 import { count, distinct, listing, shortened } from "../base/format.js";
 import { LABELS } from "../base/wording.js";
 import { datasetTrends, EVERY_ROW } from "../data/rows.js";
@@ -18,9 +18,14 @@ export const emptyBlock = (name, stage) => ({
   ...{ lags: 0, preprocessing: [], trajectory: false, phases: null },
 });
 
-/** @param {Spec} spec changed in place @param {Dataset} dataset @param {() => void} changed @param {() => void} renamed */
+/**
+ * @param {Spec} spec changed in place
+ * @param {Dataset} dataset
+ * @param {() => void} changed
+ * @param {() => void} renamed
+ */
 export function blocksPanel(spec, dataset, changed, renamed) {
-  const view = stack();
+  const view = h("div", { class: "whole" });
   const lastStage = () => Math.max(0, ...spec.blocks.map(({ stage }) => stage));
 
   /** A stage for each phase. The stages that followed the block move back. @param {Block} block */
@@ -131,6 +136,7 @@ export function blocksPanel(spec, dataset, changed, renamed) {
     const own = isTaken ? `${name} ${spec.blocks.length + 1}` : name;
     spec.blocks.push({ ...emptyBlock(own, lastStage()), role });
     changed();
+    view.querySelector("tbody")?.lastElementChild?.querySelector("input")?.select();
   }
 
   const section = panel(

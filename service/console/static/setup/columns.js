@@ -23,7 +23,11 @@ export function columnsPanel(spec, dataset, changed) {
     return names.slice(from, to + 1).filter((name) => name.toLowerCase().includes(wanted));
   }
 
-  /** Blocks of different phases can share a column. @param {string[]} chosen @param {number} at */
+  /**
+   * Blocks of different phases can share a column.
+   * @param {string[]} chosen
+   * @param {number} at
+   */
   function assign(chosen, at) {
     const [target, moved] = [spec.blocks[at], new Set(chosen)];
     for (const block of spec.blocks.filter((each) => !(each.phases && target?.phases)))

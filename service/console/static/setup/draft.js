@@ -2,9 +2,11 @@
 
 import { get } from "../base/api.js";
 import { count, distinct, listing } from "../base/format.js";
-import { addRows, marksOf, namingOf } from "../data/rows.js";
+import { timeColumns } from "../data/choices.js";
+import { addRows, namingOf } from "../data/rows.js";
 import { abnormalOf } from "../version/abnormal.js";
 import { labelsOf, outputsOf } from "./columns.js";
+import { conditionText } from "./conditions.js";
 
 /** @typedef {{spec: Spec, notes: string[]}} Draft */
 
@@ -16,7 +18,12 @@ async function proposed({ id }) {
   return { spec, notes };
 }
 
-/** @param {Dataset} dataset @param {Version} earlier @param {boolean} withoutAbnormal @returns {Promise<Draft>} */
+/**
+ * @param {Dataset} dataset
+ * @param {Version} earlier
+ * @param {boolean} withoutAbnormal
+ * @returns {Promise<Draft>}
+ */
 async function inherited(dataset, earlier, withoutAbnormal) {
   const { spec, model: name, version } = earlier;
   const notes = [];
@@ -28,15 +35,24 @@ async function inherited(dataset, earlier, withoutAbnormal) {
   }
   const present = new Set(dataset.columns.map((column) => column.name.toLowerCase()));
   const isPresent = (/** @type {string} */ column) => present.has(column.toLowerCase());
-  const lacking = distinct([
-    ...spec.blocks.flatMap(({ columns }) => columns),
-    ...spec.select.map(({ column }) => column),
-  ]).filter((column) => !isPresent(column));
-  if (lacking.length) notes.push(`This dataset lacks ${listing(lacking)}, which are now not used.`);
+  const lacking = distinct(spec.blocks.flatMap(({ columns }) => columns)).filter(
+    (column) => !isPresent(column),
+  );
+  if (lacking.length) notes.push(`This dataset lacks, and so cannot use: ${listing(lacking)}.`);
   for (const block of spec.blocks) block.columns = block.columns.filter(isPresent);
-  spec.select = spec.select.filter(({ column }) => isPresent(column));
+
+  // A stream's history, for one, has a name of its own for the time.
+  const [time] = timeColumns(dataset);
   if (spec.series?.time_column && !isPresent(spec.series.time_column))
-    spec.series.time_column = dataset.columns.find(({ kind }) => kind === "time")?.name;
+    spec.series.time_column = time;
+  for (const condition of spec.select.filter(({ column }) => !isPresent(column))) {
+    if (time && (condition.start || condition.end)) condition.column = time;
+    else
+      notes.push(
+        `This dataset lacks the column, so this condition is gone: ${conditionText(condition)}.`,
+      );
+  }
+  spec.select = spec.select.filter(({ column }) => isPresent(column));
 
   if (withoutAbnormal && earlier.dataset_id === dataset.id) {
     const report = await get("/v1/models/{name}/versions/{version}/report", { name, version });
@@ -49,14 +65,9 @@ async function inherited(dataset, earlier, withoutAbnormal) {
   return { spec, notes };
 }
 
-/** With whatever was marked in the dataset's trends. @param {Dataset} dataset @param {Version | null} earlier @param {boolean} withoutAbnormal */
-export async function draftFor(dataset, earlier, withoutAbnormal) {
-  const draft = await (earlier ? inherited(dataset, earlier, withoutAbnormal) : proposed(dataset));
-  const marks = marksOf(dataset.id);
-  draft.spec.select.push(...marks.select);
-  addRows(draft.spec, marks.exclude_rows);
-  return draft;
-}
+/** @param {Dataset} dataset @param {Version | null} earlier @param {boolean} withoutAbnormal */
+export const draftFor = (dataset, earlier, withoutAbnormal) =>
+  earlier ? inherited(dataset, earlier, withoutAbnormal) : proposed(dataset);
 
 /** Without what the form still holds but no longer shows. @param {Spec} spec */
 export function tidied(spec) {

@@ -8,7 +8,11 @@ import { nameRows, rowsFrom } from "../data/rows.js";
 import { trendsViewer } from "../data/trends.js";
 import { conditionEditor } from "./conditions.js";
 
-/** "3, 10-12" is 3, 10, 11 and 12. @param {string} typed @param {number} rows */
+/**
+ * "3, 10-12" is 3, 10, 11 and 12.
+ * @param {string} typed
+ * @param {number} rows
+ */
 function rowNumbers(typed, rows) {
   return typed
     .split(/[,;]/)

@@ -8,7 +8,8 @@ import { conditionEditor } from "./conditions.js";
 
 const KINDS = { units: "Separate units", series: LABELS.series, batches: LABELS.batches };
 const MEANINGS = {
-  units: "Each row is a lot or a sample, and is judged on its own.",
+  units:
+    "Each row is a lot or a sample, and is judged on its own. If the rows follow one another, a process in time predicts better.",
   series:
     "The rows follow one another. Training finds each block's delay, and results correct the predictions as they come in.",
   batches: "A batch has many rows. Blocks with the role “Trajectory” are followed through it.",
@@ -23,7 +24,10 @@ export function structurePanel(spec, dataset, changed) {
 
   const earlier = { series: spec.series, batches: spec.batches };
 
-  /** What does not apply is kept, since the arrow keys pass through every choice. @param {string} kind */
+  /**
+   * What does not apply is kept, since the arrow keys pass through every choice.
+   * @param {string} kind
+   */
   function become(kind) {
     spec.series = kind === "series" ? (earlier.series ??= { time_column: times[0] }) : null;
     spec.batches =

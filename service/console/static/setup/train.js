@@ -12,16 +12,29 @@ import {
   submit,
   text,
 } from "../base/controls.js";
-import { columns, go, h, hint, link, notes, panel, row, show, title } from "../base/dom.js";
+import {
+  columns,
+  go,
+  h,
+  hint,
+  link,
+  notes,
+  panel,
+  refresh,
+  row,
+  show,
+  strong,
+  title,
+} from "../base/dom.js";
 import { number, percent } from "../base/format.js";
 import { LABELS } from "../base/wording.js";
-import { keepMarks } from "../data/rows.js";
 import { blocksPanel } from "./blocks.js";
 import { columnsPanel, specificationsPanel } from "./columns.js";
 import { draftFor, tidied } from "./draft.js";
 import { leavingPanel } from "./leaving.js";
 import { keptSettings } from "./settings.js";
 import { structurePanel } from "./structure.js";
+import { resume } from "./unfinished.js";
 
 /** @type {Record<Spec["method"], string>} */
 export const METHODS = {
@@ -47,7 +60,11 @@ const falseAlarms = boundInput(
   (typed) => Number(number(1 - Number(typed) / 100, 12)),
 );
 
-/** A name that no model has. @param {Dataset} dataset @param {string[]} taken */
+/**
+ * A name that no model has.
+ * @param {Dataset} dataset
+ * @param {string[]} taken
+ */
 function freshName({ name }, taken) {
   const stem = /[a-z0-9][\w-]{0,40}/i.exec(name)?.[0].toLowerCase() ?? "model";
   let [found, suffix] = [stem, 1];
@@ -75,21 +92,24 @@ async function follow(job, place) {
   } finally {
     show(place);
   }
-  if (!place.isConnected) return;
-  if (job.status !== "succeeded") throw new Error(job.error ?? "Training was cancelled.");
-  keepMarks(job.dataset_id, { select: [], exclude_rows: [] }); // the version has them now
-  go("/models/{model}/versions/{version}", { model: job.model, version: job.version });
+  if (place.isConnected && job.status !== "succeeded")
+    throw new Error(job.error ?? "Training was cancelled.");
+  return job;
 }
 
-/** @param {Spec} spec @param {{name: string, description: string}} about @param {() => Promise<Api["Job"]>} start */
-function modelPanel(spec, about, start) {
+/**
+ * @param {Spec} spec
+ * @param {{name: string, description: string}} about
+ * @param {(progress: HTMLElement) => Promise<void>} train
+ */
+function modelPanel(spec, about, train) {
   const progress = row();
   const share = { min: 0.0001, max: 50, step: "any", required: true };
   return panel(
     "6. Model",
     hint("An existing name gets a new version, which serves once it is promoted."),
     form(
-      async () => follow(await start(), progress),
+      () => train(progress),
       row(
         field("Model name", text(about, "name", SLUG)),
         field("Method", choice(spec, "method", Object.entries(METHODS))),
@@ -117,8 +137,12 @@ export async function trainPage(id, query) {
   const earlier = source
     ? await get("/v1/models/{name}/versions/{version}", { name: source.name, version })
     : null;
-  const draft = await draftFor(dataset, earlier, query.without === "abnormal");
-  const { spec } = draft;
+  const names = models.map(({ name }) => name);
+  const draft = await resume(id, async () => ({
+    ...(await draftFor(dataset, earlier, query.without === "abnormal")),
+    about: { name: source?.name ?? freshName(dataset, names), description: "" },
+  }));
+  const { spec, about } = draft;
 
   const changed = () => editors.forEach((editor) => editor.draw());
   /** @type {{view: HTMLElement, draw: () => void}[]} */
@@ -130,12 +154,16 @@ export async function trainPage(id, query) {
   const leaving = await leavingPanel(spec, dataset);
   changed();
 
-  const names = models.map(({ name }) => name);
-  const about = { name: source?.name ?? freshName(dataset, names), description: "" };
-  const start = () => {
+  const train = async (/** @type {HTMLElement} */ progress) => {
     leaving.read();
     const request = { dataset_id: id, spec: tidied(spec), description: about.description ?? "" };
-    return post("/v1/models/{name}/versions", { name: about.name }, request);
+    const job = await follow(
+      await post("/v1/models/{name}/versions", { name: about.name }, request),
+      progress,
+    );
+    if (!progress.isConnected) return;
+    draft.finish();
+    go("/models/{model}/versions/{version}", { model: job.model, version: job.version });
   };
   const startFrom = (/** @type {string} */ model) => go("/datasets/{id}/train", { id, model });
   return [
@@ -144,9 +172,14 @@ export async function trainPage(id, query) {
       earlier ? `From ${earlier.model}, version ${earlier.version}` : "A proposal to correct",
       !earlier &&
         hint(
-          "It rests on the columns' names and readings. Check it, then press Train at the foot.",
+          "It rests on the columns' names and readings. Check above all that no result is among the measured columns, then press Train at the foot.",
         ),
       notes(draft.notes),
+      draft.isResumed &&
+        row(
+          strong("This has the changes that you made earlier."),
+          button("Start over", () => [draft.discard(), refresh()]),
+        ),
       names.length > 0 &&
         row(field("Start from", select([["", "A proposal"], ...names], source?.name, startFrom))),
     ),
@@ -154,6 +187,6 @@ export async function trainPage(id, query) {
     editors[0].view,
     columns(editors[1].view, editors[2].view),
     leaving.view,
-    modelPanel(spec, about, start),
+    modelPanel(spec, about, train),
   ];
 }

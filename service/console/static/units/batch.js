@@ -28,7 +28,11 @@ class Phase {
       index + MARGIN + ((1 - 2 * MARGIN) * (at - this.start)) / (this.end - this.start || 1);
   }
 
-  /** Past their ends, the bands go on as they are. @param {number[]} values @param {number} at */
+  /**
+   * Past their ends, the bands go on as they are.
+   * @param {number[]} values
+   * @param {number} at
+   */
   #between(values, at) {
     const places = this.bands.at.map(this.x);
     const after = places.findIndex((place) => place >= this.x(at));

@@ -5,7 +5,12 @@ import { ALARM, axis, hovering, INK, MARK } from "../charts/chart.js";
 import { stacked } from "../charts/lanes.js";
 import { specificationLines } from "../charts/results.js";
 
-/** @param {import("../charts/chart.js").Chart} chart @param {Version} _ @param {Api["Unit"]} unit @param {string} output */
+/**
+ * @param {import("../charts/chart.js").Chart} chart
+ * @param {Version} _
+ * @param {Api["Unit"]} unit
+ * @param {string} output
+ */
 export function drawFunnel(chart, { spec, summary }, unit, output) {
   const stages = summary.stages
     .filter((stage) => own(stage.outputs, output))

@@ -2,7 +2,11 @@
 
 import { distinct, own } from "../base/format.js";
 
-/** @param {Spec} spec @param {Api["Unit"][]} all the oldest first @param {number} [stage] by default each one's latest */
+/**
+ * @param {Spec} spec
+ * @param {Api["Unit"][]} all the oldest first
+ * @param {number} [stage] by default each one's latest
+ */
 export function unitTrends(spec, all, stage) {
   const resultOf = (/** @type {Api["Unit"]} */ unit) =>
     unit.stages.findLast((result) => result.stage === (stage ?? result.stage)) ?? [];

@@ -88,7 +88,7 @@ export function delaysPanel({ summary: { series } }) {
 }
 
 /** @param {Version} _ */
-export function stagesPanel({ spec, summary: { stages, series } }) {
+export function stagesPanel({ spec, summary: { stages, series, batches } }) {
   const outputs = outputsOf(spec);
   /** @type {(name: string, describe: (found: Api["OutputAccuracy"]) => string) => string[]} */
   const cells = (name, describe) =>
@@ -96,7 +96,9 @@ export function stagesPanel({ spec, summary: { stages, series } }) {
   const rows = [
     ["Method", ...stages.map(({ method }) => own(METHODS, method) ?? method)],
     ["Components", ...stages.map((stage) => stage.components)],
-    ["Alarms, held out", ...stages.map((stage) => percent(stage.held_out_alarm_rate, 1))],
+    ...(batches
+      ? []
+      : [["Alarms, held out", ...stages.map((stage) => percent(stage.held_out_alarm_rate, 1))]]),
     ...outputs.flatMap((name) => [
       [prose(`${name}, Q²`), ...cells(name, ({ q2 }) => q2?.toFixed(2) ?? "–")],
       [
@@ -117,6 +119,10 @@ export function stagesPanel({ spec, summary: { stages, series } }) {
     series &&
       outputs.length > 0 &&
       hint("For one row on its own, without delays and without earlier results."),
+    batches &&
+      hint(
+        `When held out, ${percent(batches.held_out_alarm_rate, 1)} of the batches alarm at some time.`,
+      ),
     stages.length > 3 ? [figures, chart] : columns(figures, chart),
   );
 }

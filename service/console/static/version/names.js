@@ -15,7 +15,11 @@ export class RowNames {
     this.grades = gradeColumn && Object.values({ ...found.values, ...found.texts })[0];
   }
 
-  /** Without its dataset, a version has only the rows' numbers. @param {Version} _ @param {Api["Report"]} report */
+  /**
+   * Without its dataset, a version has only the rows' numbers.
+   * @param {Version} _
+   * @param {Api["Report"]} report
+   */
   static async of({ spec, summary, dataset_id: id }, report) {
     const predicted = report.stages.flatMap(({ held_out, forward }) =>
       Object.values({ ...held_out }).concat(Object.values(forward ?? {})),

@@ -22,7 +22,11 @@ export async function datasetOf({ dataset_id: id }) {
   });
 }
 
-/** @param {Version} version @param {Dataset | null} dataset @param {import("./names.js").RowNames} names */
+/**
+ * @param {Version} version
+ * @param {Dataset | null} dataset
+ * @param {import("./names.js").RowNames} names
+ */
 export function recordPanel(version, dataset, names) {
   const { spec, summary } = version;
   const { batches, exclude_rows: excluded } = spec;
@@ -50,7 +54,13 @@ export function recordPanel(version, dataset, names) {
         "Dataset",
         dataset ? link(dataset.name, "/datasets/{id}", { id: dataset.id }) : "Not on this server",
       ],
-      ["Made", `${when(version.created_at)} by ${version.created_by}`],
+      [
+        "Made",
+        [
+          when(version.created_at),
+          !version.created_by.startsWith("(") && ` by ${version.created_by}`,
+        ],
+      ],
       ["Description", version.description],
       [
         "Learnt from",

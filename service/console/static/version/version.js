@@ -1,8 +1,8 @@
 // What one version has learnt.
 
-import { ALL, download, get } from "../base/api.js";
-import { actions, button, choice, field, tick } from "../base/controls.js";
-import { columns, hint, link, notes, panel, redraw, row, stack } from "../base/dom.js";
+import { ALL, download, get, remove } from "../base/api.js";
+import { actions, ask, button, choice, field, tick } from "../base/controls.js";
+import { columns, go, hint, link, notes, panel, redraw, row, stack } from "../base/dom.js";
 import { plain } from "../base/wording.js";
 import { network } from "../charts/network.js";
 import { modelHeading } from "../models/heading.js";
@@ -96,6 +96,11 @@ export async function versionPage(name, wanted) {
   const [dataset, names] = await Promise.all([datasetOf(version), RowNames.of(version, report)]);
   const { spec, summary, aliases = [] } = version;
   const abnormal = abnormalOf(version, report);
+  const discard = () =>
+    remove("/v1/models/{name}/versions/{version}", own).then(() => go("/models"));
+  const condition = hint(
+    "It must first be out of production, under Overview, and no unit or stream may be on it.",
+  );
   const again = { id: dataset?.id, model: name, version: wanted };
   return [
     modelHeading(
@@ -124,6 +129,9 @@ export async function versionPage(name, wanted) {
         ),
       button("Export", () =>
         download(`${name}-${wanted}.stagewise`, "/v1/models/{name}/versions/{version}/file", own),
+      ),
+      button("Delete", () =>
+        ask(`Delete version ${wanted} for good?`, "Delete", discard, condition),
       ),
     ),
     rulesPanel(version),

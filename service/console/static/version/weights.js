@@ -10,8 +10,10 @@ import { curves } from "../charts/curves.js";
 const MOST_BARS = 14;
 const FEWEST_CHANNELS = 50;
 
-/** A spectrum's channels make a curve, and the largest of the other columns bars. */
-/** @type {(heading: string, meaning: string, axis: string, blocks: Item[][], limit?: number) => Content} */
+/**
+ * A spectrum's channels make a curve, and the largest of the other columns bars.
+ * @type {(heading: string, meaning: string, axis: string, blocks: Item[][], limit?: number) => Content}
+ */
 function weightsPanel(heading, meaning, axis, blocks, limit) {
   const spectra = blocks.filter(isSpectrum);
   const others = blocks.filter((items) => !isSpectrum(items)).flat();
@@ -90,6 +92,10 @@ export function weightPanels(spec, stage, known, output, component) {
   ];
 }
 
-/** @param {Api["StageReport"]} stage @param {string} output @returns {Api["FitReport"] | undefined} */
+/**
+ * @param {Api["StageReport"]} stage
+ * @param {string} output
+ * @returns {Api["FitReport"] | undefined}
+ */
 export const fitOf = ({ fits }, output) =>
   fits.find(({ outputs }) => outputs.includes(output)) ?? fits[0];
