@@ -156,7 +156,7 @@ export async function alarmPage(id) {
     ]);
     patch(
       summary,
-      finding(version, diagnosis?.contributors[0]),
+      finding(version, diagnosis?.contributors[0], diagnosis?.samples),
       facts([
         ["State", alarmState(alarm)],
         [

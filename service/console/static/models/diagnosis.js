@@ -2,7 +2,7 @@
 
 import { post } from "../base/api.js";
 import { alarming, columns, hint, notes, panel, paragraph, prose, table } from "../base/dom.js";
-import { labelled, listing, number, own, percent } from "../base/format.js";
+import { count, labelled, listing, number, own, percent } from "../base/format.js";
 import { hasDeadBlock, meter, status } from "../base/status.js";
 import { duration } from "../base/time.js";
 import { plain } from "../base/wording.js";
@@ -45,12 +45,13 @@ const columnName = (version, { column, lag, during }) =>
   (during ? ` (${stretch(version, during)})` : "");
 
 /** @param {Version} version @param {Api["Contributor"] | undefined} first */
-export function finding({ spec }, first) {
+export function finding({ spec }, first, samples = 1) {
   if (!first) return null;
   const unit = own(spec.units, first.column) ? ` ${spec.units[first.column]}` : "";
   const [value, expected] = [first.value, first.expected].map((amount) => number(amount) + unit);
   return paragraph(
     `In block ${first.block}, ${first.column} reads ${value} where the other readings imply ${expected}.`,
+    samples > 1 && ` Both are means over ${count(samples, "step")}.`,
   );
 }
 
