@@ -194,7 +194,8 @@ def test_series_changes_nothing_that_is_stateless():
     rows = table[:50].drop(columns="time")
     assert results(with_series, rows) == results(without, rows)
     assert with_series.summary.stages == without.summary.stages
-    assert with_series.report().stages == without.report().stages
+    stateless = [each.model_copy(update={"forward": None}) for each in with_series.report().stages]
+    assert stateless == without.report().stages
 
 
 def test_threads_give_the_same_model():

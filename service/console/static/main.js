@@ -69,7 +69,10 @@ function keyPage(error) {
 /** @param {boolean} needsKey */
 function showPreferences(needsKey) {
   const zones = distinct(["UTC", LOCAL_ZONE]);
-  const choose = (/** @type {string} */ name) => [setZone(name), refresh()];
+  const choose = (/** @type {string} */ name) => {
+    setZone(name);
+    refresh();
+  };
   show(
     /** @type {Element} */ (document.querySelector("#preferences")),
     zones.length > 1 && field("Times in", select(zones, zone(), choose)),

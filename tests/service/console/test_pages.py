@@ -91,15 +91,18 @@ def test_a_file_is_charted_diagnosed_and_downloaded_by_the_keyboard(server, line
         simulator.batch(seed, "poor_lubrication" if seed == 190 else None) for seed in range(200)
     ]
     table = pd.DataFrame(rows).assign(batch=range(900, 1100))
+    table["made"] = pd.date_range("2026-01-01", periods=50).repeat(4)  # rows that share a time
     dataset = server.upload(table.to_csv(index=False))
     user = visit(server, f"/#/models/{line}/monitor?dataset={dataset['id']}")
     chart = user.chart("Control charts")
     for key in ("End", *["ArrowLeft"] * 9, "Enter"):
         chart.press(key)
-    user.sees("batch 1090, at stage 2: ▲ Fault")
+    user.sees("batch 1090, 2026-02-17 00:00, at stage 2: ▲ Fault")
     user.sees("In block press, ejection_force reads")
     chart.press("+")
-    expect(chart.locator(".xtick").first).to_contain_text("105")  # the last quarter
+    expect(chart.locator(".xtick").first).to_contain_text("Feb")  # the last quarter
+    chart.locator(".point").first.click(force=True)
+    expect(user.page.get_by_role("heading", name="at stage 2")).not_to_contain_text("1090")
     assert len(pd.read_csv(user.download("Download predictions"))) == 200
 
 

@@ -160,7 +160,10 @@ export function choice(object, key, choices, { after, ...attributes } = {}) {
  */
 export function listEditor(items, fields, noun, blank) {
   const view = stack();
-  const change = (/** @type {() => unknown} */ work) => () => [work(), draw()];
+  const change = (/** @type {() => unknown} */ work) => () => {
+    work();
+    draw();
+  };
   function draw() {
     const rows = items.map((item, at) => {
       const drop = change(() => items.splice(at, 1));

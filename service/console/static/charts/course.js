@@ -2,11 +2,12 @@
 
 import { distinct, extent, number, shortened } from "../base/format.js";
 import { exactly, fromTheClock, iso, onTheClock, zone } from "../base/time.js";
-import { axis, escaped } from "./chart.js";
+import { axis, escaped, MARK } from "./chart.js";
 import { band, dots, line } from "./lanes.js";
 
 /**
  * @typedef {Pick<Trends, "rows" | "times" | "ids" | "id_column">} Rows
+ * @typedef {{say?: (at: number) => string, color?: string}} Style
  * @typedef {[number, number]} Span of milliseconds or of rows, with both ends
  */
 
@@ -97,40 +98,41 @@ export class Course {
   }
 
   /**
+   * Each point carries its row, since rows can share a time.
+   * @param {typeof line} draw
    * @param {(number | null)[]} chosen
    * @param {Numbers} values
-   * @param {(at: number) => string} say
+   * @param {Style} style
+   * @returns {import("./chart.js").Trace}
    */
-  #points(chosen, values, say) {
-    return /** @type {const} */ ([
-      chosen.map((at) => (at === null ? null : this.x[at])),
-      chosen.map((at) => (at === null ? null : values[at])),
-      chosen.map((at) => (at === null ? "" : `${this.names[at]}: ${say(at)}`)),
-    ]);
+  #trace(draw, chosen, values, { say = (at) => number(values[at], 6), color }) {
+    const said = chosen.map((at) => (at === null ? "" : `${this.names[at]}: ${say(at)}`));
+    const customdata = picked(this.rows.rows, chosen);
+    return { ...draw(picked(this.x, chosen), picked(values, chosen), said, color), customdata };
   }
 
-  /**
-   * @param {Numbers} values
-   * @param {{say?: (at: number) => string, color?: string}} options
-   * @returns {import("./chart.js").Trace[]}
-   */
-  line(values, { say = (/** @type {number} */ at) => number(values[at], 6), color } = {}) {
+  /** A point between two holes gets a dot. @param {Numbers} values @param {Style} style */
+  line(values, style = {}) {
     const chosen = this.#stretches(values);
     const alone = chosen.filter((at, n) => at !== null && (chosen[n - 1] ?? chosen[n + 1]) == null);
-    const whole = line(...this.#points(chosen, values, say), color);
-    return [whole, dots(...this.#points(alone, values, say), whole.line?.color?.toString())];
+    return [
+      this.#trace(line, chosen, values, style),
+      this.#trace(dots, alone, values, { color: MARK, ...style }),
+    ];
   }
 
-  /** @type {Course["line"]} */
-  dots(values, { say = (/** @type {number} */ at) => number(values[at], 6), color } = {}) {
+  /** @param {Numbers} values @param {Style} style */
+  dots(values, style = {}) {
     const chosen = [...values.keys()].filter((at) => values[at] !== null);
-    return [dots(...this.#points(chosen, values, say), color)];
+    return [this.#trace(dots, chosen, values, style)];
   }
 
   /** @param {Numbers} lower @param {Numbers} upper */
   band(lower, upper) {
     const chosen = this.#stretches(lower);
-    const [[x, low], [, high]] = [lower, upper].map((end) => this.#points(chosen, end, () => ""));
-    return [band(x, low, high)];
+    return [band(picked(this.x, chosen), picked(lower, chosen), picked(upper, chosen))];
   }
 }
+
+/** @type {<T>(all: T[], chosen: (number | null)[]) => (T | null)[]} */
+const picked = (all, chosen) => chosen.map((at) => (at === null ? null : all[at]));

@@ -13,6 +13,7 @@ import { stacked } from "./lanes.js";
  */
 
 const FEWEST_POINTS = 8; // to zoom in on
+const REST = 20; // times as long as a period took to come, before it is asked for again
 
 /**
  * @template T
@@ -35,8 +36,10 @@ export class Timeline {
   trends;
   /** @type {"zoom" | "select" | "lasso"} */
   dragging = "zoom";
-  /** @type {number | undefined} */
-  #cursor;
+  #chosenRow = NaN;
+  /** @type {unknown} */
+  #followed;
+  #restsUntil = 0;
   #whole = this.course.span;
   #asked = 0;
   #isTimed = false;
@@ -68,13 +71,12 @@ export class Timeline {
         reporting(chart.plot, () => this.zoom(isReset ? null : [span[0], span[1]]));
       },
       plotly_doubleclick: () => reporting(chart.plot, () => this.zoom(null)),
-      plotly_click: ({ points: [{ x }] }) => {
-        const place = this.course.placeOf(x);
-        const apart = this.course.places.map((each) => Math.abs(each - place));
-        this.choose(apart.indexOf(apart.reduce((a, b) => Math.min(a, b))));
+      plotly_click: ({ points: [{ customdata }] }) => {
+        const at = this.course.rows.rows.indexOf(customdata);
+        return at >= 0 && this.choose(at);
       },
       moved: (at) => {
-        this.#cursor = this.course.places[at];
+        this.#chosenRow = this.course.rows.rows[at];
         this.draw();
       },
     };
@@ -96,9 +98,16 @@ export class Timeline {
 
   reload = () => this.zoom(this.span);
 
-  /** Not in the middle of a drag, nor while a closer look is being taken. */
-  async follow() {
-    if (!this.span && !document.querySelector(".dragcover")) await this.reload();
+  /**
+   * Not in the middle of a drag, nor while a closer look is being taken.
+   * @param {unknown} news anything that changes when there is more to show
+   */
+  async follow(news) {
+    const started = Date.now();
+    if (this.span || document.querySelector(".dragcover")) return;
+    if (news === this.#followed || started < this.#restsUntil) return;
+    await this.reload();
+    [this.#followed, this.#restsUntil] = [news, started + REST * (Date.now() - started)];
   }
 
   /** @param {number} at */
@@ -127,13 +136,13 @@ export class Timeline {
       const color = isAlarm ? "rgba(196, 32, 29, 0.13)" : "rgba(31, 38, 44, 0.16)";
       layout.shapes.push({ ...upright(span), fillcolor: color, line: { color, width: 1 } });
     }
-    const cursor = this.#cursor;
+    chart.at = trends.rows.indexOf(this.#chosenRow);
+    const cursor = course.places[chart.at];
     if (cursor !== undefined)
       layout.shapes.push({ ...upright([cursor, cursor]), line: { color: INK, width: 1 } });
-    chart.at = course.places.indexOf(cursor ?? NaN);
     chart.stops = {
       count: trends.rows.length,
-      say: (at) => readout(course.names[at], course.x[at], lanes),
+      say: (at) => readout(course.names[at], trends.rows[at], lanes),
       pick: (at) => this.choose(at),
     };
     chart.draw(traces, { ...layout, dragmode: this.dragging, selectdirection: "h" });
@@ -146,7 +155,7 @@ export class Timeline {
     const [from, to] = this.#seen();
     const inView = this.course.places.filter((place) => place >= from && place <= to);
     if (!(from <= to) || (scale < 1 && inView.length < FEWEST_POINTS)) return;
-    const cursor = this.#cursor ?? NaN;
+    const cursor = this.course.places[this.chart.at];
     const middle = !shift && cursor >= from && cursor <= to ? cursor : (from + to) / 2;
     const width = Math.max(scale * (to - from), 4);
     const [first, last] = this.options.isExcerpt ? [0, Math.max(Date.now(), to)] : this.#whole;
@@ -163,11 +172,11 @@ function thinning({ rows = [], total = 0, examined = total }) {
   return rows.length < total && `${count(total, "row")}, thinned to their highs and lows.`;
 }
 
-/** @param {string} name @param {string | number} x @param {import("./lanes.js").Lane[]} lanes */
-function readout(name, x, lanes) {
+/** @param {string} name @param {number} number its row's @param {import("./lanes.js").Lane[]} lanes */
+function readout(name, number, lanes) {
   const values = lanes.flatMap(({ title, traces }) => {
     const said = traces.flatMap((trace) => {
-      const at = /** @type {unknown[]} */ (trace.x).indexOf(x);
+      const at = /** @type {unknown[] | undefined} */ (trace.customdata)?.indexOf(number) ?? -1;
       return trace.hovertext?.[at] ? unescaped(trace.hovertext[at]).slice(name.length + 2) : [];
     });
     return said.length ? `${title}: ${[...new Set(said)].join(", ")}` : [];

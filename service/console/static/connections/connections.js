@@ -116,11 +116,11 @@ export async function connectionPage(name, query) {
         ),
       webhook && webhookFields(webhook),
     );
-  const trust = (/** @type {string} */ server_fingerprint) => [
-    Object.assign(opcua ?? {}, { server_fingerprint }),
-    draw(),
-    show(outcome),
-  ];
+  const trust = (/** @type {string} */ server_fingerprint) => {
+    Object.assign(opcua ?? {}, { server_fingerprint });
+    draw();
+    show(outcome);
+  };
   async function test() {
     // A server must be trusted before its nodes can be browsed for.
     const tried = opcua && {

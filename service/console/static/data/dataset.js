@@ -31,13 +31,20 @@ async function trendsPanel(dataset) {
   const [marks, listed] = [marksOf(dataset.id), stack()];
   const viewer = await trendsViewer(dataset, marks, list);
 
+  /** @param {() => unknown} undo */
+  function putBack(undo) {
+    undo();
+    viewer.draw();
+    return list();
+  }
+
   async function list() {
     keepMarks(dataset.id, marks);
     /** @type {(said: string, undo: () => unknown) => HTMLElement} */
     const entry = (said, undo) =>
       row(
         paragraph(said),
-        button("Put back", () => [undo(), viewer.draw(), list()].at(-1), {
+        button("Put back", () => putBack(undo), {
           "aria-label": `Put back: ${said}`,
         }),
       );

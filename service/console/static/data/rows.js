@@ -55,3 +55,23 @@ export const addRows = (marks, rows) =>
 /** @type {(first: number, last: number) => number[]} */
 export const rowsFrom = (first, last) =>
   Array.from({ length: last - first + 1 }, (_, at) => first + at);
+
+/**
+ * One row as a model takes it.
+ * @param {Trends} trends
+ * @param {number} at
+ * @param {Spec} spec
+ */
+export function sampleAt({ values, texts }, at, spec) {
+  const isGrade = (/** @type {string} */ name) =>
+    name.toLowerCase() === spec.grade_column?.toLowerCase();
+  /** @type {<T>(all: Record<string, (T | null)[]>) => Record<string, T>} */
+  const cells = (all) =>
+    Object.fromEntries(
+      Object.entries(all).flatMap(([name, each]) =>
+        isGrade(name) || each[at] === null ? [] : [[name, each[at]]],
+      ),
+    );
+  const [, grades] = Object.entries({ ...values, ...texts }).find(([name]) => isGrade(name)) ?? [];
+  return { values: cells(values), states: cells(texts), grade: grades?.[at]?.toString() };
+}

@@ -96,7 +96,10 @@ export async function trendsViewer(dataset, marks, after) {
 function namingFields(dataset, timeline) {
   const { time_column, id_column } = timeline.trends ?? {};
   const naming = { time_column, id_column, ...namingOf(dataset.id) };
-  const after = () => [keepNaming(dataset.id, naming), timeline.zoom(null)][1];
+  const after = () => {
+    keepNaming(dataset.id, naming);
+    return timeline.zoom(null);
+  };
   const others = dataset.columns.filter(({ kind }) => kind !== "time").map(({ name }) => name);
   const times = timeColumns(dataset);
   return [

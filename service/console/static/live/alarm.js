@@ -77,11 +77,9 @@ async function ofStream(latest, name) {
     controls: hint(`${BANDS} Red is the time in alarm.`),
   });
   await timeline.zoom(null);
-  // A long period is slow to read, and a few more steps do not show in it.
-  const isShort = () => timeline.trends?.total === timeline.trends?.rows.length;
   return {
     view: [tagPicker(known, shown.tags, timeline.reload), timeline.view],
-    follow: () => latest().is_active && isShort() && timeline.follow(),
+    follow: () => latest().is_active && timeline.follow(Date.now()),
   };
 }
 
@@ -95,7 +93,7 @@ async function ofUnit(alarm, version) {
     const curves = await batchCurves(version, unit, alarm.columns);
     return {
       view: curves.view,
-      follow: async () => unit.finished || curves.draw((unit = await fetchUnit())),
+      follow: async () => unit.finished || curves.follow((unit = await fetchUnit())),
     };
   }
   const until = iso(Date.parse(unit.started_at) + 1);

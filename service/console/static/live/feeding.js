@@ -3,32 +3,14 @@
 import { ALL, get, post, unlessForbidden } from "../base/api.js";
 import { ask, button, choice, field } from "../base/controls.js";
 import { go, h, hint, link, panel, row, show } from "../base/dom.js";
-import { count, own } from "../base/format.js";
+import { count } from "../base/format.js";
 import { iso } from "../base/time.js";
 import { datasetChoices, suiting, timeColumns } from "../data/choices.js";
-import { datasetTrends, EVERY_ROW } from "../data/rows.js";
+import { datasetTrends, EVERY_ROW, sampleAt } from "../data/rows.js";
 import { inputsOf } from "./history.js";
 
 const AT_ONCE = 1000;
 const MOST_CELLS = 2_000_000;
-
-/**
- * @param {Trends} rows
- * @param {number} at
- * @param {string | undefined} grades
- * @returns {Api["StreamReading"]}
- */
-function readingAt({ times, values, texts }, at, grades) {
-  /** @type {<T>(all: Record<string, (T | null)[]>) => Record<string, T>} */
-  const cells = (all) =>
-    Object.fromEntries(
-      Object.entries(all).flatMap(([name, each]) =>
-        name === grades || each[at] === null ? [] : [[name, each[at]]],
-      ),
-    );
-  const grade = (own(texts, grades ?? "") ?? own(values, grades ?? ""))?.[at]?.toString();
-  return { time: times?.[at] ?? "", values: cells(values), states: cells(texts), grade };
-}
 
 /**
  * The rows that are later than the stream's last step.
@@ -42,9 +24,6 @@ async function feed(name, spec, dataset, progress) {
   const columns = dataset.columns
     .filter(({ kind }) => kind !== "time")
     .map((column) => column.name);
-  const grades = columns.find(
-    (column) => column.toLowerCase() === spec.grade_column?.toLowerCase(),
-  );
   const since = last_step_at && iso(Date.parse(last_step_at) + 1);
   const { total } = await datasetTrends(dataset.id, { since, points: 100 });
   const most = Math.min(EVERY_ROW.points, Math.floor(MOST_CELLS / columns.length));
@@ -60,7 +39,10 @@ async function feed(name, spec, dataset, progress) {
     show(progress, `${count(start)} of ${count(total, "row")} have been sent.`);
     const readings = rows.rows
       .slice(start, start + AT_ONCE)
-      .map((_, at) => readingAt(rows, start + at, grades));
+      .map((_, at) => ({
+        time: rows.times?.[start + at] ?? "",
+        ...sampleAt(rows, start + at, spec),
+      }));
     const { results, skipped } = await post(
       "/v1/streams/{stream}/readings",
       { stream: name },

@@ -72,14 +72,17 @@ async function chartOf(name, item, suspects) {
   const timeline = streamTimeline(name, version, { tags, period }, { whole: "Now" });
   return {
     view: panel(link(name, "/streams/{stream}", { stream: name }), timeline.view),
-    follow: (latest) => ((item = latest), timeline.follow()),
+    follow(latest) {
+      item = latest;
+      return timeline.follow(item.as_of);
+    },
   };
 }
 
 /** Charts whichever stream it is given, and starts anew only when that is another. */
 function streamChart() {
   const view = stack();
-  /** @type {Charted & {key: string, asOf?: string | null} | undefined} */
+  /** @type {Charted & {key: string} | undefined} */
   let charted;
 
   /** @param {Api["Watched"] | undefined} item */
@@ -90,9 +93,7 @@ function streamChart() {
       charted = item?.stream ? { key, ...(await chartOf(item.stream, item, suspects)) } : undefined;
       show(view, charted?.view);
     }
-    if (!item || !charted || charted.asOf === item.as_of) return;
-    await charted.follow(item);
-    charted.asOf = item.as_of;
+    if (item) await charted?.follow(item);
   }
   /** @param {unknown} error */
   function fail(error) {

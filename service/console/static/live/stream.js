@@ -10,6 +10,7 @@ import {
   panel,
   paragraph,
   prose,
+  refresh,
   show,
   stack,
   tabbed,
@@ -90,13 +91,14 @@ export async function streamPage(name) {
     },
   });
 
-  let drawnAt = NaN;
   async function update() {
     const [latest, alarms, results] = await Promise.all([
       get("/v1/streams/{stream}", names),
       get("/v1/alarms", { ...names, is_active: true }),
       get("/v1/streams/{stream}/results", { ...names, newest_first: true, limit: 1 }),
     ]);
+    if (latest.last_version !== (stream.last_version ?? latest.last_version)) return refresh();
+    const hasNews = latest.last_received_at !== stream.last_received_at || !timeline.trends;
     stream = latest;
     const standing = alarms.items.filter(({ unit_id }) => !unit_id || unit_id === stream.unit_id);
     patch(state, plantStatus(stream.status, standing, results.items.some(hasDeadBlock)));
@@ -111,12 +113,10 @@ export async function streamPage(name) {
       standing.length > 0 && panel("Alarms", alarmTable(standing, update)),
       headingPanel(spec, results.items[0]),
     );
-    // A long period is slow to read, so it waits until enough steps have come to show in it.
-    const heard = Date.parse(stream.last_received_at ?? "") || 0;
-    const pause = (timeline.trends?.examined ?? 0) > 2000 ? 60_000 : 0;
-    if (heard <= drawnAt + pause) return;
-    await Promise.all([timeline.follow(), batch.update(stream.unit_id)]);
-    drawnAt = heard;
+    await Promise.all([
+      timeline.follow(stream.last_received_at),
+      hasNews && batch.update(stream.unit_id),
+    ]);
   }
 
   async function retrain() {

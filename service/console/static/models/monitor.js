@@ -1,160 +1,17 @@
 // Predictions and control charts of recorded units, or of the rows of a dataset.
 
-import { ALL, download, get, post, unlessForbidden } from "../base/api.js";
-import { actions, button, failure, field, select } from "../base/controls.js";
-import {
-  columns,
-  go,
-  h,
-  hint,
-  link,
-  panel,
-  refresh,
-  row,
-  show,
-  stack,
-  strong,
-} from "../base/dom.js";
+import { ALL, get, unlessForbidden } from "../base/api.js";
+import { actions, failure, field, select } from "../base/controls.js";
+import { go, h, hint, link, panel, show, stack, strong } from "../base/dom.js";
 import { count, own } from "../base/format.js";
-import { hasDeadBlock, status } from "../base/status.js";
-import { nameOf, period } from "../charts/course.js";
 import { controlLanes, predictionLane } from "../charts/results.js";
 import { Timeline } from "../charts/timeline.js";
 import { datasetChoices, suiting } from "../data/choices.js";
-import { datasetTrends, namingOf, rowsFrom } from "../data/rows.js";
 import { outputsOf } from "../setup/columns.js";
-import { unitTrends } from "../units/trends.js";
-import {
-  contributorTable,
-  explained,
-  finding,
-  moverTable,
-  rescore,
-  resultPanel,
-} from "./diagnosis.js";
 import { chosenVersion, modelHeading } from "./heading.js";
+import { ofDataset, ofUnits } from "./sources.js";
 
-/**
- * @typedef {Api["ResultTrends"]} ResultTrends
- * @typedef {object} Source
- * @property {import("../charts/timeline.js").Options<ResultTrends>["load"]} load
- * @property {(at: number, trends: ResultTrends) => Promise<Content>} explain
- * @property {Content} controls
- */
-
-const UNITS = 1000;
-
-/**
- * @param {Version} version
- * @param {number} stage
- * @param {number} back how many of the newest to skip
- * @param {(changes: Names) => void} change
- * @returns {Promise<Source>}
- */
-async function ofUnits(version, stage, back, change) {
-  const name = version.model;
-  const { items, total } = await get("/v1/models/{name}/units", {
-    name,
-    version: version.version,
-    limit: UNITS,
-    offset: back,
-  });
-  const { trends, units, results } = unitTrends(version.spec, items.reverse(), stage);
-  const unwatched = results.filter(hasDeadBlock).length;
-  return {
-    load: () => trends,
-    explain: async (at) => {
-      const id = units[at].unit_id;
-      const open = row(link("Open this unit", "/models/{name}/units/{id}", { name, id }, "button"));
-      return resultPanel(
-        version,
-        `Unit ${id}`,
-        await explained(version, units[at], results[at]),
-        open,
-      );
-    },
-    controls: [
-      back + UNITS < total && button("Older units", () => change({ back: back + UNITS })),
-      back > 0 && button("Newer units", () => change({ back: Math.max(back - UNITS, 0) })),
-      button("Refresh", refresh),
-      unwatched > 0 && strong(`${count(unwatched)} have a block with no readings.`),
-    ],
-  };
-}
-
-/** @param {Version} version @param {number} stage @param {Dataset} dataset @returns {Source} */
-function ofDataset(version, stage, dataset) {
-  const [names, dataset_id] = [{ name: version.model, version: version.version }, dataset.id];
-  const file = `${version.model}-${version.version}-scores.csv`;
-  return {
-    load: (span, isTimed) =>
-      post("/v1/models/{name}/versions/{version}/trends", names, {
-        ...namingOf(dataset_id),
-        dataset_id,
-        stage,
-        ...period(span, isTimed),
-      }),
-    explain: async (at, trends) => {
-      const [name, last] = [nameOf(trends, at), trends.rows[at]];
-      if (!version.spec.batches)
-        return resultPanel(version, name, await scoreRow(version, stage, dataset, last));
-      const request = { version: version.version, dataset_id, first_row: last, last_row: last };
-      const { contributors, movers } = await post(
-        "/v1/models/{name}/diagnose",
-        { name: version.model },
-        request,
-      );
-      const isFault = trends.statuses[at] === "fault";
-      return panel(
-        [`${name}: `, status(trends.statuses[at])],
-        isFault && finding(version, contributors[0]),
-        columns(contributorTable(version, contributors, isFault), moverTable(version, movers)),
-      );
-    },
-    controls: button("Download predictions", () =>
-      download(file, "/v1/models/{name}/versions/{version}/scores", {
-        ...names,
-        dataset_id,
-        stage,
-      }),
-    ),
-  };
-}
-
-/** @param {Version} version @param {number} stage @param {Dataset} dataset @param {number} last */
-async function scoreRow(version, stage, dataset, last) {
-  const { blocks, running, grade_column } = version.spec;
-  const used = [
-    ...blocks.flatMap((block) => block.columns),
-    ...running.map(({ column }) => column),
-    grade_column,
-  ];
-  const wanted = new Set(used.map((name) => name?.toLowerCase()));
-  const present = dataset.columns.filter(
-    ({ name, kind }) => kind !== "time" && wanted.has(name.toLowerCase()),
-  );
-  const rows = rowsFrom(Math.max(last - Math.max(...blocks.map(({ lags }) => lags)), 1), last);
-  const found = await datasetTrends(dataset.id, { columns: present.map(({ name }) => name), rows });
-  const grades =
-    present.find(({ name }) => name.toLowerCase() === grade_column?.toLowerCase())?.name ?? "";
-  /** @type {<T>(all: Record<string, (T | null)[]>, own: number) => Record<string, T>} */
-  const cellsOf = (all, of) =>
-    Object.fromEntries(
-      Object.entries(all).flatMap(([name, cells]) => {
-        const cell = cells[found.rows.indexOf(of)];
-        return name === grades || cell === null ? [] : [[name, cell]];
-      }),
-    );
-  return rescore(version, {
-    stage,
-    values: cellsOf(found.values, last),
-    states: cellsOf(found.texts, last),
-    history: rows.slice(0, -1).map((earlier) => cellsOf(found.values, earlier)),
-    grade: (own(found.texts, grades) ?? own(found.values, grades))?.[
-      found.rows.indexOf(last)
-    ]?.toString(),
-  });
-}
+/** @typedef {import("./sources.js").Source} Source */
 
 /** @param {Version} version @param {Source} source @param {string | undefined} output */
 async function charts({ spec }, source, output) {

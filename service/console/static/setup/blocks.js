@@ -111,10 +111,16 @@ export function blocksPanel(spec, dataset, changed, renamed) {
           " ",
           aside(block.preprocessing.map(stepText).join(", then ")),
         ),
-      button("Remove", () => [spec.blocks.splice(at, 1), changed()], {
+      button("Remove", () => drop(at), {
         "aria-label": `Remove block ${at + 1}`,
       }),
     ];
+  }
+
+  /** @param {number} at */
+  function drop(at) {
+    spec.blocks.splice(at, 1);
+    changed();
   }
 
   function draw() {

@@ -72,7 +72,10 @@ export async function leavingPanel(spec, dataset) {
     });
 
   await draw();
-  const clear = () => [(spec.exclude_rows = []), draw()][1];
+  const clear = () => {
+    spec.exclude_rows = [];
+    return draw();
+  };
   const view = panel(
     "5. What to leave out",
     hint("Train on normal operation only."),

@@ -35,7 +35,10 @@ export function stepText({ kind, window, degree, derivative, components, column 
 export function preprocessingEditor(steps, others) {
   /** @type {(step: Step, again: () => void) => Content} */
   function fields(step, again) {
-    const after = () => [Object.assign(step, PLAIN, USUAL[step.kind]), again()];
+    const after = () => {
+      Object.assign(step, PLAIN, USUAL[step.kind]);
+      again();
+    };
     /** @type {(label: string, key: keyof Step) => HTMLElement} */
     const whole = (label, key) => field(label, amount(step, key, { min: 0, step: 1 }));
     const isSmoothing = step.kind === "savitzky_golay";

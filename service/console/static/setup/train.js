@@ -12,20 +12,7 @@ import {
   submit,
   text,
 } from "../base/controls.js";
-import {
-  columns,
-  go,
-  h,
-  hint,
-  link,
-  notes,
-  panel,
-  refresh,
-  row,
-  show,
-  strong,
-  title,
-} from "../base/dom.js";
+import { columns, go, h, hint, link, notes, panel, row, show, strong, title } from "../base/dom.js";
 import { number, percent } from "../base/format.js";
 import { LABELS } from "../base/wording.js";
 import { blocksPanel } from "./blocks.js";
@@ -178,7 +165,7 @@ export async function trainPage(id, query) {
       draft.isResumed &&
         row(
           strong("This has the changes that you made earlier."),
-          button("Start over", () => [draft.discard(), refresh()]),
+          button("Start over", draft.startOver),
         ),
       names.length > 0 &&
         row(field("Start from", select([["", "A proposal"], ...names], source?.name, startFrom))),

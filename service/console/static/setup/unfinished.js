@@ -1,5 +1,6 @@
 // A form that is left before it has been trained waits in the browser's tab.
 
+import { refresh } from "../base/dom.js";
 import { addRows, keepMarks, marksOf } from "../data/rows.js";
 
 /** @typedef {import("./draft.js").Draft & {about: {name: string, description: string}}} Form */
@@ -47,7 +48,20 @@ export async function resume(id, fresh) {
   for (const leaving of ["hashchange", "pagehide"])
     addEventListener(leaving, keep, { signal: stop.signal });
 
-  const discard = () => [stop.abort(), sessionStorage.removeItem(key)];
-  const finish = () => [discard(), keepMarks(id, NO_MARKS)]; // the version has them now
-  return { ...form, isResumed: Boolean(kept), discard, finish };
+  function discard() {
+    stop.abort();
+    sessionStorage.removeItem(key);
+  }
+  return {
+    ...form,
+    isResumed: Boolean(kept),
+    startOver() {
+      discard();
+      refresh();
+    },
+    finish() {
+      discard();
+      keepMarks(id, NO_MARKS); // the version has them now
+    },
+  };
 }

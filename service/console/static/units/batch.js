@@ -156,5 +156,10 @@ export async function batchCurves({ model: name, version, spec }, first, named =
     ),
     chart.view,
   );
-  return { view, draw };
+
+  /** @param {Api["UnitDetail"]} unit */
+  function follow(unit) {
+    if (unit.updated_at !== latest.updated_at) draw(unit);
+  }
+  return { view, follow };
 }

@@ -99,7 +99,7 @@ export async function unitPage(name, id) {
     patch(stages, stagesPanel(version, unit));
     patch(readings, readingTable(version.spec, unit));
     for (const { chart, output } of funnels) drawFunnel(chart, version, unit, output);
-    curves?.draw(unit);
+    curves?.follow(unit);
     if (unit.stage !== shown?.stage) show(advice, advicePanel(version, unit.stage, fetchUnit));
     shown = unit;
   }
