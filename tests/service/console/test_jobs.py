@@ -14,6 +14,8 @@ from tests.service.console.browser import traces
 from tests.service.following import send
 from tests.service.harness import ADMIN_KEY, ok
 
+pytestmark = pytest.mark.slow
+
 RED = "#c4201d"
 HISTORIAN_NAMES = {
     **{"monomer_flow": "FEED.Monomer", "hydrogen_flow": "FEED.Hydrogen"},
