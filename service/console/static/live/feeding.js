@@ -37,12 +37,10 @@ async function feed(name, spec, dataset, progress) {
   for (let start = 0; start < total; start += AT_ONCE) {
     if (!progress.isConnected) return; // it was cancelled
     show(progress, `${count(start)} of ${count(total, "row")} have been sent.`);
-    const readings = rows.rows
-      .slice(start, start + AT_ONCE)
-      .map((_, at) => ({
-        time: rows.times?.[start + at] ?? "",
-        ...sampleAt(rows, start + at, spec),
-      }));
+    const readings = rows.rows.slice(start, start + AT_ONCE).map((_, at) => ({
+      time: rows.times?.[start + at] ?? "",
+      ...sampleAt(rows, start + at, spec),
+    }));
     const { results, skipped } = await post(
       "/v1/streams/{stream}/readings",
       { stream: name },
