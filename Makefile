@@ -9,7 +9,8 @@ demo: .venv/service-installed
 
 # The workers fill the cores, so more threads for linear algebra would only spin.
 test: .venv/tools-installed
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 -m 'not slow' $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal \
+		-m 'not slow' $(ARGS)
 
 lint: .venv/tools-installed node_modules/.installed
 	$(BIN)/ruff check .

@@ -182,7 +182,7 @@ def test_an_operator_answers_alarms_and_is_told_when_the_page_is_stale(start, vi
         ok(server.put_stream(stream, "plant", silence_seconds=1e9))
         send(server, stream, readings_of(rows, ()))
     key = ok(server.post("/v1/keys", json={"name": "panel", "scope": "predict"}), 201)["secret"]
-    user = visit(server, expected="status of 403|ERR_CONNECTION|ERR_EMPTY")
+    user = visit(server, expected="status of 403|net::ERR_")
     user.type("API key", key)
     user.press("Continue")
     rows = user.page.locator("main > section").first.get_by_role("row")
@@ -218,7 +218,7 @@ def test_an_operator_answers_alarms_and_is_told_when_the_page_is_stale(start, vi
     expect(user.row("b-upset")).to_contain_text("Normal")
 
     server.process.kill()
-    expect(user.page.get_by_role("alert")).to_contain_text("Stale: this is how things stood at")
+    user.sees("Stale: this is how things stood at")
     server.start()
     user.sees("Live, as of")
 

@@ -1,6 +1,6 @@
 // The operator's page: every stream and running unit, the worst first.
 
-import { get } from "../base/api.js";
+import { get, Refusal } from "../base/api.js";
 import { failure } from "../base/controls.js";
 import { aside, h, hint, link, panel, prose, row, show, stack, table, title } from "../base/dom.js";
 import { count, estimate, number, percent } from "../base/format.js";
@@ -97,6 +97,7 @@ function streamChart() {
   }
   /** @param {unknown} error */
   function fail(error) {
+    if (!(error instanceof Refusal)) throw error; // with no answer at all, everything is stale
     charted = undefined;
     show(view, failure(error));
   }
