@@ -128,34 +128,27 @@ def _held_out(whole: Split, trained: TrainedStage) -> Iterator[tuple[str, HeldOu
         for column in choice.errors.columns:
             errors = trained.errors[data.names[column]]
             known = order[~np.isnan(errors[order])]
-            shown = known[evenly(len(known), _MOST_ROWS)]
-            observed = data.values[choice.errors.rows[shown], column]
-            yield (
-                data.names[column],
-                HeldOutPredictions(
-                    rows=data.row_numbers[choice.errors.rows[shown]].tolist(),
-                    observed=observed.tolist(),
-                    predicted=(observed - errors[shown]).tolist(),
-                ),
-            )
+            name = data.names[column]
+            yield name, _predictions(whole, column, choice.errors.rows[known], errors[known])
 
 
 def _forward(
     whole: Split, in_time: TrainedDynamics, stage: int
 ) -> Iterator[tuple[str, HeldOutPredictions]]:
-    data = whole.data
     for learnt in (each for each in in_time.learnt if each.response.stage == stage):
         forward, output = learnt.forward, learnt.response.output
-        shown = evenly(len(forward.rows), _MOST_ROWS)
-        observed = data.values[forward.rows[shown], data.names.index(output)]
-        yield (
-            output,
-            HeldOutPredictions(
-                rows=data.row_numbers[forward.rows[shown]].tolist(),
-                observed=observed.tolist(),
-                predicted=(observed - forward.errors[shown]).tolist(),
-            ),
-        )
+        column = whole.data.names.index(output)
+        yield output, _predictions(whole, column, forward.rows, forward.errors)
+
+
+def _predictions(whole: Split, column: int, rows: Indices, errors: Array) -> HeldOutPredictions:
+    shown = evenly(len(rows), _MOST_ROWS)
+    observed = whole.data.values[rows[shown], column]
+    return HeldOutPredictions(
+        rows=whole.data.row_numbers[rows[shown]].tolist(),
+        observed=observed.tolist(),
+        predicted=(observed - errors[shown]).tolist(),
+    )
 
 
 def _monitor(

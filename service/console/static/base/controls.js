@@ -1,6 +1,6 @@
 // Buttons, forms and dialogs, and fields that write what is typed straight into an object.
 
-import { h, redraw, row, stack } from "./dom.js";
+import { h, hint, redraw, row, stack } from "./dom.js";
 import { plain } from "./wording.js";
 
 /** @param {unknown} error */
@@ -199,3 +199,7 @@ export function ask(question, verb, work, ...fields) {
   document.body.appendChild(dialog).showModal();
   return new Promise((resolve) => (dialog.onclose = () => resolve(dialog.remove())));
 }
+
+/** @type {(name: string, discard: () => unknown, warning?: string) => HTMLElement} */
+export const deleteButton = (name, discard, warning) =>
+  button("Delete", () => ask(`Delete ${name} for good?`, "Delete", discard, hint(warning)));

@@ -2,7 +2,7 @@
 
 import { button, reporting } from "../base/controls.js";
 import { aside, h, hint, row, show, stack } from "../base/dom.js";
-import { count } from "../base/format.js";
+import { count, distinct } from "../base/format.js";
 import { Chart, INK } from "./chart.js";
 import { Course } from "./course.js";
 import { stacked } from "./lanes.js";
@@ -179,7 +179,7 @@ function readout(name, number, lanes) {
       const at = /** @type {unknown[] | undefined} */ (trace.customdata)?.indexOf(number) ?? -1;
       return trace.hovertext?.[at] ? unescaped(trace.hovertext[at]).slice(name.length + 2) : [];
     });
-    return said.length ? `${title}: ${[...new Set(said)].join(", ")}` : [];
+    return said.length ? `${title}: ${distinct(said).join(", ")}` : [];
   });
   return [name, ...values].join(" · ");
 }

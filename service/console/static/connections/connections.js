@@ -1,13 +1,21 @@
 // The connections to brokers, servers and webhooks.
 
 import { ALL, get, post, put, remove } from "../base/api.js";
-import { actions, ask, button, field, form, submit, text, tick } from "../base/controls.js";
+import {
+  actions,
+  button,
+  deleteButton,
+  field,
+  form,
+  submit,
+  text,
+  tick,
+} from "../base/controls.js";
 import {
   alarming,
   facts,
   go,
   h,
-  hint,
   link,
   notes,
   paragraph,
@@ -141,13 +149,6 @@ export async function connectionPage(name, query) {
   }
   const discard = () =>
     remove("/v1/connections/{connection}", names).then(() => go("/connections"));
-  const confirm = () =>
-    ask(
-      `Delete ${name} for good?`,
-      "Delete",
-      discard,
-      hint("What it has not yet delivered is not delivered."),
-    );
 
   draw();
   const content = form(
@@ -157,7 +158,11 @@ export async function connectionPage(name, query) {
       field("Switched on", tick(settings, "is_enabled")),
     ),
     fields,
-    row(submit("Save"), button("Test", test), name && button("Delete", confirm)),
+    row(
+      submit("Save"),
+      button("Test", test),
+      name && deleteButton(name, discard, "What it has not yet delivered is not delivered."),
+    ),
     outcome,
   );
   return [

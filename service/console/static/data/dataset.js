@@ -1,7 +1,7 @@
 // One dataset: how it was read, and what it holds.
 
 import { download, get, remove } from "../base/api.js";
-import { actions, ask, button, reporting } from "../base/controls.js";
+import { actions, button, deleteButton, reporting } from "../base/controls.js";
 import {
   go,
   hint,
@@ -109,7 +109,7 @@ export async function datasetPage(id) {
       button("Download CSV", () =>
         download(`${dataset.name.replace(/\.\w+$/, "")}.csv`, "/v1/datasets/{id}/csv", { id }),
       ),
-      button("Delete", () => ask(`Delete ${dataset.name} for good?`, "Delete", discard)),
+      deleteButton(dataset.name, discard),
     ),
     panel(
       "How it was read",

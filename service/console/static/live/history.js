@@ -1,6 +1,7 @@
 // A stream's history as a chart: its predictions, its distance from normal, and any of its tags.
 
 import { ALL, get, post } from "../base/api.js";
+import { distinct } from "../base/format.js";
 import { iso } from "../base/time.js";
 import { period } from "../charts/course.js";
 import { distanceLane, NormalRanges, predictionLane } from "../charts/results.js";
@@ -25,9 +26,8 @@ export const stepSeconds = (stream, { summary }) =>
   stream.interval_seconds ?? summary.series?.step_seconds ?? 60;
 
 /** @param {Spec} spec */
-export const inputsOf = ({ blocks }) => [
-  ...new Set(blocks.filter(({ role }) => role === "process").flatMap(({ columns }) => columns)),
-];
+export const inputsOf = ({ blocks }) =>
+  distinct(blocks.filter(({ role }) => role === "process").flatMap(({ columns }) => columns));
 
 /**
  * @param {string} stream

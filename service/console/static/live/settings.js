@@ -1,7 +1,7 @@
 // Creating a stream, and changing its settings.
 
 import { ALL, get, put, remove } from "../base/api.js";
-import { amount, ask, button, choice, field, form, submit, text } from "../base/controls.js";
+import { amount, choice, deleteButton, field, form, submit, text } from "../base/controls.js";
 import { folded, go, h, hint, redraw, row, stack, title } from "../base/dom.js";
 import { LABELS } from "../base/wording.js";
 import { firstSteps } from "../models/models.js";
@@ -128,13 +128,6 @@ export async function streamSettingsPage(stream) {
       go("/streams/{stream}", { stream }),
     );
   const discard = () => remove("/v1/streams/{stream}", { stream }).then(() => go("/"));
-  const confirm = () =>
-    ask(
-      `Delete ${stream} for good?`,
-      "Delete",
-      discard,
-      hint("Its steps, results and alarms go with it."),
-    );
   return [
     streamHeading(stream, "Settings"),
     h(
@@ -143,7 +136,10 @@ export async function streamSettingsPage(stream) {
       form(
         save,
         await settingsFields(settings, models, false),
-        row(submit("Save"), button("Delete", confirm)),
+        row(
+          submit("Save"),
+          deleteButton(stream, discard, "Its steps, results and alarms go with it."),
+        ),
       ),
     ),
   ];

@@ -13,7 +13,7 @@ export const roleOf = (spec, block) =>
   spec.batches && block.trajectory ? "trajectory" : block.role;
 
 /** @param {string} name @param {number} stage @returns {Block} */
-export const emptyBlock = (name, stage) => ({
+const emptyBlock = (name, stage) => ({
   ...{ name, stage, columns: [], role: "process" },
   ...{ lags: 0, preprocessing: [], trajectory: false, phases: null },
 });

@@ -1,7 +1,7 @@
 // What one version has learnt.
 
 import { ALL, download, get, remove } from "../base/api.js";
-import { actions, ask, button, choice, field, tick } from "../base/controls.js";
+import { actions, button, choice, deleteButton, field, tick } from "../base/controls.js";
 import { columns, go, hint, link, notes, panel, redraw, row, stack } from "../base/dom.js";
 import { plain } from "../base/wording.js";
 import { network } from "../charts/network.js";
@@ -98,9 +98,8 @@ export async function versionPage(name, wanted) {
   const abnormal = abnormalOf(version, report);
   const discard = () =>
     remove("/v1/models/{name}/versions/{version}", own).then(() => go("/models"));
-  const condition = hint(
-    "It must first be out of production, under Overview, and no unit or stream may be on it.",
-  );
+  const condition =
+    "It must first be out of production, under Overview, and no unit or stream may be on it.";
   const again = { id: dataset?.id, model: name, version: wanted };
   return [
     modelHeading(
@@ -130,9 +129,7 @@ export async function versionPage(name, wanted) {
       button("Export", () =>
         download(`${name}-${wanted}.stagewise`, "/v1/models/{name}/versions/{version}/file", own),
       ),
-      button("Delete", () =>
-        ask(`Delete version ${wanted} for good?`, "Delete", discard, condition),
-      ),
+      deleteButton(`version ${wanted}`, discard, condition),
     ),
     rulesPanel(version),
     summary.warnings.length > 0 &&
