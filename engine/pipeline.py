@@ -161,8 +161,8 @@ def _finish_stage(whole: Split, plan: Plan, held_out: HeldOut) -> TrainedStage:
     to_forecast = choose_components(data, plan.forecasts, held_out)
 
     monitor = fit_monitor(whole, plan.stage, plan.monitor)
-    outputs, errors = fit_predictors(whole, comparison[method], monitor.covariance)
-    forecasts, _ = fit_predictors(whole, to_forecast, monitor.covariance)
+    outputs, errors = fit_predictors(whole, comparison[method], monitor)
+    forecasts, _ = fit_predictors(whole, to_forecast, monitor)
     fits = [whole.fit(choice.task, choice.components) for choice in comparison[method]]
     if not spec.outputs:
         fits = [whole.fit(description_task(data, plan.stage), plan.monitor.components)]

@@ -7,7 +7,7 @@ from scipy import special
 
 from engine.fitted.watch import Smoother
 from engine.numerics.arrays import Array, Mask, ratio
-from engine.numerics.covariance import Gap
+from engine.numerics.gaps import Gap
 
 Gaps = bytes | None  # the mask of the missing features, as a key
 

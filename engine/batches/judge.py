@@ -65,7 +65,7 @@ class Judge:
         self.tracker = Tracker(batches, unfolding)
         self.finder = Finder(batches, unfolding, timetable, scorer.layout)
         self._retimer = Retimer(unfolding, timetable)
-        self._views = Views(parameters, scorer.layout, timetable, self.finder.groups)
+        self._views = Views(parameters, scorer, timetable, self.finder.groups)
 
     def read(
         self, values: Values, grade: str | None, rows: Sequence[TrajectoryRow], finished: bool
@@ -107,7 +107,7 @@ class Judge:
         timetable, stages, place = self._timetable, self.scorer.stages, batch.run.place
         moment = moment_of(self.course, place, batch.finished)
         begun = [number for number in stages if timetable.moments[number].start <= moment]
-        latest = self.scorer.latest_stage(np.frombuffer(batch.readings.absent, dtype=bool))
+        latest = int(self.scorer.latest_stage(np.frombuffer(batch.readings.absent, dtype=bool)))
         if place.phase >= 0 or batch.finished:
             latest = max([latest, *timetable.followed.intersection(begun)])
         return [number for number in begun if number <= latest] or stages[:1]

@@ -10,11 +10,11 @@ from engine.batches import tails
 from engine.batches.timetable import Timetable
 from engine.data.folds import grade_is_learnt
 from engine.fitted.course import Look
-from engine.fitted.limits import Limits, gap_factors
+from engine.fitted.limits import GapFactors, Limits
 from engine.fitted.regression import NORMAL_QUANTILE, Predictor
 from engine.fitted.stage import Stage
 from engine.numerics.arrays import Array, Indices, row_squares
-from engine.scoring.estimates import Estimator
+from engine.scoring.estimates import Coefficients, Estimator
 from engine.training.intervals import deviations_of
 from engine.training.limits import robust_limits
 from engine.training.monitors import fit_monitor
@@ -73,12 +73,13 @@ def _replay(
         observed = values[:, [column for each in regressions for column in each.columns]]
         features = scale.standardise(values[:, : len(scale.spread)], grades)
         features = monitor.covariance.complete(features) * (scale.spread > 0)
+        outputs = Coefficients(predictors, monitor.covariance, len(scale.centres))
         for moment in timetable.moments[stage]:
             pending = timetable.pending(stage, moment) & (scale.spread > 0)
-            filled = monitor.covariance.gap(np.flatnonzero(pending)).fill(features)
+            gap = monitor.covariance.gap(np.flatnonzero(pending))
+            filled = gap.fill(features)
             statistics = np.array([row_squares(part) for part in monitor.parts(filled, pending)])
-            outputs = Estimator(predictors, monitor.covariance, pending, len(scale.centres))
-            predicted = outputs.intercepts[grades] + outputs.offsets(features)
+            predicted = outputs.intercepts[grades] + Estimator(outputs, gap).offsets(features)
             found.append(Replayed(statistics.T, observed - predicted))
     return found
 
@@ -87,7 +88,7 @@ def _limits(stage: Stage, pending: Array, statistics: Array, kind: str) -> Limit
     """For this look on its own. A statistic that nothing is known of has none."""
     monitor, shares = stage.monitor, stage.limits.tails
     missing = np.flatnonzero(pending & (stage.scale.spread > 0))
-    factors = gap_factors(monitor, monitor.covariance.gap(missing), shares)
+    factors = GapFactors(monitor, shares).of(monitor.covariance.gap(missing))
     if kind == "textbook":
         return Limits(stage.limits.values * factors, shares)
     return Limits(robust_limits(monitor, statistics, shares).values + 0 * factors, shares)

@@ -5,13 +5,13 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from engine.batches.timetable import Timetable
-from engine.data.layout import Layout
 from engine.fitted.course import Look
 from engine.fitted.monitor import VOTERS
 from engine.fitted.parameters import Parameters
-from engine.fitted.stage import Stage
 from engine.numerics.arrays import Array, Indices, Mask, ratio
+from engine.scoring.prepared import PreparedStage
 from engine.scoring.readings import Readings
+from engine.scoring.scorer import Scorer
 from engine.scoring.view import Evaluation, View
 
 _MOST_VIEWS = 256
@@ -19,12 +19,12 @@ _MOST_VIEWS = 256
 
 class Views:
     def __init__(
-        self, parameters: Parameters, layout: Layout, timetable: Timetable, groups: Indices
+        self, parameters: Parameters, scorer: Scorer, timetable: Timetable, groups: Indices
     ) -> None:
         """The features of one tag have one number among the `groups`."""
-        self._parameters, self._layout, self._timetable = parameters, layout, timetable
+        self._parameters, self._scorer, self._timetable = parameters, scorer, timetable
         self._groups = groups
-        self._known = {stage: layout.known_readings(stage) for stage in timetable.moments}
+        self._known = {stage: scorer.layout.known_readings(stage) for stage in timetable.moments}
         self._view = lru_cache(maxsize=_MOST_VIEWS)(self._build)
 
     def find(self, readings: Readings, stage: int, moment: int) -> "LookView":
@@ -33,12 +33,10 @@ class Views:
         return self._view(readings.grade.is_pooled, stage, moment, absent)
 
     def _build(self, is_pooled: bool, number: int, moment: int, absent: bytes) -> "LookView":
-        parameters, layout, timetable = self._parameters, self._layout, self._timetable
+        parameters, layout, timetable = self._parameters, self._scorer.layout, self._timetable
         assert parameters.batches
-        stages = parameters.pooled_stages if is_pooled else parameters.stages
-        stage = stages[layout.network.stages.index(number)]
         mask = np.frombuffer(absent.ljust(len(layout.readings), b"\1"), dtype=bool)
-        view = LookView(layout, stage, mask, parameters.trusted_range, self._groups)
+        view = LookView(self._scorer.prepared(is_pooled, number), mask, self._groups)
 
         pending = np.zeros(len(layout.readings), dtype=bool)
         pending[timetable.readings] = timetable.due[timetable.features] > moment
@@ -62,10 +60,8 @@ class LookView(View):
     defers = False  # to the stage before, for its predictions
     has_trajectories = True
 
-    def __init__(
-        self, layout: Layout, stage: Stage, absent: Mask, trusted_range: float, groups: Indices
-    ) -> None:
-        super().__init__(layout, stage, absent, trusted_range, insist=True)
+    def __init__(self, prepared: PreparedStage, absent: Mask, groups: Indices) -> None:
+        super().__init__(prepared, absent, insist=True)
         self._groups = groups
         self._limits = np.array(self.limits, dtype=float)
         self._variances = np.square(self.outputs.half_widths)
@@ -84,22 +80,22 @@ class LookView(View):
 
     def pull(self, features: Array, grade: int) -> Array:
         """Half the gradient of the whole distance, by the features in their own units."""
-        gradient = self.evaluate(features, grade).products[self._gradient]
-        return np.asarray(gradient * self._inverse_spread * ~self._unmeasured)
+        gradient = self._gradient(self.evaluate(features, grade).completed)
+        return np.asarray(gradient * self.prepared.inverse_spread * ~self._unmeasured)
 
-    def reconstruct(self, products: Array) -> tuple[Indices, Array, Array]:
+    def falls(self, found: Evaluation, among: Mask | slice = slice(None)) -> tuple[Array, Array]:
         """A tag's parts are put right all together, or each would vouch for the next.
 
         Its fall, less what so many parts show by chance, is shared among them by their offsets.
         """
-        _, falls, offsets = super().reconstruct(products)
-        gradient = products[self._gradient]
+        falls, offsets = super().falls(found)
+        gradient = self._gradient(found.completed)
         for parts, doubts in self._doubts:
             offset = doubts @ gradient[parts]
             fall, sizes = offset @ gradient[parts], offset**2 / np.diag(doubts)
             falls[parts] = max(fall - len(parts) + 1, 1e-3 * fall) * ratio(sizes, sizes.sum())
             offsets[parts] = offset * self.stage.scale.spread[parts]
-        return self._judged[(-falls[self._judged]).argsort(kind="stable")], falls, offsets
+        return falls, offsets
 
     @cached_property
     def _doubts(self) -> list[tuple[Indices, Array]]:

@@ -7,7 +7,7 @@ from scipy import special
 
 from engine.fitted.monitor import VOTERS, Monitor
 from engine.numerics.arrays import Array, ratio
-from engine.numerics.covariance import Gap
+from engine.numerics.gaps import Gap, SmallGap
 
 
 @dataclass(frozen=True)
@@ -23,12 +23,19 @@ class Limits:
 
 def box_limit(mean: Array, variance: Array, tail: Array | float) -> Array:
     """Box's approximation: the quantile of a scaled chi-square with the given two moments."""
-    freedom = np.clip(ratio(2 * mean**2, variance, otherwise=1e12), 1e-2, 1e12)
-    return np.where(mean > 0, mean / freedom * special.chdtri(freedom, tail), np.nan)
+    mean = np.where(mean > 0, mean, np.nan)
+    freedom = 2 / np.minimum(np.maximum(variance / mean / mean, 2e-12), 200)
+    return np.asarray(mean / freedom * special.chdtri(freedom, tail))
 
 
-def gap_factors(monitor: Monitor, gap: Gap, tails: Array) -> Array:
+class GapFactors:
     """What a gap multiplies each limit by; NaN for a statistic that it leaves nothing of."""
-    complete, (means, variances) = monitor.moments(None), monitor.moments(gap)
-    means = np.where(means > 1e-6 * complete[0], means, 0.0)
-    return box_limit(means, variances, tails) / box_limit(*complete, tails)
+
+    def __init__(self, monitor: Monitor, tails: Array) -> None:
+        self._monitor, self._tails = monitor, tails
+        self._nothing = 1e-6 * monitor.moments[0]
+        self._complete = box_limit(*monitor.moments, tails)
+
+    def of(self, gap: Gap | SmallGap) -> Array:
+        means, variances = self._monitor.moments_with(gap)
+        return box_limit(means * (means > self._nothing), variances, self._tails) / self._complete

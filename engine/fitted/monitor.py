@@ -8,14 +8,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from engine.numerics.arrays import Array, Indices, row_squares, sum_of_squares
+from engine.fitted.gap_moments import TABLES, GapMoments
+from engine.numerics.arrays import Array, Indices, Mask, row_squares, sum_of_squares
 from engine.numerics.caching import cached_property
-from engine.numerics.covariance import Covariance, Gap
+from engine.numerics.covariance import Covariance
+from engine.numerics.gaps import Gap, SmallGap
 
 T2, SPE, RESIDUAL_T2 = range(3)
 VOTERS = 3  # only these decide the flag; a block's statistics locate a fault
 _EXACT_WIDTH = 256
 _PROBES = 128
+_LARGEST_SMALL_GAP = 24
+_MOST_TABLE_CELLS = 4_000_000
+_LITTLE_LEFT = 1e-3  # of a statistic's mean. A difference would then keep too few digits
 
 
 @dataclass(frozen=True)
@@ -56,25 +61,63 @@ class Monitor:
         unmeasured = None if completed is rows else np.isnan(rows)
         return np.array([row_squares(part) for part in self.parts(completed, unmeasured)]).T
 
-    def moments(self, gap: Gap | None) -> tuple[Array, Array]:
-        """The mean and variance of each statistic over normal samples with this gap."""
-        if gap is None:
-            return self._complete_moments
-        unmeasured = np.zeros(len(self.weights), dtype=bool)
-        unmeasured[gap.missing] = True
-        means, variances = self._moments_of(self.parts(gap.fill(self._probes), unmeasured))
+    @cached_property
+    def largest_small_gap(self) -> int:
+        """Up to so many missing columns are a low-rank change to the complete case."""
+        cells = TABLES * len(self.dimensions) * len(self.weights) ** 2
+        return _LARGEST_SMALL_GAP if self._is_exact and cells <= _MOST_TABLE_CELLS else 0
+
+    def gap(self, missing: Indices) -> Gap | SmallGap:
+        is_small = missing.shape[-1] <= self.largest_small_gap
+        return self.covariance.small_gap(missing) if is_small else self.covariance.gap(missing)
+
+    @cached_property
+    def moments(self) -> tuple[Array, Array]:
+        """The mean and variance of each statistic over normal samples."""
+        return self._moments_of(self.parts(self._probes))
+
+    def moments_with(self, gap: Gap | SmallGap) -> tuple[Array, Array]:
+        """The same over those with this gap. A block with no reading has a mean of 0."""
+        is_alive = self._of_block.take(gap.missing, 0).sum(axis=-2) < self._block_sizes
+        if isinstance(gap, Gap):
+            unmeasured = np.zeros(len(self.weights), dtype=bool)
+            unmeasured[gap.missing] = True
+            means, variances = self._moments_of(self.parts(gap.fill(self._probes), unmeasured))
+            return means * is_alive, variances
+        more, more_squares = self._gap_moments.changes(gap)
+        means, variances = self.moments[0] + more, self.moments[1] + 2 * more_squares
+        is_doubtful = is_alive & (means < self._little)
+        if is_doubtful.any():
+            for each in map(tuple, np.argwhere(is_doubtful.any(axis=-1))):
+                direct = self.covariance.gap(gap.missing[each])
+                means[each], variances[each] = self.moments_with(direct)
+        return means * is_alive, variances
+
+    @cached_property
+    def _of_block(self) -> Mask:
+        """Columns x statistics: those that vary, for the statistics of their own block."""
+        found = np.zeros((len(self.weights), len(self.dimensions)), dtype=bool)
         for block, span in enumerate(self.spans):
-            if (unmeasured[span] | (self.weights[span] == 0)).all():
-                means[VOTERS + 2 * block : VOTERS + 2 * block + 2] = 0.0
-        return means, variances
+            found[span, VOTERS + 2 * block : VOTERS + 2 * block + 2] = self.weights[span, None] != 0
+        return found
+
+    @cached_property
+    def _block_sizes(self) -> Array:
+        return np.append([np.inf] * VOTERS, self._of_block[:, VOTERS:].sum(axis=0))
+
+    @cached_property
+    def _little(self) -> Array:
+        return np.where(self.dimensions > 0, _LITTLE_LEFT * self.moments[0], -np.inf)
+
+    @cached_property
+    def _gap_moments(self) -> GapMoments:
+        maps, sums = self.parts(np.eye(len(self.weights))), self._of_block.copy()
+        sums[:, SPE], sums[:, VOTERS::2] = True, False
+        return GapMoments(self._probes, self.covariance.precision, maps, maps[SPE], sums)
 
     @cached_property
     def _whitened_rotation(self) -> Array:
         return self.rotation @ self.whitening
-
-    @cached_property
-    def _complete_moments(self) -> tuple[Array, Array]:
-        return self._moments_of(self.parts(self._probes))
 
     @cached_property
     def _is_exact(self) -> bool:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from engine.numerics.arrays import NEGLIGIBLE, Array, ratio, root_of, sum_of_squares, zero_filled
-from engine.numerics.covariance import Covariance, estimate, patterns_of
+from engine.numerics.covariance import Covariance, estimate
+from engine.numerics.gaps import patterns_of
 
 _MOST_CYCLES = 30
 _CLOSE_ENOUGH = 0.02  # in whitened covariances, so that a tight relation counts like any other

@@ -1,6 +1,5 @@
 """A regularised covariance of standardised columns, and the best guess it gives for a gap."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,39 +10,14 @@ from engine.numerics.arrays import (
     Mask,
     column_squares,
     leading_scores,
-    positions_by,
     principal_axes,
 )
 from engine.numerics.caching import cached_property
+from engine.numerics.gaps import Gap, SmallGap, by_gap_count, patterns_of
 
 # No relation between columns is trusted to better than 0.1% of their standard deviations.
 _FLOOR = 1e-6
 _MOST_FACTORS = 30
-
-
-@dataclass(frozen=True)
-class Gap:
-    """What the measured columns say about the `missing` ones."""
-
-    missing: Indices
-    left: Array  # columns x k; measured rows @ left @ right estimates the missing columns
-    right: Array  # k x missing
-    spill: Array  # the estimate's error covariance is spill @ spill.T + diag(noise)
-    noise: Array
-    precision_diagonal: Array  # of the measured columns on their own
-
-    def fill(self, rows: Array) -> Array:
-        filled = rows.copy()
-        filled[..., self.missing] = 0.0
-        filled[..., self.missing] = filled @ self.left @ self.right
-        return filled
-
-    def lost_variance(self, rotation: Array, loadings: Array) -> Array:
-        """How much the gap adds to the error variance of `rows @ rotation @ loadings`."""
-        lost = rotation[self.missing]
-        through = self.spill.T @ lost
-        scores = through.T @ through + lost.T @ (self.noise[:, None] * lost)
-        return np.asarray(((scores @ loadings) * loadings).sum(axis=0))
 
 
 @dataclass(frozen=True)
@@ -70,10 +44,22 @@ class Covariance:
     def is_full(self) -> bool:
         return bool((self.noise**2 <= 2 * _FLOOR).all()) and len(self.noise) <= 2000
 
+    @cached_property
+    def precision(self) -> Array:
+        return self.solve(self._identity)
+
+    @cached_property
+    def precision_diagonal(self) -> Array:
+        return np.asarray((1 - self.directions**2 @ self._signal) / self.noise**2)
+
     def among(self, columns: Indices) -> "Covariance":
         if len(columns) == len(self.noise):
             return self
         return Covariance.of_factors(self.factors[columns], self.noise[columns])
+
+    def without_ties_to(self, columns: Mask) -> "Covariance":
+        """As wide as this one, but those columns say nothing about the others."""
+        return Covariance.of_factors(self.factors * ~columns[:, None], self.noise)
 
     def whiten(self, rows: Array) -> Array:
         """Rows whose sums of squares are the Mahalanobis distances of the given ones."""
@@ -87,13 +73,12 @@ class Covariance:
 
     def gap(self, missing: Indices) -> Gap:
         """The conditional distribution, by whichever route has the smaller matrix to invert."""
-        diagonal = (1 - self.directions**2 @ self._signal) / self.noise**2
         if self.is_full or len(missing) <= len(self.strengths):
             selector = np.zeros((len(missing), len(self.noise)))
             selector[np.arange(len(missing)), missing] = 1.0
             left = self.solve(selector).T
             spill = _inverse_root(left[missing])
-            diagonal -= ((left @ spill) ** 2).sum(axis=1)
+            diagonal = self.precision_diagonal - ((left @ spill) ** 2).sum(axis=1)
             return Gap(missing, left, -spill @ spill.T, spill, np.zeros(len(missing)), diagonal)
         factors = self.factors
         left = factors / self.noise[:, None] ** 2
@@ -102,6 +87,10 @@ class Covariance:
         spill = factors[missing] @ root
         diagonal = self.noise**-2 - ((left @ root) ** 2).sum(axis=1)
         return Gap(missing, left, root @ spill.T, spill, self.noise[missing] ** 2, diagonal)
+
+    def small_gap(self, missing: Indices) -> SmallGap:
+        """It needs the whole precision matrix, for which spectra have no room."""
+        return SmallGap(self.precision, self._identity, missing)
 
     def complete(self, rows: Array, error_scatter: Array | None = None) -> Array:
         """The rows with each NaN replaced by its conditional mean.
@@ -117,7 +106,7 @@ class Covariance:
                 filled[members] = self.gap(missing).fill(filled[members])
             return filled
         precision = self._whitener @ self._whitener.T
-        for members, missing in _by_gap_count(gaps):
+        for members, missing in by_gap_count(gaps):
             pairs = missing[:, :, None], missing[:, None, :]
             conditional = np.linalg.inv(precision[pairs])
             pull = np.take_along_axis(filled[members] @ precision, missing, axis=1)
@@ -131,6 +120,10 @@ class Covariance:
     @cached_property
     def _signal(self) -> Array:
         return np.asarray(self.strengths / (1 + self.strengths))
+
+    @cached_property
+    def _identity(self) -> Array:
+        return np.eye(len(self.noise))
 
     @cached_property
     def _whitener(self) -> Array:
@@ -163,26 +156,6 @@ def estimate(rows: Array, freedom: int, factors: int, kernel: Array | None = Non
     typical = np.median(left_over[totals > 0]) if totals.any() else 0.0
     noise = np.sqrt(np.maximum(left_over, max(0.1 * typical, 4 * _FLOOR)))
     return Covariance.of_factors(loadings / freedom**0.5, noise)
-
-
-def patterns_of(gaps: Mask, at_least: int = 1) -> list[tuple[Indices, Indices]]:
-    """The missing columns and the rows of each pattern of gaps, the commonest first."""
-    gappy = np.flatnonzero(gaps.any(axis=1))
-    packed: Array = np.packbits(gaps, axis=1)
-    alike = positions_by(packed[row].tobytes() for row in gappy.tolist()).values()
-    ordered = sorted(
-        (gappy[each] for each in alike if len(each) >= at_least), key=len, reverse=True
-    )
-    return [(np.flatnonzero(gaps[rows[0]]), rows) for rows in ordered]
-
-
-def _by_gap_count(gaps: Mask) -> Iterator[tuple[Indices, Indices]]:
-    """Batches of rows with equally many gaps, and the missing columns of each row."""
-    counts = gaps.sum(axis=1)
-    for count in np.unique(counts[counts > 0]):
-        rows = np.flatnonzero(counts == count)
-        for batch in np.array_split(rows, min(len(rows) * count**2 // 2_000_000 + 1, len(rows))):
-            yield batch, np.nonzero(gaps[batch])[1].reshape(len(batch), count)
 
 
 def _inverse_root(matrix: Array) -> Array:

@@ -43,7 +43,7 @@ def result_of(
         predictions = view.outputs.estimates(one.predicted.tolist(), beyond)
     result = _result(view, fault, predictions, statistics)
     if fault:
-        ranked, falls, offsets = view.reconstruct(one.products)
+        ranked, falls, offsets = view.reconstruct(one)
         top = contributors(view.layout.features, ranked[:TOP], one.features, falls, offsets)
         result["contributors"] = top
         result["fault_block"] = top[0]["block"] if top else None
@@ -135,7 +135,7 @@ def _add_extras(
 
 
 def _contributions(view: View, one: Evaluation) -> list[Contributor]:
-    ranked, falls, offsets = view.reconstruct(one.products)
+    ranked, falls, offsets = view.reconstruct(one)
     every = contributors(view.layout.features, ranked, one.features, falls, offsets)
     to_t2, to_spe = (parts[ranked].tolist() for parts in view.contributions(one))
     for contributor, t2, spe in zip(every, to_t2, to_spe, strict=True):

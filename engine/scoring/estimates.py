@@ -2,59 +2,100 @@
 
 import math
 from collections.abc import Mapping
+from itertools import accumulate, pairwise, starmap
+from typing import Any
 
 import numpy as np
 
-from engine.fitted.regression import NORMAL_QUANTILE, Predictor
-from engine.numerics.arrays import Array, Mask, root_of
+from engine.fitted.regression import NORMAL_QUANTILE, Predictor, Regression
+from engine.numerics.arrays import Array, positions_by, root_of
+from engine.numerics.caching import cached_property
 from engine.numerics.covariance import Covariance
+from engine.numerics.gaps import Gap, SmallGap
 from engine.scoring.results import Estimate, Estimates
 from engine.spec.schema import Specification
 
 _DRAWS = 2000
 
 
-class Estimator:
-    """Some predictors, for samples that lack the `unmeasured` features."""
+class _Group:
+    """Predictors with the same inputs, as one map from all the stage's features to all columns."""
 
-    def __init__(
-        self,
-        predictors: tuple[Predictor, ...],
-        covariance: Covariance,
-        unmeasured: Mask,
-        grades: int,
-    ) -> None:
-        self.names = [name for predictor in predictors for name in predictor.regression.names]
-        self.intercepts = np.hstack(
-            [np.zeros((grades, 0)), *(predictor.regression.intercepts for predictor in predictors)]
-        )
-        self._maps: list[tuple[Array, Array]] = []  # features x terms, and terms x columns
-        variances = [np.zeros(0)]
-        for predictor in predictors:
-            inputs, terms = predictor.regression.inputs, predictor.regression.terms
-            on_inputs, variance = terms.rotation, predictor.deviations**2
-            if unmeasured[inputs].any():
-                gap = covariance.among(inputs).gap(np.flatnonzero(unmeasured[inputs]))
-                variance = variance + gap.lost_variance(on_inputs, terms.loadings)
-                on_inputs = on_inputs + gap.left @ (gap.right @ on_inputs[gap.missing])
-            rotation = np.zeros((len(unmeasured), on_inputs.shape[1]))
-            rotation[inputs] = on_inputs
-            rotation[unmeasured] = 0.0
-            self._maps.append((rotation, terms.loadings))
-            variances.append(variance)
-        self.half_widths = (NORMAL_QUANTILE * np.sqrt(np.concatenate(variances))).tolist()
+    def __init__(self, placed: list[tuple[Regression, slice]], whole: Covariance, columns: int):
+        regressions = [regression for regression, _ in placed]
+        self.is_unused = np.ones(len(whole.noise), dtype=bool)
+        self.is_unused[regressions[0].inputs] = False
+        self.uses_all, self._whole = not self.is_unused.any(), whole
+        rotation = np.hstack([regression.terms.rotation for regression in regressions])
+        self.rotation = np.zeros((len(whole.noise), rotation.shape[1]))
+        self.rotation[regressions[0].inputs] = rotation
+        self.loadings, start = np.zeros((rotation.shape[1], columns)), 0
+        for regression, span in placed:
+            loadings = regression.terms.loadings
+            self.loadings[start : start + len(loadings), span] = loadings
+            start += len(loadings)
+
+    def own(self, gap: Gap | SmallGap) -> Gap | SmallGap:
+        """No gap is ever filled from an unrelated block."""
+        if self.uses_all:
+            return gap
+        covariance = self._covariance
+        return (covariance.gap if isinstance(gap, Gap) else covariance.small_gap)(gap.missing)
+
+    @cached_property
+    def _covariance(self) -> Covariance:
+        return self._whole.without_ties_to(self.is_unused)
+
+
+class Coefficients:
+    """Some of a stage's predictors, for complete samples."""
+
+    def __init__(self, predictors: tuple[Predictor, ...], covariance: Covariance, grades: int):
+        regressions = [predictor.regression for predictor in predictors]
+        self.names = [name for regression in regressions for name in regression.names]
+        self.intercepts = np.hstack([np.zeros((grades, 0)), *(r.intercepts for r in regressions)])
+        self.variances = np.concatenate([np.zeros(0), *(p.deviations**2 for p in predictors)])
+        edges = accumulate((len(regression.names) for regression in regressions), initial=0)
+        placed = list(zip(regressions, starmap(slice, pairwise(edges)), strict=True))
+        self.groups = [
+            _Group([placed[index] for index in alike], covariance, len(self.names))
+            for alike in positions_by(r.inputs.tobytes() for r in regressions).values()
+        ]
+        self.use_every_feature = all(group.uses_all for group in self.groups)
 
     def offsets(self, rows: Array) -> Array:
-        """From the intercepts, for standardised rows with any number in the gaps."""
-        offsets = (rows @ rotation @ loadings for rotation, loadings in self._maps)
-        return np.concatenate([rows[..., :0], *offsets], axis=-1)
+        """From the intercepts, for standardised rows."""
+        offsets = [rows @ group.rotation @ group.loadings for group in self.groups]
+        return sum(offsets[1:], offsets[0]) if offsets else rows[..., :0]
+
+
+class Estimator:
+    """The same, for samples with the given gap in their features."""
+
+    def __init__(self, coefficients: Coefficients, gap: Gap | SmallGap | None) -> None:
+        self.names, self._coefficients = coefficients.names, coefficients
+        self._gaps = [(group, group.own(gap)) for group in coefficients.groups] if gap else []
+        variances = coefficients.variances
+        for group, own in self._gaps:
+            variances = variances + own.lost_variance(group.rotation, group.loadings)
+        self.half_widths = _by_column(NORMAL_QUANTILE * np.sqrt(variances))
+
+    def offsets(self, rows: Array) -> Array:
+        """From the intercepts, for standardised rows with zeros in the gaps."""
+        if not self._gaps:
+            return self._coefficients.offsets(rows)
+        offsets = [
+            gap.fill(rows * ~group.is_unused) @ group.rotation @ group.loadings
+            for group, gap in self._gaps
+        ]
+        return sum(offsets[1:], offsets[0])
 
     def estimates(self, values: list[float], beyond: Array | None = None) -> dict[str, Estimate]:
         """An interval also spans whatever is owed to the part of the inputs `beyond` trust."""
         halves = self.half_widths
         if beyond is not None:
-            widened = halves + np.abs(self.offsets(beyond[..., None, :])[..., 0, :])
-            halves = widened.tolist() if widened.ndim == 1 else list(widened.T)
+            owed = np.abs(self.offsets(beyond[..., None, :])[..., 0, :])
+            halves = _by_column(np.transpose(halves) + owed)
         return {
             name: {"value": value, "lower": value - half, "upper": value + half}
             for name, value, half in zip(self.names, values, halves, strict=True)
@@ -102,6 +143,11 @@ class OffSpecRisk:
             self._draws = root.T @ np.random.RandomState(0).standard_normal((len(root), _DRAWS))
         outside = (self._draws < margins[:, :1]) | (self._draws > margins[:, 1:])
         return int(np.count_nonzero(outside.any(axis=0))) / _DRAWS
+
+
+def _by_column(values: Array) -> list[Any]:
+    """A number for each column, or for several samples an array."""
+    return list(values.tolist() if values.ndim == 1 else values.T)
 
 
 def off_spec_chance(estimate: Estimate, limits: Specification) -> float:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import zip_longest
 from typing import Any
@@ -13,7 +13,7 @@ from engine.data.layout import LARGEST_READING, Layout
 from engine.data.table import Table, kind_of
 from engine.errors import SampleError
 from engine.fitted.parameters import Parameters
-from engine.numerics.arrays import Array, Indices, positions_by
+from engine.numerics.arrays import Array, Indices, Mask, positions_by
 from engine.numerics.precision import bounds_of
 from engine.scoring.grades import Grade, Grades
 from engine.scoring.naming import Naming, Namings
@@ -28,13 +28,30 @@ NOT_A_NUMBER = (TypeError, ValueError, OverflowError)
 
 @dataclass(slots=True)
 class Readings:
-    """Of one sample, or of several that have the same grade, gaps and idleness."""
+    """Of one sample."""
 
-    features: Array  # with NaN in the gaps; samples x features for several
+    features: Array  # with NaN in the gaps
     absent: bytes  # the mask of the missing readings, as a key
     grade: Grade
     naming: Naming
     is_idle: bool
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The readings of several samples that have the same grade and idleness."""
+
+    features: Array  # samples x features
+    absent: Mask  # samples x readings
+    grade: Grade
+    naming: Naming
+    is_idle: bool
+
+    def only(self, samples: Indices) -> "Rows":
+        """They are distinct and ascending."""
+        if len(samples) == len(self.absent):
+            return self
+        return replace(self, features=self.features[samples], absent=self.absent[samples])
 
 
 @dataclass(frozen=True)
@@ -106,7 +123,7 @@ class Reader:
 
     def read_rows(
         self, columns: Columns, rows: Indices, grade_name: str | None
-    ) -> Iterator[tuple[Indices, Readings]]:
+    ) -> Iterator[tuple[Indices, Rows]]:
         """In groups that are alike, each with its positions among `rows`."""
         readings, grades = self._gather(columns, rows), self._grades(columns, rows, grade_name)
         for grade, members in positions_by(grades).items():
@@ -116,15 +133,13 @@ class Reader:
         if (cell := _first_absurd(readings)) >= 0:
             row, position = divmod(cell, len(self._names))
             raise self._refusal(position, readings.item(cell), rows[row])
-        features = self._layout.features_of(readings)
-        gaps = np.isnan(readings).view(f"V{len(self._names)}").ravel().tolist()  # bytes by row
+        features, absent = self._layout.features_of(readings), np.isnan(readings)
         idle = [False] * len(rows)
         if self._running:
             idle = self._running.idle_rows(columns.arrays, rows, grade_name).tolist()
-        alike = positions_by(zip(grades, gaps, idle, strict=True))
-        for (grade, absent, is_idle), members in alike.items():
-            read = Readings(features[members], absent, grade, columns.naming, is_idle)
-            yield np.array(members), read
+        for (grade, is_idle), members in positions_by(zip(grades, idle, strict=True)).items():
+            alike = np.array(members)
+            yield alike, Rows(features, absent, grade, columns.naming, is_idle).only(alike)
 
     def _cells(self, values: Values, history: Sequence[Values]) -> Iterable[float | None]:
         if not (lags := self._layout.lags):

@@ -1,16 +1,18 @@
 """Which view serves a sample, and the answers for one sample or a batch."""
 
 from bisect import bisect_right
-from collections.abc import Callable, Collection, Iterable, Iterator
-from functools import lru_cache
+from collections import Counter
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
+from functools import cache, lru_cache
 from itertools import islice
 
 import numpy as np
 
-from engine.data.layout import Layout
+from engine.data.layout import Layout, Segment
 from engine.errors import SampleError
 from engine.fitted.parameters import Parameters
-from engine.numerics.arrays import Mask, positions_by
+from engine.numerics.arrays import Indices, Mask, positions_by
+from engine.numerics.gaps import as_keys
 from engine.scoring.answers import (
     add_cautions,
     add_late_outputs,
@@ -19,6 +21,7 @@ from engine.scoring.answers import (
     insufficient_data,
     result_of,
 )
+from engine.scoring.prepared import PreparedStage
 from engine.scoring.readings import Reader, Readings
 from engine.scoring.results import Estimate, Extra, Result, Sample
 from engine.scoring.view import Evaluation, View
@@ -30,6 +33,8 @@ Estimating = Callable[[int], dict[str, Estimate]]
 NO_TRAJECTORY = "The model has no `batches`, so it cannot take a `trajectory`."
 
 _MOST_VIEWS = 128
+_COMMON = 30  # samples, from which a pattern of gaps is worth a view of its own
+_GAPS_AT_ONCE = 600  # so that their arrays stay in cache
 # A batch is scored in runs of this many readings, so that a server can do other work in between.
 _READINGS_AT_ONCE = 4000
 _SAMPLES_AT_ONCE = 64
@@ -43,6 +48,9 @@ class Scorer:
         self.stages = self.layout.network.stages
         self._named_stages = sorted({block.stage for block in parameters.spec.blocks})
         self.view = lru_cache(maxsize=_MOST_VIEWS)(self.build_view)
+        self.prepared = cache(self._prepare)
+        self._starts = np.array([segment.readings.start for segment in self.layout.segments])
+        self._reached = np.array([self._started_by(segment) for segment in self.layout.segments])
 
     def warm_up(self) -> None:
         """Builds the views of complete samples, which also checks that the shapes fit together."""
@@ -56,10 +64,23 @@ class Scorer:
         """With no `stage`, of the latest one that has a reading."""
         mask = np.frombuffer(absent, dtype=bool)
         self.check_stage(stage)
-        number = self.latest_stage(mask) if stage is None else stage
-        stages = self._parameters.pooled_stages if is_pooled else self._parameters.stages
-        fitted = stages[bisect_right(self.stages, number) - 1]
-        return View(self.layout, fitted, mask, self._parameters.trusted_range, insist)
+        number = int(self.latest_stage(mask)) if stage is None else stage
+        return View(self.prepared(is_pooled, number), mask, insist)
+
+    def views(
+        self, is_pooled: bool, stage: int | None, absent: Mask
+    ) -> Iterator[tuple[Indices, View]]:
+        """For samples x readings: each view, with the samples that it serves."""
+        numbers = self.latest_stage(absent) if stage is None else np.full(len(absent), stage)
+        for number in np.unique(numbers).tolist():
+            rows, prepared = np.flatnonzero(numbers == number), self.prepared(is_pooled, number)
+            gaps = absent[rows]
+            gaps[:, prepared.shortfalls.known :] = False
+            for is_one_pattern, alike in _alike(prepared, gaps):
+                if is_one_pattern:
+                    yield rows[alike], self.view(is_pooled, number, gaps[alike[0]].tobytes())
+                else:
+                    yield rows[alike], View(prepared, gaps[alike])
 
     def check_stage(self, stage: int | None) -> None:
         if stage is not None and stage not in self._named_stages:
@@ -137,18 +158,41 @@ class Scorer:
         add_unmeasured(result, grade)
         return result
 
-    def latest_stage(self, absent: Mask) -> int:
+    def latest_stage(self, absent: Mask) -> Indices:
+        """Of one sample, or of each of several."""
+        is_unread = np.logical_and.reduceat(absent, self._starts, -1)
+        return np.asarray(np.where(is_unread, self.stages[0], self._reached).max(axis=-1))
+
+    def _started_by(self, segment: Segment) -> int:
         """A laboratory result does not start the next stage, unless nothing else is to come."""
-        network = self.layout.network
-        measured = {block.stage for block in network.inputs if block.role == "process"}
-        reached = [
-            network.known_from[segment.block.name]
-            for segment in self.layout.segments
-            if not segment.lag
-            and not absent[segment.readings].all()
-            and (
-                segment.block.role == "process"
-                or network.known_from[segment.block.name] not in measured
-            )
+        network, block = self.layout.network, segment.block
+        measured = {each.stage for each in network.inputs if each.role == "process"}
+        stage = network.known_from[block.name]
+        starts = not segment.lag and (block.role == "process" or stage not in measured)
+        return stage if starts else self.stages[0]
+
+    def _prepare(self, is_pooled: bool, number: int) -> PreparedStage:
+        stages = self._parameters.pooled_stages if is_pooled else self._parameters.stages
+        fitted = stages[bisect_right(self.stages, number) - 1]
+        return PreparedStage(self.layout, fitted, self._parameters.trusted_range)
+
+
+def _alike(prepared: PreparedStage, absent: Mask) -> Iterator[tuple[bool, Indices]]:
+    """The samples that one view can serve, and whether they all have the same pattern of gaps."""
+    if not absent.any():
+        yield True, np.arange(len(absent))
+        return
+    patterns, shortfalls = as_keys(absent), prepared.shortfalls
+    keys: list[Hashable] = list(patterns)
+    if largest := prepared.stage.monitor.largest_small_gap:
+        unmeasured, counts = shortfalls.unmeasured(absent), Counter(patterns)
+        sizes = (unmeasured & prepared.varying).sum(axis=1).tolist()
+        kinds = as_keys(shortfalls.find(absent, unmeasured))
+        keys = [
+            (size, kind) if 0 < size <= largest and counts[pattern] < _COMMON else pattern
+            for pattern, size, kind in zip(patterns, sizes, kinds, strict=True)
         ]
-        return max(reached, default=network.stages[0])
+    for key, alike in positions_by(keys).items():
+        step = max(_GAPS_AT_ONCE // key[0], 1) if isinstance(key, tuple) else len(alike)
+        for start in range(0, len(alike), step):
+            yield not isinstance(key, tuple), np.array(alike[start : start + step])

@@ -1,17 +1,18 @@
 """Scoring every row of a table, with arrays for the answer."""
 
 from collections.abc import Iterator, Mapping
+from itertools import pairwise
 from typing import Any, cast
 
 import numpy as np
 
-from engine.data.layout import Layout
+from engine.data.layout import Feature, Layout
 from engine.data.table import Table
 from engine.fitted.monitor import VOTERS
 from engine.numerics.arrays import Array, Indices, Mask
 from engine.scoring.answers import CONSTANT_CHANGED, add_late_outputs, withhold
 from engine.scoring.diagnosis import Evidence
-from engine.scoring.readings import Columns, Readings
+from engine.scoring.readings import Columns, Rows
 from engine.scoring.results import Diagnosis, TableResult
 from engine.scoring.scorer import Scorer
 from engine.scoring.view import Evaluation, View
@@ -29,8 +30,8 @@ def score_table(
     columns = scorer.reader.columns_of(table)
     wanted = np.arange(*rows.indices(columns.row_count))
     result = blank(scorer.layout, len(wanted))
-    for positions, readings in _in_groups(scorer, columns, wanted, grade):
-        enter(result, positions, _score_alike(scorer, readings, stage))
+    for positions, alike in _in_groups(scorer, columns, wanted, grade):
+        _score_into(result, positions, scorer, alike, stage)
     return result
 
 
@@ -40,69 +41,85 @@ def diagnose_table(
     scorer.check_stage(stage)
     columns, names = scorer.reader.columns_of(table), scorer.layout.features
     wanted, evidence = np.arange(*rows.indices(columns.row_count)), Evidence.none(len(names))
-    for _, readings in _in_groups(scorer, columns, wanted, grade):
-        view = scorer.view(readings.grade.is_pooled, stage, readings.absent)
-        if view.is_sufficient and not readings.is_idle:
-            found = view.evaluate(readings.features, readings.grade.index)
-            evidence = evidence.plus(view.evidence(found, readings.grade.index))
+    for _, alike in _in_groups(scorer, columns, wanted, grade):
+        for served, view in scorer.views(alike.grade.is_pooled, stage, alike.absent):
+            if view.is_sufficient and not alike.is_idle:
+                found = view.evaluate(alike.features[served], alike.grade.index)
+                evidence = evidence.plus(view.evidence(found, alike.grade.index))
     return evidence.diagnosis(names)
 
 
 def _in_groups(
     scorer: Scorer, columns: Columns, wanted: Indices, grade: str | None
-) -> Iterator[tuple[Indices, Readings]]:
+) -> Iterator[tuple[Indices, Rows]]:
     """Rows that are alike, with their positions among those wanted."""
     step = max(_CELLS_AT_ONCE // len(scorer.layout.readings), _FEWEST_AT_ONCE)
     for start in range(0, len(wanted), step):
-        for alike, readings in scorer.reader.read_rows(columns, wanted[start:][:step], grade):
-            yield start + alike, readings
+        for positions, alike in scorer.reader.read_rows(columns, wanted[start:][:step], grade):
+            yield start + positions, alike
 
 
-def _score_alike(scorer: Scorer, readings: Readings, stage: int | None) -> Part:
-    grade = readings.grade
-    view = scorer.view(grade.is_pooled, stage, readings.absent)
+def _score_into(
+    result: TableResult, positions: Indices, scorer: Scorer, rows: Rows, stage: int | None
+) -> None:
+    for served, view in scorer.views(rows.grade.is_pooled, stage, rows.absent):
+        enter(result, positions[served], _score_with(view, scorer, rows.only(served)))
+
+
+def _score_with(view: View, scorer: Scorer, rows: Rows) -> Part:
+    grade = rows.grade
     of_view = [caution["code"] for caution in view.cautions]
-    of_caller = [caution["code"] for caution in readings.naming.cautions + grade.cautions]
+    of_caller = [caution["code"] for caution in rows.naming.cautions + grade.cautions]
     part: Part = {
         "stage": view.stage.number,
-        "missing": as_one_entry(view.missing),
+        "missing": _missing(view, rows.absent),
         "warnings": as_one_entry(of_view + of_caller),
         "predictions": {},
     }
-    if readings.is_idle:
+    if rows.is_idle:
         return part | {"status": "idle", "warnings": as_one_entry(of_caller)}
     if not view.is_sufficient:
         return part
-    found = view.evaluate(readings.features, grade.index)
-    part |= _monitoring(view, found, grade.index)
+    found = view.evaluate(rows.features, grade.index)
+    part |= _monitoring(view, found)
     part |= _predictions(view, found, part["fault"])
     if len(view.constants):
         has_changed = view.changed_constants(found, grade.index).any(axis=1)
         warned = as_one_entry([*of_view, CONSTANT_CHANGED, *of_caller])
         part["warnings"] = np.where(has_changed, warned, part["warnings"])
-    if view.late_outputs:
-        add_late_outputs(part, view, _score_alike(scorer, readings, scorer.stage_before(view)))
     withhold(part, grade)
+    if view.late_outputs:
+        earlier = blank(scorer.layout, len(rows.absent))
+        _score_into(earlier, np.arange(len(rows.absent)), scorer, rows, scorer.stage_before(view))
+        add_late_outputs(part, view, earlier)
     return part
 
 
-def _monitoring(view: View, found: Evaluation, grade: int) -> Part:
-    limits = np.array(view.limits, dtype=float)
-    values = np.where(np.isnan(limits), np.nan, found.statistics[:, : len(limits)])
+def _missing(view: View, absent: Mask) -> Array:
+    if (absent == absent[0]).all():
+        return as_one_entry(view.missing)
+    shortfalls = view.prepared.shortfalls
+    names = tuple(shortfalls.missing(absent))
+    ends = shortfalls.lacks(absent).sum(axis=1).cumsum().tolist()
+    return np.fromiter((names[start:end] for start, end in pairwise([0, *ends])), object)
+
+
+def _monitoring(view: View, found: Evaluation) -> Part:
+    limits = np.where(np.isfinite(view.limit_values), view.limit_values, np.nan)
+    values = np.where(np.isnan(limits), np.nan, found.statistics)
     alarms = values > limits
     fault = np.asarray(alarms[:, :VOTERS].any(axis=1))
     statistics = [
         {"value": value, "limit": limit, "alarm": alarm}
-        for value, limit, alarm in zip(values.T, limits, alarms.T, strict=True)
+        for value, limit, alarm in zip(values.T, limits.T, alarms.T, strict=True)
     ]
     columns, blocks, movers = np.full((3, len(fault)), None)
-    first = view.reconstruct(found.products[fault])[0][:, :1].ravel().tolist()
-    if first:
-        columns[fault] = [view.layout.features[index].column for index in first]
-        blocks[fault] = [view.layout.features[index].block for index in first]
-    if first and len(view.movable):
-        sizes = np.abs(view.levels(found, grade)[1][fault][:, view.movable])
-        movers[fault] = [view.layout.features[i].column for i in view.movable[sizes.argmax(axis=1)]]
+    if fault.any():
+        first = _largest(view, view.falls(found, fault)[0], view.is_judged, fault)
+        columns[fault] = [feature and feature.column for feature in first]
+        blocks[fault] = [feature and feature.block for feature in first]
+        farthest = _largest(view, np.abs(found.standardised[fault]), view.is_movable, fault)
+        movers[fault] = [feature and feature.column for feature in farthest]
     return _by_name(statistics, view.blocks) | {
         "status": np.array(["normal", "fault"], dtype=object)[fault.astype(int)],
         "fault": fault,
@@ -110,6 +127,13 @@ def _monitoring(view: View, found: Evaluation, grade: int) -> Part:
         "first_contributor": columns,
         "first_mover": movers,
     }
+
+
+def _largest(view: View, sizes: Array, counts: Mask, fault: Mask) -> list[Feature | None]:
+    """For each row in fault, the feature of the largest size among those that count."""
+    counts = np.broadcast_to(counts, (len(fault), sizes.shape[1]))[fault]
+    pairs = np.where(counts, sizes, -1).argmax(axis=1).tolist(), counts.any(axis=1).tolist()
+    return [view.layout.features[i] if is_any else None for i, is_any in zip(*pairs, strict=True)]
 
 
 def _predictions(view: View, found: Evaluation, fault: Mask) -> Part:

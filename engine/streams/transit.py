@@ -15,7 +15,7 @@ import numpy as np
 from engine.fitted.regression import NORMAL_QUANTILE
 from engine.fitted.series import Dynamics, Lead, Response
 from engine.numerics.arrays import Array, Indices, excess, ratio
-from engine.numerics.covariance import Gap
+from engine.numerics.gaps import Gap
 from engine.series.clock import SHORTEST_BREAK
 from engine.series.inputs import Inputs
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from engine.data.training_set import TrainingSet
-from engine.fitted.limits import Limits, gap_factors
+from engine.fitted.limits import GapFactors, Limits
 from engine.fitted.monitor import VOTERS, Monitor
 from engine.numerics.arrays import Array, Indices
-from engine.numerics.covariance import patterns_of
+from engine.numerics.gaps import for_each_pattern, patterns_of
 from engine.training import limits
 from engine.training.cross_validation import monitor_statistics
 from engine.training.held_out import HeldOut
@@ -58,7 +58,9 @@ def _gap_factors(data: TrainingSet, rows: Indices, monitor: Monitor, tails: Arra
     if data.gappy[:width].any():
         gaps = np.isnan(data.values[:, :width])[rows] & (monitor.weights > 0)
         factors[gaps.any(axis=1)] = np.nan
-        judged = (pattern for pattern in patterns_of(gaps) if 2 * len(pattern[0]) <= width)
-        for _, (missing, members) in zip(range(MOST_PATTERNS), judged, strict=False):
-            factors[members] = gap_factors(monitor, monitor.covariance.gap(missing), tails)
+        judged = [pattern for pattern in patterns_of(gaps) if 2 * len(pattern[0]) <= width]
+        of_gap, small = GapFactors(monitor, tails).of, monitor.largest_small_gap
+        found = for_each_pattern(judged[:MOST_PATTERNS], lambda m: of_gap(monitor.gap(m)), small)
+        for members, of_pattern in found:
+            factors[members] = of_pattern
     return factors

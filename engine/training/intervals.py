@@ -4,9 +4,10 @@ import numpy as np
 from scipy import special
 
 from engine.data.training_set import TrainingSet
+from engine.fitted.monitor import Monitor
 from engine.fitted.regression import COVERAGE, NORMAL_QUANTILE, Predictor, Regression
 from engine.numerics.arrays import Array, Indices, ratio, zero_filled
-from engine.numerics.covariance import Covariance, patterns_of
+from engine.numerics.gaps import for_each_pattern, patterns_of
 from engine.training.calibration import MOST_PATTERNS
 from engine.training.choice import Choice
 from engine.training.limits import stretch
@@ -14,7 +15,7 @@ from engine.training.split import Split
 
 
 def fit_predictors(
-    whole: Split, choices: list[Choice], covariance: Covariance
+    whole: Split, choices: list[Choice], monitor: Monitor
 ) -> tuple[tuple[Predictor, ...], dict[str, Array]]:
     """Each task fitted on all rows, with its intervals; and each column's held-out errors."""
     data, predictors = whole.data, []
@@ -25,9 +26,7 @@ def fit_predictors(
         for regression in fit.regressions(data, whole.scale(choice.task.stage)):
             part = errors[:, start : start + len(regression.names)]
             start += len(regression.names)
-            predictors.append(
-                _with_intervals(regression, data, covariance, choice.errors.rows, part)
-            )
+            predictors.append(_with_intervals(regression, data, monitor, choice.errors.rows, part))
             by_column.update(zip(regression.names, part.T, strict=True))
     return tuple(predictors), by_column
 
@@ -42,16 +41,20 @@ def error_correlation(errors: list[Array]) -> Array:
 
 
 def _with_intervals(
-    regression: Regression, data: TrainingSet, covariance: Covariance, rows: Indices, errors: Array
+    regression: Regression, data: TrainingSet, monitor: Monitor, rows: Indices, errors: Array
 ) -> Predictor:
     lost = None
     if data.gappy[regression.inputs].any():
-        among_inputs, terms = covariance.among(regression.inputs), regression.terms
-        gaps = np.isnan(data.cells(rows, regression.inputs))
+        among, terms = monitor.covariance.among(regression.inputs), regression.terms
+
+        def lost_to(missing: Indices) -> Array:
+            gap = among.gap(missing) if missing.ndim == 1 else among.small_gap(missing)
+            return gap.lost_variance(terms.rotation, terms.loadings)
+
+        gaps, small = np.isnan(data.cells(rows, regression.inputs)), monitor.largest_small_gap
         patterns, lost, errors = patterns_of(gaps), np.zeros_like(errors), errors.copy()
-        for missing, members in patterns[:MOST_PATTERNS]:
-            gap = among_inputs.gap(missing)
-            lost[members] = gap.lost_variance(terms.rotation, terms.loadings)
+        for members, variances in for_each_pattern(patterns[:MOST_PATTERNS], lost_to, small):
+            lost[members] = variances
         for _, members in patterns[MOST_PATTERNS:]:
             errors[members] = np.nan
     return Predictor(regression, deviations_of(errors, lost))

@@ -53,5 +53,5 @@ def _responses(stage: Stage, values: Array) -> list[tuple[Array, Array]]:
     return [
         (values @ rotation @ rotation.T, row_squares(rotation)),
         of_residuals(lambda rows: rows * monitor.weights**2, monitor.weights**2),
-        of_residuals(covariance.solve, covariance.gap(np.arange(0)).precision_diagonal),
+        of_residuals(covariance.solve, covariance.precision_diagonal),
     ]

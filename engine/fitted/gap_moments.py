@@ -1,0 +1,81 @@
+"""The mean and variance of a monitor's statistics under a small gap, without a new matrix.
+
+A statistic is x A x' for a sample x of covariance S, so it has mean tr(AS) and variance
+2 tr(ASAS). With Q the precision, filling a gap takes x Q E C E' from x, where E selects the missing
+columns and C is the inverse of E'QE. That changes S by a matrix of low rank. So both traces change
+by products of small pieces of a few fixed matrices: those at the missing rows and columns.
+"""
+
+import numpy as np
+
+from engine.numerics.arrays import Array, Mask
+from engine.numerics.gaps import SmallGap
+
+TABLES = 5  # of columns x columns, for each statistic
+
+
+class GapMoments:
+    def __init__(
+        self, probes: Array, precision: Array, maps: list[Array], residuals: Array, sums: Mask
+    ) -> None:
+        """The cross-products of `probes` are S, and those of a statistic's map, transposed, are A.
+
+        `residuals` is the map of SPE. `sums` says which of its columns each statistic adds up.
+        """
+        width, pulls = len(precision), probes @ precision
+        tables = np.empty((width, width, TABLES, len(maps)))
+        for statistic, linear in enumerate(maps):
+            probed = probes @ linear
+            pulled, through = pulls.T @ probed, linear @ probed.T
+            pieces = (
+                linear @ linear.T,  # A
+                through @ through.T,  # ASA
+                -2 * pulled @ linear.T,  # QSA
+                -2 * pulled @ (through @ probed).T,  # QSASA
+                2 * pulled @ pulled.T,  # QSASQ
+            )
+            tables[..., statistic] = np.stack(pieces, axis=-1)
+        self._tables = tables.reshape(width * width, -1)
+        self._spread = pulls.T @ pulls  # QSQ
+        probed = probes @ residuals
+        self._of_residuals = np.hstack([residuals, pulls.T @ probed, probed.T @ probed])
+        self._sums = sums.astype(float)
+
+    def changes(self, gap: SmallGap) -> tuple[Array, Array]:
+        """What the gap adds to each statistic's tr(AS), and to its tr(ASAS)."""
+        spread = self._spread.take(gap.pairs)
+        filled, dropped = self._by_filling(gap, spread), self._of_filled_cells(gap, spread)
+        return filled[0] - dropped[0], filled[1] - dropped[1]
+
+    def _by_filling(self, gap: SmallGap, spread: Array) -> tuple[Array, Array]:
+        """Each piece is multiplied by C first, which keeps tight relations from costing digits."""
+        *stack, k = gap.missing.shape
+        pieces = gap.doubt @ self._tables.take(gap.pairs, 0).reshape(*stack, k, -1)
+        pieces = pieces.reshape(*stack, k, k, TABLES, -1)
+        shifts = (gap.doubt @ spread) @ pieces[..., :2, :].reshape(*stack, k, -1)
+        shifts = shifts.reshape(*stack, k, k, 2, -1) + pieces[..., 2:4, :]
+        traces, shift, cross = shifts.trace(0, -4, -3), shifts[..., 0, :], pieces[..., 2, :]
+        squares = _trace_of(shift, shift) - _trace_of(cross, cross) / 2
+        squares += _trace_of(pieces[..., 4, :], pieces[..., 0, :])
+        return traces[..., 0, :], squares + 2 * traces[..., 1, :]
+
+    def _of_filled_cells(self, gap: SmallGap, spread: Array) -> tuple[Array, Array]:
+        """They leave no residual, so their rows and columns of the residuals' covariance go."""
+        taken, picked, width = (
+            self._of_residuals.take(gap.missing, 0),
+            gap.selector,
+            len(self._sums),
+        )
+        moved = gap.doubt @ taken[..., :width]
+        pulled = taken[..., width:-width] - spread / 2 @ moved
+        rows = taken[..., -width:] - picked @ pulled.mT @ moved - picked @ moved.mT @ pulled
+        corner, sums = rows @ picked.mT, self._sums.take(gap.missing, 0)
+        variances = corner.diagonal(0, -2, -1)[..., None]
+        # Where such a row meets such a column, the cell goes only once.
+        squares = rows * rows @ self._sums * 2 - corner * corner @ sums
+        return np.vecdot(variances, sums, axis=-2), np.vecdot(squares, sums, axis=-2)
+
+
+def _trace_of(left: Array, right: Array) -> Array:
+    """Of their product, for each statistic. Both are k x k x statistics."""
+    return np.asarray(np.einsum("...ijs,...jis->...s", left, right))

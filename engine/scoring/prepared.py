@@ -1,0 +1,67 @@
+"""A stage made ready for scoring: all that is the same whichever readings are missing."""
+
+from functools import cached_property
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from engine.data.layout import Layout
+from engine.fitted.limits import GapFactors
+from engine.fitted.monitor import VOTERS
+from engine.fitted.stage import Stage
+from engine.numerics.arrays import Array, ratio
+from engine.scoring.estimates import Coefficients, OffSpecRisk
+from engine.scoring.shortfalls import Shortfalls
+
+_MOST_FOLDED_FEATURES = 128  # the folded matrix grows with the square of this
+
+
+class PreparedStage:
+    def __init__(self, layout: Layout, stage: Stage, trusted_range: float) -> None:
+        self.layout, self.stage, self.trusted_range = layout, stage, trusted_range
+        self.blocks = list(layout.known_spans(stage.number))
+        self.shortfalls = Shortfalls(layout, stage)
+        self.width, self.varying = len(stage.scale.spread), stage.scale.spread > 0
+        self.constants = np.flatnonzero(~self.varying & self.shortfalls.is_current)
+        self.centres, self.inverse_spread = list(stage.scale.centres), ratio(1, stage.scale.spread)
+        self.outputs = Coefficients(stage.outputs, stage.monitor.covariance, len(self.centres))
+        specified = {name: layout.spec.specifications[name] for name in stage.specified}
+        self.risk = OffSpecRisk(specified, stage.error_correlation) if specified else None
+
+        # The products are the residuals, the other statistics' parts, and the predictions.
+        is_narrow = self.width <= _MOST_FOLDED_FEATURES
+        pieces = self._pieces(np.eye(self.width if is_narrow else 1, self.width))
+        edges = accumulate((piece.shape[1] for piece in pieces), initial=0)
+        spe, t2, residual_t2, *of_blocks, predictions, _ = pairwise(edges)
+        bounds = [t2, spe, residual_t2]
+        for scores, span in zip(of_blocks, stage.monitor.spans, strict=True):
+            bounds += [scores, (span.start, span.stop)]
+        self._bounds, self.predictions = np.ravel(bounds), slice(*predictions)
+        self._folded = np.hstack(pieces) if is_narrow else None
+
+    @cached_property
+    def forecasts(self) -> Coefficients:
+        return Coefficients(self.stage.forecasts, self.stage.monitor.covariance, len(self.centres))
+
+    @cached_property
+    def gap_factors(self) -> GapFactors:
+        return GapFactors(self.stage.monitor, self.stage.limits.tails)
+
+    def products(self, completed: Array) -> Array:
+        """Of a sample as 1 x features, or of a stack of such. One product of many rows would round
+        each differently according to its company."""
+        if self._folded is None:
+            return np.concatenate(self._pieces(completed), axis=-1)[..., 0, :]
+        return np.asarray(completed @ self._folded)[..., 0, :]
+
+    def statistics(self, products: Array) -> Array:
+        """In the monitor's order."""
+        return np.add.reduceat(products * products, self._bounds, -1)[..., ::2]
+
+    def _pieces(self, completed: Array) -> list[Array]:
+        parts = self.stage.monitor.parts(completed)
+        scores, residuals, whitened = parts[:VOTERS]
+        nothing = np.zeros((*completed.shape[:-1], 1))  # `reduceat` takes no empty part, nor an end
+        summed = residuals, scores, whitened, *parts[VOTERS::2]
+        offsets = self.outputs.offsets(completed)
+        return [*(part if part.shape[-1] else nothing for part in summed), offsets, nothing]
