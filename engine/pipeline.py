@@ -15,9 +15,11 @@ from engine.fitted.series import Series
 from engine.fitted.stage import Stage
 from engine.fitted.watch import Watching
 from engine.model import Model
+from engine.numerics.memory import give_back
+from engine.numerics.threads import in_threads
 from engine.reporting.batches import with_batches
 from engine.reporting.history import set_aside_periods
-from engine.reporting.report import build_report
+from engine.reporting.report import write_report
 from engine.reporting.summary import summarise
 from engine.series.clock import read_clock
 from engine.series.learning import learn_dynamics
@@ -54,8 +56,21 @@ def train(
 
     `dataset_hash` is kept in the model, to say what it was trained on. `id_column` names the rows
     of the periods that are set aside.
-    Folds and permutations run through joblib, so `joblib.parallel_config` spreads them out.
+    `joblib.parallel_config` spreads the work out.
     """
+    # Through the stored form, so that a fresh model and a reloaded one answer alike to the bit.
+    # By then the training set is gone, which for spectra makes room for the file.
+    contents = _learn(table, spec, progress, dataset_hash, id_column)
+    give_back()
+    stored = write(contents)
+    del contents
+    give_back()
+    return Model.from_bytes(stored)
+
+
+def _learn(
+    table: Table, spec: Spec, progress: Progress, dataset_hash: str | None, id_column: str | None
+) -> Contents:
     unfolded = unfold(table, spec) if spec.batches else None
     every_grade, asides, patience = unfolded.screened() if unfolded else screen(table, spec)
     data, spec = every_grade, every_grade.spec  # which now names its time column
@@ -101,7 +116,7 @@ def train(
         summary = with_batches(summary, unfolded, data, trained, norms)
         every = tuple(each.norms for each in (norms, pooled_norms) if each)
         batches = Batches(unfolded.spec, unfolded.unfolding.course, unfolded.fences, every)
-    report = build_report(whole, trained, in_time, summary).model_dump_json().encode()
+    report = write_report(whole, trained, in_time, summary)
     parameters = Parameters(
         spec=spec,
         grades=tuple(data.grade_names),
@@ -114,8 +129,7 @@ def train(
         trusted_range=_TRUSTED_RANGE,
         batches=batches,
     )
-    # Through the stored form, so that a fresh model and a reloaded one answer alike to the bit.
-    return Model.from_bytes(write(Contents(parameters, summary, dataset_hash, report)))
+    return Contents(parameters, summary, dataset_hash, report)
 
 
 class _Parts:
@@ -145,10 +159,14 @@ def _train_stages(whole: Split, progress: Progress) -> list[TrainedStage]:
     """Plan each stage, cross-validate all plans in one pass over the folds, then finish each."""
     plans = [plan_stage(whole, stage) for stage in whole.data.layout.network.stages]
     progress(0.05)
+    if not whole.folds_are_bulky:
+        whole.prepare()  # while the folds' findings take no room yet
+    whole.release_rows()
     held_out = cross_validate(whole, plans, lambda done: progress(0.05 + 0.8 * done))
-    trained = []
-    for plan in plans:
-        trained.append(_finish_stage(whole, plan, held_out))
+    each = in_threads if whole.prepare() else map
+    trained: list[TrainedStage] = []
+    for finished in each(lambda plan: _finish_stage(whole, plan, held_out), plans[::-1]):
+        trained.insert(0, finished)  # the last stage takes longest, and so starts first
         progress(0.85 + 0.15 * len(trained) / len(plans))
     return trained
 
@@ -156,9 +174,9 @@ def _train_stages(whole: Split, progress: Progress) -> list[TrainedStage]:
 def _finish_stage(whole: Split, plan: Plan, held_out: HeldOut) -> TrainedStage:
     """Choose by the held-out rows, fit on all rows, and calibrate by the held-out rows."""
     data, spec = whole.data, whole.data.spec
-    comparison = compare_methods(data, plan, held_out)
+    comparison = compare_methods(spec, plan, held_out)
     method = choose_method(spec, comparison)
-    to_forecast = choose_components(data, plan.forecasts, held_out)
+    to_forecast = choose_components(spec, plan.forecasts, held_out)
 
     monitor = fit_monitor(whole, plan.stage, plan.monitor)
     outputs, errors = fit_predictors(whole, comparison[method], monitor)
@@ -179,4 +197,5 @@ def _finish_stage(whole: Split, plan: Plan, held_out: HeldOut) -> TrainedStage:
         specified=specified,
         error_correlation=error_correlation([errors[name] for name in specified]),
     )
-    return TrainedStage(stage, method, comparison, fits, calibration, errors, plan.monitor)
+    dropped = held_out.dropped[plan.stage]
+    return TrainedStage(stage, method, comparison, dropped, fits, calibration, errors, plan.monitor)

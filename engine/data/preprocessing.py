@@ -1,12 +1,16 @@
 """Scaling, and the block transforms that are learnt from the rows of each fit."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import cast
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from engine.data.standardising import Standardised
 from engine.data.training_set import TrainingSet
-from engine.numerics.arrays import Array, leading_sign, principal_axes, zero_filled
+from engine.numerics.arrays import Array, leading_sign, pivoted_root, principal_axes, zero_filled
+from engine.numerics.caching import cached_property
 from engine.numerics.cells import Cells
 from engine.spec.schema import Block
 
@@ -34,9 +38,32 @@ class PreparedBlock:
     basis: Array | None = None  # scaled features -> principal components
     removed: dict[int, Array] = field(default_factory=dict)  # a feature -> what it contributed
     kernel: Array | None = None  # values @ values.T, where the rows keep such
+    widen: Callable[[Array], Array] | None = None  # weights on `values` -> on the wide block's
+
+    @cached_property
+    def narrowed(self) -> "PreparedBlock":
+        """A wide block, turned so that it has no more columns than rows. It keeps its kernel, and
+        so the scores of any method that treats all directions alike."""
+        if self.kernel is None or 2 * len(self.values) > self.values.shape[1]:
+            return self
+        root, pivots = pivoted_root(self.kernel)
+        if not len(pivots):
+            return self
+
+        def widen(weights: Array) -> Array:
+            duals = np.zeros((len(root), weights.shape[1]))
+            duals[pivots] = solve_triangular(triangle, weights, "T", lower=True, check_finite=False)
+            return np.asarray((duals.T @ wide).T)
+
+        triangle, wide = root[pivots], self.values
+        return replace(self, values=root, widen=widen)
+
+    def without_rows(self) -> "PreparedBlock":
+        return replace(self, values=np.empty((0, self.values.shape[1])), kernel=None)
 
     def pull_back(self, weights: Array, into: Array) -> None:
         """Add to `into` the weights on features that equal `weights` on the prepared columns."""
+        weights = self.widen(weights) if self.widen else weights
         on_scaled = weights if self.basis is None else self.basis @ weights
         into[self.span] += self.factors[:, None] * on_scaled
         for feature, slopes in self.removed.items():
@@ -46,6 +73,8 @@ class PreparedBlock:
 def prepare(
     block: Block, data: TrainingSet, standardised: Standardised, factors: Array
 ) -> PreparedBlock:
+    if block.name in standardised.prepared:
+        return cast(PreparedBlock, standardised.prepared[block.name])
     span = data.layout.spans[block.name]
     values = untouched = standardised.rows[:, span]
     if data.spec.scaling != "standard":
@@ -62,7 +91,8 @@ def prepare(
         return prepared
     values = prepared.values
     kernel = standardised.kernel([span]) if values is untouched else values @ values.T
-    return replace(prepared, kernel=kernel)
+    prepared = standardised.prepared[block.name] = replace(prepared, kernel=kernel)
+    return prepared
 
 
 def _remove(block: PreparedBlock, feature: int, variable: Array) -> PreparedBlock:

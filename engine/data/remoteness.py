@@ -10,6 +10,7 @@ from engine.numerics.caching import cached_property
 from engine.numerics.completion import without_gaps
 from engine.numerics.covariance import estimate, factor_count
 from engine.numerics.robust import medians, robust_spread, root_mean_square, spread_of_pairs
+from engine.numerics.threads import in_threads
 
 _FITTED_CELLS = 400_000
 _FEWEST_FITTED, _MOST_FITTED = 150, 3000  # rows
@@ -100,7 +101,7 @@ class Core:
         if not factors:
             scaled = np.vstack([scaled, _TIGHTEST * len(rows) ** 0.5 * np.eye(len(self._scale))])
         self._covariance = estimate(scaled, len(rows), factors)
-        self._usual = float(np.median(row_squares(self._whitened(rows))))
+        self._usual = float(np.median(self._squares(rows)))
 
     @cached_property
     def manner(self) -> Manner:
@@ -113,7 +114,7 @@ class Core:
     def distances(self) -> Array:
         """Of every row from that origin, squared."""
         chunks = self._history.data.chunks(np.arange(self._history.count))
-        squares = np.concatenate([row_squares(self._whitened(rows)) for rows in chunks])
+        squares = np.concatenate(list(in_threads(self._squares, chunks)))
         return ratio(squares, self._usual)
 
     def deviations(self, rows: Indices) -> Array:
@@ -131,6 +132,9 @@ class Core:
         scaled *= self._scale
         scaled[:, self._scale == 0] = 0.0
         return np.asarray(np.clip(scaled, -_FARTHEST, _FARTHEST, out=scaled))
+
+    def _squares(self, rows: Indices) -> Array:
+        return self._covariance.distances(self._covariance.complete(self._scaled(rows)))
 
     def _whitened(self, rows: Indices) -> Array:
         return self._covariance.whiten(self._covariance.complete(self._scaled(rows)))

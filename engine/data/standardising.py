@@ -7,12 +7,14 @@ A wide table is the mirror image: each block is read once, into the products bet
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed
 
 from engine.data.training_set import TrainingSet
-from engine.numerics.arrays import Array, Indices, column_squares, evenly, ratio, root_of
+from engine.numerics.arrays import Array, Indices, column_squares, evenly, in_pieces, ratio, root_of
+from engine.numerics.memory import give_back
+from engine.numerics.threads import in_threads
 
 # A column constant at 101.325 has a standard deviation of 1e-13, not 0.
 _CONSTANT = 1e-11
@@ -45,6 +47,8 @@ class Standardised:
     rows: Array  # rows x columns, or stand-ins for the rows
     grade_counts: Indices  # of real rows
     kernels: dict[tuple[int, int], Array] = field(default_factory=dict)  # by a block's span
+    prepared: dict[str, Any] = field(default_factory=dict)  # blocks with kernels, once for all fits
+    is_spare: bool = False  # nobody else holds the rows, so a fit may work in them
 
     def kernel(self, spans: Iterable[slice]) -> Array | None:
         """The rows' products with each other over those blocks, if they were kept."""
@@ -75,30 +79,36 @@ class Standardiser:
 
     def __init__(self, data: TrainingSet, rows: Indices, width: int, folds: Indices) -> None:
         self._data, self._rows, self._width, self._folds = data, rows, width, folds[rows]
-        self._has_gaps = any(
-            np.isnan(data.values[rows, column]).any()
+        self.has_gaps = any(
+            np.isnan(data.values[:, column])[rows].any()
             for column in np.flatnonzero(data.gappy[:width])
         )
         self._moments: dict[int, _Moments] = {}
         numbers = np.unique(self._folds).tolist()
-        if not self._has_gaps and len(rows) >= max(len(numbers), 2) * width:
-            jobs = (delayed(self._moments_of)(rows[self._folds == fold]) for fold in numbers)
-            self._moments = dict(zip(numbers, Parallel(require="sharedmem")(jobs), strict=True))
+        if not self.has_gaps and len(rows) >= max(len(numbers), 2) * width:
+            found = in_threads(self._moments_of, [rows[self._folds == fold] for fold in numbers])
+            self._moments = dict(zip(numbers, found, strict=True))
+        self._most_in_fold = max(_FOLD_CELLS // width, 10 * width) if self.has_gaps else len(rows)
+
+    @property
+    def fold_cells(self) -> int:
+        """About how many a fold copies."""
+        return self._width * (self._width if self._moments else self._most_in_fold)
 
     def without(self, held_out: int | None) -> Standardised:
         if self._moments:
             return _stand_in(_merge([m for fold, m in self._moments.items() if fold != held_out]))
-        rows = self._rows if held_out is None else self._rows[self._folds != held_out]
-        if self._has_gaps and held_out is not None:
-            rows = rows[evenly(len(rows), max(_FOLD_CELLS // self._width, 10 * self._width))]
-        return self._standardised(rows)
+        if held_out is None:
+            return self._standardised(self._rows)
+        rows = self._rows[self._folds != held_out]
+        return self._standardised(rows[evenly(len(rows), self._most_in_fold)])
 
     def _membership(self, rows: Indices) -> Array:
         grades = np.arange(len(self._data.grade_names))
         return np.asarray(grades[:, None] == self._data.grades[rows], dtype=float)
 
     def _moments_of(self, rows: Indices) -> _Moments:
-        return _merge([self._measure(chunk) for chunk in self._data.chunks(rows)])
+        return _merge([self._measure(chunk) for chunk in self._data.chunks(rows, at_least=500)])
 
     def _measure(self, rows: Indices) -> _Moments:
         values, member = self._data.take(rows, self._width), self._membership(rows)
@@ -108,34 +118,44 @@ class Standardiser:
         return _Moments(counts, means, centred.T @ centred)
 
     def _standardised(self, rows: Indices) -> Standardised:
-        values, member = self._data.copy_of(rows, self._width), self._membership(rows)
-        grades, counts = self._data.grades[rows], member.sum(axis=1)
-        gaps = np.isnan(values) if self._has_gaps else None
-        seen = np.repeat(counts[:, None], self._width, axis=1)
-        if gaps is not None:
-            values[gaps] = 0.0
-            seen -= np.array([gaps[grades == grade].sum(axis=0) for grade in range(len(counts))])
-        sums = member @ values
-        overall = ratio(sums.sum(axis=0), seen.sum(axis=0))
-        for column in np.flatnonzero(seen.sum(axis=0) == 0):  # all its readings are held out
-            overall[column] = np.nanmean(self._data.values[:, column])
-        centres = np.where(seen > 0, ratio(sums, seen), overall)
-        values -= centres[0] if len(centres) == 1 else centres[grades]
-        if gaps is not None:
-            values[gaps] = 0.0
-        freedom = seen.sum(axis=0) - (seen > 0).sum(axis=0)
-        spread = _spread(column_squares(values), freedom, centres)
-        values *= ratio(1.0, spread)
-        if gaps is not None:
-            values[gaps & (spread > 0)] = np.nan
-        kernels = {} if self._has_gaps else self._kernels(values)
-        return Standardised(Scale(centres, spread), values, counts.astype(np.int64), kernels)
+        """A few columns at a time, which stay in cache through every step."""
+        if self._data.is_bulky and 2 * len(rows) > len(self._rows):
+            give_back()
+        member, grades = self._membership(rows), self._data.grades[rows]
+        counts, values = member.sum(axis=1), np.empty((len(rows), self._width), order="F")
+        scale = Scale(np.empty((len(counts), self._width)), np.empty(self._width))
+
+        def standardise(piece: slice) -> None:
+            source, own = self._data.values[:, : self._width][:, piece], values[:, piece]
+            source.T.take(rows, axis=1, out=own.T, mode="clip")  # the default mode would buffer
+            cells = own.ravel(order="F")
+            gaps = np.flatnonzero(np.isnan(cells) if self.has_gaps else [])
+            cells[gaps] = 0.0
+            columns, gappy_rows = np.divmod(gaps, len(rows))
+            seen = np.repeat(counts[:, None], own.shape[1], axis=1)
+            np.subtract.at(seen, (grades[gappy_rows], columns), 1)
+            sums = member @ own
+            overall = ratio(sums.sum(axis=0), seen.sum(axis=0))
+            for column in np.flatnonzero(seen.sum(axis=0) == 0):  # all its readings are held out
+                overall[column] = np.nanmean(source[:, column])
+            scale.centres[:, piece] = centres = np.where(seen > 0, ratio(sums, seen), overall)
+            own -= centres[0] if len(centres) == 1 else centres[grades]
+            cells[gaps] = 0.0
+            freedom = seen.sum(axis=0) - (seen > 0).sum(axis=0)
+            scale.spread[piece] = spread = _spread(column_squares(own), freedom, centres)
+            own *= ratio(1.0, spread)
+            cells[gaps[spread[columns] > 0]] = np.nan
+
+        list(in_threads(standardise, in_pieces(self._width, len(rows))))
+        kernels = {} if self.has_gaps else self._kernels(values)
+        return Standardised(scale, values, counts.astype(np.int64), kernels)
 
     def _kernels(self, rows: Array) -> dict[tuple[int, int], Array]:
         spans = [span for span in self._data.layout.spans.values() if span.stop <= self._width]
         if len(rows) > _MOST_KERNEL_ROWS or self._width < len(spans) * len(rows):
             return {}
-        return {(span.start, span.stop): rows[:, span] @ rows[:, span].T for span in spans}
+        kernels = in_threads(lambda span: rows[:, span] @ rows[:, span].T, spans)
+        return dict(zip([(span.start, span.stop) for span in spans], kernels, strict=True))
 
 
 def squares_about_mean(values: Array) -> Array:

@@ -9,14 +9,24 @@ from engine.data.layout import LARGEST_READING, Layout
 from engine.data.selection import select_rows, unmatched_in_words
 from engine.data.table import Table, as_array, as_times, kind_of, labels_of
 from engine.errors import DataError
-from engine.numerics.arrays import Array, Indices, Mask, column_squares, evenly
+from engine.numerics.arrays import (
+    Array,
+    Indices,
+    Mask,
+    column_squares,
+    evenly,
+    in_pieces,
+    is_run,
+    rows_of,
+)
 from engine.numerics.precision import are_sentinels, unify_levels
+from engine.numerics.threads import in_threads
 from engine.spec.checks import check_excluded, check_spec, with_time_column
 from engine.spec.names import listing
 from engine.spec.schema import Spec
 
 FEWEST_ROWS = 5
-_CHUNK_CELLS = 400_000  # a few megabytes, which stay in cache
+_BULKY_CELLS = 5_000_000
 
 
 class LeftOut(NamedTuple):
@@ -48,21 +58,32 @@ class TrainingSet:
     def spec(self) -> Spec:
         return self.layout.spec
 
+    @property
+    def is_bulky(self) -> bool:
+        """So large that it is worth some time to hold fewer copies."""
+        return self.values.size > _BULKY_CELLS
+
     def take(self, rows: Indices, width: int | None = None) -> Array:
         """The ascending `rows` of the leading columns; a view when they are one run."""
-        if len(rows) and rows[-1] - rows[0] == len(rows) - 1:
-            return self.values[rows[0] : rows[-1] + 1, :width]
-        return self.copy_of(rows, width)
+        return rows_of(self.values[:, :width], rows)
 
     def copy_of(self, rows: Indices, width: int | None = None) -> Array:
         return np.asarray(self.values.T[:width].take(rows, axis=1).T)
 
     def cells(self, rows: Indices, columns: Indices) -> Array:
+        """Perhaps a view."""
+        if is_run(columns):
+            return rows_of(self.values[:, columns[0] : columns[-1] + 1], rows)
         return np.asarray(self.values.T[columns[:, None], rows].T)
 
-    def chunks(self, rows: Indices) -> list[Indices]:
-        size = max(_CHUNK_CELLS // self.values.shape[1], 500)
-        return [rows[start : start + size] for start in range(0, len(rows), size)]
+    def gaps_in(self, rows: Indices, columns: Indices) -> Mask:
+        found = np.zeros((len(columns), len(rows)), dtype=bool)
+        for place in np.flatnonzero(self.gappy[columns]).tolist():
+            found[place] = np.isnan(self.values[:, columns[place]])[rows]
+        return found.T
+
+    def chunks(self, rows: Indices, at_least: int = 20) -> list[Indices]:
+        return [rows[piece] for piece in in_pieces(len(rows), self.values.shape[1], at_least)]
 
     def unmeasured_by_grade(self) -> dict[str, list[str]]:
         """Columns that other grades have, and one has too few readings of for its own centre."""
@@ -212,13 +233,16 @@ def _place_targets(layout: Layout) -> tuple[list[str], dict[str, Indices], int]:
 def _fill(
     into: Array, names: list[str], columns: dict[str, Array], rows: Indices, spec: Spec
 ) -> None:
-    is_run = rows[-1] - rows[0] == len(rows) - 1
-    picked = slice(rows[0], rows[-1] + 1) if is_run else rows
-    for position, name in enumerate(names):
-        into[:, position] = columns[name][picked]
-        if sentinels := spec.sentinels_of(name):
-            into[are_sentinels(into[:, position], sentinels), position] = np.nan
-    unify_levels(into)
+    picked = slice(rows[0], rows[-1] + 1) if is_run(rows) else rows
+
+    def fill(piece: slice) -> None:
+        for column, name in zip(into[:, piece].T, names[piece], strict=True):
+            column[:] = columns[name][picked]
+            if sentinels := spec.sentinels_of(name):
+                column[are_sentinels(column, sentinels)] = np.nan
+        unify_levels(into[:, piece])
+
+    list(in_threads(fill, in_pieces(len(names), len(rows), 8)))
 
 
 def _find_gaps(values: Array, names: list[str], rows: Indices) -> Mask:

@@ -70,10 +70,10 @@ class GapMoments:
         pulled = taken[..., width:-width] - spread / 2 @ moved
         rows = taken[..., -width:] - picked @ pulled.mT @ moved - picked @ moved.mT @ pulled
         corner, sums = rows @ picked.mT, self._sums.take(gap.missing, 0)
-        variances = corner.diagonal(0, -2, -1)[..., None]
+        variances = corner.diagonal(0, -2, -1)[..., None, :] @ sums
         # Where such a row meets such a column, the cell goes only once.
         squares = rows * rows @ self._sums * 2 - corner * corner @ sums
-        return np.vecdot(variances, sums, axis=-2), np.vecdot(squares, sums, axis=-2)
+        return variances[..., 0, :], (squares * sums).sum(axis=-2)
 
 
 def _trace_of(left: Array, right: Array) -> Array:

@@ -5,11 +5,12 @@ statistics as: T², SPE, residual T², then T² and SPE of each block.
 """
 
 from dataclasses import dataclass
+from itertools import count
 
 import numpy as np
 
 from engine.fitted.gap_moments import TABLES, GapMoments
-from engine.numerics.arrays import Array, Indices, Mask, row_squares, sum_of_squares
+from engine.numerics.arrays import Array, Indices, Mask, column_squares, row_squares, sum_of_squares
 from engine.numerics.caching import cached_property
 from engine.numerics.covariance import Covariance
 from engine.numerics.gaps import Gap, SmallGap
@@ -43,9 +44,7 @@ class Monitor:
 
         `unmeasured` masks the cells that were filled in, which leave no residual.
         """
-        scores = rows @ self._whitened_rotation
-        residuals = np.matmul(scores, self.loadings, out=np.empty_like(rows))  # in the rows' order
-        np.subtract(rows, residuals, out=residuals)
+        scores, residuals = self._scores_and_residuals(rows)
         whitened = self.covariance.whiten(residuals)
         residuals *= self.weights
         if unmeasured is not None:
@@ -58,8 +57,23 @@ class Monitor:
     def statistics(self, rows: Array) -> Array:
         """Rows x statistics, for standardised rows with NaN in the gaps."""
         completed = self.covariance.complete(rows)
-        unmeasured = None if completed is rows else np.isnan(rows)
-        return np.array([row_squares(part) for part in self.parts(completed, unmeasured)]).T
+        scores, residuals = self._scores_and_residuals(completed)
+        found = np.empty((len(self.dimensions), len(rows)))
+        found[T2], found[RESIDUAL_T2] = row_squares(scores), self.covariance.distances(residuals)
+        if completed is not rows:
+            np.copyto(residuals, 0.0, where=np.isnan(rows))
+        residuals *= residuals
+        blocks = zip(self.spans, self.block_whitening, strict=True)
+        for place, (span, whitening) in zip(count(VOTERS, 2), blocks):
+            found[place] = column_squares(whitening.T @ completed[:, span].T)
+            found[place + 1] = residuals[:, span] @ self.weights[span] ** 2
+        found[SPE] = found[VOTERS + 1 :: 2].sum(axis=0)
+        return found.T
+
+    def _scores_and_residuals(self, rows: Array) -> tuple[Array, Array]:
+        scores = rows @ self._whitened_rotation
+        residuals = np.matmul(scores, self.loadings, out=np.empty_like(rows))  # in the rows' order
+        return scores, np.subtract(rows, residuals, out=residuals)
 
     @cached_property
     def largest_small_gap(self) -> int:

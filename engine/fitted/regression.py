@@ -24,17 +24,14 @@ class Regression:
     def up_to(self, components: int) -> "Regression":
         return replace(self, terms=self.terms.up_to(components))
 
-    def scores(self, rows: Array, covariance: Covariance) -> Array:
-        """The terms' scores, for standardised rows with NaN in the gaps."""
+    def completed_inputs(self, rows: Array, covariance: Covariance) -> Array:
+        """Of standardised rows with NaN in the gaps."""
         inputs = rows if len(self.inputs) == rows.shape[1] else rows[:, self.inputs]
-        if np.isnan(inputs.sum()):
-            inputs = covariance.among(self.inputs).complete(inputs)
-        return inputs @ self.terms.rotation
+        return covariance.among(self.inputs).complete(inputs) if np.isnan(inputs.sum()) else inputs
 
     def predict(self, rows: Array, grades: Indices, covariance: Covariance) -> Array:
-        return np.asarray(
-            self.intercepts[grades] + self.scores(rows, covariance) @ self.terms.loadings
-        )
+        scores = self.completed_inputs(rows, covariance) @ self.terms.rotation
+        return np.asarray(self.intercepts[grades] + scores @ self.terms.loadings)
 
 
 @dataclass(frozen=True)

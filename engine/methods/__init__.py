@@ -18,4 +18,6 @@ METHODS: dict[str, Algorithm] = {
 }
 # These follow the edges themselves, so they fit outputs with different sources together.
 FOLLOW_EDGES = ("network", "path")
+# These iterate on a working copy of each block, and take many times as long as the others.
+BLOCKWISE = ("network", "block_pls", "path")
 UNBLOCKED = ("pls", "pca")

@@ -7,11 +7,21 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from engine.numerics.arrays import Array, Indices, principal_axes, sum_of_squares, zero_filled
+from engine.numerics.arrays import (
+    Array,
+    Indices,
+    evenly,
+    principal_axes,
+    sum_of_squares,
+    zero_filled,
+)
 from engine.numerics.caching import cached_property
+from engine.numerics.cells import Cells
 from engine.spec.schema import NetworkOptions
 
 State = TypeVar("State")
+
+_CLEAR_OF_ROUNDING = 1e-7
 
 
 @dataclass(frozen=True)
@@ -34,6 +44,7 @@ class ScaledBlocks:
     edges: list[tuple[str, str]]
     row_count: int  # of real rows, for which the blocks may hold fewer stand-ins
     kernels: dict[str, Array] = field(default_factory=dict)  # X X' of all known blocks, or none
+    is_spare: bool = False  # nobody else holds the known blocks
 
     @cached_property
     def spans(self) -> dict[str, slice]:
@@ -67,9 +78,18 @@ class ScaledBlocks:
         """As many of them as there are varying columns and degrees of freedom for."""
         return min(components, sum(self.varying.values()), self.row_count - 1)
 
+    def cells(self, name: str) -> Cells:
+        """A known block to work in. It may be the block itself, which is then of no other use."""
+        return Cells(self.known[name], overwrite=self.is_spare)
+
     def rank(self, at_most: int) -> int:
-        inputs = zero_filled(np.hstack(list(self.known.values())))
-        return len(principal_axes(inputs, min(at_most, self.row_count - 1))[0])
+        """Where some of the columns reach it, the others need not be looked at."""
+        at_most, blocks = min(at_most, self.row_count - 1), self.known.values()
+        some = np.hstack([block[:, evenly(block.shape[1], 2 * at_most)] for block in blocks])
+        squares = principal_axes(zero_filled(some), at_most)[0]
+        if len(squares) == at_most and squares[-1] > _CLEAR_OF_ROUNDING * squares[0]:
+            return at_most
+        return len(principal_axes(zero_filled(np.hstack(list(blocks))), at_most)[0])
 
     def embed(self, block: str, weights: Array) -> Array:
         """One block's weights as weights on all known columns."""

@@ -35,7 +35,7 @@ def block_pls(scaled: ScaledBlocks, options: FitOptions) -> Projection:
 
 
 def _covaries(block: Cells, outputs: Cells) -> bool:
-    bound = sum_of_squares(block.values) * sum_of_squares(outputs.values)
+    bound = block.squares * outputs.squares
     return sum_of_squares(block.values.T @ outputs.values) > NEGLIGIBLE**2 * bound
 
 

@@ -24,7 +24,7 @@ class Track:
 
     def __init__(self, scaled: ScaledBlocks, name: str) -> None:
         self._scaled, self._name = scaled, name
-        self.cells = Cells(scaled.known[name])
+        self._most, self.cells = scaled.varying[name], scaled.cells(name)
         self.explained: list[float] = []
         self._weights: list[Array] = []
         self._loadings: list[Array] = []
@@ -32,15 +32,15 @@ class Track:
 
     @property
     def is_spent(self) -> bool:
-        return len(self._weights) >= self._scaled.varying[self._name] or self.cells.is_spent
+        return len(self._weights) >= self._most or self.cells.is_spent
 
     def take(self, weights: Array) -> Score:
         weights = weights * leading_sign(weights)
         scores = self.cells.project(weights)
         loadings = self.cells.regress(scores)
         rotation = self._scaled.embed(self._name, weights)
-        for earlier, earlier_loadings in zip(self._rotations, self._loadings, strict=True):
-            rotation -= earlier * (earlier_loadings @ weights)
+        if self._rotations:
+            rotation -= (np.array(self._loadings) @ weights) @ np.array(self._rotations)
         self.cells.deflate(scores, loadings)
         self._weights.append(weights)
         self._loadings.append(loadings)

@@ -7,6 +7,8 @@ import numpy as np
 from engine.methods.base import BlockProjection, Convergence, Projection, ScaledBlocks, Terms
 from engine.numerics.arrays import Array, columns_of, leading_sign, ratio
 
+_MOST_COPIED_CELLS = 200_000
+
 
 class Component(NamedTuple):
     weights: Array  # w, of unit length, on the block-weighted columns
@@ -32,6 +34,27 @@ def side_by_side(scaled: ScaledBlocks, factors: dict[str, float]) -> Array:
     inputs = np.hstack(list(scaled.known.values()))
     inputs *= column_factors(scaled, factors)
     return inputs
+
+
+class Weighted:
+    """Products with what `side_by_side` gives. Only small blocks are copied for that."""
+
+    def __init__(self, scaled: ScaledBlocks, factors: dict[str, float]) -> None:
+        self._parts = [(scaled.known[n], factors[n], span) for n, span in scaled.spans.items()]
+        is_small = sum(block.size for block in scaled.known.values()) <= _MOST_COPIED_CELLS
+        self._whole = side_by_side(scaled, factors) if is_small else None
+
+    def covary(self, scores: Array) -> Array:
+        """For one score vector, or for several one above the other."""
+        if self._whole is not None:
+            return np.asarray(scores @ self._whole)
+        return np.hstack([np.dot(scores * factor, block) for block, factor, _ in self._parts])
+
+    def project(self, weights: Array) -> Array:
+        if self._whole is not None:
+            return np.asarray(self._whole @ weights)
+        parts = [np.dot(block, weights[span] * factor) for block, factor, span in self._parts]
+        return np.asarray(np.sum(parts, axis=0))
 
 
 def explained_by(

@@ -132,7 +132,7 @@ class _Routes:
             if not tracks[source].is_spent and not residuals[output].is_spent:
                 block, target = tracks[source].cells, arriving(source, output)
                 covariance = block.covary(target)
-                bound = sum_of_squares(block.values) * sum_of_squares(target)
+                bound = block.squares * sum_of_squares(target)
                 if sum_of_squares(covariance) > NEGLIGIBLE**2 * bound:
                     found[source, output] = covariance
         return found

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.methods.base import FitOptions, Projection, ScaledBlocks, iterate, spans_of
-from engine.methods.consensus import Component, assemble, block_factors, explained_by, side_by_side
+from engine.methods.consensus import Component, Weighted, assemble, block_factors, explained_by
 from engine.numerics.arrays import NEGLIGIBLE, Array, leading_axis, sum_of_squares, unit
 from engine.numerics.cells import SAFE_SHARE, UNSEEN, Cells
 
@@ -42,10 +42,10 @@ class _Components(NamedTuple):
 
 def _directly(scaled: ScaledBlocks, factors: dict[str, float], count: int) -> _Components:
     """Each weight vector is the first singular vector of X'Y, the only matrix that is deflated."""
-    inputs = side_by_side(scaled, factors)
+    inputs = Weighted(scaled, factors)
     outputs = np.hstack(list(scaled.outputs.values()))
-    covariances = outputs.T @ inputs
-    total = sum_of_squares(inputs)
+    covariances = inputs.covary(outputs.T)
+    total = sum(factors[name] ** 2 * squares for name, squares in scaled.totals.items())
     no_covariance = NEGLIGIBLE**2 * total * sum_of_squares(outputs)
     weights, rotation, loadings = np.zeros((3, count, scaled.width))
     output_loadings, sizes = np.zeros((count, outputs.shape[1])), np.zeros(count)
@@ -53,13 +53,13 @@ def _directly(scaled: ScaledBlocks, factors: dict[str, float], count: int) -> _C
     while found < count and sum_of_squares(covariances) > no_covariance:
         weights[found] = leading_axis(covariances)
         rotation[found] = weights[found] - (loadings[:found] @ weights[found]) @ rotation[:found]
-        scores = inputs @ rotation[found]
+        scores = inputs.project(rotation[found])
         sizes[found] = scores @ scores
         if sizes[found] <= NEGLIGIBLE * total:  # the rank has run out
             break
-        loadings[found] = scores @ inputs / sizes[found]
+        loadings[found] = inputs.covary(scores) / sizes[found]
         output_loadings[found] = covariances @ rotation[found] / sizes[found]
-        covariances -= np.outer(output_loadings[found] * sizes[found], loadings[found])
+        covariances -= output_loadings[found, :, None] * sizes[found] * loadings[found]
         found += 1
     return _Components(weights[:found], loadings[:found], output_loadings[:found], sizes[:found])
 
@@ -89,7 +89,7 @@ def _from_kernels(scaled: ScaledBlocks, factors: dict[str, float], count: int) -
         images -= np.outer(np.dot(kernel, score), output_loadings[found])
         found += 1
     rows = np.vstack([pulls[:found], duals[:found]])
-    columns = np.hstack([rows * factors[name] @ block for name, block in scaled.known.items()])
+    columns = Weighted(scaled, factors).covary(rows)
     return _Components(columns[:found], columns[found:], output_loadings[:found], sizes[:found])
 
 
@@ -104,7 +104,7 @@ def _by_iteration(
     scaled: ScaledBlocks, factors: dict[str, float], weighted: bool, count: int, options: FitOptions
 ) -> list[Component]:
     """Wold's iteration over the measured cells (NIPALS)."""
-    blocks = [Cells(block) for block in scaled.known.values()]
+    blocks = [scaled.cells(name) for name in scaled.known]
     outputs = Cells(np.hstack(list(scaled.outputs.values())))
     spans, scales = list(spans_of(scaled.known).values()), np.array(list(factors.values()))
 
@@ -115,7 +115,7 @@ def _by_iteration(
         return _Iterate(output_scores, weights, scores, output_loadings), weights
 
     components: list[Component] = []
-    total = sum(sum_of_squares(block.values) for block in blocks)
+    total = sum(block.squares for block in blocks)
     no_covariance = NEGLIGIBLE**2 * total * sum_of_squares(outputs.values)
     while len(components) < count and not all(block.is_spent for block in blocks):
         strengths = sum(((outputs.values.T @ block.values) ** 2).sum(axis=1) for block in blocks)

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg.lapack import dpstrf
 
 Array = NDArray[Any]  # of floats, unless said otherwise
 Indices = NDArray[Any]
@@ -13,9 +14,12 @@ Key = TypeVar("Key", bound=Hashable)
 
 # A sum of squares below this share of its original is rounding error.
 NEGLIGIBLE = 1e-13
+_PIECE_CELLS = 400_000
 
 
 def sum_of_squares(values: Array) -> float:
+    if values.ndim == 2 and not values.flags.forc:  # flattening would copy it
+        return float(np.einsum("ij,ij->", values, values))
     flat = values.ravel(order="K")
     return float(flat.dot(flat))
 
@@ -28,9 +32,13 @@ def row_squares(values: Array) -> Array:
     return np.asarray(np.einsum("ij,ij->i", values, values))
 
 
-def zero_filled(values: Array) -> Array:
+def zero_filled(values: Array, overwrite: bool = False) -> Array:
     """Zeros in place of NaN. Without gaps it is the array itself, not a copy."""
-    return np.where(np.isnan(values), 0.0, values) if np.isnan(values.sum()) else values
+    if not (gaps := np.isnan(values)).any():
+        return values
+    filled = values if overwrite else values.copy(order="K")
+    np.copyto(filled, 0.0, where=gaps)
+    return filled
 
 
 def unit(vector: Array) -> Array:
@@ -41,8 +49,11 @@ def unit(vector: Array) -> Array:
 
 def ratio(numerator: Array | float, denominator: Array | float, otherwise: float = 0.0) -> Array:
     """The quotient where the denominator is positive."""
+    is_positive = np.asarray(np.greater(denominator, 0))
+    if False not in is_positive.tobytes("A"):
+        return np.asarray(np.divide(numerator, denominator))
     result = np.full(np.broadcast(numerator, denominator).shape, otherwise)
-    np.divide(numerator, denominator, out=result, where=np.greater(denominator, 0))
+    np.divide(numerator, denominator, out=result, where=is_positive)
     return result
 
 
@@ -68,6 +79,24 @@ def evenly(count: int, at_most: int) -> Indices:
     if count <= at_most:
         return np.arange(count)
     return np.linspace(0, count - 1, at_most).astype(np.int64)
+
+
+def is_run(places: Indices) -> bool:
+    is_as_long = len(places) and places[-1] - places[0] == len(places) - 1
+    return bool(is_as_long and (places[1:] > places[:-1]).all())
+
+
+def rows_of(values: Array, rows: Indices) -> Array:
+    """A view when they are one run."""
+    if is_run(rows):
+        return values[rows[0] : rows[-1] + 1]
+    return values.T.take(rows, axis=1).T if values.flags.f_contiguous else values[rows]
+
+
+def in_pieces(count: int, cells_each: int, at_least: int = 1) -> list[slice]:
+    """`range(count)` in pieces of a few megabytes, which stay in cache."""
+    size = max(_PIECE_CELLS // max(cells_each, 1), at_least)
+    return [slice(start, start + size) for start in range(0, count, size)]
 
 
 def runs(mask: Mask) -> list[slice]:
@@ -96,6 +125,14 @@ def root_of(cross_products: Array) -> Array:
     return np.asarray((vectors * np.sqrt(values)).T * (np.diag(cross_products) > 0))
 
 
+def pivoted_root(products: Array) -> tuple[Array, Indices]:
+    """R with R R' the products, and the rows of R that form a lower triangle."""
+    factor, pivots, rank, _ = dpstrf(products, lower=True)
+    root = np.empty((len(products), rank), order="F")
+    root[pivots - 1] = np.tril(factor[:, :rank])
+    return root, pivots[:rank] - 1
+
+
 def principal_axes(rows: Array, count: int) -> tuple[Array, Array]:
     """Up to `count` sums of squares and right singular vectors, from the smaller cross-product."""
     if rows.shape[1] <= rows.shape[0]:
@@ -107,6 +144,8 @@ def principal_axes(rows: Array, count: int) -> tuple[Array, Array]:
 
 def leading_axis(rows: Array) -> Array:
     """The first right singular vector, or zeros for a zero matrix."""
+    if len(rows) == 1:
+        return unit(rows[0])
     _, axes = principal_axes(rows, 1)
     return axes[:, 0] if axes.size else np.zeros(rows.shape[1])
 

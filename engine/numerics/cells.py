@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from engine.numerics.arrays import NEGLIGIBLE, Array, sum_of_squares
+from engine.numerics.arrays import NEGLIGIBLE, Array
 
 UNSEEN = 1e-10
 # A row that shows less of a weight vector than this would have its noise blown up into a score.
@@ -18,27 +18,27 @@ class Cells:
     With gaps, each sum runs over the measured cells and is scaled up for the share it missed.
     """
 
-    def __init__(self, block: Array) -> None:
-        gaps = np.isnan(block)
-        self.values = np.array(block, order="F")
-        self.width = block.shape[1]
-        self._where = np.flatnonzero(gaps.ravel(order="F"))
-        self._clear_gaps()
-        self._original = sum_of_squares(self.values)
+    def __init__(self, block: Array, overwrite: bool = False) -> None:
+        self.values = np.array(block, order="F", copy=None if overwrite else True)
+        self.width, self._cells = block.shape[1], self.values.ravel(order="F")
+        self._where = np.flatnonzero(np.isnan(self._cells))
         self._gaps: Any = None
         if len(self._where):
-            is_sparse = gaps.size > 50_000 and len(self._where) < 0.1 * gaps.size
-            self._gaps = sparse.csc_array(gaps, dtype=float) if is_sparse else gaps.astype(float)
+            columns, rows = np.divmod(self._where, len(block))
+            self._gaps = sparse.csc_array((np.ones(len(rows)), (rows, columns)), block.shape)
+            if block.size <= 50_000 or len(rows) >= 0.1 * block.size:
+                self._gaps = self._gaps.toarray()
             self._gaps_by_column = self._gaps.T
+        self._original = self.squares = self._measure()
 
     @property
     def explained(self) -> float:
         """The share of the block's sum of squares that deflation has removed."""
-        return 1 - sum_of_squares(self.values) / self._original if self._original else 0.0
+        return 1 - self.squares / self._original if self._original else 0.0
 
     @property
     def is_spent(self) -> bool:
-        return sum_of_squares(self.values) <= NEGLIGIBLE * self._original
+        return self.squares <= NEGLIGIBLE * self._original
 
     def covary(self, scores: Array) -> Array:
         """Cross-products of each column with one score vector, or with several side by side."""
@@ -57,17 +57,22 @@ class Cells:
         return 1.0 if self._gaps is None else _share(self._gaps, weights)
 
     def project(self, weights: Array, least_seen: float = SAFE_SHARE) -> Array:
-        return np.asarray(self.values @ weights / np.maximum(self.seen(weights), least_seen))
+        sums = np.dot(self.values, weights)
+        if self._gaps is not None:
+            sums /= np.maximum(self.seen(weights), least_seen)
+        return np.asarray(sums)
 
     def deflate(self, scores: Array, loadings: Array) -> None:
-        step = max(100_000 // max(len(scores), 1), 1)  # columns at a time, to spare memory
+        step = max(40_000 // max(len(scores), 1), 1)  # columns at a time, to stay in cache
         for start in range(0, self.width, step):
-            part = slice(start, start + step)
-            self.values[:, part] -= np.outer(loadings[part], scores).T
-        self._clear_gaps()
+            self.values.T[start : start + step] -= loadings[start : start + step, None] * scores
+        self.squares = self._measure()
 
-    def _clear_gaps(self) -> None:
-        self.values.ravel(order="F")[self._where] = 0.0
+    def _measure(self) -> float:
+        """The sum of squares of the measured cells, once the others are zero again."""
+        if self._gaps is not None:
+            self._cells[self._where] = 0.0
+        return float(self._cells.dot(self._cells))
 
 
 def _share(gaps: Any, vectors: Array) -> Array:

@@ -1,15 +1,30 @@
 """Complete stand-ins for training rows with gaps, by expectation-maximisation (EM)."""
 
+from functools import partial
+
 import numpy as np
 
-from engine.numerics.arrays import NEGLIGIBLE, Array, ratio, root_of, sum_of_squares, zero_filled
-from engine.numerics.covariance import Covariance, estimate
-from engine.numerics.gaps import patterns_of
+from engine.numerics.arrays import (
+    NEGLIGIBLE,
+    Array,
+    Indices,
+    Mask,
+    ratio,
+    root_of,
+    rows_of,
+    spectrum,
+    sum_of_squares,
+    zero_filled,
+)
+from engine.numerics.covariance import Covariance, estimate, full_covariance
+from engine.numerics.gaps import ScatteredGaps, patterns_of
+from engine.numerics.threads import in_threads
 
 _MOST_CYCLES = 30
 _CLOSE_ENOUGH = 0.02  # in whitened covariances, so that a tight relation counts like any other
-_COMMON = 30  # rows, from which a pattern of gaps is worth solving once for all
-_BATCH = 5000
+_COMMON_ROWS, _COMMON_GAPS = 30, 1000  # from which a pattern is worth solving once for all
+_BATCH = 8000
+_MOST_KEPT_CELLS = 4_000_000  # a larger table is not copied, but read again in each step
 
 
 def without_gaps(rows: Array, freedom: int, factors: int) -> Array:
@@ -31,29 +46,57 @@ def without_gaps(rows: Array, freedom: int, factors: int) -> Array:
     return root_of(once * step.varying * step.varying[:, None])
 
 
+class _Batch:
+    """Some rows whose patterns of gaps are rare."""
+
+    def __init__(self, rows: Array, gaps: Mask, members: Indices) -> None:
+        self._rows, self._members = rows, members
+        self._gaps = ScatteredGaps(rows_of(gaps, members))
+        zeroed = self._read()
+        self.scatter = zeroed.T @ zeroed
+        self._kept = zeroed if rows.size <= _MOST_KEPT_CELLS else None
+
+    def added_products(self, precision: Array) -> Array:
+        if not len(self._gaps.cells[0]):
+            return np.zeros(precision.shape)
+        zeroed = self._read() if self._kept is None else self._kept
+        return self._gaps.added_products(zeroed, precision)
+
+    def _read(self) -> Array:
+        return self._gaps.zeroed(rows_of(self._rows, self._members))
+
+
 class _Step:
     """From a guess at the cross-products to those that the rows imply under it."""
 
     def __init__(self, rows: Array, freedom: int) -> None:
         self._rows, self._freedom = rows, freedom
         gaps = np.isnan(rows)
-        is_rare = np.asarray(gaps.any(axis=1))
-        self._fixed = self._scatter(np.flatnonzero(~is_rare))
-        self.start = self._fixed + self._scatter(np.flatnonzero(is_rare))
-        self.varying = np.diag(self.start) > 0
-        self.start += np.diag(gaps.sum(axis=0))
-        self._least_seen = max(1 - float(gaps.mean(axis=0).max()), 1 / len(rows))
+        is_rare, counts = np.asarray(gaps.any(axis=1)), np.count_nonzero(gaps, axis=0)
+        is_complete = ~is_rare
         self._common = []
-        for missing, members in patterns_of(gaps, at_least=_COMMON):
+        for missing, members in patterns_of(gaps, at_least=_COMMON_ROWS):
+            if len(missing) * len(members) < _COMMON_GAPS:
+                continue
             is_tall = len(members) > rows.shape[1]
-            stand_ins = root_of(self._scatter(members)) if is_tall else rows[members]
+            stand_ins = root_of(self._scatter(members)) if is_tall else zero_filled(rows[members])
             self._common.append((missing, stand_ins, len(members)))
             is_rare[members] = False
-        self._rare = _batches(np.flatnonzero(is_rare))
+        if is_rare.mean() > 0.5:  # picking the complete rows out would cost more than it saves
+            is_rare, is_complete = is_rare | is_complete, np.zeros_like(is_complete)
+        self._rare = list(
+            in_threads(partial(_Batch, rows, gaps), _batches(np.flatnonzero(is_rare)))
+        )
+        self._fixed = self._scatter(np.flatnonzero(is_complete))
+        self._fixed += sum(batch.scatter for batch in self._rare)
+        self.start = self._fixed + sum(own.T @ own for _, own, _ in self._common)
+        self.varying = np.diag(self.start) > 0
+        self.start += np.diag(counts)
+        self._least_seen = max(1 - float(counts.max()) / len(rows), 1 / len(rows))
 
     def __call__(self, scatter: Array) -> tuple[Array, float]:
         """Also how far the guess is from the end. A column that is seldom seen moves slowly."""
-        covariance = estimate(root_of(scatter), self._freedom, 0)
+        covariance = full_covariance(*spectrum(scatter), self._freedom)
         implied = self._implied(covariance)
         change = (implied - scatter) * self.varying * self.varying[:, None] / self._freedom
         whitened = covariance.whiten(covariance.whiten(change).T)
@@ -66,18 +109,16 @@ class _Step:
             filled = gap.fill(rows)
             scatter += filled.T @ filled
             scatter[np.ix_(missing, missing)] += count * gap.spill @ gap.spill.T
-        for members in self._rare:
-            filled = covariance.complete(self._rows[members], scatter)
-            scatter += filled.T @ filled
-        return scatter
+        precision = covariance.precision
+        return sum(in_threads(lambda batch: batch.added_products(precision), self._rare), scatter)
 
-    def _scatter(self, members: Array) -> Array:
-        filled = (zero_filled(self._rows[batch]) for batch in _batches(members))
-        return np.asarray(sum(rows.T @ rows for rows in filled))
+    def _scatter(self, members: Indices) -> Array:
+        filled = (zero_filled(rows_of(self._rows, batch)) for batch in _batches(members))
+        return sum((rows.T @ rows for rows in filled), np.zeros((self._rows.shape[1],) * 2))
 
 
-def _batches(members: Array) -> list[Array]:
-    return np.array_split(members, len(members) // _BATCH + 1)
+def _batches(members: Indices) -> list[Indices]:
+    return [members[start : start + _BATCH] for start in range(0, len(members), _BATCH)]
 
 
 def _extrapolated(start: Array, once: Array, twice: Array) -> Array:

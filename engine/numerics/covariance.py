@@ -11,13 +11,15 @@ from engine.numerics.arrays import (
     column_squares,
     leading_scores,
     principal_axes,
+    row_squares,
 )
 from engine.numerics.caching import cached_property
-from engine.numerics.gaps import Gap, SmallGap, by_gap_count, patterns_of
+from engine.numerics.gaps import Gap, ScatteredGaps, SmallGap, patterns_of
 
 # No relation between columns is trusted to better than 0.1% of their standard deviations.
 _FLOOR = 1e-6
 _MOST_FACTORS = 30
+_PANEL = 48  # columns
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class Covariance:
 
     @cached_property
     def precision(self) -> Array:
-        return self.solve(self._identity)
+        return self._whitener @ self._whitener.T if self.is_full else self.solve(self._identity)
 
     @cached_property
     def precision_diagonal(self) -> Array:
@@ -64,6 +66,16 @@ class Covariance:
     def whiten(self, rows: Array) -> Array:
         """Rows whose sums of squares are the Mahalanobis distances of the given ones."""
         return rows @ self._whitener if self.is_full else self._whiten_by_factors(rows)
+
+    def distances(self, rows: Array) -> Array:
+        """The rows' Mahalanobis distances, squared."""
+        if not self.is_full or len(rows) < 2 * rows.shape[1]:
+            return row_squares(self.whiten(rows))
+        found = np.zeros(len(rows))
+        for start in range(0, rows.shape[1], _PANEL):  # a triangle spares a third of the work
+            panel = self._triangle[start:, start : start + _PANEL]
+            found += column_squares(panel.T @ rows[:, start:].T)
+        return found
 
     def solve(self, rows: Array) -> Array:
         """The rows times the inverse covariance."""
@@ -92,34 +104,29 @@ class Covariance:
         """It needs the whole precision matrix, for which spectra have no room."""
         return SmallGap(self.precision, self._identity, missing)
 
-    def complete(self, rows: Array, error_scatter: Array | None = None) -> Array:
-        """The rows with each NaN replaced by its conditional mean.
-
-        The fills' error covariances are added to `error_scatter`, which needs a full covariance.
-        """
+    def complete(self, rows: Array) -> Array:
+        """The rows with each NaN replaced by its conditional mean."""
         if not np.isnan(rows.sum()):
             return rows
         gaps = np.isnan(rows)
-        filled = np.where(gaps, 0.0, rows)
-        if not self.is_full:
-            for missing, members in patterns_of(gaps):
-                filled[members] = self.gap(missing).fill(filled[members])
+        if self.is_full:
+            scattered = ScatteredGaps(gaps)
+            filled = scattered.zeroed(rows)
+            filled[scattered.cells] = scattered.estimates(filled, self.precision)
             return filled
-        precision = self._whitener @ self._whitener.T
-        for members, missing in by_gap_count(gaps):
-            pairs = missing[:, :, None], missing[:, None, :]
-            conditional = np.linalg.inv(precision[pairs])
-            pull = np.take_along_axis(filled[members] @ precision, missing, axis=1)
-            filled[members[:, None], missing] = -np.einsum("rij,rj->ri", conditional, pull)
-            if error_scatter is not None:
-                cells = (pairs[0] * len(precision) + pairs[1]).ravel()
-                added = np.bincount(cells, conditional.ravel(), precision.size)
-                error_scatter += added.reshape(precision.shape)
+        filled = np.where(gaps, 0.0, rows)
+        for missing, members in patterns_of(gaps):
+            filled[members] = self.gap(missing).fill(filled[members])
         return filled
 
     @cached_property
     def _signal(self) -> Array:
         return np.asarray(self.strengths / (1 + self.strengths))
+
+    @cached_property
+    def _triangle(self) -> Array:
+        """A lower triangular whitener."""
+        return np.linalg.cholesky(self.precision)
 
     @cached_property
     def _identity(self) -> Array:
@@ -132,7 +139,8 @@ class Covariance:
     def _whiten_by_factors(self, rows: Array) -> Array:
         scaled = rows / self.noise
         shrink = 1 - 1 / np.sqrt(1 + self.strengths)
-        scaled -= (scaled @ self.directions * shrink) @ self.directions.T
+        along = scaled @ self.directions * shrink
+        scaled -= np.matmul(along, self.directions.T, out=np.empty_like(scaled))
         return np.asarray(scaled)
 
 
@@ -144,11 +152,7 @@ def factor_count(rows: int, columns: int) -> int:
 def estimate(rows: Array, freedom: int, factors: int, kernel: Array | None = None) -> Covariance:
     """From complete standardised rows."""
     if not factors:
-        squares, directions = principal_axes(rows, rows.shape[1])
-        kept = squares / freedom > _FLOOR
-        variances = _shrink(squares[kept] / freedom, freedom)
-        noise = np.full(rows.shape[1], _FLOOR**0.5)
-        return Covariance(noise, directions[:, kept], variances / _FLOOR)
+        return full_covariance(*principal_axes(rows, rows.shape[1]), freedom)
     totals, scores = column_squares(rows), leading_scores(rows, factors, kernel)
     loadings = rows.T @ (scores / np.linalg.norm(scores, axis=0))
     left_over = (totals - (loadings**2).sum(axis=1)) / max(freedom - factors, 1)
@@ -156,6 +160,14 @@ def estimate(rows: Array, freedom: int, factors: int, kernel: Array | None = Non
     typical = np.median(left_over[totals > 0]) if totals.any() else 0.0
     noise = np.sqrt(np.maximum(left_over, max(0.1 * typical, 4 * _FLOOR)))
     return Covariance.of_factors(loadings / freedom**0.5, noise)
+
+
+def full_covariance(squares: Array, directions: Array, freedom: int) -> Covariance:
+    """From the eigenvalues and eigenvectors of standardised rows' cross-products."""
+    kept = squares / freedom > _FLOOR
+    variances = _shrink(squares[kept] / freedom, freedom)
+    noise = np.full(len(directions), _FLOOR**0.5)
+    return Covariance(noise, directions[:, kept], variances / _FLOOR)
 
 
 def _inverse_root(matrix: Array) -> Array:

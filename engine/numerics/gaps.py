@@ -2,10 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
+from scipy import sparse
 
-from engine.numerics.arrays import Array, Indices, Mask, positions_by
+from engine.numerics.arrays import Array, Indices, Mask, in_pieces, positions_by
+
+_CELLS_IN_CACHE = 60_000
 
 
 @dataclass(frozen=True)
@@ -62,14 +66,92 @@ class SmallGap:
         return np.asarray((self.doubt @ lost * lost).sum(axis=-2))
 
 
-def patterns_of(gaps: Mask, at_least: int = 1) -> list[tuple[Indices, Indices]]:
-    """The missing columns and the rows of each pattern of gaps, the commonest first."""
+class ScatteredGaps:
+    """Where some rows' gaps are. Those of rows with equally many lie together."""
+
+    def __init__(self, gaps: Mask) -> None:
+        if gaps.strides[0] < gaps.strides[1]:
+            columns, rows = np.divmod(np.flatnonzero(gaps.T), len(gaps))
+        else:
+            rows, columns = np.divmod(np.flatnonzero(gaps), gaps.shape[1])
+        sizes = np.bincount(rows, minlength=1)[rows]
+        order = np.argsort((sizes * len(gaps) + rows) * gaps.shape[1] + columns)
+        self.cells, sizes = (rows[order], columns[order]), sizes[order]
+        # For some rows with k gaps: their place in `cells`, and k x rows missing columns.
+        self._groups: list[tuple[slice, Indices]] = []
+        for start, stop in pairwise([*np.flatnonzero(np.diff(sizes, prepend=0)), len(sizes)]):
+            size = int(sizes[start])
+            for piece in in_pieces((stop - start) // size, size * size):
+                span = slice(start + piece.start * size, min(start + piece.stop * size, stop))
+                self._groups.append((span, self.cells[1][span].reshape(-1, size).T.copy()))
+
+    def zeroed(self, rows: Array) -> Array:
+        """A copy with zeros in the gaps, and with each row's cells together."""
+        copy = np.array(rows, order="C")
+        copy[self.cells] = 0.0
+        return copy
+
+    def estimates(self, zeroed: Array, precision: Array) -> Array:
+        """The conditional mean of each of the `cells`."""
+        return np.concatenate([means.T.ravel() for _, means, _ in self._solved(zeroed, precision)])
+
+    def added_products(self, zeroed: Array, precision: Array) -> Array:
+        """How much larger the rows' cross-products are expected to be than with the zeros."""
+        among_gaps, estimates = np.zeros(precision.size), []
+        for pairs, means, doubts in self._solved(zeroed, precision):
+            np.add.at(among_gaps, pairs.ravel(), (doubts + means[:, None] * means).ravel())
+            estimates.append(means.T.ravel())
+        filled = sparse.coo_array((np.concatenate(estimates), self.cells[::-1]), zeroed.shape[::-1])
+        with_measured = filled @ zeroed
+        return np.asarray(among_gaps.reshape(precision.shape) + with_measured + with_measured.T)
+
+    def _solved(self, zeroed: Array, precision: Array) -> Iterator[tuple[Indices, Array, Array]]:
+        """For each group: its pairs of columns, its estimates and their error covariances."""
+        rows, columns = self.cells
+        pulls, step = np.empty(len(rows)), max(_CELLS_IN_CACHE // len(precision), 1)
+        for start in range(0, len(rows), step):
+            part = slice(start, start + step)
+            pulls[part] = np.vecdot(zeroed.take(rows[part], 0), precision.take(columns[part], 0))
+        for span, missing in self._groups:
+            pairs = missing[:, None] * len(precision) + missing
+            doubts = _inverses(precision.take(pairs))
+            means = -np.einsum("ijr,rj->ir", doubts, pulls[span].reshape(-1, len(missing)))
+            yield pairs, means, doubts
+
+
+def _inverses(matrices: Array) -> Array:
+    """Of k x k x many positive definite ones. LAPACK takes longer to start on each than these
+    sweeps (Goodnight) take over all."""
+    if matrices.shape[-1] < 20 * len(matrices) or len(matrices) > 10:
+        return np.linalg.inv(matrices.T).T
+    for k in range(len(matrices)):
+        pivot = 1 / matrices[k, k]
+        row = matrices[k] * pivot
+        matrices -= matrices[k][:, None] * row
+        matrices[k] = matrices[:, k] = row
+        matrices[k, k] = -pivot
+    return np.negative(matrices, out=matrices)
+
+
+def patterns_of(
+    gaps: Mask, at_least: int = 1, at_most: int | None = None
+) -> list[tuple[Indices, Indices]]:
+    """The missing columns and the rows of each pattern of gaps, the commonest first.
+
+    Only those of `at_least` so many rows, and `at_most` so many patterns.
+    """
     gappy = np.flatnonzero(gaps.any(axis=1))
-    alike = positions_by(as_keys(gaps[gappy])).values()
-    ordered = sorted(
-        (gappy[each] for each in alike if len(each) >= at_least), key=len, reverse=True
-    )
-    return [(np.flatnonzero(gaps[rows[0]]), rows) for rows in ordered]
+    packed = _packed(gaps)[gappy]
+    order = np.lexsort(packed.T)
+    is_first = np.ones(len(gappy), dtype=bool)
+    is_first[1:] = (packed[order[1:]] != packed[order[:-1]]).any(axis=1)
+    starts, rows = np.flatnonzero(is_first), gappy[order]
+    counts = np.diff(starts, append=len(rows))
+    ranked = np.lexsort((rows[starts], -counts))[: np.count_nonzero(counts >= at_least)][:at_most]
+    return [
+        (gaps[rows[start]].nonzero()[0], rows[start : start + count])
+        for start, count in zip(starts[ranked].tolist(), counts[ranked].tolist(), strict=True)
+    ]
 
 
 def for_each_pattern(
@@ -84,18 +166,20 @@ def for_each_pattern(
 
 def as_keys(masks: Mask) -> list[bytes]:
     """One for each row, and equal for equal rows."""
-    packed = np.ascontiguousarray(np.packbits(masks, axis=1))
-    keys: list[bytes] = packed.view(f"V{packed.shape[1]}").ravel().tolist()
+    packed = _packed(masks)
+    keys: list[bytes] = packed.view(f"V{8 * packed.shape[1]}").ravel().tolist()
     return keys
 
 
-def by_gap_count(gaps: Mask) -> Iterator[tuple[Indices, Indices]]:
-    """Batches of rows with equally many gaps, and the missing columns of each row."""
-    counts = gaps.sum(axis=1)
-    for count in np.unique(counts[counts > 0]):
-        rows = np.flatnonzero(counts == count)
-        for batch in np.array_split(rows, min(len(rows) * count**2 // 2_000_000 + 1, len(rows))):
-            yield batch, missing_in(gaps[batch])
+def _packed(masks: Mask) -> Indices:
+    """Each row's bits, in words of 64."""
+    packed = np.zeros((len(masks), -(-masks.shape[1] // 64) * 8), dtype=np.uint8)
+    bits = masks.view(np.uint8)
+    octets = bits[:, ::8].copy(order="K")
+    for place in range(1, 8):  # `packbits` is slow on rows that do not lie together
+        octets[:, : (masks.shape[1] + 7 - place) // 8] += bits[:, place::8] * np.uint8(1 << place)
+    packed[:, : octets.shape[1]] = octets
+    return packed.view(np.uint64)
 
 
 def missing_in(gaps: Mask) -> Indices:

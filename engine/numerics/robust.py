@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from engine.numerics.arrays import Array, ratio, zero_filled
+from engine.numerics.arrays import Array, in_pieces, ratio, rows_of, zero_filled
 
 _MOST_SHIFTS = 10
 _ENOUGH_CELLS = 200_000
@@ -10,8 +10,12 @@ _ENOUGH_CELLS = 200_000
 
 def medians(rows: Array, share: float = 0.5) -> Array:
     """Or another of the measured cells' quantiles. NaN for an empty column."""
-    places = ((~np.isnan(rows)).sum(axis=0) * share).astype(np.int64)
-    return np.asarray(np.sort(rows, axis=0)[places, np.arange(rows.shape[1])])
+    found = np.empty(rows.shape[1])
+    for piece in in_pieces(rows.shape[1], len(rows)):
+        ordered = np.sort(np.asfortranarray(rows[:, piece]), axis=0)
+        places = (np.count_nonzero(ordered == ordered, axis=0) * share).astype(np.int64)
+        found[piece] = ordered[places, np.arange(len(places))]
+    return found
 
 
 def root_mean_square(rows: Array) -> Array:
@@ -20,9 +24,14 @@ def root_mean_square(rows: Array) -> Array:
 
 def robust_spread(rows: Array) -> Array:
     """Rousseeuw and Croux's Qn, on some of the pairs. It also sees through two or three levels."""
-    shuffled = rows[np.random.RandomState(0).permutation(len(rows))]
+    order, found = np.random.RandomState(0).permutation(len(rows)), np.empty(rows.shape[1])
     shifts = range(1, 2 + min(_ENOUGH_CELLS // max(rows.size, 1), _MOST_SHIFTS, len(rows) // 2))
-    return spread_of_pairs(np.vstack([shuffled - np.roll(shuffled, k, axis=0) for k in shifts]))
+    first, second = np.tile(order, len(shifts)), np.hstack([np.roll(order, k) for k in shifts])
+    for piece in in_pieces(rows.shape[1], len(first)):
+        found[piece] = spread_of_pairs(
+            rows_of(rows[:, piece], first) - rows_of(rows[:, piece], second)
+        )
+    return found
 
 
 def spread_of_pairs(differences: Array) -> Array:

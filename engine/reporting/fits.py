@@ -47,7 +47,10 @@ class Shown:
 
     @classmethod
     def of(cls, whole: Split, stage: Stage, rows: Indices) -> "Shown":
-        values = whole.data.take(rows, len(stage.scale.spread))
+        data, width = whole.data, len(stage.scale.spread)
+        if len(rows) == len(data.grades) == len(whole.process.rows) and not data.gappy.any():
+            return cls(rows, whole.process.rows[:, :width])  # which spares spectra a copy
+        values = data.take(rows, width)
         standardised = stage.scale.standardise(values, whole.data.grades[rows])
         return cls(rows, stage.monitor.covariance.complete(standardised))
 
@@ -58,11 +61,15 @@ class FitReporter:
         self._fit, self._projection, self._task = fit, fit.projection, fit.task
         standardised = whole.modelled if self._task.targets else whole.process
         self._scaled = scale_blocks(self._task, whole.data, standardised)[0]
-        self._inputs = np.hstack([standardised.rows[:, :0], *self._scaled.known.values()])
-        self._inputs[np.isnan(self._inputs)] = 0.0
+        self._varying = sum(self._scaled.varying.values())
+        self._blocks = {
+            name: zero_filled(block, overwrite=standardised.is_spare)
+            for name, block in self._scaled.known.items()
+        }
+        self._row_count = len(standardised.rows)
         self._outputs = {name: zero_filled(y) for name, y in self._scaled.outputs.items()}
         self._output_spans = spans_of(self._outputs)
-        self._scores = self._inputs @ self._projection.terms.rotation
+        self._scores = self._scores_by(self._projection.terms.rotation)
 
     def report(self, choice: Choice | None) -> FitReport:
         projection, names = self._projection, self._whole.data.names
@@ -106,6 +113,10 @@ class FitReporter:
         span = data.layout.spans.get(name)
         return data.names[span] if span else block.columns
 
+    def _scores_by(self, rotation: Array) -> Array:
+        parts = (self._blocks[name] @ rotation[span] for name, span in self._scaled.spans.items())
+        return sum(parts, np.zeros((self._row_count, rotation.shape[1])))
+
     def _shown_scores(self, rotation: Array, shown: Shown | None = None) -> Array:
         """About the centre of the fit, which a sparse laboratory moves off the monitor's."""
         shown, scale = shown or self._shown, self._stage.scale
@@ -121,9 +132,9 @@ class FitReporter:
             name=name,
             columns=self._columns(name),
             explained_variance=self._projection.explained[name],
-            weights=block.weights.tolist(),
-            loadings=block.loadings.tolist(),
-            scores=self._shown_scores(block.rotation).tolist(),
+            weights=block.weights,
+            loadings=block.loadings,
+            scores=self._shown_scores(block.rotation),
             super_weights=None if block.super_weights is None else block.super_weights.tolist(),
             vip=importance[span].tolist() if importance is not None and span else None,
         )
@@ -151,13 +162,13 @@ class FitReporter:
             block = self._projection.blocks[name]
             says = block.super_weights
             if says is None:  # a block's say is how strongly its score follows the outputs
-                scores = self._inputs @ block.rotation
+                scores = self._scores_by(block.rotation)
                 says = ratio(
                     np.linalg.norm(target.T @ scores, axis=0), np.linalg.norm(scores, axis=0)
                 )
             weights[span, : len(says)] = block.weights * says
         shares = ratio(weights**2, (weights**2).sum(axis=0)) @ ratio(gains, np.sum(gains))
-        return np.asarray(np.sqrt(sum(self._scaled.varying.values()) * shares))
+        return np.asarray(np.sqrt(self._varying * shares))
 
     def _link(self, source: str, target: str) -> LinkReport:
         projection, span, outputs = (
@@ -169,10 +180,10 @@ class FitReporter:
         dimension = projection.link_dimensions.get((source, target), every)
         total = sum_of_squares(outputs)
         loadings = projection.terms.loadings[:, self._output_spans[target]]
-        from_source = self._inputs[:, span] @ projection.terms.rotation[span]
+        from_source = self._blocks[source] @ projection.terms.rotation[span]
         # Shared out so that the blocks' parts add up to what all of them explain together.
         credit = ((from_source.T @ (2 * outputs - self._scores @ loadings)) * loadings).sum()
-        scores = self._inputs @ projection.blocks[source].rotation[:, :dimension]
+        scores = self._scores_by(projection.blocks[source].rotation[:, :dimension])
         alone = ratio(((outputs.T @ scores) ** 2).sum(axis=0), (scores**2).sum(axis=0) * total)
         return LinkReport(
             source=source,
@@ -180,7 +191,7 @@ class FitReporter:
             dimension=dimension,
             total_contribution=float(ratio(credit, total)),
             separate_contribution=share_explained(
-                self._inputs[:, span], outputs, self._scaled.row_count, max(dimension, 1)
+                self._blocks[source], outputs, self._scaled.row_count, max(dimension, 1)
             ),
             marginal_contributions=alone.tolist(),
         )
@@ -223,16 +234,15 @@ class FitReporter:
         if len(scores) * len(weights) <= _MOST_RESIDUAL_CELLS:
             input_residuals = self._shown_scores(np.eye(len(weights))) - scores @ loadings.T
         totals = np.hstack([(outputs**2).sum(axis=0) for outputs in self._outputs.values()])
+        input_total = sum(map(sum_of_squares, self._blocks.values()))
         return Decomposition(
-            x_weights=weights.tolist(),
-            x_loadings=loadings.tolist(),
-            x_scores=scores.tolist(),
-            y_loadings=output_loadings.tolist(),
-            y_scores=np.transpose(output_scores).tolist(),
-            x_explained=(
-                100 * np.cumsum((loadings**2).sum(axis=0)) / sum_of_squares(self._inputs)
-            ).tolist(),
+            x_weights=weights,
+            x_loadings=loadings,
+            x_scores=scores,
+            y_loadings=output_loadings,
+            y_scores=np.transpose(output_scores),
+            x_explained=(100 * np.cumsum((loadings**2).sum(axis=0)) / input_total).tolist(),
             y_explained=(100 * ratio(np.cumsum(output_loadings.T**2, axis=0), totals)).tolist(),
-            x_residuals=None if input_residuals is None else input_residuals.tolist(),
+            x_residuals=input_residuals,
             y_residuals=with_nulls(residuals),
         )

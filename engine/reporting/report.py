@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from itertools import zip_longest
 
 import numpy as np
+from pydantic_core import to_json
 
 from engine.fitted.monitor import VOTERS
 from engine.fitted.regression import Regression
@@ -14,6 +15,7 @@ from engine.numerics.arrays import (
     evenly,
     leading_scores,
     ratio,
+    rows_of,
     sum_of_squares,
     zero_filled,
 )
@@ -37,27 +39,30 @@ _MOST_ROWS = 1000
 _EDGE_COMPONENTS = 3
 
 
-def build_report(
+def write_report(
     whole: Split, trained: list[TrainedStage], in_time: TrainedDynamics | None, summary: Summary
-) -> Report:
+) -> bytes:
     data = whole.data
     rows = evenly(len(data.grades), _MOST_ROWS)
-    return Report(
+    report = Report(
         summary=summary,
         rows=data.row_numbers[rows].tolist(),
         edges=[_edge(whole, *edge) for edge in data.layout.network.edges],
         stages=[_stage(whole, each, in_time, rows, summary.set_aside or []) for each in trained],
     )
+    whole.release_rows()
+    return to_json(report)
 
 
 def _edge(whole: Split, source: str, target: str) -> EdgeStrength:
     data = whole.data
     is_output = data.layout.network.blocks[target].role == "output"
     standardised = whole.modelled if is_output else whole.process
-    targets = reduced = zero_filled(standardised.rows[:, data.targets[target]])
+    targets = rows_of(standardised.rows.T, data.targets[target]).T
+    targets = reduced = zero_filled(targets, standardised.is_spare)
     if targets.shape[1] > 20:  # three components cannot reach far past the leading directions
         reduced = leading_scores(targets, 20)
-    inputs = standardised.rows[:, data.layout.spans[source]]
+    inputs = zero_filled(standardised.rows[:, data.layout.spans[source]], standardised.is_spare)
     count = standardised.row_count
     share = share_explained(inputs, reduced, count, _EDGE_COMPONENTS) if reduced.any() else 0
     strength = share * ratio(sum_of_squares(reduced), sum_of_squares(targets))

@@ -1,11 +1,25 @@
 """The shapes of a model's summary and report. A matrix is a list of rows."""
 
 from datetime import datetime
-from typing import Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, Field
+import numpy as np
+from pydantic import BaseModel, Field, WrapSerializer, WrapValidator
 
-Matrix = list[list[float]]
+
+def _kept_as_array(given: Any, validate: Any) -> Any:
+    return given if isinstance(given, np.ndarray) else validate(given)
+
+
+def _written_as_lists(matrix: Any, write: Any) -> Any:
+    return write(matrix.tolist() if isinstance(matrix, np.ndarray) else matrix)
+
+
+# Training gives arrays, which become lists one at a time as they are written. For spectra, all the
+# lists together would take more memory than the table.
+Matrix = Annotated[
+    list[list[float]], WrapValidator(_kept_as_array), WrapSerializer(_written_as_lists)
+]
 
 
 class Notice(BaseModel):
@@ -38,6 +52,11 @@ class MethodScore(BaseModel):
     components: int
     q2: float | None
     per_response: bool | None = Field(None, description="Each output has a fit of its own.")
+    folds: int | None = Field(
+        None,
+        description="If it was dropped as clearly behind: after how many. `q2` is then estimated "
+        "from its error beside the leader's in those.",
+    )
 
 
 class StageLimits(BaseModel):

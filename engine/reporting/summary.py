@@ -22,6 +22,7 @@ from engine.reporting.schemas import (
 )
 from engine.reporting.series import series_notices, summarise_series
 from engine.series.learning import TrainedDynamics
+from engine.spec.schema import Spec
 from engine.training.choice import Choice, pooled_q2
 from engine.training.split import Split
 from engine.training.trained import TrainedStage
@@ -51,6 +52,7 @@ def summarise(
     # Each output is judged by the last stage that predicts it.
     errors = {n: (o.rmsecv, o.baseline_rmsecv) for s in stages for n, o in s.outputs.items()}
     warnings, series = list(notices(whole, trained, rare_grades, unmeasured)), None
+    whole.release_rows()
     sensitivity = sensitivities(data, last)
     warnings += history_notices(data, last, periods, sensitivity)
     if in_time:
@@ -77,16 +79,6 @@ def _stage(
 ) -> StageSummary:
     stage = trained.stage
     t2, spe, residual_t2 = map(number, stage.limits.values[:VOTERS])
-    comparison = [
-        MethodScore(
-            method=method,
-            components=max(c.components for c in choices),
-            q2=pooled_q2(choices),
-            per_response=_is_per_response(choices),
-        )
-        for method, choices in trained.comparison.items()
-        if choices
-    ]
     return StageSummary(
         stage=stage.number,
         method=trained.method,
@@ -95,13 +87,33 @@ def _stage(
         monitor_components=stage.monitor.whitening.shape[1],
         q2=pooled_q2(trained.choices),
         outputs=dict(_accuracies(whole, trained, rules)),
-        comparison=comparison,
+        comparison=_comparison(whole.data.spec, trained),
         limits=StageLimits(t2=t2, spe=spe, residual_t2=residual_t2),
         held_out_alarm_rate=trained.calibration.alarm_rate,
         abnormal_rows=abnormal_rows(whole, trained, periods)[:100],
         per_response=_is_per_response(trained.choices),
         baseline_q2=rules.q2(trained.errors),
     )
+
+
+def _comparison(spec: Spec, trained: TrainedStage) -> list[MethodScore]:
+    scores = {
+        method: MethodScore(
+            method=method,
+            components=max(c.components for c in choices),
+            q2=pooled_q2(choices),
+            per_response=_is_per_response(choices),
+        )
+        for method, choices in trained.comparison.items()
+        if choices
+    }
+    for method, (leader, factor, components, folds) in trained.dropped.items():
+        q2 = 1 - factor * (1 - (scores[leader].q2 or 0.0))
+        is_alone = spec.per_response and scores[leader].per_response
+        scores[method] = MethodScore(
+            method=method, components=components, q2=q2, per_response=is_alone, folds=folds
+        )
+    return list(scores.values())
 
 
 def abnormal_rows(whole: Split, trained: TrainedStage, periods: list[SetAsidePeriod]) -> list[int]:

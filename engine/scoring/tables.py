@@ -132,8 +132,9 @@ def _monitoring(view: View, found: Evaluation) -> Part:
 def _largest(view: View, sizes: Array, counts: Mask, fault: Mask) -> list[Feature | None]:
     """For each row in fault, the feature of the largest size among those that count."""
     counts = np.broadcast_to(counts, (len(fault), sizes.shape[1]))[fault]
-    pairs = np.where(counts, sizes, -1).argmax(axis=1).tolist(), counts.any(axis=1).tolist()
-    return [view.layout.features[i] if is_any else None for i, is_any in zip(*pairs, strict=True)]
+    largest = np.where(counts, sizes, -1).argmax(axis=1)
+    pairs = zip(largest.tolist(), counts[np.arange(len(counts)), largest].tolist(), strict=True)
+    return [view.layout.features[index] if does_count else None for index, does_count in pairs]
 
 
 def _predictions(view: View, found: Evaluation, fault: Mask) -> Part:

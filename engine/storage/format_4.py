@@ -16,9 +16,10 @@ from engine.storage.format_1 import INTEGERS, Json, read_array, write_array
 
 
 def write(contents: Contents) -> bytes:
+    """The line before the report."""
     batches = contents.parameters.batches
     stored = format_3.write_keys(contents) | {"batches": batches and _write_batches(batches)}
-    return to_json(stored) + b"\n" + contents.report
+    return to_json(stored)
 
 
 def read_keys(stored: Json, report: bytes) -> Contents:

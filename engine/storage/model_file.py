@@ -6,6 +6,7 @@ STAGEWISE MODEL <format version>
 """
 
 import hashlib
+import io
 
 from pydantic_core import from_json
 
@@ -25,25 +26,26 @@ _MAGIC = b"STAGEWISE MODEL "
 
 
 def write(contents: Contents) -> bytes:
-    body = format_4.write(contents)
-    return b"%s%d\n%s\n%s" % (_MAGIC, FORMAT_VERSION, _checksum(body), body)
+    body = format_4.write(contents), b"\n", contents.report
+    return b"".join([b"%s%d\n%s\n" % (_MAGIC, FORMAT_VERSION, _checksum(*body)), *body])
 
 
 def read(stored: bytes) -> Contents:
+    """Line by line, since the file of a wide model is too large to copy again and again."""
     if not stored.startswith(_MAGIC):
         raise ModelFileError("This is not a Stagewise model file.")
-    header, checksum, body = [*stored.split(b"\n", 2), b"", b""][:3]
+    file = io.BytesIO(stored)
+    header, checksum = file.readline(), file.readline().removesuffix(b"\n")
     version = header.removeprefix(_MAGIC).decode(errors="replace").strip()[:20]
     if version not in _READERS:
         raise ModelFileError(
             f"The model file has format version {version!r}; "
             f"this release reads {', '.join(_READERS)}."
         )
-    if checksum != _checksum(body):
+    if checksum != _checksum(memoryview(stored)[file.tell() :]):
         raise ModelFileError("The model file is damaged: its checksum does not match.")
-    first_line, _, report = body.partition(b"\n")
     try:
-        return _READERS[version](from_json(first_line), report)
+        return _READERS[version](from_json(file.readline()), file.read())
     except (ValueError, TypeError, KeyError) as error:
         raise ModelFileError("The model file's content is not a valid model.") from error
 
@@ -54,5 +56,8 @@ def fingerprint(stored: bytes) -> str:
     return stored[start : start + 16].decode()
 
 
-def _checksum(body: bytes) -> bytes:
-    return hashlib.sha256(body).hexdigest().encode()
+def _checksum(*parts: bytes | memoryview) -> bytes:
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update(part)
+    return digest.hexdigest().encode()

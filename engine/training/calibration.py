@@ -54,13 +54,14 @@ def calibrate(whole: Split, stage: int, monitor: Monitor, held_out: HeldOut) -> 
 def _gap_factors(data: TrainingSet, rows: Indices, monitor: Monitor, tails: Array) -> Array:
     """Rows x statistics; all NaN for a row that would not be judged, or has a rare pattern."""
     width = len(monitor.weights)
-    factors = np.ones((len(rows), len(tails)))
+    factors = np.ones((len(rows), len(tails)), order="F")
     if data.gappy[:width].any():
-        gaps = np.isnan(data.values[:, :width])[rows] & (monitor.weights > 0)
-        factors[gaps.any(axis=1)] = np.nan
-        judged = [pattern for pattern in patterns_of(gaps) if 2 * len(pattern[0]) <= width]
+        gaps = data.gaps_in(rows, np.arange(width)) & (monitor.weights > 0)
+        counts = gaps.sum(axis=1)
+        factors[counts > 0], gaps[2 * counts > width] = np.nan, False
         of_gap, small = GapFactors(monitor, tails).of, monitor.largest_small_gap
-        found = for_each_pattern(judged[:MOST_PATTERNS], lambda m: of_gap(monitor.gap(m)), small)
+        commonest = patterns_of(gaps, at_most=MOST_PATTERNS)
+        found = for_each_pattern(commonest, lambda missing: of_gap(monitor.gap(missing)), small)
         for members, of_pattern in found:
             factors[members] = of_pattern
     return factors

@@ -4,16 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from engine.data.standardising import squares_about_mean
-from engine.data.training_set import TrainingSet
-from engine.numerics.arrays import Array, ratio
+from engine.numerics.arrays import Array
 from engine.spec.schema import Spec
-from engine.training.held_out import HeldOut, TaskErrors
+from engine.training.held_out import Dropped, HeldOut, TaskErrors
 from engine.training.plans import Plan
 from engine.training.tasks import Task
 
 # Choosing a count for every output gains a little Q² by luck alone.
 _WORTH_FITS_ALONE = 0.005
+_NO_ERROR = 1e-5  # of a column's sum of squares. Below it, methods tie
+_CLEARLY_BEHIND = 1.5  # times the leader's squared error
 
 
 @dataclass(frozen=True)
@@ -31,21 +31,38 @@ class Choice:
         return float(self.curve[self.components - 1])
 
 
-def choose_components(data: TrainingSet, tasks: list[Task], held_out: HeldOut) -> list[Choice]:
-    return [_choose(data, task, held_out.errors[task]) for task in tasks]
+def choose_components(spec: Spec, tasks: list[Task], held_out: HeldOut) -> list[Choice]:
+    return [_choose(spec, task, held_out.errors[task]) for task in tasks]
 
 
-def compare_methods(data: TrainingSet, plan: Plan, held_out: HeldOut) -> dict[str, list[Choice]]:
+def compare_methods(spec: Spec, plan: Plan, held_out: HeldOut) -> dict[str, list[Choice]]:
     """Each candidate at its best. That can be with a fit for each output."""
     comparison = {
-        method: choose_components(data, tasks, held_out)
-        for method, tasks in plan.candidates.items()
+        method: choose_components(spec, tasks, held_out)
+        for method, tasks in plan.without(held_out.dropped[plan.stage]).candidates.items()
     }
-    if alone := choose_components(data, plan.alone, held_out):
+    if alone := choose_components(spec, plan.alone, held_out):
         method = alone[0].task.method
         if (pooled_q2(alone) or 0.0) > (pooled_q2(comparison[method]) or 0.0) + _WORTH_FITS_ALONE:
             comparison[method] = alone
     return comparison
+
+
+def clearly_behind(spec: Spec, plan: Plan, errors: dict[Task, TaskErrors]) -> dict[str, Dropped]:
+    """The methods that are so in every fold so far, though each may pick its best count there."""
+    by_fold, counts = {}, {}
+    for method, tasks in plan.candidates.items():
+        squares = [errors[task].squares for task in tasks]
+        best = [spec.components or int(each.sum(axis=0).argmin()) + 1 for each in squares]
+        by_fold[method] = np.sum([s[:, a - 1] for s, a in zip(squares, best, strict=True)], axis=0)
+        counts[method] = max(best, default=0)
+    leader = min(by_fold, key=lambda method: by_fold[method].sum())
+    leading = np.maximum(by_fold[leader], _NO_ERROR)
+    return {
+        method: Dropped(leader, by_fold[method].sum() / leading.sum(), counts[method], leading.size)
+        for method in plan.optional
+        if plan.candidates[method] and (by_fold[method] > _CLEARLY_BEHIND * leading).all()
+    }
 
 
 def choose_method(spec: Spec, comparison: dict[str, list[Choice]]) -> str:
@@ -60,17 +77,12 @@ def pooled_q2(choices: list[Choice]) -> float | None:
     return 1 - sum(choice.squared_error for choice in choices) / baseline if baseline else None
 
 
-def _choose(data: TrainingSet, task: Task, errors: TaskErrors) -> Choice:
-    """The fewest components whose error is within one standard error of the best.
-
-    Every column counts alike: its errors are taken over its own sum of squares.
-    """
-    fixed = None if task.is_forecast else data.spec.components
-    weights = ratio(1.0, squares_about_mean(data.cells(errors.rows, errors.columns)))
-    squares = errors.squares(fixed or errors.most_components, weights)
+def _choose(spec: Spec, task: Task, errors: TaskErrors) -> Choice:
+    """The fewest components whose error is within one standard error of the best."""
+    fixed, baseline = None if task.is_forecast else spec.components, errors.baseline
+    squares = errors.squares[:, : fixed or errors.most_components]
     curve = squares.sum(axis=0)
     excess = squares - squares[:, [np.argmin(curve)]]
     noise = excess.std(axis=0, ddof=1) * len(squares) ** 0.5 if len(squares) > 1 else 0.0
-    baseline = float(np.count_nonzero(weights))
     good_enough = excess.sum(axis=0) <= noise + 1e-12 * baseline
     return Choice(task, errors, fixed or int(np.argmax(good_enough)) + 1, curve, baseline)

@@ -1,25 +1,32 @@
 """Fitting without each fold in turn and scoring the rows that were held out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from joblib import Parallel, delayed
 
 from engine.data.folds import grade_is_learnt
-from engine.data.standardising import Scale
+from engine.data.standardising import Scale, squares_about_mean
 from engine.data.training_set import TrainingSet
 from engine.errors import DataError
 from engine.fitted.monitor import Monitor
-from engine.numerics.arrays import Array, Indices, evenly
-from engine.training.held_out import FoldErrors, HeldOut, TaskErrors
+from engine.fitted.regression import Regression
+from engine.methods.base import Terms
+from engine.numerics.arrays import Array, Indices, evenly, in_pieces, ratio
+from engine.numerics.threads import in_threads, thread_count
+from engine.training.choice import clearly_behind
+from engine.training.fitting import options_for
+from engine.training.held_out import Dropped, FoldPredictions, HeldOut, TaskErrors, squared_errors
 from engine.training.monitors import fit_monitor
 from engine.training.plans import Plan
 from engine.training.split import Split
+from engine.training.tasks import Task
 
 # More held-out rows than these would no longer change an error figure.
 _OUTPUT_ROWS = 20_000
 _FORECAST_ROWS = 4_000
+_FEWEST_TRIAL_ROWS = 20  # in a fold that may decide against a method
 
 
 class _TestRows(NamedTuple):
@@ -27,46 +34,73 @@ class _TestRows(NamedTuple):
     outputs: Indices
     forecasts: Indices
 
+    def of(self, task: Task) -> Indices:
+        return self.forecasts if task.is_forecast else self.outputs
+
+
+class _Tested(NamedTuple):
+    """What one fold shows."""
+
+    statistics: dict[int, Array]  # by stage
+    predictions: list[list[FoldPredictions]]  # in the order of the plans' tasks
+
 
 def cross_validate(whole: Split, plans: list[Plan], advance: Callable[[float], None]) -> HeldOut:
+    """Two folds go first. A method that is clearly behind in both takes no further part."""
     tested = _test_rows(whole)
     by_fold = {
         fold: _TestRows(*(rows[whole.folds[rows] == fold] for rows in tested))
         for fold in np.unique(whole.folds[tested.monitors]).tolist()
     }
-    jobs = (delayed(_test)(whole.without(fold), plans, rows) for fold, rows in by_fold.items())
-    statistics, errors = [], []
-    for fold_statistics, fold_errors in Parallel(return_as="generator")(jobs):
-        statistics.append(fold_statistics)
-        errors.append(fold_errors)
-        advance(len(errors) / len(by_fold))
+    weights = _weights(whole.data, plans, tested)
+    statistics: dict[int, dict[int, Array]] = {}
+    predictions: dict[Task, dict[int, list[FoldPredictions]]] = {task: {} for task in weights}
 
-    scored = _TestRows(*map(np.concatenate, zip(*by_fold.values(), strict=True)))
-    order = np.argsort(scored.monitors)
-    tasks = [task for plan in plans for task in plan.tasks]
-    return HeldOut(
-        rows=scored.monitors[order],
-        statistics={
-            plan.stage: np.vstack([fold[plan.stage] for fold in statistics])[order]
-            for plan in plans
-        },
-        errors={
-            task: TaskErrors(scored.forecasts if task.is_forecast else scored.outputs, folds)
-            for task, *folds in zip(tasks, *errors, strict=True)
-        },
-    )
+    def run(folds: list[int], plans: list[Plan]) -> dict[Task, TaskErrors]:
+        tasks = [task for plan in plans for task in plan.tasks]
+        of_tasks = [weights[task] for task in tasks]
+        jobs = (delayed(_test)(whole.without(f), plans, by_fold[f], of_tasks) for f in folds)
+        for fold, found in zip(folds, _each(jobs, whole), strict=True):
+            statistics[fold] = found.statistics
+            for task, own in zip(tasks, found.predictions, strict=True):
+                predictions[task][fold] = own
+            advance(len(statistics) / len(by_fold))
+        done = sorted(statistics)
+        return {
+            task: TaskErrors(
+                [by_fold[fold].of(task) for fold in done],
+                [predictions[task][fold] for fold in done],
+                float(np.count_nonzero(weights[task][task.columns])),
+            )
+            for task in tasks
+        }
+
+    dropped: dict[int, dict[str, Dropped]] = {plan.stage: {} for plan in plans}
+    if trial := _trial_folds(by_fold, plans):
+        errors = run(trial, plans)
+        dropped = {plan.stage: clearly_behind(whole.data.spec, plan, errors) for plan in plans}
+    rest = [fold for fold in by_fold if fold not in trial]
+    errors = run(rest, [plan.without(dropped[plan.stage]) for plan in plans])
+
+    order = np.argsort(np.concatenate([rows.monitors for rows in by_fold.values()]), kind="stable")
+    every = {  # each statistic's values lie together, as its limit wants them
+        stage: np.hstack([statistics[fold][stage].T for fold in by_fold]).take(order, 1).T
+        for stage in dropped
+    }
+    return HeldOut(tested.monitors, every, errors, dropped)
 
 
 def monitor_statistics(
     data: TrainingSet, rows: Indices, scale: Scale, monitors: dict[int, Monitor]
 ) -> dict[int, Array]:
     """Rows x statistics, for each stage's monitor."""
-    found: dict[int, list[Array]] = {stage: [] for stage in monitors}
-    for chunk in data.chunks(rows):
+
+    def of_chunk(chunk: Indices) -> list[Array]:
         values = scale.standardise(data.take(chunk, len(scale.spread)), data.grades[chunk])
-        for stage, monitor in monitors.items():
-            found[stage].append(monitor.statistics(values[:, : len(monitor.weights)]))
-    return {stage: np.vstack(parts) for stage, parts in found.items()}
+        return [each.statistics(values[:, : len(each.weights)]) for each in monitors.values()]
+
+    by_stage = zip(*in_threads(of_chunk, data.chunks(rows)), strict=True)
+    return dict(zip(monitors, map(np.vstack, by_stage), strict=True))
 
 
 def _test_rows(whole: Split) -> _TestRows:
@@ -82,32 +116,80 @@ def _test_rows(whole: Split) -> _TestRows:
     )
 
 
-def _test(
-    split: Split, plans: list[Plan], held_out: _TestRows
-) -> tuple[dict[int, Array], list[list[FoldErrors]]]:
-    """One fold's statistics by stage, and its errors in the order of the plans' tasks."""
+def _weights(data: TrainingSet, plans: list[Plan], tested: _TestRows) -> dict[Task, Array]:
+    """For each of the training set's columns, one over its sum of squares in the task's rows."""
+    found: dict[Task, Array] = {}
+    for is_forecast in (False, True):
+        tasks = [task for plan in plans for task in plan.tasks if task.is_forecast == is_forecast]
+        if tasks:
+            rows, columns = tested.of(tasks[0]), np.unique(np.hstack([t.columns for t in tasks]))
+            weights = np.zeros(len(data.names))
+            for piece in in_pieces(len(columns), len(rows)):
+                squares = squares_about_mean(data.cells(rows, columns[piece]))
+                weights[columns[piece]] = ratio(1.0, squares)
+            found |= dict.fromkeys(tasks, weights)
+    return found
+
+
+def _trial_folds(by_fold: dict[int, _TestRows], plans: list[Plan]) -> list[int]:
+    """One from each half of the history."""
+    folds = [fold for fold, rows in by_fold.items() if len(rows.outputs) >= _FEWEST_TRIAL_ROWS]
+    if len(folds) < 4 or not any(plan.optional for plan in plans):
+        return []
+    return [folds[len(folds) // 4], folds[3 * len(folds) // 4]]
+
+
+def _each(jobs: Iterator[object], whole: Split) -> Iterator[_Tested]:
+    """Where each fold copies a large table, one goes at a time, with its stages side by side."""
+    one_at_a_time = whole.folds_are_bulky and thread_count() > 1
+    found: Iterator[_Tested] = Parallel(1 if one_at_a_time else None, return_as="generator")(jobs)
+    return found
+
+
+def _test(split: Split, plans: list[Plan], held_out: _TestRows, weights: list[Array]) -> _Tested:
     data, scale = split.data, split.scale(plans[-1].stage)
-    monitors = {plan.stage: fit_monitor(split, plan.stage, plan.monitor) for plan in plans}
+    tasks = [task for plan in plans for task in plan.tasks]
+    split.prepare()
+    fitted = in_threads(lambda plan: fit_monitor(split, plan.stage, plan.monitor), plans[::-1])
+    monitors = {plan.stage: monitor for plan, monitor in zip(plans[::-1], fitted, strict=True)}
+    for_outputs = for_forecasts = _Examiner(split, held_out.outputs, scale, monitors)
+    if not np.array_equal(held_out.outputs, held_out.forecasts):
+        for_forecasts = _Examiner(split, held_out.forecasts, scale, monitors)
 
-    def read(rows: Indices) -> tuple[Array, Indices, Array]:
-        values, grades = data.take(rows), data.grades[rows]
-        return values, grades, scale.standardise(values[:, : len(scale.spread)], grades)
+    def examine(index: int) -> list[FoldPredictions]:
+        examiner = for_forecasts if tasks[index].is_forecast else for_outputs
+        return examiner.predictions(tasks[index], weights[index])
 
-    for_outputs, for_forecasts = read(held_out.outputs), read(held_out.forecasts)
-    errors = []
-    for task in (task for plan in plans for task in plan.tasks):
-        values, grades, features = for_forecasts if task.is_forecast else for_outputs
-        monitor = monitors[task.stage]
-        errors.append(
-            [
-                FoldErrors(
-                    regression.columns,
-                    values[:, regression.columns] - regression.intercepts[grades],
-                    regression.scores(features[:, : len(monitor.weights)], monitor.covariance),
-                    regression.terms.loadings,
-                    regression.terms.steps,
-                )
-                for regression in split.fit(task).regressions(data, split.scale(task.stage))
-            ]
-        )
-    return monitor_statistics(data, held_out.monitors, scale, monitors), errors
+    predictions = list(in_threads(examine, range(len(tasks))))
+    return _Tested(monitor_statistics(data, held_out.monitors, scale, monitors), predictions)
+
+
+class _Examiner:
+    """Puts some of a fold's rows to its fits. Their gaps are filled once for all of those."""
+
+    def __init__(
+        self, split: Split, rows: Indices, scale: Scale, monitors: dict[int, Monitor]
+    ) -> None:
+        self._split, self._monitors = split, monitors
+        self._values, self._grades = split.data.take(rows), split.data.grades[rows]
+        self._features = scale.standardise(self._values[:, : len(scale.spread)], self._grades)
+        self._inputs: dict[tuple[int, bytes], Array] = {}
+
+    def predictions(self, task: Task, weights: Array) -> list[FoldPredictions]:
+        split, found = self._split, []
+        most = options_for(task, split.data.spec, None, in_fold=True).components
+        for regression in split.regressions(task):
+            columns, intercepts, terms = regression.columns, regression.intercepts, regression.terms
+            scores = self._inputs_of(regression, task.stage) @ terms.rotation
+            of_rows = Terms(scores, terms.loadings, terms.steps)
+            deviations = self._values[:, columns] - intercepts[self._grades]
+            squares = squared_errors(deviations, of_rows, most, weights[columns])
+            found.append(FoldPredictions(columns, intercepts, of_rows, squares))
+        return found
+
+    def _inputs_of(self, regression: Regression, stage: int) -> Array:
+        if (key := (stage, regression.inputs.tobytes())) not in self._inputs:
+            monitor = self._monitors[stage]
+            features = self._features[:, : len(monitor.weights)]
+            self._inputs[key] = regression.completed_inputs(features, monitor.covariance)
+        return self._inputs[key]

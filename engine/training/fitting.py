@@ -8,9 +8,9 @@ from engine.data.preprocessing import PreparedBlock, prepare, scale_factors
 from engine.data.standardising import Scale, Standardised
 from engine.data.training_set import TrainingSet
 from engine.fitted.regression import Regression
-from engine.methods import FOLLOW_EDGES, METHODS
+from engine.methods import BLOCKWISE, FOLLOW_EDGES, METHODS
 from engine.methods.base import FitOptions, Projection, ScaledBlocks, Terms
-from engine.numerics.arrays import Array, Indices, leading_scores, ratio
+from engine.numerics.arrays import Array, Indices, leading_scores, ratio, rows_of
 from engine.spec.schema import Spec
 from engine.training.tasks import Task, by_sources
 
@@ -48,7 +48,7 @@ class Fit:
         regressions = []
         for part in by_sources(data, self.task):
             inputs = _features_of(data, part.sources)
-            targets = np.flatnonzero(np.isin(columns, part.columns))
+            targets = np.flatnonzero(np.isin(columns, part.columns, kind="table"))
             used = loadings[:, targets].any(axis=1)
             terms = Terms(rotation[inputs][:, used], loadings[used][:, targets], steps[used])
             names = tuple(data.names[column] for column in columns[targets])
@@ -73,21 +73,30 @@ def options_for(task: Task, spec: Spec, components: int | None, in_fold: bool) -
     )
 
 
-def fit_task(task: Task, data: TrainingSet, standardised: Standardised, options: FitOptions) -> Fit:
-    scaled, prepared, units = scale_blocks(task, data, standardised)
+def fit_task(
+    task: Task,
+    data: TrainingSet,
+    standardised: Standardised,
+    options: FitOptions,
+    only_predicts: bool = False,
+) -> Fit:
+    """With `only_predicts`, nobody will look at the projection's weights and loadings."""
+    narrow = only_predicts and task.method in BLOCKWISE and not options.network.screen_variables
+    scaled, prepared, units = scale_blocks(task, data, standardised, narrow)
     if not any(scaled.varying.values()):
         nothing = np.zeros((scaled.width, 0))
         no_terms = Terms(nothing, np.zeros((0, len(units))), np.zeros(0, dtype=np.int64))
         projection = Projection(0, nothing, no_terms, {}, {})
     elif task.is_forecast and scaled.output_width > _FORECAST_DIRECTIONS:
-        projection = _forecast_many(scaled, options, standardised.kernel(task.spans.values()))
+        projection = _forecast_many(scaled, options, task, standardised)
     else:
         projection = METHODS[task.method](scaled, options)
-    return Fit(task, projection, prepared, standardised.scale, units)
+    ways_back = {name: block.without_rows() for name, block in prepared.items()}
+    return Fit(task, projection, ways_back, standardised.scale, units)
 
 
 def scale_blocks(
-    task: Task, data: TrainingSet, standardised: Standardised
+    task: Task, data: TrainingSet, standardised: Standardised, narrow: bool = False
 ) -> tuple[ScaledBlocks, dict[str, PreparedBlock], Array]:
     """What the task's method sees, how its known blocks were prepared, and the outputs' units."""
     network, rows, spread = data.layout.network, standardised.rows, standardised.scale.spread
@@ -96,7 +105,8 @@ def scale_blocks(
         factors[task.columns] = spread[task.columns] > 0
 
     def prepared_block(name: str) -> PreparedBlock:
-        return prepare(network.blocks[name], data, standardised, factors)
+        block = prepare(network.blocks[name], data, standardised, factors)
+        return block.narrowed if narrow else block
 
     prepared = {name: prepared_block(name) for name in task.sources}
     outputs = {name: rows[:, span] for name, span in task.spans.items()}
@@ -119,13 +129,17 @@ def scale_blocks(
         edges=[edge for edge in network.edges if present.issuperset(edge)],
         row_count=standardised.row_count,
         kernels={name: b.kernel for name, b in prepared.items() if b.kernel is not None},
+        is_spare=standardised.is_spare,
     )
     return scaled, prepared, ratio(spread[task.columns], factors[task.columns])
 
 
-def _forecast_many(scaled: ScaledBlocks, options: FitOptions, kernel: Array | None) -> Projection:
+def _forecast_many(
+    scaled: ScaledBlocks, options: FitOptions, task: Task, standardised: Standardised
+) -> Projection:
     """Never forms inputs x targets, which for two spectra is a columns x columns matrix."""
-    targets = np.hstack(list(scaled.outputs.values()))
+    targets = rows_of(standardised.rows.T, task.columns).T
+    kernel = standardised.kernel(task.spans.values())
     leading = leading_scores(targets, _FORECAST_DIRECTIONS, kernel)
     found = METHODS["mbpls"](replace(scaled, outputs={"": leading}), options)
     scores = sum(block @ found.rotation[scaled.spans[n]] for n, block in scaled.known.items())

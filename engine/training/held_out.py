@@ -1,9 +1,12 @@
 """What cross-validation finds: the errors and statistics of rows that a fit had not seen."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from engine.data.training_set import TrainingSet
+from engine.methods.base import Terms
 from engine.numerics.arrays import Array, Indices, Mask, column_squares
 from engine.training.tasks import Task
 
@@ -11,38 +14,49 @@ _WILD_ERROR = 15  # typical errors
 
 
 @dataclass(frozen=True)
-class FoldErrors:
-    """One regression's errors in one fold, for every number of components at once."""
+class FoldPredictions:
+    """One regression's in one fold, for every number of components at once."""
 
     columns: Indices  # of the training set
-    deviations: Array  # rows x columns: observed minus intercept
-    scores: Array  # rows x terms
-    loadings: Array  # terms x columns
-    steps: Indices  # the component that each term came with
+    intercepts: Array  # grades x columns
+    terms: Terms  # with the rows' scores as the rotation
+    squares: Array  # the weighted sum of squared errors with 1, 2, ... components
 
-    def at(self, components: int) -> Array:
-        kept = self.steps <= components
-        return np.asarray(self.deviations - self.scores[:, kept] @ self.loadings[kept])
+    def at(self, components: int, grades: Indices, columns: slice) -> Array:
+        terms = self.terms.up_to(components)
+        offsets = terms.rotation @ terms.loadings[:, columns]
+        return np.asarray(self.intercepts[:, columns][grades] + offsets)
 
-    def squares(self, most: int, weights: Array) -> Array:
-        """The weighted sum of squared errors with 1 to `most` components."""
-        if np.isnan(self.deviations.sum()):
-            counts = range(1, most + 1)
-            return np.array([np.nansum(self.at(a) ** 2, axis=0) @ weights for a in counts])
-        weighted = self.loadings * weights
-        gains = ((self.scores.T @ self.deviations) * weighted).sum(axis=1)
-        overlaps = (self.scores.T @ self.scores) * (weighted @ self.loadings.T)
-        used = self.steps <= np.arange(1, most + 1)[:, None]
-        total = column_squares(self.deviations) @ weights
-        return np.asarray(total - 2 * used @ gains + ((used @ overlaps) * used).sum(axis=1))
+
+def squared_errors(deviations: Array, terms: Terms, most: int, weights: Array) -> Array:
+    """With 1 to `most` components. `deviations` are rows x columns, observed minus intercept."""
+    if np.isnan(deviations.sum()):
+        is_measured = ~np.isnan(deviations)
+        errors, found = np.where(is_measured, deviations, 0.0), np.empty(most)
+        for step in range(most):
+            added = terms.steps == step + 1
+            errors -= terms.rotation[:, added] @ terms.loadings[added] * is_measured
+            found[step] = column_squares(errors) @ weights
+        return found
+    scores, weighted = terms.rotation, terms.loadings * weights
+    gains = ((scores.T @ deviations) * weighted).sum(axis=1)
+    overlaps = (scores.T @ scores) * (weighted @ terms.loadings.T)
+    used = terms.steps <= np.arange(1, most + 1)[:, None]
+    total = column_squares(deviations) @ weights
+    return np.asarray(total - 2 * used @ gains + ((used @ overlaps) * used).sum(axis=1))
 
 
 @dataclass(frozen=True)
 class TaskErrors:
     """One task's errors in every fold."""
 
-    rows: Indices  # of the training set, fold by fold
-    folds: list[list[FoldErrors]]  # in each, one for each of the task's regressions
+    by_fold: list[Indices]  # the rows of the training set
+    folds: list[list[FoldPredictions]]  # in each, one for each of the task's regressions
+    baseline: float  # the weighted squared error of predicting the mean
+
+    @property
+    def rows(self) -> Indices:
+        return np.concatenate(self.by_fold)
 
     @property
     def columns(self) -> Indices:
@@ -50,22 +64,31 @@ class TaskErrors:
 
     @property
     def most_components(self) -> int:
-        return max(int(part.steps.max(initial=1)) for fold in self.folds for part in fold)
+        return max(int(part.terms.steps.max(initial=1)) for fold in self.folds for part in fold)
 
-    def at(self, components: int) -> Array:
-        """Observed minus predicted, rows x columns."""
-        return np.vstack([np.hstack([part.at(components) for part in fold]) for fold in self.folds])
+    @property
+    def squares(self) -> Array:
+        """Folds x component counts. Every column counts alike: its errors are taken over its own
+        sum of squares."""
+        return np.array([sum(part.squares for part in fold) for fold in self.folds])
 
-    def squares(self, most: int, weights: Array) -> Array:
-        """Folds x component counts: the squared errors, weighted by column."""
-        edges = np.cumsum([len(part.columns) for part in self.folds[0]])[:-1]
-        by_part = np.split(weights, edges)
-        return np.array(
-            [
-                sum(part.squares(most, w) for part, w in zip(fold, by_part, strict=True))
-                for fold in self.folds
-            ]
-        )
+    def at(self, data: TrainingSet, components: int, regression: int, columns: slice) -> Array:
+        """Observed minus predicted, rows x some of one regression's columns."""
+        predicted = [
+            fold[regression].at(components, data.grades[rows], columns)
+            for rows, fold in zip(self.by_fold, self.folds, strict=True)
+        ]
+        observed = data.cells(self.rows, self.folds[0][regression].columns[columns])
+        return np.asarray(observed - np.vstack(predicted))
+
+
+class Dropped(NamedTuple):
+    """A method that was clearly behind in the first folds, and was tried in no others."""
+
+    leader: str
+    factor: float  # its squared error there, over the leader's
+    components: int
+    folds: int
 
 
 @dataclass(frozen=True)
@@ -73,6 +96,7 @@ class HeldOut:
     rows: Indices  # those that could be scored, ascending
     statistics: dict[int, Array]  # stage -> those rows x statistics
     errors: dict[Task, TaskErrors]
+    dropped: dict[int, dict[str, Dropped]]  # by stage and method
 
 
 def wild_errors(errors: Array) -> Mask:

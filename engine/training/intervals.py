@@ -6,7 +6,7 @@ from scipy import special
 from engine.data.training_set import TrainingSet
 from engine.fitted.monitor import Monitor
 from engine.fitted.regression import COVERAGE, NORMAL_QUANTILE, Predictor, Regression
-from engine.numerics.arrays import Array, Indices, ratio, zero_filled
+from engine.numerics.arrays import Array, Indices, in_pieces, ratio, zero_filled
 from engine.numerics.gaps import for_each_pattern, patterns_of
 from engine.training.calibration import MOST_PATTERNS
 from engine.training.choice import Choice
@@ -17,17 +17,24 @@ from engine.training.split import Split
 def fit_predictors(
     whole: Split, choices: list[Choice], monitor: Monitor
 ) -> tuple[tuple[Predictor, ...], dict[str, Array]]:
-    """Each task fitted on all rows, with its intervals; and each column's held-out errors."""
+    """Each task fitted on all rows, with its intervals; and each output's held-out errors."""
     data, predictors = whole.data, []
     by_column: dict[str, Array] = {}
     for choice in choices:
         fit = whole.fit(choice.task, choice.components)
-        errors, start = choice.errors.at(choice.components), 0
-        for regression in fit.regressions(data, whole.scale(choice.task.stage)):
-            part = errors[:, start : start + len(regression.names)]
-            start += len(regression.names)
-            predictors.append(_with_intervals(regression, data, monitor, choice.errors.rows, part))
-            by_column.update(zip(regression.names, part.T, strict=True))
+        for place, regression in enumerate(fit.regressions(data, whole.scale(choice.task.stage))):
+            rows, deviations = choice.errors.rows, []
+            patterns, lost = _lost_variances(regression, data, monitor, rows)
+            for piece in in_pieces(len(regression.names), len(rows)):
+                errors = choice.errors.at(data, choice.components, place, piece)
+                if not choice.task.is_forecast:
+                    by_column.update(zip(regression.names[piece], errors.T, strict=True))
+                if len(lost) == 1:
+                    deviations.append(deviations_of(errors, None))
+                else:
+                    counted = np.where(patterns[:, None] < 0, np.nan, errors)
+                    deviations.append(deviations_of(counted, lost[:, piece][patterns.clip(0)]))
+            predictors.append(Predictor(regression, np.concatenate(deviations)))
     return tuple(predictors), by_column
 
 
@@ -40,10 +47,14 @@ def error_correlation(errors: list[Array]) -> Array:
     return np.asarray(correlation)
 
 
-def _with_intervals(
-    regression: Regression, data: TrainingSet, monitor: Monitor, rows: Indices, errors: Array
-) -> Predictor:
-    lost = None
+def _lost_variances(
+    regression: Regression, data: TrainingSet, monitor: Monitor, rows: Indices
+) -> tuple[Indices, Array]:
+    """Each row's pattern of gaps, and patterns x columns: what each adds to the error variance.
+
+    Pattern 0 has no gap. Rows with -1 have one that is too rare to count.
+    """
+    patterns, lost = np.zeros(len(rows), dtype=np.int64), [np.zeros(len(regression.names))]
     if data.gappy[regression.inputs].any():
         among, terms = monitor.covariance.among(regression.inputs), regression.terms
 
@@ -51,13 +62,13 @@ def _with_intervals(
             gap = among.gap(missing) if missing.ndim == 1 else among.small_gap(missing)
             return gap.lost_variance(terms.rotation, terms.loadings)
 
-        gaps, small = np.isnan(data.cells(rows, regression.inputs)), monitor.largest_small_gap
-        patterns, lost, errors = patterns_of(gaps), np.zeros_like(errors), errors.copy()
-        for members, variances in for_each_pattern(patterns[:MOST_PATTERNS], lost_to, small):
-            lost[members] = variances
-        for _, members in patterns[MOST_PATTERNS:]:
-            errors[members] = np.nan
-    return Predictor(regression, deviations_of(errors, lost))
+        gaps = data.gaps_in(rows, regression.inputs)
+        patterns[gaps.any(axis=1)] = -1
+        commonest = patterns_of(gaps, at_most=MOST_PATTERNS)
+        for members, variances in for_each_pattern(commonest, lost_to, monitor.largest_small_gap):
+            patterns[members] = len(lost)
+            lost.append(variances)
+    return patterns, np.array(lost)
 
 
 def deviations_of(errors: Array, lost_variance: Array | None) -> Array:

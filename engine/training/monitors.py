@@ -33,9 +33,9 @@ def size_monitor(whole: Split, stage: int) -> MonitorSize:
     factors, varying = whole.factor_count(scale), int(np.count_nonzero(scale.spread))
     if given := spec.monitor_components or spec.components:
         return MonitorSize(given, factors)
-    rows = whole.monitored(stage) * _weights(whole, stage)
+    total = column_squares(whole.monitored(stage)) @ _weights(whole, stage) ** 2
     squares = _axes(whole, stage, MonitorSize(_MOST_COMPONENTS + 1, factors))[0]
-    average = (rows**2).sum() / max(min(varying, freedom), 1)
+    average = total / max(min(varying, freedom), 1)
     most = min(varying // 2, len(squares) - 1, freedom // 5)
     return MonitorSize(max(min(int((squares > average).sum()), most), 1), factors)
 

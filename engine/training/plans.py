@@ -1,8 +1,10 @@
 """What is to be fitted for a stage, settled before any fold is held out."""
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 
 from engine.data.training_set import TrainingSet
+from engine.methods import BLOCKWISE
 from engine.training.monitors import MonitorSize, size_monitor
 from engine.training.split import Split
 from engine.training.tasks import Task, description_task, forecast_tasks, output_tasks
@@ -25,6 +27,15 @@ class Plan:
     def tasks(self) -> list[Task]:
         lists = *self.candidates.values(), self.alone, self.forecasts
         return [task for tasks in lists for task in tasks]
+
+    @property
+    def optional(self) -> list[str]:
+        """The candidates that are worth dropping if they fall behind."""
+        return [method for method in list(self.candidates)[1:] if method in BLOCKWISE]
+
+    def without(self, methods: Collection[str]) -> "Plan":
+        kept = {method: tasks for method, tasks in self.candidates.items() if method not in methods}
+        return replace(self, candidates=kept)
 
 
 def plan_stage(whole: Split, stage: int) -> Plan:

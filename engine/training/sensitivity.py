@@ -19,21 +19,30 @@ def smallest_shifts(data: TrainingSet, stage: Stage) -> Array:
     A shift s makes a row's statistic `now + 2 s slope + s² growth`, which is solved for the limit.
     """
     rows, monitor = evenly(len(data.grades), _ROWS), stage.monitor
-    values = stage.scale.standardise(data.take(rows, len(monitor.weights)), data.grades[rows])
-    values = monitor.covariance.complete(values)
-    statistics = monitor.statistics(values)[:, :VOTERS].T
-    needed = np.full((2, *values.shape), np.inf)  # up and down
+    # Of all rows' shifts, up and down, only the largest can be the quantile.
+    beyond = 2 * len(rows) - int(np.ceil(CAUGHT * (2 * len(rows) - 1)))
+    largest = np.empty((0, len(monitor.weights)))
+    for chunk in data.chunks(rows, at_least=5):
+        values = stage.scale.standardise(data.take(chunk, len(monitor.weights)), data.grades[chunk])
+        needed = _needed(stage, monitor.covariance.complete(values))
+        largest = np.sort(np.vstack([largest, *needed]), axis=0)[-beyond:]
+    shifts = largest[0]
+    shifts[stage.scale.spread == 0] = np.inf
+    return np.asarray(shifts * np.where(stage.scale.spread > 0, stage.scale.spread, 1.0))
+
+
+def _needed(stage: Stage, values: Array) -> Array:
+    """Rows x features, for a shift up and for one down."""
+    statistics = stage.monitor.statistics(values)[:, :VOTERS].T
+    needed = np.full((2, *values.shape), np.inf)
     for now, limit, (slope, growth) in zip(
         statistics, stage.limits.values, _responses(stage, values), strict=False
     ):
         if not np.isnan(limit):
             root = np.sqrt(slope**2 + np.maximum(growth, 0) * np.maximum(limit - now, 0)[:, None])
-            needed = np.minimum(
-                needed, ratio(np.array([root - slope, root + slope]), growth, np.inf)
-            )
-    shifts = np.quantile(needed.reshape(-1, values.shape[1]), CAUGHT, axis=0, method="higher")
-    shifts[stage.scale.spread == 0] = np.inf
-    return np.asarray(shifts * np.where(stage.scale.spread > 0, stage.scale.spread, 1.0))
+            shifts = ratio(np.array([root - slope, root + slope]), growth, np.inf)
+            np.minimum(needed, shifts, out=needed)
+    return needed
 
 
 def _responses(stage: Stage, values: Array) -> list[tuple[Array, Array]]:

@@ -8,10 +8,13 @@ from engine.data.folds import assign_folds
 from engine.data.rare_states import rare_states, with_states_balanced
 from engine.data.standardising import Scale, Standardised, Standardiser
 from engine.data.training_set import TrainingSet
+from engine.fitted.regression import Regression
+from engine.methods.base import FitOptions
 from engine.numerics.arrays import Array, Indices
 from engine.numerics.caching import cached_property
 from engine.numerics.completion import without_gaps
 from engine.numerics.covariance import Covariance, estimate, factor_count
+from engine.numerics.memory import give_back
 from engine.spec.schema import uses_nipals
 from engine.training.fitting import Fit, fit_task, options_for
 from engine.training.tasks import Task
@@ -27,6 +30,8 @@ class Split:
     _every_row: Standardiser
     _rows_with_output: Standardiser
     _held_out: int | None = None
+    _with_gaps: Standardised | None = field(init=False, default=None)
+    _modelled: Standardised | None = field(init=False, default=None)
     _fits: dict[tuple[object, ...], Fit] = field(init=False, default_factory=dict)
     _monitored: dict[int, Array] = field(init=False, default_factory=dict)
     _covariances: dict[int, Covariance] = field(init=False, default_factory=dict)
@@ -46,42 +51,57 @@ class Split:
     def without(self, fold: int) -> "Split":
         return replace(self, _held_out=fold)
 
+    @property
+    def folds_are_bulky(self) -> bool:
+        """Whether each holds a copy of most of a large table."""
+        return self.data.is_bulky and 2 * self._every_row.fold_cells > self.data.values.size
+
     @cached_property
     def process(self) -> Standardised:
         """For monitors and forecasts: every row, with no gaps and without the final outputs.
 
         Those are cut off first, so they cannot help to fill a gap.
         """
-        return self._completed(self._process_with_gaps, self.data.process_width)
+        return self._completed(self._process_with_gaps(), self.data.process_width)
 
-    @cached_property
+    @property
     def modelled(self) -> Standardised:
         """For the spec's method: the rows that have an output, or all where it names none.
 
         Their gaps are left for NIPALS, or filled by EM.
         """
-        if self._rows_with_output is self._every_row:
-            found = self._process_with_gaps
-        else:
-            found = self._rows_with_output.without(self._held_out)
-        has_sparse_outputs = np.isnan(found.rows[:, self.data.process_width :].sum())
-        is_wide = self.factor_count(found.scale) > 0
-        if uses_nipals(self.data.spec, outputs_beyond_em=has_sparse_outputs and is_wide):
-            return found
-        if not self.data.spec.outputs:
-            return self.process
-        return self._completed(found, len(found.scale.spread))
+        if not (found := self._modelled):
+            found = self._for_the_method()
+            self._modelled = None if found.is_spare else found
+        return found
+
+    def prepare(self) -> bool:
+        """Works out what the stages share. True if they can then work side by side."""
+        _, modelled = self.process, self.modelled
+        return not modelled.is_spare
+
+    def release_rows(self) -> None:
+        """If they are bulky, to make room. They are standardised again if they are asked for."""
+        if self.folds_are_bulky:
+            vars(self).pop("process", None)
+            self._with_gaps = self._modelled = None
+            self._monitored.clear()
+            give_back()
 
     def scale(self, stage: int) -> Scale:
         return self.process.scale.leading(self.data.layout.width(stage))
 
     def fit(self, task: Task, components: int | None = None) -> Fit:
         options = options_for(task, self.data.spec, components, self._held_out is not None)
-        key = (task.stage, task.method, task.sources, task.columns.tobytes(), options.components)
-        if key not in self._fits:
-            standardised = self.process if task.is_forecast else self.modelled
-            self._fits[key] = fit_task(task, self.data, standardised, options)
+        if (key := _key(task, options)) not in self._fits:
+            self._fits[key] = self._fit(task, options)
         return self._fits[key]
+
+    def regressions(self, task: Task) -> list[Regression]:
+        """Of a fold, with as many components as may be chosen. A new fit is not kept."""
+        options = options_for(task, self.data.spec, None, in_fold=True)
+        fit = self._fits.get(_key(task, options)) or self._fit(task, options, only_predicts=True)
+        return fit.regressions(self.data, self.scale(task.stage))
 
     def monitored(self, stage: int) -> Array:
         """The rows x features that the stage's monitor learns from."""
@@ -104,11 +124,39 @@ class Split:
         freedom = len(self.folds) - len(self.data.grade_names)
         return factor_count(freedom, int(np.count_nonzero(scale.spread)))
 
-    @cached_property
+    def _fit(self, task: Task, options: FitOptions, only_predicts: bool = False) -> Fit:
+        standardised = self.process if task.is_forecast else self.modelled
+        return fit_task(task, self.data, standardised, options, only_predicts)
+
+    def _for_the_method(self) -> Standardised:
+        if self._rows_with_output is self._every_row:
+            found = self._process_with_gaps()
+        else:
+            found = self._read(self._rows_with_output)
+        has_sparse_outputs = np.isnan(found.rows[:, self.data.process_width :].sum())
+        is_wide = self.factor_count(found.scale) > 0
+        if uses_nipals(self.data.spec, outputs_beyond_em=has_sparse_outputs and is_wide):
+            return found
+        if not self.data.spec.outputs:
+            return self.process
+        return self._completed(found, len(found.scale.spread))
+
     def _process_with_gaps(self) -> Standardised:
-        return self._every_row.without(self._held_out)
+        if not (found := self._with_gaps):
+            found = self._read(self._every_row)
+            self._with_gaps = None if found.is_spare else found
+        return found
+
+    def _read(self, standardiser: Standardiser) -> Standardised:
+        """A large table with gaps is read anew for each use, since NIPALS needs a working copy."""
+        is_spare = self._held_out is None and self.data.is_bulky and standardiser.has_gaps
+        return replace(standardiser.without(self._held_out), is_spare=is_spare)
 
     def _completed(self, found: Standardised, width: int) -> Standardised:
         scale = found.scale.leading(width)
         rows = without_gaps(found.rows[:, :width], found.freedom, self.factor_count(scale))
-        return replace(found, rows=rows, scale=scale)
+        return replace(found, rows=rows, scale=scale, is_spare=False)
+
+
+def _key(task: Task, options: FitOptions) -> tuple[object, ...]:
+    return task.stage, task.method, task.sources, task.columns.tobytes(), options.components

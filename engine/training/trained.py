@@ -7,6 +7,7 @@ from engine.numerics.arrays import Array
 from engine.training.calibration import Calibration
 from engine.training.choice import Choice
 from engine.training.fitting import Fit
+from engine.training.held_out import Dropped
 from engine.training.monitors import MonitorSize
 
 
@@ -15,6 +16,7 @@ class TrainedStage:
     stage: Stage
     method: str
     comparison: dict[str, list[Choice]]  # every method that was cross-validated
+    dropped: dict[str, Dropped]
     fits: list[Fit]  # one for each of `choices`; where there are no outputs, the monitor's
     calibration: Calibration
     errors: dict[str, Array]  # each output's, held out

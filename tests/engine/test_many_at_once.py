@@ -115,6 +115,22 @@ def test_some_rows_keep_the_rest_as_their_history(plant, lagged, rows):
     assert_rows_equal_results(lagged, plant.rows(9), rows)
 
 
+@pytest.mark.parametrize("width", [6, 45])
+def test_rows_that_each_have_gaps_of_their_own_equal_their_samples(width):
+    plant = Plant(width=width)
+    model = fit(plant.rows(400), plant.spec, specifications={"y0": {"upper": 11}}, max_components=3)
+    table = pd.concat([plant.with_gaps(plant.rows(50), share) for share in (0.03, 0.1, 0.3)])
+    table.iloc[::4, 1] += 40  # a fault, and beyond trust
+    table.iloc[:40, 7] = np.nan
+    assert_rows_equal_results(model, table)
+
+    found = model.diagnose(table[::4])["contributors"][0]
+    alone = [model.diagnose(table[row : row + 1]) for row in range(0, len(table), 4)]
+    firsts = [each["contributors"][0] for each in alone]
+    expected = [each["expected"] for each in firsts if each["column"] == "a1"]
+    assert (found["column"], found["expected"]) == ("a1", pytest.approx(np.mean(expected)))
+
+
 def test_a_long_table_has_no_seams(plant, lagged):
     table = plant.rows(45_000)  # more than is scored at once
     whole = lagged.score_table(table)["t2"]["value"]
