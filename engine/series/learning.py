@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-
-from joblib import Parallel, delayed
+from functools import partial
+from operator import call
 
 from engine.data.training_set import FEWEST_ROWS, TrainingSet
 from engine.errors import DataError
 from engine.fitted.series import Dynamics
 from engine.fitted.stage import Stage
+from engine.numerics.threads import in_threads
 from engine.series.clock import Clock
 from engine.series.delays import with_past
 from engine.series.inputs import Inputs
@@ -21,6 +22,7 @@ from engine.series.timeline import Timeline
 from engine.training.held_out import wild_errors
 
 _LONGEST_DELAY = 1000
+_SEARCHING = 0.75  # of the time
 
 Shapes = dict[tuple[int, str], Shape]  # by stage and output
 
@@ -50,24 +52,28 @@ def learn_dynamics(
     if longest is None:
         longest = min(len(clock.rows) // 10, _LONGEST_DELAY)
     longest = min(longest, int(timeline.ages.max()))
-    jobs = [
-        delayed(_learn_output)(data, timeline, block.name, column, longest, shapes or {})
-        for block in data.layout.network.outputs
-        for column in data.targets[block.name]
-    ]
+    outputs = [(b.name, int(c)) for b in data.layout.network.outputs for c in data.targets[b.name]]
+    fits: list[Callable[[], Learnt]] = []
+    searches = in_threads(lambda each: _fits(data, timeline, *each, longest, shapes or {}), outputs)
+    for done, of_output in enumerate(searches, 1):
+        fits += of_output
+        advance(_SEARCHING * done / len(outputs))
     learnt: list[Learnt] = []
-    for done, of_output in enumerate(Parallel(require="sharedmem", return_as="generator")(jobs), 1):
-        learnt += of_output
-        advance(done / len(jobs))
+    for each in in_threads(call, fits):
+        learnt.append(each)
+        advance(_SEARCHING + (1 - _SEARCHING) * len(learnt) / len(fits))
     responses = tuple(each.response for each in learnt)
     dynamics = Dynamics(timeline.holds, timeline.levelled_grades, responses)
     return TrainedDynamics(dynamics, clock, longest, learnt)
 
 
-def _learn_output(
+def _fits(
     data: TrainingSet, timeline: Timeline, block: str, column: int, longest: int, shapes: Shapes
-) -> list[Learnt]:
-    """The last stage goes first. With the least left unexplained, it sees the delays best."""
+) -> list[Callable[[], Learnt]]:
+    """Searches for one output's shapes, and gives the fits that remain to be made.
+
+    The last stage goes first. With the least left unexplained, it sees the delays best.
+    """
     network, name = data.layout.network, data.names[column]
     every = Target.of(data.values[timeline.clock.rows, column], timeline.grades)
     if len(every) < FEWEST_ROWS:
@@ -76,7 +82,7 @@ def _learn_output(
         )
     every = every.only(~wild_errors(every.centred(every.results)))
     stages = [s for s in network.stages if network.blocks[block] in network.unknown(s, "output")]
-    learnt: list[Learnt] = []
+    fits: list[Callable[[], Learnt]] = []
     proven: dict[str, Lags] = {}
     for stage in reversed(stages):
         sources = (each for each in network.sources(stage, block) if each in timeline.inputs.spans)
@@ -85,8 +91,9 @@ def _learn_output(
         if not (shape := shapes.get((stage, name))):
             read_as, shape = _search(timeline, target, guess, longest)
         proven |= {lags.block: lags for lags in shape.delays if lags.last}
-        learnt.insert(0, fit_response(stage, name, read_as, target, shape, with_scores=not learnt))
-    return learnt
+        with_scores = not fits
+        fits.insert(0, partial(fit_response, stage, name, read_as, target, shape, with_scores))
+    return fits
 
 
 def _allowing_for_drift(timeline: Timeline, target: Target, design: Design) -> Target:

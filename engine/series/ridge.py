@@ -34,8 +34,10 @@ class Ridge:
 
     def __init__(self, columns: Array, results: Array, folds: Indices) -> None:
         self._count, self.folds = len(results), np.unique(folds)
-        both = np.column_stack([columns, results])
-        parts = np.split(both, np.searchsorted(folds, self.folds[1:]))
+        edges = np.searchsorted(folds, self.folds[1:])
+        parts = map(
+            np.column_stack, zip(*(np.split(a, edges) for a in (columns, results)), strict=True)
+        )
         self._moments = np.array([part.T @ part for part in parts])
         self._total = self._moments.sum(axis=0)
 
@@ -83,12 +85,13 @@ def most_likely(columns: Array, results: Array) -> tuple[float, Array]:
     """
     count = len(results)
     if columns.shape[1] > count:
-        strengths, directions = spectrum(columns @ columns.T)
-    else:
-        strengths, axes = spectrum(columns.T @ columns)
-        directions = columns @ (axes / np.sqrt(strengths))
-    along, penalties = results @ directions, count * PENALTIES[:, None]
+        strengths, basis = spectrum(columns @ columns.T)
+        turn = np.eye(len(strengths))
+    else:  # the orthonormal directions are basis @ turn, which is never formed
+        basis, (strengths, axes) = columns, spectrum(columns.T @ columns)
+        turn = axes / np.sqrt(strengths)
+    along, penalties = results @ basis @ turn, count * PENALTIES[:, None]
     kept = strengths / (strengths + penalties)
     left = np.maximum(sum_of_squares(results) - kept @ along**2, _TINY)
     costs = count * np.log(left) + np.log1p(strengths / penalties).sum(axis=1)
-    return float(costs.min()), results - directions @ (kept[costs.argmin()] * along)
+    return float(costs.min()), results - basis @ (turn @ (kept[costs.argmin()] * along))

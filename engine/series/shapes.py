@@ -1,10 +1,12 @@
 """Choosing a response's lags: a delay where it is proven, and dynamics where they help."""
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
+from engine.numerics.threads import in_threads
 from engine.series.delays import find_delays, with_past
 from engine.series.lags import Design, Lags
 from engine.series.ridge import Ridge, Trial
@@ -51,14 +53,21 @@ def choose_shape(timeline: Timeline, target: Target, guess: Design, longest: int
     starts = [(tuple(Lags(lags.block, 0, 0) for lags in guess), False)]
     if any(lags.first for lags in delays):
         starts = [(delays, False), (delays, True), *starts]
-    for start, is_mirrored in starts:
+
+    def widened(way: tuple[Design, bool]) -> tuple[Design, Trial] | None:
+        start, is_mirrored = way
         count = room // max(timeline.width(start) * (1 + is_mirrored), 1)
-        if len(nested := _widening(start, is_mirrored, count, depth)) > 1:
-            trials = ridge_for(timeline, target, nested[-1]).trials([*map(timeline.width, nested)])
-            least = min(trial.total for trial in trials)
-            fewest = next(i for i, trial in enumerate(trials) if trial.total <= 1.02 * least)
-            if trials[fewest].beats(best, _DYNAMICS_MARGIN):
-                design, best = nested[fewest], trials[fewest]
+        if len(nested := _widening(start, is_mirrored, count, depth)) < 2:
+            return None
+        trials = ridge_for(timeline, target, nested[-1]).trials([*map(timeline.width, nested)])
+        least = min(trial.total for trial in trials)
+        return next(
+            pair for pair in zip(nested, trials, strict=True) if pair[1].total <= 1.02 * least
+        )
+
+    for rival, trial in filter(None, in_threads(widened, starts)):
+        if trial.beats(best, _DYNAMICS_MARGIN):
+            design, best = rival, trial
     return Shape(design, delays, evidence)
 
 
@@ -71,7 +80,9 @@ def _proven(
     for found, guessed in zip(delays, guess, strict=True):
         if found.last:
             at_once = tuple(Lags(found.block, 0, 0) if lags == found else lags for lags in delays)
-            rivals = [trial_of(timeline, target, each) for each in (at_once, _less(delays, found))]
+            rivals = list(
+                in_threads(partial(trial_of, timeline, target), [at_once, _less(delays, found)])
+            )
             is_known = guessed.last and found.overlaps(guessed)
             needed = (0.0, _LEAST_GAIN) if is_known else (_DELAY_MARGIN, gain)
             if all(best.beats(rival, *needed) for rival in rivals):

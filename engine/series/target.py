@@ -48,12 +48,17 @@ class Target:
     def centred(self, values: Array) -> Array:
         """`values`, with a row for each result, less the means of their grades."""
         values = values - values[0]  # so that a constant becomes zero exactly
-        return np.asarray(values - self.grade_means(values, self.grades.max() + 1)[self.grades])
+        means = self.grade_means(values, self.grades.max() + 1)
+        values -= means[self.grades[0] if self._has_one_grade else self.grades]
+        return np.asarray(values)
 
     def levelled(self, values: Array) -> Array:
         """Also less part of the local mean. Feedback will follow the level, so the fit need not."""
         centred = self.centred(values)
-        return centred - self.removed * self._local_means(centred) if self.removed else centred
+        if self.removed:
+            local = self._local_means(centred)
+            centred -= np.multiply(local, self.removed, out=local)
+        return centred
 
     def allowing_for(self, errors: Array) -> "Target":
         """Removes as much as makes these errors' local means no larger than chance would.
@@ -71,9 +76,15 @@ class Target:
     def _neighbours(self) -> int:
         return min(_NEIGHBOURS, len(self) // FOLDS)
 
+    @property
+    def _has_one_grade(self) -> bool:
+        return bool((self.grades == self.grades[0]).all())
+
     def _local_means(self, values: Array) -> Array:
-        means = np.empty_like(values)
+        means, size = np.empty_like(values), max(self._neighbours, 1)
+        if self._has_one_grade:
+            return np.asarray(uniform_filter1d(values, size, axis=0, output=means))
         for grade in np.unique(self.grades):
             members = self.grades == grade
-            means[members] = uniform_filter1d(values[members], max(self._neighbours, 1), axis=0)
+            means[members] = uniform_filter1d(values[members], size, axis=0)
         return means

@@ -3,11 +3,11 @@
 from copy import copy
 
 import numpy as np
-from scipy import sparse
 
 from engine.data.training_set import TrainingSet
 from engine.fitted.series import Window
-from engine.numerics.arrays import Array, Indices, evenly, principal_axes
+from engine.numerics.arrays import Array, Indices, evenly, principal_axes, rows_of
+from engine.numerics.threads import in_threads
 from engine.series.clock import Clock
 from engine.series.inputs import Inputs, steps_to_hold, with_held
 from engine.series.lags import Design
@@ -17,6 +17,7 @@ from engine.series.target import Target
 _MOST_COLUMNS = 400
 _FEWEST_COMPONENTS = 20
 _GLIMPSE = 2000
+_SUMMED_AT_ONCE = 1000  # rows
 _MOST_LEVELLED_GRADES = 16  # the filter's size grows with their square
 
 
@@ -34,7 +35,8 @@ class Timeline:
         self._row_at = np.searchsorted(self._ticks, np.arange(self._ticks[-1] + 1), "right") - 1
         self.holds = np.zeros(len(inputs.features))
         self._bases: dict[str, Array] = {}  # a wide block's inputs -> its columns here
-        self._sums = {block: _running_sums(self._read(data, block)) for block in inputs.spans}
+        sums = in_threads(lambda block: _running_sums(self._read(data, block)), list(inputs.spans))
+        self._sums = dict(zip(inputs.spans, sums, strict=True))
 
     def with_grade_carried(self) -> "Timeline":
         """In which a change of grade takes as long to arrive as any other change of the inputs."""
@@ -51,11 +53,10 @@ class Timeline:
 
     def columns(self, rows: Indices, design: Design) -> Array:
         """Rows x the design's columns."""
-        columns, start = np.zeros((len(rows), self.width(design))), 0
+        columns, start = np.empty((len(rows), self.width(design))), 0
         for lags in design:
-            part = columns[:, start : (start := start + self.width((lags,)))]
-            for window in (windows := lags.windows):
-                part += self._total(rows, window) / (window.width * len(windows))
+            means = [self._total(rows, w) / (w.width * len(lags.windows)) for w in lags.windows]
+            columns[:, start : (start := start + means[0].shape[1])] = sum(means[1:], means[0])
         return columns
 
     def still_to_come(self, rows: Indices, design: Design, lead: int) -> tuple[Array, Array]:
@@ -77,9 +78,12 @@ class Timeline:
     def lagged_sums(self, rows: Indices, weights: Array, block: str, lags: int) -> Array:
         """Lags + 1 x columns. Row a less row b is the weighted sum of the rows' lags a to b - 1."""
         sums, ticks = self._sums[block], self._ticks[rows]
-        ends = np.maximum(ticks + 1 - np.arange(lags + 1)[:, None], ticks - self.ages[rows])
-        entries = np.tile(weights, lags + 1), ends.ravel(), np.arange(lags + 2) * len(rows)
-        return np.asarray(sparse.csr_array(entries, shape=(lags + 1, len(sums))) @ sums)
+        total = np.zeros((lags + 1, sums.shape[1]))  # the longest lag first, as time runs
+        for end, age, weight in zip(ticks + 1, self.ages[rows], weights, strict=True):
+            before = max(lags - age - 1, 0)  # the run began
+            total[before:] += weight * sums[end - lags + before : end + 1]
+            total[:before] += weight * sums[end - lags + before]
+        return total[::-1]
 
     def in_windows(self, design: Design, weights: Array) -> tuple[tuple[Window, ...], Array]:
         """Weights on a design's columns, restated for the inputs of plain windows."""
@@ -96,7 +100,8 @@ class Timeline:
         sums, ticks = self._sums[window.block], self._ticks[rows]
         began = ticks - self.ages[rows]
         end, start = (np.maximum(ticks - lag, began) for lag in (window.first - 1, window.last))
-        total = sums[end] - sums[start]
+        total = sums.take(end, 0)
+        total -= sums.take(start, 0)
         if len(early := np.flatnonzero(end - start < window.width)):
             lacking = window.width - (end - start)[early, None]
             total[early] += lacking * (sums[began[early] + 1] - sums[began[early]])
@@ -115,7 +120,7 @@ class Timeline:
         most = max(_MOST_COLUMNS // len(self.inputs.spans), _FEWEST_COMPONENTS)
         if len(self.inputs.features) > _MOST_COLUMNS and rows.shape[1] > most:
             self._bases[block] = principal_axes(rows[evenly(len(rows), _GLIMPSE)], most)[1]
-        return self._reduced(block, rows)[self._row_at]
+        return rows_of(self._reduced(block, rows), self._row_at)
 
     def _reduced(self, block: str, rows: Array) -> Array:
         return rows @ self._bases[block] if block in self._bases else rows
@@ -123,7 +128,10 @@ class Timeline:
 
 def _running_sums(rows: Array) -> Array:
     sums = np.zeros((len(rows) + 1, rows.shape[1]))
-    np.cumsum(rows, axis=0, out=sums[1:])
+    for start in range(0, len(rows), _SUMMED_AT_ONCE):  # NumPy walks down one column at a time
+        part = sums[start : start + _SUMMED_AT_ONCE + 1]
+        part[1:] = rows[start : start + _SUMMED_AT_ONCE]
+        np.cumsum(part, axis=0, out=part)
     return sums
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from engine.fitted.watch import LEVEL_DELAY, USUAL_SURPRISE, Wander
 from engine.numerics.arrays import Array, column_squares, principal_axes
 from engine.numerics.robust import robust_spread
+from engine.numerics.threads import in_threads
 
 _GAINS = np.array([0.03, 0.1, 0.3])
 _WORTHWHILE = 0.7  # a quicker level must leave no more than this share of the squared error
@@ -31,9 +32,11 @@ def find_wander(rows: Array, runs: list[slice]) -> Wander:
         return Wander.none(rows.shape[1])
     rotation = _slow_directions(rows)
     positions = rows @ rotation
-    errors = np.array(
-        [column_squares(positions - levels(positions, runs, gain)) for gain in _GAINS]
-    )
+
+    def errors_with(gain: float) -> Array:
+        return column_squares(positions - levels(positions, runs, gain))
+
+    errors = np.array(list(in_threads(errors_with, _GAINS.tolist())))
     is_foreseeable = errors.min(axis=0) < _WORTHWHILE * column_squares(positions)
     is_lasting = _between(positions, 10) > _LASTING * _between(positions, 50)
     kept = is_foreseeable | is_lasting
@@ -55,7 +58,7 @@ def levels(positions: Array, runs: list[slice], gains: Array | float) -> Array:
     for run in runs:
         found[run] = start = positions[run][:delay].mean(axis=0)
         for gain in np.unique(gains) if run.stop - run.start > delay else []:
-            alike = gains == gain
+            alike = slice(None) if (gains == gain).all() else gains == gain
             earlier = positions[run.start : run.stop - delay, alike] - start[alike]
             found[run.start + delay : run.stop, alike] += smoothed(earlier, gain)
     return found

@@ -8,8 +8,9 @@ from engine.data.rare_states import rare_states, with_states_balanced
 from engine.data.training_set import TrainingSet
 from engine.fitted.stage import Stage
 from engine.fitted.watch import Smoother, Watch
-from engine.numerics.arrays import Array, Indices, root_of, row_squares
+from engine.numerics.arrays import Array, Indices, root_of
 from engine.numerics.covariance import Covariance, estimate, factor_count
+from engine.numerics.threads import in_threads
 from engine.series.clock import Clock
 from engine.series.wandering import find_wander, levels, smoothed
 from engine.training.limits import calibrated_limit
@@ -43,10 +44,9 @@ def learn_watch(data: TrainingSet, clock: Clock, stage: Stage) -> Watch | None:
         for feature, share in rare_states(data).items()
         if feature in features
     }
-    tail, smoothers = _SHARE_OF_TAIL * (1 - data.spec.confidence), []
-    for weight in _WEIGHTS:
-        if weight > _SLOW or len(rows) * weight / 2 >= _FEWEST_SLOW * len(features):
-            smoothers.append(_calibrated(smoothed(deviations, weight), weight, states, tail))
+    tail, enough = _SHARE_OF_TAIL * (1 - data.spec.confidence), _FEWEST_SLOW * len(features)
+    weights = [w for w in _WEIGHTS if w > _SLOW or len(rows) * w / 2 >= enough]
+    smoothers = in_threads(lambda w: _calibrated(smoothed(deviations, w), w, states, tail), weights)
     return Watch(features, wander, tuple(smoothers))
 
 
@@ -95,6 +95,6 @@ def _calibrated(means: Array, weight: float, states: dict[int, float], tail: flo
         rows = np.vstack([part for fold, part in enumerate(stand_ins) if fold != without])
         return estimate(with_states_balanced(rows, states), count, factors)
 
-    held_out = [row_squares(fitted(fold).whiten(part)) for fold, part in enumerate(parts)]
+    held_out = [fitted(fold).distances(part) for fold, part in enumerate(parts)]
     limit = calibrated_limit(np.concatenate(held_out), tail)
     return Smoother(weight, fitted(None), limit * (1 if weight > _SLOW else _SLOW_MARGIN))
