@@ -2,11 +2,13 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
 from scipy.ndimage import gaussian_filter1d
 
 from tests.data import block, output, shared
 
 COMPONENTS = 10
+USUAL = 60_000, 120  # rows and columns
 _OUTPUTS = 5
 
 
@@ -29,6 +31,11 @@ def three_stages(
     spec = {"blocks": [*blocks, output("lab", 2, outputs)], "method": "mbpls"}
     table = pd.DataFrame(values.T, columns=inputs + outputs, copy=False)
     return table, spec | {"max_components": COMPONENTS}
+
+
+def as_csv(table: pd.DataFrame) -> bytes:
+    frame = pl.DataFrame({name: table[name].to_numpy() for name in table}, nan_to_null=True)
+    return frame.write_csv(float_precision=4).encode()
 
 
 def tennessee_eastman(run: str = "normal_train") -> pd.DataFrame:

@@ -17,6 +17,7 @@ _CASES = {
     "Ten times the rows": (1_000_000, 200, {}),
     "Ten times the columns": (100_000, 2000, {}),
     "Tall, 2% gaps": (100_000, 200, {"gaps": 0.02}),
+    "Tall, 2% gaps, by `auto`": (100_000, 200, {"gaps": 0.02, "method": "auto"}),
     "Spectra": (500, 4000, {"spectra": True}),
     "Spectra, ten times the rows": (5000, 4000, {"spectra": True}),
     "Spectra, ten times the columns": (500, 40_000, {"spectra": True}),
@@ -44,8 +45,9 @@ def _in_a_new_process(*case: object) -> tuple[int, float, int]:
 
 def _train(rows: int, columns: int, options: dict) -> tuple[int, float, int]:
     as_a_job(lambda: fit(*three_stages(100, 9)))()  # loads what is loaded only once
+    method = options.pop("method", "mbpls")
     table, spec = three_stages(rows, columns, **options)
     with peak_above_now(os.getpid()) as peak:
-        seconds = as_a_job(lambda: fit(table, spec))()
+        seconds = as_a_job(lambda: fit(table, spec, method=method))()
     size = 8 * table.size
     return size, seconds, size + peak()

@@ -15,7 +15,8 @@ from tests.data import ROOT
 _REQUIREMENTS = {
     "mlserver": ["mlserver==1.7.1", "mlserver-sklearn==1.7.1", "httptools"],
     # The constraints give the libraries the NumPy, and so the BLAS, that Stagewise has.
-    "pls": ["-c", "constraints.txt", "ikpls==6.1.2", "process-improve", "scikit-learn"],
+    # Our frames keep their column names in pyarrow.
+    "pls": ["-c", "constraints.txt", "ikpls==6.1.2", "process-improve", "scikit-learn", "pyarrow"],
 }
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from joblib import parallel_config
 from threadpoolctl import threadpool_limits
 
-from benchmarks.data import COMPONENTS, three_stages
+from benchmarks.data import COMPONENTS, USUAL, three_stages
 from benchmarks.measuring import Measure, at_most, duration, interleaved, show, timer
 from benchmarks.peers import Peer, pls_libraries
 from engine import Spec
@@ -21,13 +21,17 @@ from tests.lines import line
 CORES = os.cpu_count() or 1
 _ROUNDS = 5
 _GAPPY_ROWS = 5000
+_YEAR = 525_600, 200  # of minutes, and tags
 
 
 def run() -> None:
     with pls_libraries() as peer:
         header = ["Work", "Stagewise", "Peer", "Peer's time", "Ratio", "Target"]
         show("Training", header, (r for case in (_tall, _wide, _gappy) for r in case(peer)))
-    show("What `series` adds", ["Results", "Without", "With", "Ratio"], _series())
+    header = ["Table", "Defaults", "`mbpls`, on the complete table", "Ratio", "Target"]
+    show("What the defaults add", header, _defaults())
+    header = ["History", "Results", "Without", "With", "Ratio", "Target"]
+    show("What `series` adds", header, _series())
 
 
 def as_a_job(work: Callable[[], object]) -> Measure:
@@ -64,8 +68,6 @@ def _whole_training(
     for algorithm, theirs in sorted(times.items(), key=lambda item: item[1]):
         verdict = at_most(ours / theirs, target)
         yield _row(f"{work}, whole training", ours, f"ikpls {algorithm}, 10 folds", theirs, verdict)
-    auto = interleaved({"": as_a_job(lambda: fit(table, spec, method="auto"))}, 3)[""]
-    yield [f"{work}, whole training by `auto`", duration(auto), "", "", "", ""]
 
 
 def _row(work: str, ours: float, peer: str, theirs: float, verdict: list[str]) -> list[str]:
@@ -83,6 +85,9 @@ def _tall(peer: Peer) -> Iterator[list[str]]:
         theirs = peer.call(f"{name.replace('-', '_')}_fit")
         yield _row("Tall, one fit", ours, name, theirs, [f"{ours / theirs:.2g}", ""])
     yield from _whole_training(peer, "Tall", table, spec, 1)
+    table, spec = three_stages(*USUAL)
+    peer.call("load", table, spec, COMPONENTS)
+    yield from _whole_training(peer, "Usual", table, spec, 1)
 
 
 def _wide(peer: Peer) -> Iterator[list[str]]:
@@ -105,11 +110,29 @@ def _gappy(peer: Peer) -> Iterator[list[str]]:
     yield ["Gaps, whole training", duration(times["whole"]), "", "", "", ""]
 
 
+def _defaults() -> Iterator[list[str]]:
+    cases = {
+        "Usual": (USUAL, {}),
+        "Usual, with 2% gaps": (USUAL, {"gaps": 0.02}),
+        "Spectra": ((500, 4000), {"spectra": True}),
+    }
+    for title, (shape, options) in cases.items():
+        table, spec = three_stages(*shape, **options)
+        complete = three_stages(*shape, **options | {"gaps": 0.0})[0]
+        defaults = {"blocks": spec["blocks"]}
+        measures = {
+            "auto": as_a_job(partial(fit, table, defaults)),
+            "mbpls": as_a_job(partial(fit, complete, defaults, method="mbpls")),
+        }
+        auto, mbpls = interleaved(measures, _ROUNDS).values()
+        yield [title, duration(auto), duration(mbpls), *at_most(auto / mbpls, 3)]
+
+
 def _series() -> Iterator[list[str]]:
-    for results, every in (("Every 120th row", 120), ("Every row", 1)):
-        table, spec = line(100_000, (400, 70, 10), tags=120, every=every, drift=0.2)
-        ways = {"without": None, "with": {}}
-        times = interleaved(
-            {way: as_a_job(partial(fit, table, spec, series=ways[way])) for way in ways}, 3
-        )
-        yield [results, *map(duration, times.values()), f"{times['with'] / times['without']:.2g}"]
+    for rows, tags in (USUAL, _YEAR):
+        for results, every in (("Every 120th row", 120), ("Every row", 1)):
+            table, spec = line(rows, (400, 70, 10), tags=tags, every=every, drift=0.2)
+            ways = [as_a_job(partial(fit, table, spec, series=each)) for each in (None, {})]
+            without, with_it = interleaved(dict(enumerate(ways)), 3).values()
+            times = map(duration, (without, with_it))
+            yield [f"{rows:,} × {tags}", results, *times, *at_most(with_it / without, 3)]
