@@ -159,9 +159,10 @@ def _train_stages(whole: Split, progress: Progress) -> list[TrainedStage]:
     """Plan each stage, cross-validate all plans in one pass over the folds, then finish each."""
     plans = [plan_stage(whole, stage) for stage in whole.data.layout.network.stages]
     progress(0.05)
-    if not whole.folds_are_bulky:
+    if whole.folds_are_bulky:
+        whole.release_rows()
+    else:
         whole.prepare()  # while the folds' findings take no room yet
-    whole.release_rows()
     held_out = cross_validate(whole, plans, lambda done: progress(0.05 + 0.8 * done))
     each = in_threads if whole.prepare() else map
     trained: list[TrainedStage] = []

@@ -38,6 +38,7 @@ class GapMoments:
         self._tables = tables.reshape(width * width, -1)
         self._spread = pulls.T @ pulls  # QSQ
         probed = probes @ residuals
+        # Each column's effect on the residuals; their covariance with x Q; and with each other.
         self._of_residuals = np.hstack([residuals, pulls.T @ probed, probed.T @ probed])
         self._sums = sums.astype(float)
 
@@ -48,7 +49,11 @@ class GapMoments:
         return filled[0] - dropped[0], filled[1] - dropped[1]
 
     def _by_filling(self, gap: SmallGap, spread: Array) -> tuple[Array, Array]:
-        """Each piece is multiplied by C first, which keeps tight relations from costing digits."""
+        """With each piece multiplied by C first, so that tight relations cost no digits:
+
+        shift = QSQ A - 2 QSA, whose trace is added to tr(AS). To tr(ASAS) are added the traces of
+        shift², -2 (QSA)², 2 QSASQ A, and 2 (QSQ ASA - 2 QSASA).
+        """
         *stack, k = gap.missing.shape
         pieces = gap.doubt @ self._tables.take(gap.pairs, 0).reshape(*stack, k, -1)
         pieces = pieces.reshape(*stack, k, k, TABLES, -1)
@@ -61,11 +66,8 @@ class GapMoments:
 
     def _of_filled_cells(self, gap: SmallGap, spread: Array) -> tuple[Array, Array]:
         """They leave no residual, so their rows and columns of the residuals' covariance go."""
-        taken, picked, width = (
-            self._of_residuals.take(gap.missing, 0),
-            gap.selector,
-            len(self._sums),
-        )
+        picked, width = gap.selector, len(self._sums)
+        taken = self._of_residuals.take(gap.missing, 0)
         moved = gap.doubt @ taken[..., :width]
         pulled = taken[..., width:-width] - spread / 2 @ moved
         rows = taken[..., -width:] - picked @ pulled.mT @ moved - picked @ moved.mT @ pulled

@@ -144,7 +144,7 @@ def principal_axes(rows: Array, count: int) -> tuple[Array, Array]:
 
 def leading_axis(rows: Array) -> Array:
     """The first right singular vector, or zeros for a zero matrix."""
-    if len(rows) == 1:
+    if len(rows) == 1 < rows.shape[1]:
         return unit(rows[0])
     _, axes = principal_axes(rows, 1)
     return axes[:, 0] if axes.size else np.zeros(rows.shape[1])

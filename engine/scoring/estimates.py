@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from engine.fitted.regression import NORMAL_QUANTILE, Predictor, Regression
+from engine.methods.base import Terms
 from engine.numerics.arrays import Array, positions_by, root_of
 from engine.numerics.caching import cached_property
 from engine.numerics.covariance import Covariance
@@ -22,18 +23,14 @@ class _Group:
     """Predictors with the same inputs, as one map from all the stage's features to all columns."""
 
     def __init__(self, placed: list[tuple[Regression, slice]], whole: Covariance, columns: int):
-        regressions = [regression for regression, _ in placed]
-        self.is_unused = np.ones(len(whole.noise), dtype=bool)
-        self.is_unused[regressions[0].inputs] = False
+        inputs, maps = placed[0][0].inputs, [_fewest_terms(each.terms) for each, _ in placed]
+        self.is_unused = ~np.isin(np.arange(len(whole.noise)), inputs)
         self.uses_all, self._whole = not self.is_unused.any(), whole
-        rotation = np.hstack([regression.terms.rotation for regression in regressions])
-        self.rotation = np.zeros((len(whole.noise), rotation.shape[1]))
-        self.rotation[regressions[0].inputs] = rotation
-        self.loadings, start = np.zeros((rotation.shape[1], columns)), 0
-        for regression, span in placed:
-            loadings = regression.terms.loadings
-            self.loadings[start : start + len(loadings), span] = loadings
-            start += len(loadings)
+        self.rotation = np.zeros((len(whole.noise), sum(len(loadings) for _, loadings in maps)))
+        self.rotation[inputs] = np.hstack([rotation for rotation, _ in maps])
+        self.loadings, start = np.zeros((self.rotation.shape[1], columns)), 0
+        for (_, loadings), (_, span) in zip(maps, placed, strict=True):
+            self.loadings[start : (start := start + len(loadings)), span] = loadings
 
     def own(self, gap: Gap | SmallGap) -> Gap | SmallGap:
         """No gap is ever filled from an unrelated block."""
@@ -45,6 +42,14 @@ class _Group:
     @cached_property
     def _covariance(self) -> Covariance:
         return self._whole.without_ties_to(self.is_unused)
+
+
+def _fewest_terms(terms: Terms) -> tuple[Array, Array]:
+    """A rotation and loadings. For two spectra, their product would be far larger than both."""
+    count, columns = terms.loadings.shape
+    if count <= columns:
+        return terms.rotation, terms.loadings
+    return terms.rotation @ terms.loadings, np.eye(columns)
 
 
 class Coefficients:
