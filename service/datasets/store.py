@@ -7,7 +7,6 @@ from collections.abc import Callable, Collection
 from contextlib import closing, suppress
 from datetime import timedelta
 
-import numpy as np
 import orjson
 import polars as pl
 import sqlalchemy as sa
@@ -80,7 +79,7 @@ def _hash(table: Table) -> str:
     for column in table.columns:
         digest.update(orjson.dumps([column.name, column.kind]))
         if column.kind == "number":
-            digest.update(column.values.fill_null(np.nan).to_numpy().astype("<f8").tobytes())
+            digest.update(column.values.to_numpy().astype("<f8").tobytes())
         else:
             digest.update(orjson.dumps(column.values.to_physical().to_list()))
     return digest.hexdigest()
@@ -111,7 +110,8 @@ def load(
             query = sa.select(chunks.c.content).where(of_dataset, chunks.c.position == position)
             file.write(connection.scalar(query) or b"")
     dataset = describe(database, dataset_id)  # afterwards: it may have been deleted meanwhile
-    wanted = {str(i): c for i, c in enumerate(dataset.columns) if names is None or c.name in names}
+    asked = {c.name for c in dataset.columns} if names is None else set(names)
+    wanted = {str(i): c for i, c in enumerate(dataset.columns) if c.name in asked}
     file.seek(0)
     frame = pl.read_parquet(file, columns=list(wanted), n_rows=rows.stop)[rows]
     return Table([Column(c.name, frame[i], c.unit, c.sentinels) for i, c in wanted.items()])

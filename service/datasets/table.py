@@ -15,8 +15,10 @@ from service.runtime.errors import InvalidError, over_limit
 from service.runtime.settings import Settings
 
 _LONGEST_NAME = 1000
+_KINDS: dict[type, Kind] = {pl.String: "text", pl.Datetime: "time"}
 
 Integers = NDArray[np.int64]  # positions, or times in microseconds
+Mask = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
@@ -29,11 +31,10 @@ class Column:
 
     @property
     def kind(self) -> Kind:
-        dtype = self.values.dtype
-        return "text" if dtype == pl.String else "time" if dtype == pl.Datetime else "number"
+        return _KINDS.get(type(self.values.dtype), "number")
 
     def holding(self, values: pl.Series) -> "Column":
-        return replace(self, values=values)
+        return Column(self.name, values, self.unit, self.sentinels, self.distrusted)
 
     def as_text(self) -> pl.Series:
         """The same for 25.0 and "25", so that it can serve as a key."""
@@ -64,7 +65,7 @@ class Table:
 
 
 def frame_of(series: Iterable[pl.Series]) -> pl.DataFrame:
-    return pl.DataFrame({str(position): values for position, values in enumerate(series)})
+    return pl.DataFrame([values.alias(str(position)) for position, values in enumerate(series)])
 
 
 def unused_name(name: str, taken: set[str]) -> str:
@@ -83,7 +84,7 @@ def named(columns: list[Column], notes: list[str]) -> list[Column]:
             notes.append(f"Column {position} repeats the name {repeated!r} and is named {name!r}.")
         taken.add(name)
         seen.add(name)
-        result.append(replace(column, name=name))
+        result.append(column if name == column.name else replace(column, name=name))
     return result
 
 

@@ -1,6 +1,8 @@
 """What one cell looks like. That is enough to tell a header from data, but not to read it."""
 
 import re
+from collections.abc import Iterable
+from itertools import filterfalse
 
 from service.datasets.reading.vocabulary import BAD_VALUE, CENSORED
 
@@ -13,7 +15,7 @@ _WITH_UNIT = re.compile(r"[-+−(]?([$€£¥]?)\s?\d[\d.,\uff0e' \xa0]*\)?\s?([
 _TIME = re.compile(
     r"\d{1,4}[-/. 年](\d{1,2}|[^\W\d]{3,4}\.?)[-/. 月]\d{1,4}日?([T ].*)?|\d+:\d\d.*|\d{8}[T ]\d.*"
 )
-_BAD = re.compile(BAD_VALUE, re.IGNORECASE)
+_BAD = re.compile(rf"(?!-?\d){BAD_VALUE}", re.IGNORECASE)  # a number is turned away at once
 _LONGEST = 100
 
 
@@ -23,6 +25,11 @@ def is_time(cell: str) -> bool:
 
 def is_bad(cell: str) -> bool:
     return bool(_BAD.fullmatch(cell))
+
+
+def without_bad(cells: Iterable[str]) -> list[str]:
+    """Those that are neither empty nor bad."""
+    return list(filterfalse(_BAD.fullmatch, filter(None, cells)))
 
 
 def is_value(cell: str) -> bool:

@@ -6,7 +6,13 @@ import polars as pl
 
 from engine.hosting import Names, canonical
 from service.datasets.reading import serials, vocabulary
-from service.datasets.reading.stamps import CLOCK, in_usual_form, looks_like_times
+from service.datasets.reading.stamps import (
+    CLOCK,
+    are_quantities,
+    in_usual_form,
+    looks_like_times,
+    sample_of,
+)
 from service.datasets.schemas import ReadOptions
 from service.datasets.table import Column, Table
 
@@ -74,7 +80,7 @@ def _are_serials(column: Column) -> bool:
 
 
 def _mostly(cells: pl.Series, pattern: str) -> bool:
-    sample = cells.drop_nulls().head(200)
+    sample = sample_of(cells)
     return int(sample.str.contains(pattern).sum()) > 0.8 * len(sample)
 
 
@@ -82,7 +88,7 @@ def _times_of_day(column: Column, is_asked: bool) -> pl.Series | None:
     """As hours:minutes, if they could be times of day at all."""
     first = column.values.first(ignore_nulls=True)
     if isinstance(first, str) and re.search(r"\d(:|h|\.\d\d\.)\d\d", first):
-        sample = _as_clock(column.values.drop_nulls().head(200), is_asked or _is_named(column))
+        sample = _as_clock(sample_of(column.values), is_asked or _is_named(column))
         if _mostly(sample, f"(?i)^{CLOCK}$") and (is_asked or not _is_duration(column)):
             return _as_clock(column.values, True)
         return None
@@ -127,7 +133,9 @@ def _days(column: Column) -> pl.Series | None:
     if vocabulary.TIME.fullmatch(canonical(column.name)) and _are_serials(column):
         serial = serials.from_count(column.values.cast(pl.Float64, strict=False))
         return None if serial is None else serial.dt.to_string("%F")
-    sample = column.holding(column.values.drop_nulls().head(200)).as_text()
+    sample = column.holding(sample_of(column.values)).as_text()
+    if are_quantities(sample):
+        return None
     sample = sample.str.replace(_MIDNIGHT, "")
     if sample.str.contains(":").any() or not looks_like_times(sample + " 00:00"):
         return None

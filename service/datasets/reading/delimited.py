@@ -49,7 +49,7 @@ def _has_quotes(plain: Path) -> bool:
 def _detect_separator(head: list[str]) -> str:
     """The one that gives the most lines, the header among them, the same number of fields."""
     unquoted = (re.sub(r'"[^"]*"', '"', line.strip("\n ")) for line in head if line.strip())
-    lines = [re.sub(r"(?<=[,;])\s+", "", line) for line in unquoted]  # a tab may be padding
+    lines = [re.sub(r"([,;])\s+", r"\1", line) for line in unquoted]  # a tab may be padding
 
     def agreement(separator: str) -> int:
         counts = Counter(line.count(separator) for line in lines)
@@ -77,7 +77,7 @@ def _split_quickly(plain: Path, separator: str, settings: Settings) -> Grid:
     widths, used = lines.collect(engine="streaming")
     widest = int(widths.max())  # type: ignore[arg-type]
     check_grid(len(widths), int(used.max()), settings)  # type: ignore[arg-type]
-    frame = pl.read_csv(
+    cells = pl.read_csv(
         plain,
         has_header=False,
         separator=separator,
@@ -85,8 +85,8 @@ def _split_quickly(plain: Path, separator: str, settings: Settings) -> Grid:
         schema={str(position): pl.String for position in range(widest)},
         missing_columns="insert",
         glob=False,
-    )
-    return Grid.of(frame, pl.int_range(1, len(frame) + 1, eager=True), widths)
+    ).get_columns()
+    return Grid.of(cells, pl.int_range(1, len(cells[0]) + 1, eager=True), widths)
 
 
 def _records(plain: Path, separator: str) -> Iterator[tuple[int, list[str]]]:

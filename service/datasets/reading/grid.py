@@ -4,10 +4,13 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
+from functools import cached_property
 from itertools import islice, zip_longest
 
+import numpy as np
 import polars as pl
 
+from service.datasets.reading import stacks
 from service.datasets.table import check_cells, check_size, frame_of
 from service.runtime.errors import InvalidError
 from service.runtime.settings import Settings
@@ -20,20 +23,23 @@ _LIKE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
 class Grid:
     """Without blank rows. Cells are stripped, and an empty one is null."""
 
-    cells: list[pl.Series]  # one per column
+    frame: pl.DataFrame
     row_numbers: pl.Series  # as the user's editor or spreadsheet counts them
     widths: pl.Series | None  # how many fields each row had, where that can differ
 
     @classmethod
-    def of(cls, frame: pl.DataFrame, row_numbers: pl.Series, widths: pl.Series | None) -> "Grid":
-        cells = [_stripped(frame.drop_in_place(name)) for name in frame.columns]
-        if not cells:
-            raise unreadable("The file is empty.")
-        filled = frame_of(cells).select(pl.any_horizontal(pl.all().is_not_null())).to_series()
+    def of(cls, cells: list[pl.Series], row_numbers: pl.Series, widths: pl.Series | None) -> "Grid":
+        """It strips the `cells` in place, so that a large file is not held twice."""
+        filled = np.zeros(len(row_numbers), dtype=bool)
+        for group in stacks.groups(len(cells), len(filled)):
+            count, stack = len(cells[group]), stacks.stacked(cells[group])
+            if not (stripped := _stripped(stack)).equals(stack):
+                cells[group] = stacks.unstacked(stripped, count)
+            filled |= stacks.by_column(stripped.is_not_null(), count).any(axis=0)
         if not filled.any():
             raise unreadable("The file is empty.")
-        whole = cls(cells, row_numbers, widths)
-        return whole if filled.all() else whole.where(filled)
+        whole = cls(frame_of(cells), row_numbers, widths)
+        return whole if filled.all() else whole.where(pl.Series(filled))
 
     @classmethod
     def of_rows(
@@ -51,31 +57,34 @@ class Grid:
             frames.append(frame_of(pl.Series(column, dtype=pl.String) for column in columns))
         if not numbers:
             raise unreadable("The file is empty.")
-        frame = pl.concat(frames, how="diagonal")
-        return cls.of(frame, pl.concat(numbers), pl.concat(widths) if is_ragged else None)
+        cells = pl.concat(frames, how="diagonal").get_columns()
+        return cls.of(cells, pl.concat(numbers), pl.concat(widths) if is_ragged else None)
 
     def __len__(self) -> int:
         return len(self.row_numbers)
 
+    @cached_property
+    def cells(self) -> list[pl.Series]:
+        """One per column."""
+        return self.frame.get_columns()
+
     def where(self, kept: pl.Series) -> "Grid":
         widths = None if self.widths is None else self.widths.filter(kept)
-        return Grid([c.filter(kept) for c in self.cells], self.row_numbers.filter(kept), widths)
+        return Grid(self.frame.filter(kept), self.row_numbers.filter(kept), widths)
 
     def part(self, start: int, length: int | None = None) -> "Grid":
         widths = None if self.widths is None else self.widths.slice(start, length)
-        cells = [column.slice(start, length) for column in self.cells]
-        return Grid(cells, self.row_numbers.slice(start, length), widths)
+        return Grid(self.frame.slice(start, length), self.row_numbers.slice(start, length), widths)
 
     def rows(self) -> list[list[str]]:
-        return [[cell or "" for cell in row] for row in frame_of(self.cells).rows()]
+        return [[cell or "" for cell in row] for row in self.frame.rows()]
 
     def turned(self, settings: Settings) -> "Grid":
         """With its rows as columns. Titles, which fill few cells, are left behind."""
-        check_grid(len(self.cells), len(self), settings)
-        frame = frame_of(self.cells)
-        filled = frame.select(pl.sum_horizontal(pl.all().is_not_null())).to_series()
-        rows = frame[(2 * filled > filled.max()).arg_true()[0] :].transpose()
-        return Grid.of(rows, pl.int_range(1, len(rows) + 1, eager=True), None)
+        check_grid(self.frame.width, len(self), settings)
+        filled = self.frame.select(pl.sum_horizontal(pl.all().is_not_null())).to_series()
+        rows = self.frame[(2 * filled > filled.max()).arg_true()[0] :].transpose()
+        return Grid.of(rows.get_columns(), pl.int_range(1, len(rows) + 1, eager=True), None)
 
 
 def as_cell(value: object) -> str:

@@ -7,7 +7,15 @@ from dataclasses import dataclass
 import polars as pl
 
 from engine.hosting import listing
-from service.datasets.reading.cells import Row, is_bad, is_time, is_value, is_word, without_units
+from service.datasets.reading.cells import (
+    Row,
+    is_bad,
+    is_time,
+    is_value,
+    is_word,
+    without_bad,
+    without_units,
+)
 from service.datasets.reading.grid import Grid, ambiguous, unreadable
 from service.datasets.reading.names import (
     has_row_names,
@@ -119,7 +127,7 @@ def _measured_columns(rows: list[Row]) -> list[int]:
     """Those that hold numbers or times, once any titles are past."""
     found = []
     for position, cells in enumerate(zip(*rows, strict=True)):
-        filled = [cell for cell in cells if cell and not is_bad(cell)]
+        filled = without_bad(cells)
         late = filled[len(filled) // 2 :][:20]
         is_used = any(cells[len(cells) // 2 :])  # and not by the titles alone
         if late and is_used and 2 * sum(map(is_value, late)) >= len(late):

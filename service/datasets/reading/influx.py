@@ -17,7 +17,7 @@ def without_annotations(grid: Grid) -> Grid:
     is_annotation = grid.cells[0].is_in(_ANNOTATIONS).fill_null(False)
     kept = grid.where(~is_annotation)
     starts = is_annotation.shift().filter(~is_annotation).arg_true().to_list()
-    frame, tables, numbers = frame_of(kept.cells), [], [kept.row_numbers[:1]]
+    frame, tables, numbers = kept.frame, [], [kept.row_numbers[:1]]
     positions: dict[str, str] = {}
     for start, end in zip(starts, [*starts[1:], len(kept)], strict=True):
         named = {
@@ -30,7 +30,8 @@ def without_annotations(grid: Grid) -> Grid:
     if not positions:
         return kept
     header = pl.DataFrame({position: [name] for name, position in positions.items()})
-    return Grid.of(pl.concat([header, *tables], how="diagonal"), pl.concat(numbers), None)
+    cells = pl.concat([header, *tables], how="diagonal").get_columns()
+    return Grid.of(cells, pl.concat(numbers), None)
 
 
 def with_fields_stacked(table: Table) -> Table:

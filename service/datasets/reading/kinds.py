@@ -1,5 +1,6 @@
 """Deciding whether a column holds numbers, times or text, and reading it as that."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import polars as pl
@@ -8,8 +9,9 @@ from engine.hosting import STATES, listing
 from service.datasets.reading import vocabulary
 from service.datasets.reading.clocks import seconds_of
 from service.datasets.reading.grid import ambiguous
+from service.datasets.reading.measurements import Measurement, measurements_among
 from service.datasets.reading.missing import Sentinels, note_lost_text
-from service.datasets.reading.numbers import NumberReader
+from service.datasets.reading.numbers import DECIMAL, FRAGILE, NumberReader
 from service.datasets.reading.serials import are_evidently_times, may_be_times
 from service.datasets.reading.stamps import looks_like_times
 from service.datasets.reading.suffixes import with_units_read
@@ -32,13 +34,21 @@ class Interpreter:
         self._numbers, self._times = numbers, TimeReader(options, notes)
         self._sentinels, self._notes = Sentinels(options.sentinels, notes), notes
 
-    def read(self, column: Column, kind: Kind | None = None) -> Column:
-        """As the given kind, or as the one that its cells show."""
-        if kind == "time" or column.kind == "time":
+    def read(self, columns: list[Column], kinds: Mapping[str, Kind]) -> list[Column]:
+        """Each as the kind that is given for its name, or as the one that its cells show."""
+        measured = measurements_among([c for c in columns if c.name not in kinds], self._numbers)
+        return [self._read(c, kinds.get(c.name), measured.get(c.name)) for c in columns]
+
+    def _read(self, column: Column, kind: Kind | None, measured: Measurement | None) -> Column:
+        if measured:
+            self._notes += measured.notes
+            read = column.holding(measured.numbers)
+        elif kind == "time" or column.kind == "time":
             return column.holding(self.read_times(column))
-        if kind == "text":
+        elif kind == "text":
             return column.holding(column.as_text())
-        read = self._read_text(column, kind == "number") if column.kind == "text" else column
+        else:
+            read = self._read_text(column, kind == "number") if column.kind == "text" else column
         if not kind and read.kind != "time" and (times := self._as_times(column, read)) is not None:
             first = times.drop_nulls()[0]
             self._notes.append(f"Column {column.name!r} holds times as numbers, from {first}.")
@@ -74,7 +84,7 @@ class Interpreter:
         numbers = read.values if read.kind == "number" else pl.Series([None], dtype=pl.Float64)
         if are_numeric_times(column.name, numbers):
             return self._times.from_numbers(column, numbers)
-        if not vocabulary.IDENTIFIER.fullmatch(column.name.lower()) and may_be_times(numbers):
+        if may_be_times(numbers) and not vocabulary.IDENTIFIER.fullmatch(column.name.lower()):
             self._notes.append(f"If column {column.name!r} holds times, name it in `time_columns`.")
         return None
 
@@ -109,9 +119,7 @@ class Interpreter:
         others = cells.filter(numbers.is_null()).drop_nulls()
         if others.is_empty():
             return read
-        words = others.filter(
-            ~others.str.contains(f"(?i){vocabulary.BAD_VALUE}|{vocabulary.CENSORED}")
-        )
+        words = others.filter(~others.str.contains(vocabulary.NO_READING))
         if (states := self._read_states(cells, numbers, words, name, is_forced)) is not None:
             numbers, others = states, cells.filter(states.is_null()).drop_nulls()
         elif len(words) and not is_forced and not _is_measurement(name, numbers, words):
@@ -147,7 +155,7 @@ def are_numeric_times(name: str, numbers: pl.Series) -> bool:
     """By name or by content. They may still turn out to be in no range that a time has."""
     if vocabulary.TIME.fullmatch(name.lower()):
         return True
-    return not vocabulary.IDENTIFIER.fullmatch(name.lower()) and are_evidently_times(numbers)
+    return are_evidently_times(numbers) and not vocabulary.IDENTIFIER.fullmatch(name.lower())
 
 
 def _why_text(name: str, numbers: pl.Series, words: pl.Series, is_explained: bool) -> str | None:
@@ -168,9 +176,9 @@ def _are_identifiers(name: str, cells: pl.Series) -> bool:
     is_id = vocabulary.UNIT_ID.fullmatch(name.lower())
     if is_id and cells.str.contains(r"^[0-9]+([.,][0-9]*[1-9]0+|[eE][0-9]+)$").any():
         return True
-    if cells.head(100).str.contains(r"^-?[0-9]*[.,][0-9]+$").any():
+    if cells.head(100).str.contains(DECIMAL).any():
         return False
-    fragile = cells.str.contains(r"^(0[0-9]+|[0-9]{16,})$")
+    fragile = cells.str.contains(FRAGILE)
     return bool(fragile.any()) and not cells.str.contains(r"^-[0-9]|^[0-9]*[.,][0-9]+$").any()
 
 

@@ -46,12 +46,14 @@ def parts_of(table: Table, options: ReadOptions) -> Parts | None:
     values = pick(options.value_column, vocabulary.LONG_VALUE)
     values.sort(key=lambda c: canonical(c.name) != "_value")  # InfluxDB has a `result` too
     times = [c for c in pick(options.time_column, vocabulary.LONG_TIME) if c.values.count()]
+    is_asked = options.shape or options.tag_column or options.value_column or options.id_column
+    if not (is_asked or (tags and values)):
+        return None
     times = list(filter(holds_times, times)) or times or list(filter(holds_times, table.columns))
     ids = ids_at_hand = pick(options.id_column, vocabulary.UNIT_ID)
     if tags and not options.id_column:
         wants_times = options.time_column or options.interval_seconds
         ids = [c for c in ids if not wants_times and _is_made_of_tests(c, tags[0], bool(times))]
-    is_asked = options.shape or options.tag_column or options.value_column or options.id_column
     found = {"tag_column": tags, "time_column": ids or times, "value_column": values}
     if lacking := [f"`{option}`" for option, columns in found.items() if not columns]:
         if is_asked:

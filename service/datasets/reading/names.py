@@ -11,6 +11,7 @@ import polars as pl
 from service.datasets.reading import vocabulary
 from service.datasets.reading.cells import Row, is_time, is_value, is_word
 from service.datasets.reading.grid import Grid
+from service.datasets.table import frame_of
 
 _FEWEST_BANDS = 5
 _COUNTERS = "run", "row", "no", "nr", "index", "#"
@@ -152,7 +153,7 @@ def with_header_moved(grid: Grid) -> Grid:
     names, body = grid.part(0, 1).rows()[0], grid.part(1)
     moved = [pl.Series([name], dtype=pl.String) for name in (None, *names[:-1])]
     cells = [pl.concat([name, column]) for name, column in zip(moved, body.cells, strict=True)]
-    return Grid(cells, grid.row_numbers, None)
+    return Grid(frame_of(cells), grid.row_numbers, None)
 
 
 def _may_be_decimal_commas(body: Grid) -> bool:

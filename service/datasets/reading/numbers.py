@@ -1,10 +1,14 @@
 """Numbers as different countries write them."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 
+from service.datasets.reading import stacks
 from service.datasets.reading.grid import ambiguous
+from service.datasets.table import Mask
 from service.runtime.errors import InvalidError
 
 _SPACES = r"[ '’\x{a0}\x{202f}]"
@@ -18,6 +22,12 @@ def _pattern(decimal: str, thousands: str) -> str:
 
 _WRITTEN_WITH = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _EITHER = r"^[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}-?$"  # 1,234 and 1.234
+_NUMERAL = r"^[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?$"  # with one mark at most
+DECIMAL = r"^-?[0-9]*[.,][0-9]+$"
+_LIKE_THOUSANDS = r"^[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}([eE]|$)"
+FRAGILE = r"^(0[0-9]+|[0-9]{16,})$"  # as a number it would lose digits
+_EVIDENCE = 10_000  # the cells of each column that tell the file's decimal mark
+_GLIMPSE = 1000  # and those in which 1.020 is doubted
 _BRACKETED = r"^\(\s*([0-9.,][0-9.,' ]*)\)$"  # a bookkeeper's negative
 # The full-width forms of East Asian keyboards, and the digits of Arabic, Persian and Hindi.
 _ASCII = {chr(0xFEE0 + code): chr(code) for code in range(0x21, 0x7F)} | {
@@ -37,6 +47,12 @@ def evident_marks(cells: pl.Series) -> set[str]:
     return {mark for mark, proof in ((".", dot & ~comma), (",", comma & ~dot)) if proof.any()}
 
 
+class Numerals(NamedTuple):
+    numbers: pl.Series  # null where a cell is anything else
+    is_settled: Mask  # for each column: whether its decimal mark is beyond doubt
+    has_commas: Mask  # and whether that is a comma
+
+
 class NumberReader:
     """A cell such as 1,234 follows its column, or failing that the rest of the file."""
 
@@ -46,10 +62,13 @@ class NumberReader:
         texts = [cells for cells in columns if cells.dtype == pl.String]
         self._given, self._separator = given, separator
         self._marks: set[str] = set()
-        self._has_commas = any(cells.str.contains(",", literal=True).any() for cells in texts)
-        if self._has_commas and not given:
-            for cells in texts:
-                self._marks |= evident_marks(cells.drop_nulls().head(10_000))
+        rows = max(map(len, texts), default=0)
+        groups = [texts[group] for group in stacks.groups(len(texts), rows)]
+        if not given and any(_has_commas(stacks.stacked(group)) for group in groups):
+            for group in groups:
+                self._marks |= evident_marks(stacks.stacked(list(map(_evidence_in, group))))
+        self._expects_commas = "," in self._marks or given == ","
+        self._doubts_points = not (self._expects_commas or given or separator in (",", None))
         self.used_comma = False
 
     def read(self, cells: pl.Series, name: str, notes: list[str]) -> pl.Series:
@@ -58,13 +77,36 @@ class NumberReader:
         if numbers.null_count() > cells.null_count():
             cells = _respelt(cells, name, notes)
             numbers = cells.cast(pl.Float64, strict=False)
-        is_plain = "," not in self._marks and self._given != ","
-        if is_plain and not self._given and self._separator not in (",", None):
-            _refuse_doubtful_points(cells.drop_nulls().head(1000), name)
-        if not is_plain or _might_be_numbers(cells.filter(numbers.is_null())):
+        if self._doubts_points:
+            _refuse_doubtful_points(cells.drop_nulls().head(_GLIMPSE), name)
+        if self._expects_commas or _might_be_numbers(cells.filter(numbers.is_null())):
             numbers = self._read_marked(cells, name, notes)
         is_finite = numbers.is_finite()
         return numbers if is_finite.all() else numbers.set(~is_finite, None)
+
+    def read_numerals(self, stack: pl.Series, count: int) -> Numerals:
+        """Of `count` stacked columns, the cells such as -1.5e3 and 1,5. In a settled column, they
+        are what `read` gives, and it has nothing to note about them."""
+        numbers = stack.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
+        is_numeral = stack.str.contains(_NUMERAL) & numbers.is_finite()
+        numbers = numbers.set(~is_numeral.fill_null(False), None)
+
+        def having(pattern: str) -> Mask:
+            return stacks.by_column(is_numeral & stack.str.contains(pattern), count)
+
+        has_points, has_commas = having(r"\.").any(axis=1), having(",").any(axis=1)
+        if self._given:
+            is_comma = np.full(count, self._given == ",")
+            return Numerals(numbers, ~np.where(is_comma, has_points, has_commas), is_comma)
+        doubtful = having(_LIKE_THOUSANDS)
+        is_proved = (having(DECIMAL) & ~doubtful)[:, :_GLIMPSE].any(axis=1)
+        follows_file = has_points & (self._separator == "," or not self._expects_commas)
+        if self._doubts_points:
+            follows_file &= ~having("^[0-9]{3}$").any(axis=1)
+        if self._marks == {","}:
+            follows_file |= has_commas & ~having("[eE]").any(axis=1)
+        is_settled = is_proved | follows_file | ~doubtful.any(axis=1)
+        return Numerals(numbers, is_settled & ~(has_points & has_commas), has_commas)
 
     def _read_marked(self, cells: pl.Series, name: str, notes: list[str]) -> pl.Series:
         marks = {self._given} if self._given else evident_marks(cells)
@@ -78,7 +120,7 @@ class NumberReader:
         return read[0].fill_null(read[-1])
 
     def _settle(self, in_column: set[str], doubtful: pl.Series, name: str, notes: list[str]) -> str:
-        only_dots = not doubtful.str.contains(",", literal=True).any()
+        only_dots = not _has_commas(doubtful)
         if only_dots and not in_column and (self._separator == "," or "," not in self._marks):
             return "."
         if in_column or len(self._marks) != 1:
@@ -91,6 +133,14 @@ class NumberReader:
                 f"elsewhere is {mark!r}. `decimal` overrides that."
             )
         return mark
+
+
+def _has_commas(cells: pl.Series) -> bool:
+    return bool(cells.str.contains(",", literal=True).any())
+
+
+def _evidence_in(cells: pl.Series) -> pl.Series:
+    return cells.drop_nulls().head(_EVIDENCE) if len(cells) > _EVIDENCE else cells
 
 
 def _respelt(cells: pl.Series, name: str, notes: list[str]) -> pl.Series:

@@ -144,7 +144,7 @@ def _interpreted(
         "time": options.time_columns,
     }
     kinds = {table.find(name, "the file").name: k for k, names in asked.items() for name in names}
-    return [interpreter.read(column, kinds.get(column.name)) for column in table.columns]
+    return interpreter.read(table.columns, kinds)
 
 
 def _aligned(

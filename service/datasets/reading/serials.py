@@ -68,9 +68,11 @@ def may_be_times(numbers: pl.Series) -> bool:
     first = numbers.first(ignore_nulls=True)
     if not isinstance(first, float) or first < _RECENT_DAYS[0]:
         return False
-    values = numbers.drop_nulls().to_numpy()
+    values = numbers.to_numpy()
+    values = values[~np.isnan(values)]
     steps = np.diff(values)
-    if np.count_nonzero(steps) < 2 or min((steps > 0).mean(), (steps < 0).mean()) > 0.1:
+    back, forth = sorted([np.count_nonzero(steps < 0), np.count_nonzero(steps > 0)])
+    if len(values) < numbers.count() or back + forth < 2 or back / len(steps) > 0.1:
         return False
     is_serial = _RECENT_DAYS[0] <= values.min() and values.max() <= _RECENT_DAYS[1]
     is_count = any(1e9 * 10**k <= values.min() and values.max() <= 2.5e9 * 10**k for k in (0, 3))

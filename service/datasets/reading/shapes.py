@@ -14,7 +14,7 @@ from service.datasets.reading.resampling import Signal
 from service.datasets.reading.serials import may_be_times
 from service.datasets.reading.stamps import looks_like_times
 from service.datasets.schemas import ReadOptions
-from service.datasets.table import Column, Table
+from service.datasets.table import Column, Table, frame_of
 
 
 def holds_times(column: Column) -> bool:
@@ -67,7 +67,8 @@ def oldest_first(columns: list[Column], notes: list[str]) -> list[Column]:
         notes.append(f"The rows are not in order of {time.name!r}. Lags follow the file's order.")
         return columns
     notes.append(f"The rows were newest first by {time.name!r}, and are now oldest first.")
-    return [column.holding(column.values.reverse()) for column in columns]
+    turned = frame_of(column.values for column in columns).reverse()
+    return [column.holding(values) for column, values in zip(columns, turned, strict=True)]
 
 
 def has_pairs(table: Table, options: ReadOptions) -> bool:
@@ -78,8 +79,6 @@ def has_pairs(table: Table, options: ReadOptions) -> bool:
         )
     if options.shape or len(times) != len(values) or len(times) < 2:
         return options.shape == "pairs"
-    if any(map(holds_times, values)):
-        return False
     # `start, temperature, end, pressure` are the columns of one batch, not two signals.
     is_named = all(
         vocabulary.TIME_OF_PAIR.fullmatch(canonical(time.name))
@@ -89,7 +88,8 @@ def has_pairs(table: Table, options: ReadOptions) -> bool:
     time_names, value_names = ({re.sub(r"[\W\d_]", "", c.name) for c in s} for s in (times, values))
     is_alike = len(time_names) == 1 or value_names <= {"", "Value", "value"}
     is_after_tags = all(v.name in t.name for t, v in zip(times, values, strict=True))
-    return is_named or ((is_alike or is_after_tags) and all(map(holds_times, times)))
+    are_paired = is_named or ((is_alike or is_after_tags) and all(map(holds_times, times)))
+    return are_paired and not any(map(holds_times, values))
 
 
 def paired_signals(table: Table, interpreter: Interpreter) -> list[Signal]:

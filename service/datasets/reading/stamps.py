@@ -1,5 +1,7 @@
 """The ways in which a time is written as text."""
 
+import re
+
 import polars as pl
 
 from service.datasets.reading.numbers import in_ascii
@@ -29,6 +31,7 @@ MONTHS = [
     "nov",
     "d[eéi][cz]",
 ]
+_QUANTITY = re.compile(r"[-+]?[0-9]{0,7}([.,][0-9]*)?([eE][-+]?[0-9]+)?")
 _REWRITES = [
     (r"^\p{L}{2,9}\.?,? (\p{L}{3,9}\.? +\d|\d\d?\.?[-/. ]\w+[-/. ]\d)", "$1"),  # a weekday
     (r"^(\p{L}{3}) +(\d\d?) (\d\d:.*) (\d{4})$", "$2 $1 $4 $3"),  # Mar 1 08:00:00 CET 2025
@@ -47,8 +50,21 @@ _REWRITES = [
 ]
 
 
+def sample_of(cells: pl.Series) -> pl.Series:
+    """The first 200 that are filled."""
+    head = cells.head(200)
+    return cells.drop_nulls().head(200) if head.has_nulls() else head
+
+
+def are_quantities(sample: pl.Series) -> bool:
+    """Half or more are numbers, too short to spell a date. This spares most columns the rest."""
+    return 2 * sum(bool(_QUANTITY.fullmatch(cell)) for cell in sample.to_list()) >= len(sample)
+
+
 def looks_like_times(cells: pl.Series) -> bool:
-    sample = cells.drop_nulls().head(200)
+    sample = sample_of(cells)
+    if are_quantities(sample):
+        return False
     if not sample.str.contains(r"\d\D.*\d\D.*\d|\d{8}\D\d{4}|\d\D+\d{4}$|\d\D+\pL.*\d").any():
         return False
     return 2 * int(parts_of(sample)["a"].count()) > len(sample)

@@ -13,6 +13,7 @@ BAD_VALUE = (
 )
 
 CENSORED = r"^[<>≤≥]=?\s*[-+]?[0-9.,]|^(?i:[<>]?\s*(lo[dq]|bdl|bql))$"
+NO_READING = f"(?i){BAD_VALUE}|{CENSORED}"
 
 SUMMARY_ROW = re.compile(
     r"(grand )?totals?|sum|summe|average|avg|mean|mittelwert|median|min(imum)?|max(imum)?|count"
