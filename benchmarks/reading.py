@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 from datetime import datetime, timedelta
+from functools import partial
 from pathlib import Path
 from time import perf_counter
 
@@ -12,14 +13,16 @@ import numpy as np
 import polars as pl
 
 from benchmarks import memory
-from benchmarks.measuring import duration, show
+from benchmarks.measuring import at_most, duration, interleaved, show, timer
 from tests.service.harness import Server, ok
 
+_UNTIDY = "Semicolons, decimal commas, bad values"
+_WIDE, _TALL, _ROUNDS = (100, 4000), (10_000, 40), 7
 _CASES = [
     ("CSV", 100_000, 50),
     ("CSV", 1_000_000, 50),
-    ("Semicolons, decimal commas, bad values", 100_000, 50),
-    ("Semicolons, decimal commas, bad values", 1_000_000, 50),
+    (_UNTIDY, 100_000, 50),
+    (_UNTIDY, 1_000_000, 50),
     ("CSV, a year of minutes", 525_600, 200),
 ]
 
@@ -31,6 +34,8 @@ def run() -> None:
             server.upload()  # starts the process that children fork from
             header = ["File", "Rows × columns", "Size", "Time", "Peak memory"]
             show("Reading", header, _rows(server))
+            header = ["File", "100 × 4,000", "10,000 × 40", "Ratio", "Target"]
+            show("A wide file, over a tall one of as many cells", header, _wide_rows(server))
         finally:
             server.process.kill()
 
@@ -38,12 +43,22 @@ def run() -> None:
 def _rows(server: Server) -> Iterator[list[str]]:
     for form, rows, columns in _CASES:
         file = server.folder / "export.csv"
-        _write(file, rows, columns, is_untidy="bad values" in form)
+        _write(file, rows, columns, is_untidy=form == _UNTIDY)
         dataset, seconds, peak = _upload(server, file)
         assert dataset["rows"] == rows
         assert [column["kind"] for column in dataset["columns"]] == ["time"] + ["number"] * columns
         shown = f"{file.stat().st_size / 1e6:,.0f} MB", duration(seconds), f"{peak / 1e6:,.0f} MB"
         yield [form, f"{rows:,} × {columns}", *shown]
+
+
+def _wide_rows(server: Server) -> Iterator[list[str]]:
+    for form in ("CSV", _UNTIDY):
+        uploads = {}
+        for shape in (_WIDE, _TALL):
+            _write(file := server.folder / "export.csv", *shape, is_untidy=form == _UNTIDY)
+            uploads[shape] = timer(partial(server.upload, file.read_bytes()))
+        wide, tall = interleaved(uploads, _ROUNDS).values()
+        yield [form, duration(wide), duration(tall), *at_most(wide / tall, 3)]
 
 
 def _write(file: Path, rows: int, columns: int, is_untidy: bool) -> None:

@@ -1,5 +1,6 @@
 """Datasets in the database."""
 
+import gc
 import hashlib
 import io
 import secrets
@@ -31,6 +32,7 @@ class DatasetUsers(list[Callable[[sa.Connection, str], list[str]]]):
 
 def create(make: Maker, settings: Settings, by: str) -> Dataset:
     """For a child process. `make` gives the dataset's name and its table."""
+    gc.freeze()  # or a wide table's many objects would have the collector walk every library
     with closing(Database(settings)) as database:
         name, table = make(database, settings)
         check_size(len(table), len(table.columns), settings)
@@ -87,7 +89,9 @@ def _hash(table: Table) -> str:
 
 def _write(database: Database, dataset: Dataset, table: Table) -> None:
     file = io.BytesIO()
-    frame_of(column.values for column in table.columns).write_parquet(file, statistics=False)
+    frame = frame_of(column.values for column in table.columns)
+    # Zstandard takes longer to start on a short column than to pack it, and gains little there.
+    frame.write_parquet(file, compression="lz4" if len(frame) < 500 else "zstd", statistics=False)
     file.seek(0)
     for position, content in enumerate(iter(lambda: file.read(_CHUNK), b"")):
         with database.writing() as connection:

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterable
-from itertools import filterfalse
 
 from service.datasets.reading.vocabulary import BAD_VALUE, CENSORED
 
@@ -15,7 +14,8 @@ _WITH_UNIT = re.compile(r"[-+−(]?([$€£¥]?)\s?\d[\d.,\uff0e' \xa0]*\)?\s?([
 _TIME = re.compile(
     r"\d{1,4}[-/. 年](\d{1,2}|[^\W\d]{3,4}\.?)[-/. 月]\d{1,4}日?([T ].*)?|\d+:\d\d.*|\d{8}[T ]\d.*"
 )
-_BAD = re.compile(rf"(?!-?\d){BAD_VALUE}", re.IGNORECASE)  # a number is turned away at once
+_VALUE = re.compile(f"{_NUMBER.pattern}|{_TIME.pattern}")
+_BAD = re.compile(BAD_VALUE, re.IGNORECASE)
 _LONGEST = 100
 
 
@@ -28,12 +28,14 @@ def is_bad(cell: str) -> bool:
 
 
 def without_bad(cells: Iterable[str]) -> list[str]:
-    """Those that are neither empty nor bad."""
-    return list(filterfalse(_BAD.fullmatch, filter(None, cells)))
+    """Those that are neither empty nor bad. A glance at its ends clears a number."""
+    return [
+        c for c in cells if c and ((c[0] in "-0123456789" and c[-1].isdigit()) or not is_bad(c))
+    ]
 
 
 def is_value(cell: str) -> bool:
-    return len(cell) <= _LONGEST and (bool(_NUMBER.fullmatch(cell)) or is_time(cell))
+    return len(cell) <= _LONGEST and _VALUE.fullmatch(cell) is not None
 
 
 def is_word(cell: str) -> bool:

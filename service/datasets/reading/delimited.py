@@ -49,7 +49,7 @@ def _has_quotes(plain: Path) -> bool:
 def _detect_separator(head: list[str]) -> str:
     """The one that gives the most lines, the header among them, the same number of fields."""
     unquoted = (re.sub(r'"[^"]*"', '"', line.strip("\n ")) for line in head if line.strip())
-    lines = [re.sub(r"([,;])\s+", r"\1", line) for line in unquoted]  # a tab may be padding
+    lines = list(map(_without_padding, unquoted))
 
     def agreement(separator: str) -> int:
         counts = Counter(line.count(separator) for line in lines)
@@ -66,6 +66,11 @@ def _detect_separator(head: list[str]) -> str:
         return best
     spaced = sum(bool(_SPACED.fullmatch(line)) for line in lines)
     return " " if 2 * spaced > len(lines) else best if agreement(best) else ","
+
+
+def _without_padding(line: str) -> str:
+    """After a comma or a semicolon, a tab is no separator."""
+    return line if line.split() == [line] else re.sub(r"([,;])\s+", r"\1", line)
 
 
 def _split_quickly(plain: Path, separator: str, settings: Settings) -> Grid:

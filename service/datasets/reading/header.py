@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
+from itertools import islice
 
 import polars as pl
 
@@ -130,9 +131,14 @@ def _measured_columns(rows: list[Row]) -> list[int]:
         filled = without_bad(cells)
         late = filled[len(filled) // 2 :][:20]
         is_used = any(cells[len(cells) // 2 :])  # and not by the titles alone
-        if late and is_used and 2 * sum(map(is_value, late)) >= len(late):
+        if late and is_used and _are_half_values(late):
             found.append(position)
     return found
+
+
+def _are_half_values(cells: list[str]) -> bool:
+    half = (len(cells) + 1) // 2
+    return len(list(islice(filter(is_value, cells), half))) == half
 
 
 def _find_header(

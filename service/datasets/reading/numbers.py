@@ -22,7 +22,6 @@ def _pattern(decimal: str, thousands: str) -> str:
 
 _WRITTEN_WITH = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _EITHER = r"^[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}-?$"  # 1,234 and 1.234
-_NUMERAL = r"^[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?$"  # with one mark at most
 DECIMAL = r"^-?[0-9]*[.,][0-9]+$"
 _LIKE_THOUSANDS = r"^[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}([eE]|$)"
 FRAGILE = r"^(0[0-9]+|[0-9]{16,})$"  # as a number it would lose digits
@@ -87,17 +86,20 @@ class NumberReader:
     def read_numerals(self, stack: pl.Series, count: int) -> Numerals:
         """Of `count` stacked columns, the cells such as -1.5e3 and 1,5. In a settled column, they
         are what `read` gives, and it has nothing to note about them."""
-        numbers = stack.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
-        is_numeral = stack.str.contains(_NUMERAL) & numbers.is_finite()
-        numbers = numbers.set(~is_numeral.fill_null(False), None)
+        pointed = stack.str.replace(",", ".", literal=True) if _has_commas(stack) else stack
+        numbers = pointed.cast(pl.Float64, strict=False)
+        is_numeral = stacks.by_column(numbers.is_finite(), count)
+        numbers = numbers.set(pl.Series(~is_numeral.ravel()), None)
 
         def having(pattern: str) -> Mask:
-            return stacks.by_column(is_numeral & stack.str.contains(pattern), count)
+            return is_numeral & stacks.by_column(stack.str.contains(pattern), count)
 
-        has_points, has_commas = having(r"\.").any(axis=1), having(",").any(axis=1)
-        if self._given:
-            is_comma = np.full(count, self._given == ",")
-            return Numerals(numbers, ~np.where(is_comma, has_points, has_commas), is_comma)
+        has_commas = having(",").any(axis=1) if pointed is not stack else np.zeros(count, bool)
+        if self._given == "." or not (self._expects_commas or self._doubts_points):
+            return Numerals(numbers, ~has_commas, has_commas)
+        has_points = having(r"\.").any(axis=1)
+        if self._given == ",":
+            return Numerals(numbers, ~has_points, np.ones(count, bool))
         doubtful = having(_LIKE_THOUSANDS)
         is_proved = (having(DECIMAL) & ~doubtful)[:, :_GLIMPSE].any(axis=1)
         follows_file = has_points & (self._separator == "," or not self._expects_commas)
