@@ -59,9 +59,11 @@ _REFRESH_SECONDS = 0.5
 # Routes are tried in this order, so the busiest come first.
 _ROUTERS = [
     prediction.scoring,
+    streams.storing,
     streams.following,
     influx.writing,
     kepware.writing,
+    units.storing,
     units.following,
     alarms.operating,
     prediction.advising,

@@ -3,6 +3,7 @@ from typing import Annotated, Any, cast
 
 import orjson
 from fastapi import Query, Request, Response
+from fastapi.concurrency import run_in_threadpool
 
 from engine import Diagnosis
 from service.datasets.routes import create
@@ -28,8 +29,9 @@ from service.streams.schemas import (
 from service.web.context import Caller, Current
 from service.web.fields import IdempotencyKey, Paging, Slug
 from service.web.progress import JSON_LINES, with_progress
-from service.web.routing import router, routine
+from service.web.routing import StoringRoute, router, routine
 
+storing = router("streams", "predict", StoringRoute)
 following = router("streams", "predict")
 engineering = router("streams", "train")
 administration = router("streams", "admin")
@@ -40,13 +42,14 @@ def _as_it_is(answer: Any) -> Response:
     return Response(orjson.dumps(answer), media_type="application/json")
 
 
-@following.post("/v1/streams/{stream}/readings", response_model=ReadingsAnswer)
+@storing.post("/v1/streams/{stream}/readings")
 @routine
-def send_readings(
+async def send_readings(
     stream: Slug, body: ReadingsRequest, context: Current, caller: Caller, key: IdempotencyKey = ""
-) -> Response:
+) -> ReadingsAnswer:
     """A reading that cannot be used is named in `skipped`, and never fails the others."""
-    return _as_it_is(context[Intake].take(stream, cast(Offered, body.readings), key, caller))
+    readings = cast(Offered, body.readings)
+    return await run_in_threadpool(context[Intake].take, stream, readings, key, caller)
 
 
 @following.get("/v1/streams/{stream}/results", response_model=StreamResultPage)

@@ -119,7 +119,7 @@ def _add(
     result = _with_cautions(latest, loaded, report, naming, superseded)
     if is_repeat and any(row["time"] is None for row in trajectory):
         result["warnings"].append(caution("repeated_rows", _REPEATED_ROWS))
-    return cast(UnitPrediction, about | of_unit | result | alarms)
+    return cast(UnitPrediction, result | about | alarms | of_unit)
 
 
 def state_of(

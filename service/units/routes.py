@@ -2,6 +2,7 @@ from functools import partial
 from typing import Annotated
 
 from fastapi import Query
+from fastapi.concurrency import run_in_threadpool
 
 from service.datasets.routes import create
 from service.datasets.schemas import Dataset
@@ -18,19 +19,20 @@ from service.units.schemas import (
 )
 from service.web.context import Caller, Current
 from service.web.fields import IdempotencyKey, Slug, VersionNumber
-from service.web.routing import router
+from service.web.routing import StoringRoute, router
 
+storing = router("units", "predict", StoringRoute)
 following = router("units", "predict")
 engineering = router("units", "train")
 administration = router("units", "admin")
 
 
-@following.post("/v1/models/{name}/units")
-def report_unit(
+@storing.post("/v1/models/{name}/units")
+async def report_unit(
     name: Slug, body: UnitReport, context: Current, caller: Caller, key: IdempotencyKey = ""
 ) -> UnitPrediction:
     """Merges the readings with the unit's earlier ones, and answers with its current prediction."""
-    return recording.record(context, name, body, key, caller)
+    return await run_in_threadpool(recording.record, context, name, body, key, caller)
 
 
 @following.get("/v1/models/{name}/units")

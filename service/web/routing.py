@@ -8,12 +8,12 @@ from typing import Any, TypeVar
 import orjson
 from fastapi import APIRouter, Request, Response
 from fastapi.routing import APIRoute
-from pydantic import BaseModel
+from pydantic import BaseModel, ValidationError, create_model
 from pydantic.alias_generators import to_camel
 from starlette.types import Message, Receive, Scope, Send
 
-from service.runtime.errors import InvalidError, MediaTypeError, over_limit
-from service.runtime.settings import MEGABYTE
+from service.runtime.errors import InvalidError, MediaTypeError, invalid_request, over_limit
+from service.runtime.settings import MEGABYTE, Settings
 from service.web.batches import PIECE, Batch, parsed, parsed_in_pieces
 from service.web.bodies import json_of, read_body
 from service.web.context import Context
@@ -84,15 +84,39 @@ class DirectRoute(Route):
             body: BaseModel = await parsed_in_pieces(self._batch, text, context.settings.max_batch)
         else:
             body = parsed(self._schema, text)
-        content = orjson.dumps(await self.endpoint(*scope["path_params"].values(), body, context))
-        headers = [(b"content-type", _JSON), (b"content-length", b"%d" % len(content))]
-        await send({"type": "http.response.start", "status": 200, "headers": headers})
-        await send({"type": "http.response.body", "body": content})
+        await _send_json(send, await self.endpoint(*scope["path_params"].values(), body, context))
 
     @cached_property
     def _schema(self) -> type[BaseModel]:
         schema: type[BaseModel] = self.endpoint.__annotations__["body"]
         return schema
+
+
+class StoringRoute(DirectRoute):
+    """For `async def endpoint(<path parameters>, body, context, caller, key)`, which stores.
+
+    So its arguments are checked as on any other route, and their faults named in the same words.
+    """
+
+    async def answer(self, context: Context, scope: Scope, receive: Receive, send: Send) -> None:
+        path, key = scope["path_params"], scope["header_map"].get(b"idempotency-key", b"")
+        given = {"path": path, "header": {"Idempotency-Key": key.decode("latin-1")}}
+        text = await read_body(receive, scope["header_map"], context.settings.max_request_mb)
+        if text:
+            given["body"] = await _strict_json(text, self._batch, context.settings)
+        try:
+            checked: Any = self._arguments.model_validate(given, from_attributes=True)
+        except ValidationError as error:
+            raise invalid_request(error.errors(include_input=False)) from None
+        arguments = checked.body, context, scope["caller"], checked.header.key
+        await _send_json(send, await self.endpoint(*path.values(), *arguments))
+
+    @cached_property
+    def _arguments(self) -> type[BaseModel]:
+        types = self.endpoint.__annotations__
+        path = create_model("Path", **{name: types[name] for name in self.param_convertors})
+        header = create_model("Header", key=types["key"])
+        return create_model("Arguments", path=path, header=header, body=self._schema)
 
 
 def router(tag: str, scope: KeyScope | None, route_class: type[Route] = Route) -> APIRouter:
@@ -122,12 +146,22 @@ class _StrictRequest(Request):
         return self._body
 
     async def json(self) -> Any:
-        body = await self.body()
-        if b"\\u0000" in body and _ESCAPED_NUL.search(body):
-            raise _holds_nul("The body")
-        if len(body) > PIECE and self._batch:
-            return await parsed_in_pieces(self._batch, body, self._settings.max_batch)
-        return json_of(body)
+        return await _strict_json(await self.body(), self._batch, self._settings)
+
+
+async def _strict_json(body: bytes, batch: type[Batch] | None, settings: Settings) -> Any:
+    if b"\\u0000" in body and _ESCAPED_NUL.search(body):
+        raise _holds_nul("The body")
+    if len(body) > PIECE and batch:
+        return await parsed_in_pieces(batch, body, settings.max_batch)
+    return json_of(body)
+
+
+async def _send_json(send: Send, answer: object) -> None:
+    content = orjson.dumps(answer, option=orjson.OPT_UTC_Z)
+    headers = [(b"content-type", _JSON), (b"content-length", b"%d" % len(content))]
+    await send({"type": "http.response.start", "status": 200, "headers": headers})
+    await send({"type": "http.response.body", "body": content})
 
 
 def _holds_nul(where: str) -> InvalidError:

@@ -60,6 +60,15 @@ def test_a_bad_field_is_named(server, line, extra, cause):
     )
 
 
+@pytest.mark.parametrize("route", ["models/-a/units", "streams/-a/readings"])
+def test_a_route_that_stores_names_every_argument_at_fault(server, route):
+    headers = JSON | {"Idempotency-Key": "k" * 201}
+    detail = problem(server.post(f"/v1/{route}", headers=headers), 422, "invalid_request")
+    assert detail.startswith("path.")
+    assert "header.Idempotency-Key: String should have at most 200" in detail
+    assert detail.endswith("body: Field required.")
+
+
 def test_nul_never_reaches_the_database(server, line):
     problem(server.report(line, "a\0b", {}), 422)
     problem(server.post("/v1/models/a%00/predict", json={"values": {}}), 422)
