@@ -18,7 +18,7 @@ from service.alarms import routes as alarms
 from service.alarms.actions import Owners
 from service.alarms.schemas import AlarmEvent
 from service.auth import routes as auth
-from service.auth.access import admit
+from service.auth.access import admit, admit_known
 from service.auth.keys import Keyring
 from service.connections import live, store
 from service.connections import routes as connections
@@ -48,7 +48,7 @@ from service.units import routes as units
 from service.units.alarming import AlarmedUnit
 from service.web.context import Context
 from service.web.gate import Gate
-from service.web.observer import Observer
+from service.web.observer import Observed, Observer
 from service.web.openapi import Json, build_spec
 from service.web.problems import problem_for
 from service.web.routing import Route
@@ -108,7 +108,7 @@ def create_context(settings: Settings) -> Context:
     context.add(supervisor, supervisor.reload)
     context.add(Intake(database, catalog, settings.max_batch, metrics.count_steps))
     context.add(live.Heads(database))
-    context.add(Gate(admit))
+    context.add(Gate(admit, admit_known))
     context.add(definitions.StreamUsers([store.uses_of_stream]))
     context.add(DatasetUsers([jobs.uses_of_dataset, versions.uses_of_dataset]))
     context.add(versions.VersionUsers([records.uses_of_version, definitions.uses_of_version]))
@@ -141,10 +141,11 @@ def create_app(context: Context) -> ASGIApp:
     app.state.context = context
     app.router.routes[:0] = ROUTES  # one flat list is matched faster than included routers
     app.openapi = openapi_spec  # type: ignore[method-assign]
-    for kind in (HTTPException, RequestValidationError):  # `Observer` answers all other errors
+    for kind in (HTTPException, RequestValidationError):  # `Observed` answers all other errors
         app.add_exception_handler(kind, _answer_error)
-    app.add_middleware(Observer, metrics=context.metrics)
-    return Shortcut(app, ROUTES, context.metrics)
+    observer = Observer(context.metrics)
+    app.add_middleware(Observed, observer=observer)
+    return Shortcut(app, ROUTES, observer)
 
 
 async def _answer_error(_: Request, error: Exception) -> Response:

@@ -14,7 +14,17 @@ _RANKS = {scope: rank for rank, scope in enumerate(get_args(KeyScope))}
 
 
 async def admit(context: Context, headers: Headers, needed: KeyScope | None) -> str:
-    """The caller's name."""
+    """The caller's name. An unknown key may be one that another worker has just made."""
+    try:
+        return admit_known(context, headers, needed)
+    except UnauthenticatedError as error:
+        if error.code != "invalid_key":
+            raise
+    await context.catch_up()
+    return admit_known(context, headers, needed)
+
+
+def admit_known(context: Context, headers: Headers, needed: KeyScope | None) -> str:
     keyring = context[Keyring]
     if not keyring.is_required:
         if keyring.is_local and not _names_loopback(headers.get(b"host", b"localhost")):
@@ -27,9 +37,6 @@ async def admit(context: Context, headers: Headers, needed: KeyScope | None) -> 
         return KEYLESS
     secrets = _offered(headers)
     holder = _recognise(keyring, secrets)
-    if secrets and not holder:
-        await context.catch_up()
-        holder = _recognise(keyring, secrets)
     if not secrets:
         detail = "Send an API key: as a Bearer token, in X-API-Key, or as the Basic password."
         raise UnauthenticatedError("key_required", detail)

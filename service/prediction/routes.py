@@ -23,17 +23,23 @@ from service.prediction.schemas import (
 from service.prediction.scoring import score, score_batch
 from service.registry.catalog import Catalog
 from service.runtime.errors import over_limit
-from service.web.context import Current
+from service.web.context import Context, Current
 from service.web.fields import Id, Slug, VersionNumber
 from service.web.files import answers_with, csv_from_child
-from service.web.routing import DirectRoute, router, routine
+from service.web.routing import DirectRoute, instantly, router, routine
 
 scoring = router("prediction", "predict", DirectRoute)
 advising = router("prediction", "predict")
 engineering = router("prediction", "train")
 
 
+def _predict_if_loaded(name: str, body: PredictRequest, context: Context) -> Prediction | None:
+    loaded = context[Catalog].cached(name, body.version, body.alias)
+    return score(loaded, body, context.metrics) if loaded else None
+
+
 @scoring.post("/v1/models/{name}/predict")
+@instantly(_predict_if_loaded)
 @routine
 async def predict(name: Slug, body: PredictRequest, context: Current) -> Prediction:
     """Where one sample's quality is heading, and whether it has left normal operation."""

@@ -20,7 +20,7 @@ class _JsonFormatter(logging.Formatter):
             **(record.args if isinstance(record.args, dict) else {}),
         }
         if current := request_id.get():
-            entry["request_id"] = current
+            entry.setdefault("request_id", current)
         if record.exc_info:
             entry["error"] = self.formatException(record.exc_info)
         return orjson.dumps(entry, default=str).decode()

@@ -12,6 +12,7 @@ KEYLESS = "(no key)"  # the name of a caller who needed none
 
 
 class Gate(NamedTuple):
-    """`admit` gives the caller's name, or raises. An open route needs the scope None."""
+    """Each gives the caller's name, or raises. An open route needs the scope None."""
 
     admit: Callable[[Context, Headers, KeyScope | None], Awaitable[str]]
+    admit_known: Callable[[Context, Headers, KeyScope | None], str]  # by the keys in memory

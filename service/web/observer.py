@@ -10,24 +10,50 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from service.runtime.logs import log, request_id
 from service.runtime.metrics import Metrics
+from service.web.gate import Headers
 from service.web.problems import problem_for
 
 _USABLE_ID = re.compile(rb"[\w.:-]{1,100}")
 
 
 class Observer:
-    def __init__(self, app: ASGIApp, metrics: Metrics) -> None:
-        self._app, self._metrics = app, metrics
-        self._prefix, self._numbers = secrets.token_hex(6), count(1)
+    def __init__(self, metrics: Metrics) -> None:
+        self._metrics, self._prefix, self._numbers = metrics, secrets.token_hex(6), count(1)
+
+    def id_for(self, headers: Headers) -> str:
+        given = headers.get(b"x-request-id", b"")
+        is_usable = given and _USABLE_ID.fullmatch(given)
+        return given.decode() if is_usable else f"{self._prefix}-{next(self._numbers)}"
+
+    def record(self, scope: Scope, chosen_id: str, status: int, seconds: float) -> None:
+        route = scope.get("route")
+        self._metrics.requests(getattr(route, "name", "none"), status).observe(seconds)
+        is_routine = status < 400 and getattr(route, "is_routine", False)
+        level = logging.DEBUG if is_routine else logging.INFO
+        if log.isEnabledFor(level):
+            fields = {
+                "method": scope["method"],
+                "path": scope["path"][:500],
+                "status": status,
+                "seconds": round(seconds, 6),
+                "caller": scope.get("caller"),
+                "request_id": chosen_id,
+            }
+            log.log(level, "Request", fields)
+
+
+class Observed:
+    """An application whose requests are observed, and whose errors are answered as problems."""
+
+    def __init__(self, app: ASGIApp, observer: Observer) -> None:
+        self._app, self._observer = app, observer
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
         started, status = perf_counter(), 0
         scope["header_map"] = headers = dict(scope["headers"])
-        given = headers.get(b"x-request-id", b"")
-        is_usable = given and _USABLE_ID.fullmatch(given)
-        chosen_id = given.decode() if is_usable else f"{self._prefix}-{next(self._numbers)}"
+        chosen_id = self._observer.id_for(headers)
         request_id.set(chosen_id)
 
         async def send_with_id(message: Message) -> None:
@@ -44,20 +70,5 @@ class Observer:
                 raise
             await problem_for(error)(scope, receive, send_with_id)
         finally:
-            self._record(scope, status, perf_counter() - started)
+            self._observer.record(scope, chosen_id, status, perf_counter() - started)
         return None
-
-    def _record(self, scope: Scope, status: int, seconds: float) -> None:
-        route = scope.get("route")
-        self._metrics.requests(getattr(route, "name", "none"), status).observe(seconds)
-        is_routine = status < 400 and getattr(route, "is_routine", False)
-        level = logging.DEBUG if is_routine else logging.INFO
-        if log.isEnabledFor(level):
-            fields = {
-                "method": scope["method"],
-                "path": scope["path"][:500],
-                "status": status,
-                "seconds": round(seconds, 6),
-                "caller": scope.get("caller"),
-            }
-            log.log(level, "Request", fields)

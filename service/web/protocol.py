@@ -1,54 +1,125 @@
-"""Uvicorn's protocol over llhttp, the parser of Node.js, with three things added.
+"""Uvicorn's protocol over llhttp, the parser of Node.js, with four things added.
 
-It serves clients that offer an upgrade, limits a request's head, and sends each small answer with
-one system call in place of two.
+It serves clients that offer an upgrade, limits a request's head, sends each small answer with one
+system call in place of two, and offers a request that came in one piece to `Instant` first.
 """
 
 import asyncio
+from time import monotonic
 from typing import Any, cast
 
 import httptools
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
+from service.web.instant import Address
+from service.web.shortcut import Shortcut
+
 _SMALL = 16_384
 _LONGEST_HEAD = 65_536
+_SUCCESS = (
+    b"HTTP/1.1 200 OK\r\n%bcontent-type: application/json\r\n"
+    b"content-length: %d\r\nx-request-id: %b\r\n\r\n%b"
+)
+
+_Held = tuple[Address, list[bytes]]  # a request that uvicorn has not heard of, and its body so far
 
 
 class Protocol(HttpToolsProtocol):
-    _since_progress = 0  # bytes, since a head ended or some of a body came
-
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
-        super().connection_made(cast(asyncio.Transport, _Gathering(transport)))
+        self._output = _Gathering(transport)
+        super().connection_made(cast(asyncio.Transport, self._output))
+        self._instant = cast(Shortcut, self.app).instant
+        self._held: _Held | None = None
+        self._heard_at = 0.0
+        self._since_progress = 0  # bytes, since a head ended or some of a body came
 
     def data_received(self, data: bytes) -> None:
-        self._unset_keepalive_if_required()
+        self._heard_at = monotonic()
         self._since_progress += len(data)
+        refusal = self._feed(data)
+        if self._held:  # its route may refuse it before the rest is sent
+            self._release(self._held)
+        if refusal:
+            self.send_400_response(refusal)
+
+    def _feed(self, data: bytes) -> str | None:
+        """What is wrong with the request, if anything."""
         while data:
             try:
                 self.parser.feed_data(data)
                 break
             except httptools.HttpParserUpgrade as upgrade:
                 if self.parser.get_method() == b"CONNECT":
-                    return self.send_400_response("This is no proxy.")
+                    return "This is no proxy."
                 data = self._without_upgrade() + data[upgrade.args[0] :]
             except httptools.HttpParserError:
-                return self.send_400_response("Invalid HTTP request received.")
-        if self._since_progress > _LONGEST_HEAD:
-            self.send_400_response("The request's headers are too long.")
-        return None
+                return "Invalid HTTP request received."
+        is_endless = self._since_progress > _LONGEST_HEAD
+        return "The request's headers are too long." if is_endless else None
 
     def on_headers_complete(self) -> None:
         self._since_progress = 0
-        if not self.parser.should_upgrade():
-            super().on_headers_complete()
+        if self.parser.should_upgrade():
+            return
+        if self._may_answer_instantly() and (address := self._instant.address_of(self.url)):
+            self._held = address, []
+        else:
+            self._start_cycle()
 
     def on_body(self, body: bytes) -> None:
         self._since_progress = 0
-        super().on_body(body)
+        if self._held:
+            self._held[1].append(body)
+        else:
+            super().on_body(body)
 
     def on_message_complete(self) -> None:
-        if not self.parser.should_upgrade():
-            super().on_message_complete()
+        if held := self._held:
+            if answer := self._instant.answer(held[0], dict(self.headers), b"".join(held[1])):
+                return self._send_success(*answer)
+            self._release(held)
+        return None if self.parser.should_upgrade() else super().on_message_complete()
+
+    def timeout_keep_alive_handler(self) -> None:
+        """Instant answers leave the timer running, since setting one is slow."""
+        if (left := self._heard_at + self.timeout_keep_alive - monotonic()) > 0:
+            self._close_if_idle(left)
+        else:
+            super().timeout_keep_alive_handler()
+
+    def _may_answer_instantly(self) -> bool:
+        """Whether nothing has to be sent before the answer, and nothing done after it."""
+        parser = self.parser
+        return (
+            parser.get_method() == b"POST"
+            and (self.cycle is None or self.cycle.response_complete)
+            and not (self._output.held or self.flow.write_paused or self.expect_100_continue)
+            and parser.get_http_version() == "1.1"
+            and parser.should_keep_alive()
+            and self._heard_at < self.deadline
+        )
+
+    def _send_success(self, request_id: str, content: bytes) -> None:
+        self._held = None
+        usual = b"".join([b"%b: %b\r\n" % header for header in self.server_state.default_headers])
+        self._output.write(_SUCCESS % (usual, len(content), request_id.encode(), content))
+        self.server_state.total_requests += 1
+        if self.timeout_keep_alive_task is None:
+            self._close_if_idle(self.timeout_keep_alive)
+
+    def _close_if_idle(self, after: float) -> None:
+        self.timeout_keep_alive_task = self.loop.call_later(after, self.timeout_keep_alive_handler)
+
+    def _release(self, held: _Held) -> None:
+        """Uvicorn hears what it would have heard, had the request not been held."""
+        self._held = None
+        self._start_cycle()
+        for part in held[1]:
+            super().on_body(part)
+
+    def _start_cycle(self) -> None:
+        self._unset_keepalive_if_required()
+        super().on_headers_complete()
 
     def _without_upgrade(self) -> bytes:
         """Java's client offers HTTP/2 with every new connection, and the parser then takes the
@@ -69,7 +140,7 @@ class _Gathering:
     """
 
     def __init__(self, transport: asyncio.Transport) -> None:
-        self._transport, self._held = transport, b""
+        self._transport, self.held = transport, b""
         self._soon = asyncio.get_running_loop().call_soon
         self.is_closing = transport.is_closing
 
@@ -77,10 +148,10 @@ class _Gathering:
         return getattr(self._transport, name)
 
     def write(self, data: bytes) -> None:
-        if data and not self._held:
+        if data and not self.held:
             self._soon(self._flush)
-        self._held += data
-        if len(self._held) > _SMALL:  # so that a slow reader still pauses the writer
+        self.held += data
+        if len(self.held) > _SMALL:  # so that a slow reader still pauses the writer
             self._flush()
 
     def close(self) -> None:
@@ -88,6 +159,6 @@ class _Gathering:
         self._transport.close()
 
     def _flush(self) -> None:
-        held, self._held = self._held, b""
+        held, self.held = self.held, b""
         if held and not self.is_closing():
             self._transport.write(held)

@@ -1,7 +1,7 @@
 """Route classes. They admit a request, by its key, size and type, before its body is read."""
 
 import re
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Sequence
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -87,6 +87,20 @@ class DirectRoute(Route):
         await _send_json(send, await self.endpoint(*scope["path_params"].values(), body, context))
 
     @cached_property
+    def instant_endpoint(self) -> Any:
+        return getattr(self.endpoint, "instantly", None)
+
+    def admit_instantly(self, context: Context, headers: Headers) -> str:
+        caller = context[Gate].admit_known(context, headers, self.scope)
+        if headers.get(b"content-type") != _JSON:
+            _check_type(headers, caller)
+        return caller
+
+    def answer_instantly(self, context: Context, path: Sequence[str], text: bytes) -> bytes | None:
+        answer = self.instant_endpoint(*path, parsed(self._schema, text), context)
+        return None if answer is None else _as_json(answer)
+
+    @cached_property
     def _schema(self) -> type[BaseModel]:
         schema: type[BaseModel] = self.endpoint.__annotations__["body"]
         return schema
@@ -134,6 +148,17 @@ def routine(endpoint: Endpoint) -> Endpoint:
     return endpoint
 
 
+def instantly(attempt: Callable[..., object]) -> Callable[[Endpoint], Endpoint]:
+    """Gives a `DirectRoute`'s endpoint a twin that never waits. Where the twin gives None or
+    raises, it must have changed nothing, since the endpoint is then called."""
+
+    def mark(endpoint: Endpoint) -> Endpoint:
+        vars(endpoint)["instantly"] = attempt
+        return endpoint
+
+    return mark
+
+
 class _StrictRequest(Request):
     def __init__(self, request: Request, batch: type[Batch] | None) -> None:
         super().__init__(request.scope, request.receive)
@@ -157,8 +182,12 @@ async def _strict_json(body: bytes, batch: type[Batch] | None, settings: Setting
     return json_of(body)
 
 
+def _as_json(answer: object) -> bytes:
+    return orjson.dumps(answer, option=orjson.OPT_UTC_Z)
+
+
 async def _send_json(send: Send, answer: object) -> None:
-    content = orjson.dumps(answer, option=orjson.OPT_UTC_Z)
+    content = _as_json(answer)
     headers = [(b"content-type", _JSON), (b"content-length", b"%d" % len(content))]
     await send({"type": "http.response.start", "status": 200, "headers": headers})
     await send({"type": "http.response.body", "body": content})
@@ -171,15 +200,18 @@ def _holds_nul(where: str) -> InvalidError:
 
 
 def _treat_as_json(scope: Scope) -> None:
-    """Gateways often call JSON text/plain. So can any web page, so that takes a key."""
-    headers = scope["header_map"]
-    given = headers.get(b"content-type", b"").split(b";")[0].strip().lower()
-    has_body = headers.get(b"content-length", b"0") != b"0" or b"transfer-encoding" in headers
-    if has_body and scope["caller"] == KEYLESS and given != _JSON and not given.endswith(b"+json"):
-        detail = "Send the header Content-Type: application/json. Only a key excuses another type."
-        raise MediaTypeError("unsupported_media_type", detail)
+    _check_type(scope["header_map"], scope["caller"])
     others = [pair for pair in scope["headers"] if pair[0] != b"content-type"]
     scope["headers"] = [*others, (b"content-type", _JSON)]
+
+
+def _check_type(headers: Headers, caller: str) -> None:
+    """Gateways often call JSON text/plain. So can any web page, so that takes a key."""
+    given = headers.get(b"content-type", b"").split(b";")[0].strip().lower()
+    has_body = headers.get(b"content-length", b"0") != b"0" or b"transfer-encoding" in headers
+    if has_body and caller == KEYLESS and given != _JSON and not given.endswith(b"+json"):
+        detail = "Send the header Content-Type: application/json. Only a key excuses another type."
+        raise MediaTypeError("unsupported_media_type", detail)
 
 
 def _limited(receive: Receive, headers: Headers, limit: int, setting: str) -> Receive:

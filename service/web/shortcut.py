@@ -1,20 +1,20 @@
 """Takes a request for a `DirectRoute` straight to it, past FastAPI's middleware and router."""
 
-from collections.abc import Awaitable, Iterable
+from collections.abc import Awaitable, Sequence
 
 from fastapi import FastAPI
 from starlette.types import Receive, Scope, Send
 
-from service.runtime.metrics import Metrics
-from service.web.observer import Observer
+from service.web.instant import Instant
+from service.web.observer import Observed, Observer
 from service.web.routing import DirectRoute, Route
 
 
 class Shortcut:
-    def __init__(self, app: FastAPI, routes: Iterable[Route], metrics: Metrics) -> None:
-        self._app = app
+    def __init__(self, app: FastAPI, routes: Sequence[Route], observer: Observer) -> None:
+        self._app, self.instant = app, Instant(app.state.context, routes, observer)
         self._routes = [
-            (route, Observer(route.handle, metrics))
+            (route, Observed(route.handle, observer))
             for route in routes
             if isinstance(route, DirectRoute)
         ]
