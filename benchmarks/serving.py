@@ -10,6 +10,7 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 
 from benchmarks import other_servers, wrk
@@ -19,6 +20,7 @@ from tests.data import program, shared_spec
 from tests.service.harness import ADMIN_KEY, COMMAND, Server, eventually, ok
 
 _ROUNDS, _SECONDS = 5, 3
+_RUNS, _TURNS = 5, 3  # of the comparison; a run's figure is the median of its turns
 _BATCH = 1000
 
 
@@ -60,8 +62,8 @@ def _load(
 def _compare(calls: dict[str, tuple[str, dict]]) -> None:
     # Many short turns, since a shared machine's speed changes from one second to the next.
     measures = {(name, count): _load(*calls[name], count, 1) for count in (16, 1) for name in calls}
-    found = {key: wrk.Load(*own) for key, own in interleaved(measures, 3 * _ROUNDS).items()}
-    rate = {name: found[name, 16].rate for name in calls}
+    runs = [interleaved(measures, _TURNS) for _ in range(_RUNS)]
+    found = {key: wrk.Load(*np.median([run[key] for run in runs], axis=0)) for key in measures}
     verdicts = {
         "Two sensors missing": partial(at_most, target=1.2),
         "MLServer": partial(at_least, target=5),
@@ -69,11 +71,15 @@ def _compare(calls: dict[str, tuple[str, dict]]) -> None:
     }
     rows = []
     for name in calls:
-        verdict = verdicts.get(name, lambda ratio: [f"{ratio:.2f}", ""])
+        ratios = [run["Stagewise", 16][0] / run[name, 16][0] for run in runs]
+        verdict = verdicts.get(name, lambda ratio: [f"{ratio:.3g}", ""])
+        ratio, target = verdict(np.median(ratios))
+        ratio += f" ({min(ratios):.3g} to {max(ratios):.3g})" if name != "Stagewise" else ""
         alone = map(duration, found[name, 1][1:])
-        rows.append([name, f"{rate[name]:,.0f}", *alone, *verdict(rate["Stagewise"] / rate[name])])
+        rows.append([name, f"{found[name, 16].rate:,.0f}", *alone, ratio, target])
     header = ["Call", "Requests/s", "p50", "p99", "First row's rate over this", "Target"]
-    show("Serving: the rate on 16 connections, p50 and p99 on one", header, rows)
+    title = f"Serving: the rate on 16 connections, p50 and p99 on one; medians of {_RUNS} runs"
+    show(title, header, rows)
 
 
 def _others(server: Server, sample: dict) -> Iterator[list[str]]:

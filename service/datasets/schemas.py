@@ -1,5 +1,5 @@
 from datetime import datetime
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from fastapi import UploadFile
 from pydantic import BaseModel, Field
@@ -30,6 +30,10 @@ class Dataset(BaseModel):
     notes: list[str] = Field(description="What was detected, skipped or made missing.")
     created_at: datetime
     created_by: str
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """From a child to its parent as one text, since thousands of models are slow to pickle."""
+        return type(self).model_validate_json, (self.model_dump_json(),)
 
 
 class DatasetPage(Page[Dataset]):

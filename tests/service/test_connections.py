@@ -3,10 +3,15 @@
 import http.client
 import json
 import socket
+import sys
+from contextlib import closing
 
 import pytest
 
+from service.app import create_app, create_context
 from service.demo import simulator
+from service.runtime.settings import Settings
+from tests.service.harness import ADMIN_KEY, ok
 
 
 def request(sample_id, version="1.1", extra=""):
@@ -19,6 +24,14 @@ def request(sample_id, version="1.1", extra=""):
 def answer(stream):
     assert stream.readline().split()[1] == b"200"
     return json.loads(stream.read(int(http.client.parse_headers(stream)["content-length"])))
+
+
+def exchange(connection, sent):
+    """The answer's status, headers and body."""
+    connection.sendall(sent)
+    response = http.client.HTTPResponse(connection)
+    response.begin()
+    return response.status, dict(response.headers), response.read()
 
 
 @pytest.fixture
@@ -88,3 +101,65 @@ def test_head_is_get_without_the_body(server, path):
 def test_an_endless_head_and_a_tunnel_are_refused(connection, start):
     connection.sendall(start)
     assert connection.recv(100).split()[1] == b"400"
+
+
+def test_a_loaded_model_answers_instantly_what_its_route_would(server, line):
+    body = json.dumps({"values": simulator.batch(1)}).encode()
+    headers = {b"content-type": b"application/json; charset=utf-8"}
+    context = create_context(Settings(**{k: v for k, v in server.settings.items() if v}))
+    with closing(context.database):
+        context.refresh()
+    instant = create_app(context).instant
+    _, content = instant.answer(instant.address_of(b"/v1/models/line/predict"), headers, body)
+    assert content == server.post("/v1/models/line/predict?", content=body, headers=headers).content
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "status"),
+    [
+        (b"", b"", 200),
+        (b'"values"', b'"valeus"', 422),
+        (b"/line/", b"/none/", 404),
+        (b"application/json", b"text/plain", 415),
+        (b"localhost", b"elsewhere", 403),
+    ],
+)
+def test_a_request_in_one_piece_gets_the_same_as_any_other(connection, old, new, status):
+    whole = request("same", extra="X-Request-ID: mine\r\n").replace(old, new)
+    answers = [exchange(connection, s) for s in (whole, whole.replace(b"predict", b"predict?a"))]
+    for found, headers, _ in answers:
+        assert (found, headers["x-request-id"]) == (status, "mine")
+        assert headers.pop("date")
+    assert answers[0] == answers[1]
+
+
+def test_a_quick_answer_waits_for_a_slow_one_before_it(connection):
+    connection.sendall(b"GET /v1/models HTTP/1.1\r\nHost: localhost\r\n\r\n" + request("quick"))
+    with connection.makefile("rb") as stream:
+        assert "items" in answer(stream)
+        assert answer(stream)["sample_id"] == "quick"
+
+
+def test_a_request_is_refused_before_its_body_has_come(connection):
+    assert exchange(connection, request("cut").replace(b"localhost", b"elsewhere")[:-9])[0] == 403
+
+
+def test_instant_answers_take_a_key_are_recorded_and_let_the_connection_idle_out(start):
+    impatient = "from service import cli, server; server._KEEP_ALIVE_SECONDS = 2; cli.main()"
+    command = sys.executable, "-c", impatient, "serve"
+    server = start(command=command, api_key=ADMIN_KEY, log_level="debug")
+    server.train("line")
+    key = ok(server.post("/v1/keys", json={"name": "plc", "scope": "predict"}), 201)
+    sent = request("a", extra=f"X-API-Key: {key['secret']}\r\n")
+    with socket.create_connection(("127.0.0.1", server.port), timeout=60) as connection:
+        ids = [exchange(connection, sent)[1]["x-request-id"] for _ in range(3)]
+        assert connection.recv(1) == b""
+    ok(server.delete(f"/v1/keys/{key['id']}"), 204)
+    with socket.create_connection(("127.0.0.1", server.port), timeout=60) as connection:
+        assert [exchange(connection, own)[0] for own in (sent, request("b"))] == [401, 401]
+
+    entries = map(json.loads, server.process.log.read_text().splitlines())
+    assert [entry["request_id"] for entry in entries if entry.get("caller") == "plc"] == ids
+    metrics = server.get("/metrics").text
+    assert 'request_seconds_count{operation="predict",status="200"} 3.0' in metrics
+    assert 'request_seconds_count{operation="predict",status="401"} 2.0' in metrics

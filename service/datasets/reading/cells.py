@@ -1,7 +1,7 @@
 """What one cell looks like. That is enough to tell a header from data, but not to read it."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from service.datasets.reading.vocabulary import BAD_VALUE, CENSORED
 
@@ -15,6 +15,7 @@ _TIME = re.compile(
     r"\d{1,4}[-/. 年](\d{1,2}|[^\W\d]{3,4}\.?)[-/. 月]\d{1,4}日?([T ].*)?|\d+:\d\d.*|\d{8}[T ]\d.*"
 )
 _VALUE = re.compile(f"{_NUMBER.pattern}|{_TIME.pattern}")
+_NUMERALS = re.compile(r"(?:-?[0-9][0-9.,]{0,40}+\0)++")
 _BAD = re.compile(BAD_VALUE, re.IGNORECASE)
 _LONGEST = 100
 
@@ -25,6 +26,11 @@ def is_time(cell: str) -> bool:
 
 def is_bad(cell: str) -> bool:
     return bool(_BAD.fullmatch(cell))
+
+
+def are_numerals(cells: Sequence[str]) -> bool:
+    """All are filled with plain numbers. That is quicker to tell than `is_value` of each."""
+    return _NUMERALS.fullmatch("\0".join(cells) + "\0") is not None
 
 
 def without_bad(cells: Iterable[str]) -> list[str]:

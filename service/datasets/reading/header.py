@@ -3,13 +3,13 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
-from itertools import islice
 
 import polars as pl
 
 from engine.hosting import listing
 from service.datasets.reading.cells import (
     Row,
+    are_numerals,
     is_bad,
     is_time,
     is_value,
@@ -126,19 +126,17 @@ def _find_layout(
 
 def _measured_columns(rows: list[Row]) -> list[int]:
     """Those that hold numbers or times, once any titles are past."""
-    found = []
-    for position, cells in enumerate(zip(*rows, strict=True)):
-        filled = without_bad(cells)
-        late = filled[len(filled) // 2 :][:20]
-        is_used = any(cells[len(cells) // 2 :])  # and not by the titles alone
-        if late and is_used and _are_half_values(late):
-            found.append(position)
-    return found
+    return [p for p, cells in enumerate(zip(*rows, strict=True)) if _is_measured(cells)]
 
 
-def _are_half_values(cells: list[str]) -> bool:
-    half = (len(cells) + 1) // 2
-    return len(list(islice(filter(is_value, cells), half))) == half
+def _is_measured(cells: tuple[str, ...]) -> bool:
+    lower = cells[len(cells) // 2 :]
+    if are_numerals(lower):
+        return True
+    filled = without_bad(cells)
+    late = filled[len(filled) // 2 :][:20]
+    is_used = any(lower)  # and not by the titles alone
+    return bool(late) and is_used and 2 * sum(map(is_value, late)) >= len(late)
 
 
 def _find_header(
@@ -234,7 +232,7 @@ def _without_repeated_headers(body: Grid, header_rows: list[Row], notes: list[st
 def _without_footer(body: Grid, notes: list[str]) -> Grid:
     rows, end = body.part(max(len(body) - _FOOT_ROWS, 0)).rows(), len(body)
     has_values_first = bool(rows) and is_value(body.cells[0][0] or "")
-    is_timed = _is_timed(body.part(0, _FOOT_ROWS).rows())
+    is_timed = _is_timed([[cell or ""] for cell in body.cells[0].head(_FOOT_ROWS)])
     for count, row in enumerate(reversed(rows[1:]), 1):
         is_sentence = " " in row[0] and " " not in (body.cells[0][0] or "")
         is_remark = len(row) > 1 and not any(row[1:]) and is_word(row[0])

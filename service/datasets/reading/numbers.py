@@ -94,19 +94,23 @@ class NumberReader:
         def having(pattern: str) -> Mask:
             return is_numeral & stacks.by_column(stack.str.contains(pattern), count)
 
-        has_commas = having(",").any(axis=1) if pointed is not stack else np.zeros(count, bool)
+        def with_any(pattern: str) -> Mask:
+            return np.asarray(having(pattern).any(axis=1))
+
+        has_commas = np.zeros(count, dtype=bool) if pointed is stack else with_any(",")
         if self._given == "." or not (self._expects_commas or self._doubts_points):
             return Numerals(numbers, ~has_commas, has_commas)
-        has_points = having(r"\.").any(axis=1)
+        has_points = with_any(r"\.")
         if self._given == ",":
-            return Numerals(numbers, ~has_points, np.ones(count, bool))
+            return Numerals(numbers, ~has_points, np.ones(count, dtype=bool))
+        # 1,234 or 1.234 is settled by another cell of its column, or else by the file.
         doubtful = having(_LIKE_THOUSANDS)
         is_proved = (having(DECIMAL) & ~doubtful)[:, :_GLIMPSE].any(axis=1)
         follows_file = has_points & (self._separator == "," or not self._expects_commas)
         if self._doubts_points:
-            follows_file &= ~having("^[0-9]{3}$").any(axis=1)
+            follows_file &= ~with_any("^[0-9]{3}$")
         if self._marks == {","}:
-            follows_file |= has_commas & ~having("[eE]").any(axis=1)
+            follows_file |= has_commas & ~with_any("[eE]")
         is_settled = is_proved | follows_file | ~doubtful.any(axis=1)
         return Numerals(numbers, is_settled & ~(has_points & has_commas), has_commas)
 
