@@ -52,13 +52,25 @@ def _rows(server: Server) -> Iterator[list[str]]:
 
 
 def _wide_rows(server: Server) -> Iterator[list[str]]:
-    for form in ("CSV", _UNTIDY):
+    writers = {
+        "CSV": partial(_write, is_untidy=False),
+        _UNTIDY: partial(_write, is_untidy=True),
+        "Spectra, with ids in place of times": _write_spectra,
+    }
+    for form, write in writers.items():
         uploads = {}
         for shape in (_WIDE, _TALL):
-            _write(file := server.folder / "export.csv", *shape, is_untidy=form == _UNTIDY)
+            write(file := server.folder / "export.csv", *shape)
             uploads[shape] = timer(partial(server.upload, file.read_bytes()))
         wide, tall = interleaved(uploads, _ROUNDS).values()
         yield [form, duration(wide), duration(tall), *at_most(wide / tall, 3)]
+
+
+def _write_spectra(file: Path, rows: int, columns: int) -> None:
+    random = np.random.default_rng(0)
+    bands = {str(1000 + i / 2): random.normal(0.5, 0.05, rows) for i in range(columns)}
+    frame = pl.DataFrame({"sample": [f"S{row}" for row in range(rows)], **bands})
+    frame.write_csv(file, float_precision=5)
 
 
 def _write(file: Path, rows: int, columns: int, is_untidy: bool) -> None:

@@ -28,10 +28,10 @@ class Column:
     unit: str | None = None
     sentinels: list[float] = field(default_factory=list)
     distrusted: pl.Series | None = None  # while a file is read: the rows of bad quality
+    kind: Kind = field(init=False)
 
-    @property
-    def kind(self) -> Kind:
-        return _KINDS.get(type(self.values.dtype), "number")
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "kind", _KINDS.get(type(self.values.dtype), "number"))
 
     def holding(self, values: pl.Series) -> "Column":
         return Column(self.name, values, self.unit, self.sentinels, self.distrusted)

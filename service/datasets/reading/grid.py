@@ -38,7 +38,9 @@ class Grid:
             filled |= stacks.by_column(stripped.is_not_null(), count).any(axis=0)
         if not filled.any():
             raise unreadable("The file is empty.")
-        whole = cls(frame_of(cells), row_numbers, widths)
+        frame = frame_of(cells)
+        # Each piece of each column has a cost at every step, which a short column cannot bear.
+        whole = cls(frame.rechunk() if len(frame) < 1000 else frame, row_numbers, widths)
         return whole if filled.all() else whole.where(pl.Series(filled))
 
     @classmethod
