@@ -16,14 +16,16 @@ _SPACES = r"[ '’\x{a0}\x{202f}]"
 
 def _pattern(decimal: str, thousands: str) -> str:
     grouped = rf"[1-9]\d{{0,2}}(([{thousands}]\d{{3}})+|({_SPACES}\d{{3}})+)"
-    whole = rf"({grouped}|\d+)([{decimal}]\d*)?|[{decimal}]\d+"
-    return rf"^([-+−]?({whole})([eE][-+]?\d+)?|({whole})-)$".replace(r"\d", "[0-9]")
+    fraction = rf"([{decimal}]\d*)?|[{decimal}]\d+"
+    whole, plain = rf"({grouped}|\d+){fraction}", rf"\d+{fraction}"
+    # Nobody groups the thousands before an exponent, so 1,234E-03 has a decimal comma.
+    return rf"^([-+−]?({whole}|({plain})[eE][-+]?\d+)|({whole})-)$".replace(r"\d", "[0-9]")
 
 
 _WRITTEN_WITH = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _EITHER = r"^[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}-?$"  # 1,234 and 1.234
 DECIMAL = r"^-?[0-9]*[.,][0-9]+$"
-_LIKE_THOUSANDS = r"^[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}([eE]|$)"
+_LIKE_THOUSANDS = r"^[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
 FRAGILE = r"^(0[0-9]+|[0-9]{16,})$"  # as a number it would lose digits
 _EVIDENCE = 10_000  # the cells of each column that tell the file's decimal mark
 _GLIMPSE = 1000  # and those in which 1.020 is doubted
@@ -110,7 +112,7 @@ class NumberReader:
         if self._doubts_points:
             follows_file &= ~with_any("^[0-9]{3}$")
         if self._marks == {","}:
-            follows_file |= has_commas & ~with_any("[eE]")
+            follows_file |= has_commas
         is_settled = is_proved | follows_file | ~doubtful.any(axis=1)
         return Numerals(numbers, is_settled & ~(has_points & has_commas), has_commas)
 

@@ -33,6 +33,12 @@ def test_two_states_become_0_and_1(read, low, high):
     assert read(column(high, low, "Bad Input", "", high))["x"] == [1, 0, None, None, 1]
 
 
+@pytest.mark.parametrize("rows", [1, 10_001])  # short columns are read together
+def test_a_comma_before_an_exponent_is_a_decimal_mark(read, rows):
+    table = read("a;b\n" + "1,234E-03;5\n2,500E+02;6\n" * rows)
+    assert table["a"][:2] == [0.001234, 250]
+
+
 def test_two_grades_stay_text_unless_asked(read):
     assert read(column("B", "A"))["x"] == ["B", "A"]
     assert read(column("B", "A"), number_columns=["X "])["x"] == [1, 0]
