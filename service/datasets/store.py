@@ -1,6 +1,5 @@
 """Datasets in the database."""
 
-import gc
 import hashlib
 import io
 import secrets
@@ -32,7 +31,6 @@ class DatasetUsers(list[Callable[[sa.Connection, str], list[str]]]):
 
 def create(make: Maker, settings: Settings, by: str) -> Dataset:
     """For a child process. `make` gives the dataset's name and its table."""
-    gc.freeze()  # or a wide table's many objects would have the collector walk every library
     with closing(Database(settings)) as database:
         name, table = make(database, settings)
         check_size(len(table), len(table.columns), settings)

@@ -1,5 +1,6 @@
 """Heavy work runs in a child process, where it cannot hold up scoring and can be stopped."""
 
+import gc
 import multiprocessing
 import os
 import signal
@@ -102,6 +103,7 @@ def _run(work: Callable[[], Any], to_parent: Connection) -> None:
     global _to_parent
     _to_parent = to_parent
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to act on
+    gc.freeze()  # or a wide table's many objects would have the collector walk every library
     _yield_to_scoring()
     threading.Thread(target=end_with_parent, daemon=True).start()
     try:
