@@ -1,0 +1,216 @@
+"""200 streams at a reading a second, on PostgreSQL through two replicas, with `predict` beside."""
+
+import asyncio
+import tempfile
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from datetime import timedelta
+from functools import partial
+from pathlib import Path
+from time import monotonic
+from typing import NamedTuple
+
+import numpy as np
+import orjson
+import psutil
+import psycopg
+
+from benchmarks.measuring import at_most, duration, interleaved, show
+from benchmarks.writers import SPARSE, Plant
+from tests.postgres import own_postgres
+from tests.service.conftest import running
+from tests.service.harness import ADMIN_KEY, Server, ok
+
+_STREAMS = 200
+_ROUNDS, _SECONDS = 3, 10
+_GATHERED = 10  # readings to a call, from a gateway
+_PREDICTIONS = 50  # a second, at each of two replicas
+_STATES = "pg_total_relation_size('streams') + pg_total_relation_size('stream_lessons')"
+_STEPS = "pg_total_relation_size('stream_steps') + pg_total_relation_size('stream_lab_results')"
+_LOG = "pg_current_wal_lsn() - '0/0'"
+_HEAD = (
+    "POST {} HTTP/1.1\r\nHost: localhost\r\nX-API-Key: {}\r\n"
+    "Content-Type: application/json\r\nContent-Length: {}\r\n\r\n"
+)
+
+
+class _Call(NamedTuple):
+    due: float  # seconds into the round
+    port: int
+    path: str
+    body: bytes
+
+
+class _Costs(NamedTuple):
+    """Of one step."""
+
+    replicas: float  # seconds of processor
+    database: float
+    log: float  # bytes
+    stored: float
+
+
+def run() -> None:
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        url = stack.enter_context(own_postgres()).url
+        servers = [
+            stack.enter_context(running(folder, database_url=url, api_key=ADMIN_KEY))
+            for _ in range(3)
+        ]
+        site = _Site(servers, stack.enter_context(psycopg.connect(url, autocommit=True)))
+        dead = site.dead_per_step()
+        measures = {"idle": site.idle, "busy": partial(site.busy, 1)}
+        found = interleaved(measures, _ROUNDS) | {"gathered": site.busy(_GATHERED)}
+        site.check()
+    _show(found, dead)
+
+
+def _show(found: dict, dead: tuple[float, float]) -> None:
+    idle, (reading, *busy) = found["idle"].reshape(2, 2), found["busy"][:6].reshape(3, 2)
+    rows = [["A reading, from when it was due", "", "", *map(duration, reading), "", ""]]
+    names = "`predict` on a replica that takes readings", "`predict` on a third"
+    for name, alone, beside in zip(names, idle, busy, strict=True):
+        rows.append([name, *map(duration, (*alone, *beside)), *at_most(beside[1] / alone[1], 3)])
+    header = ["Call", "p50, idle", "p99, idle", "p50, busy", "p99, busy", "Ratio of p99", "Target"]
+    show(f"{_STREAMS} streams at a reading a second, through two replicas", header, rows)
+
+    one, many = (_Costs(*found[name][6:]) for name in ("busy", "gathered"))
+    rows = [
+        ["Processor, in the replicas", duration(one.replicas), duration(many.replicas)],
+        ["Processor, in PostgreSQL", duration(one.database), duration(many.database)],
+        ["Write-ahead log", *(f"{own.log / 1e3:.1f} kB" for own in (one, many))],
+        ["Stored, with indexes", *(f"{own.stored / 1e3:.1f} kB" for own in (one, many))],
+        ["Left for vacuum", f"{dead[0]:.1f} rows, {dead[1] / 1e3:.1f} kB", ""],
+    ]
+    show("The cost of a step", ["Measure", "One to a call", f"{_GATHERED} to a call"], rows)
+
+
+class _Site:
+    """Each stream's calls go to the two replicas in turn. Every 20th step gets five results."""
+
+    def __init__(self, servers: list[Server], database: psycopg.Connection) -> None:
+        self._servers, self._database, self._plant = servers, database, Plant(servers[0])
+        self._names = [f"line-{number}" for number in range(_STREAMS)]
+        with ThreadPoolExecutor(2) as pool:
+            self._start = max(
+                pool.map(self._plant.start_stream, self._names, ["series"] * _STREAMS)
+            )
+        self._steps, self._steps_before = 0, self._stored_steps()
+        self._postgres = psutil.Process(database.info.backend_pid).parent()
+        # Each round ends with a vacuum of its own instead, which counts towards its cost.
+        database.execute("ALTER SYSTEM SET autovacuum = off")
+        database.execute("SELECT pg_reload_conf()")
+
+    def dead_per_step(self) -> tuple[float, float]:
+        """Rows and bytes. This also warms up the replicas."""
+        self._database.execute("VACUUM FULL")
+        before = self._counters(_STATES)
+        _timed([*self._readings(1), *self._predictions(_SECONDS)])
+        size = self._counters(_STATES) - before
+        dead = "sum(n_dead_tup) FROM pg_stat_all_tables WHERE schemaname <> 'pg_catalog'"
+        rows = self._counters(dead)
+        self._database.execute("VACUUM")
+        return rows[0] / _STREAMS / _SECONDS, size[0] / _STREAMS / _SECONDS
+
+    def idle(self) -> list[float]:
+        return _percentiles(_timed(self._predictions(_SECONDS // 2)))
+
+    def busy(self, at_once: int) -> list[float]:
+        """p50 and p99 of readings and of each replica's predictions, and then the `_Costs`."""
+        callers = [*self._readings(at_once), *self._predictions(_SECONDS)]
+        self._database.execute("CHECKPOINT")  # so that pages are logged whole, as in the long run
+        before = self._spent()
+        seconds = _timed(callers)
+        self._database.execute("VACUUM streams, stream_lessons, stream_steps")
+        costs = (self._spent() - before) / _STREAMS / _SECONDS
+        return [*_percentiles([np.concatenate(seconds[:-2]), *seconds[-2:]]), *costs]
+
+    def check(self) -> None:
+        assert self._stored_steps() - self._steps_before == self._steps * _STREAMS
+
+    def _stored_steps(self) -> int:
+        listed = ok(self._servers[1].get("/v1/streams", params={"limit": _STREAMS}))["items"]
+        return sum(stream["steps"] for stream in listed)
+
+    def _readings(self, at_once: int) -> list[list[_Call]]:
+        first, self._steps = self._steps, self._steps + _SECONDS
+        return [
+            list(self._calls(number, name, first, at_once))
+            for number, name in enumerate(self._names)
+        ]
+
+    def _calls(self, number: int, name: str, first: int, at_once: int) -> Iterator[_Call]:
+        for turn, begin in enumerate(range(first, first + _SECONDS, at_once)):
+            readings = []
+            for step in range(begin, begin + at_once):
+                time, row = self._start + timedelta(minutes=step + 1), 100 + 3 * number + step
+                readings.append({"time": time, "values": self._plant.inputs[row]})
+                if row % SPARSE == 0:
+                    readings.append({"time": time, "values": self._plant.outputs[row]})
+            due, port = (
+                (turn + number / _STREAMS) * at_once,
+                self._servers[(turn + number) % 2].port,
+            )
+            yield _Call(
+                due, port, f"/v1/streams/{name}/readings", orjson.dumps({"readings": readings})
+            )
+
+    def _predictions(self, seconds: int) -> list[list[_Call]]:
+        """At random times, so that they do not keep step with the readings."""
+        body, random = orjson.dumps({"values": self._plant.inputs[0]}), np.random.default_rng(0)
+        return [
+            [
+                _Call(
+                    (turn + random.random()) / _PREDICTIONS,
+                    server.port,
+                    "/v1/models/series/predict",
+                    body,
+                )
+                for turn in range(seconds * _PREDICTIONS)
+            ]
+            for server in self._servers[::2]
+        ]
+
+    def _spent(self) -> np.ndarray:
+        replicas = [psutil.Process(server.process.popen.pid) for server in self._servers[:2]]
+        database = [self._postgres, *self._postgres.children()]
+        processor = [sum(sum(p.cpu_times()[:4]) for p in own) for own in (replicas, database)]
+        return np.array([*processor, *self._counters(f"{_LOG}, {_STEPS}")])
+
+    def _counters(self, columns: str) -> np.ndarray:
+        return np.array(self._database.execute(f"SELECT {columns}").fetchone(), dtype=float)
+
+
+def _percentiles(samples: Iterable[list[float]]) -> list[float]:
+    return [figure for own in samples for figure in np.percentile(own, [50, 99])]
+
+
+def _timed(callers: list[list[_Call]]) -> list[list[float]]:
+    """Each caller's seconds to a call. One that its last call has made late counts that too."""
+
+    async def all_at_once() -> list[list[float]]:
+        start = monotonic() + 0.5  # once all have connected
+        return await asyncio.gather(*(_call_in_turn(calls, start) for calls in callers))
+
+    return asyncio.run(all_at_once())
+
+
+async def _call_in_turn(calls: list[_Call], start: float) -> list[float]:
+    """On plain sockets, since the callers share the processor with the service."""
+    ports = {call.port for call in calls}
+    links, seconds = {port: await asyncio.open_connection("127.0.0.1", port) for port in ports}, []
+    for due, port, path, body in calls:
+        began, (reader, writer) = start + due, links[port]
+        if began > monotonic():
+            await asyncio.sleep(began - monotonic())
+            began = monotonic()
+        writer.write(_HEAD.format(path, ADMIN_KEY, len(body)).encode() + body)
+        head = await reader.readuntil(b"\r\n\r\n")
+        answer = await reader.readexactly(int(head.split(b"content-length:")[1].split()[0]))
+        seconds.append(monotonic() - began)
+        assert head.startswith(b"HTTP/1.1 200"), answer
+    for _, writer in links.values():
+        writer.close()
+    return seconds
