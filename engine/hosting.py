@@ -46,7 +46,7 @@ from engine.streams.past import REMEMBERED_STEPS, Mark, Past
 from engine.streams.readings import Parsed
 from engine.streams.results import TimedResult
 from engine.streams.state import State
-from engine.streams.units import CorrectedUnit
+from engine.streams.units import CorrectedUnit, Feedbacks
 from engine.training.baselines import live_errors
 
 __all__ = [
@@ -70,6 +70,7 @@ __all__ = [
     "Delays",
     "Estimate",
     "Extra",
+    "Feedbacks",
     "Follower",
     "Grid",
     "JudgedUnit",

@@ -36,6 +36,7 @@ from service.registry.aliases import AliasUsers
 from service.registry.catalog import Catalog
 from service.runtime.background import repeating
 from service.runtime.settings import Settings
+from service.runtime.writer import Writer
 from service.streams import definitions
 from service.streams import routes as streams
 from service.streams.alarming import AlarmedStream
@@ -102,11 +103,13 @@ def create_context(settings: Settings) -> Context:
     database, metrics = context.database, context.metrics
     keyring = Keyring(database, settings)
     catalog = Catalog(database, settings.model_cache_size, metrics.loaded_models.set)
+    writer = Writer(database)
     supervisor = Supervisor(database, settings, metrics)
     context.add(keyring, keyring.reload)
     context.add(catalog, catalog.reload)
     context.add(supervisor, supervisor.reload)
-    context.add(Intake(database, catalog, settings.max_batch, metrics.count_steps))
+    context.add(writer)
+    context.add(Intake(writer, catalog, settings.max_batch, metrics.count_steps))
     context.add(live.Heads(database))
     context.add(Gate(admit, admit_known))
     context.add(definitions.StreamUsers([store.uses_of_stream]))

@@ -28,8 +28,9 @@ from engine.streams.transit import Flow
 Json = dict[str, Any]
 Stored = TypeVar("Stored")
 
-_HEADER = b"STAGEWISE STATE 2"
-_HEADERS = b"STAGEWISE STATE 1", _HEADER  # the first has no `delays` and no `vigil`
+_HEADER = b"STAGEWISE STATE 3"
+# The first has no `delays` and no `vigil`. Before the third, lessons always have three `beliefs`.
+_HEADERS = b"STAGEWISE STATE 1", b"STAGEWISE STATE 2", _HEADER
 _FLOATS = np.dtype("<f8")
 _MARK = struct.Struct("<qd?i")
 _PACING = "last_step", "number", "gaps", "latest", "held", "held_since", "grade", "grade_since"
@@ -170,13 +171,19 @@ def _write_feedback(feedback: Feedback, cells: _Writer) -> Json:
             "settled_until": lessons.settled_until,
             "beliefs": [
                 [*map(cells, (b.position, b.means, b.shortfalls, b.quantiles, b.leans, b.misses))]
-                for b in (lessons.settled, lessons.halfway, lessons.current)
+                for b in _beliefs_of(lessons)
             ],
             "recent": [(each.time, each.position, each.grade) for each in lessons.recent],
             "numbers": cells([each.numbers for each in lessons.recent]),
         }
         for output, lessons in feedback.by_output.items()
     }
+
+
+def _beliefs_of(lessons: Lessons) -> tuple[Belief, ...]:
+    """Without recent results, all three are the same."""
+    beliefs = lessons.settled, lessons.halfway, lessons.current
+    return beliefs[-1:] if lessons.is_brief else beliefs
 
 
 def _read_feedbacks(stored: Json, cells: _Reader) -> tuple[Feedback, ...]:
@@ -187,7 +194,8 @@ def _read_feedbacks(stored: Json, cells: _Reader) -> tuple[Feedback, ...]:
 
 
 def _read_lessons(stored: Json, cells: _Reader) -> Lessons:
-    settled, halfway, current = (Belief(*map(cells, shapes)) for shapes in stored["beliefs"])
+    beliefs = [Belief(*map(cells, shapes)) for shapes in stored["beliefs"]]
+    settled, halfway, current = beliefs * 3 if len(beliefs) == 1 else beliefs
     pairs = zip(stored["recent"], cells(stored["numbers"]), strict=True)
     recent = tuple(
         Evidence(time, position, grade, numbers) for (time, position, grade), numbers in pairs

@@ -35,6 +35,14 @@ class Lessons(NamedTuple):
     def starting(cls, belief: Belief, after: int | None = None) -> "Lessons":
         return cls(after, belief, (), belief, belief)
 
+    @property
+    def is_brief(self) -> bool:
+        return not self.recent
+
+    def in_brief(self) -> "Lessons":
+        """It predicts the same from now on, but none of its results can be revised."""
+        return self if self.is_brief else Lessons.starting(self.current, self.recent[-1].time)
+
     def is_settled(self, time: int) -> bool:
         return self.settled_until is not None and time <= self.settled_until
 

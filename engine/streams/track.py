@@ -34,6 +34,16 @@ class Feedback:
     def belief(self) -> Belief:
         return _joined([lessons.current for lessons in self.by_output.values()])
 
+    @property
+    def is_brief(self) -> bool:
+        return all(lessons.is_brief for lessons in self.by_output.values())
+
+    def in_brief(self) -> "Feedback":
+        return Feedback({output: each.in_brief() for output, each in self.by_output.items()})
+
+    def ends_before(self, time: int) -> bool:
+        return all(lessons.ends_before(time) for lessons in self.by_output.values())
+
 
 class Predicted(NamedTuple):
     """For each response."""

@@ -13,8 +13,28 @@ from service.alarms.events import is_shelved
 from service.alarms.schemas import AlarmState, WithAlarms
 from service.alarms.tables import alarms
 from service.runtime.database import Row, now
+from service.runtime.statements import Statement
 
 _RECENT = 20  # of the ended alarms, among which a returning one is looked for
+
+_THEIRS = {
+    owner: sa.select(alarms).where(alarms.c[owner] == sa.bindparam("owner"))
+    for owner in ("of_stream", "of_unit")
+}
+_OPEN = {
+    owner: Statement(query.where(alarms.c.ended_at.is_(None))) for owner, query in _THEIRS.items()
+}
+_UNSETTLED = {
+    owner: query.filter_by(kind=sa.bindparam("kind"), subject=sa.bindparam("subject"))
+    .where(alarms.c.acknowledged_at.is_(None) | (alarms.c.shelved_until > sa.bindparam("now")))
+    .where(alarms.c.accepted_at.is_(None))
+    .order_by(alarms.c.ended_at.desc())
+    .limit(_RECENT)
+    .with_for_update()
+    for owner, query in _THEIRS.items()
+}
+_INSERT = Statement(alarms.insert().returning(alarms))
+_CHANGE = Statement(alarms.update().where(alarms.c.id == sa.bindparam("alarm")).returning(alarms))
 
 
 class Source(NamedTuple):
@@ -27,11 +47,12 @@ class Source(NamedTuple):
 
 
 class Book:
-    def __init__(self, connection: sa.Connection, source: Source) -> None:
+    def __init__(self, connection: sa.Connection, source: Source, is_calm: bool = False) -> None:
+        """`is_calm` where the caller knows that no alarm stands, which spares a query."""
         self._connection, self._source = connection, source
-        owner = {"of_unit": source.of_unit} if source.of_unit else {"of_stream": source.of_stream}
-        self._theirs = sa.select(alarms).filter_by(**owner)
-        rows = connection.execute(self._theirs.where(alarms.c.ended_at.is_(None)))
+        self._owner = "of_unit" if source.of_unit else "of_stream"
+        self._theirs = {"owner": source.of_unit or source.of_stream}
+        rows = () if is_calm else _OPEN[self._owner].run(connection, self._theirs)
         self._open: dict[Topic, Row] = {(row.kind, row.subject): row for row in rows}
         self._latest: dict[Topic, Spell] = {}
 
@@ -93,17 +114,14 @@ class Book:
         else:
             first = {"started_at": shown["since"], "peak_at": shown["since"], "spells": 1}
             first |= {"peak": float(topic == FEED), "id": secrets.token_hex(8), "subject": topic[1]}
-            insert = alarms.insert().values({**shown, **spell, **first})
-            row = self._connection.execute(insert.returning(alarms)).one()
+            (row,) = _INSERT.run(self._connection, {**shown, **spell, **first})
         self._open[topic] = row
         events.record(self._connection, row, peak=max(row.peak, peak))
 
     def _returning(self, topic: Topic, shown: StandingAlarm, causes: Sequence[str]) -> Row | None:
         """An ended alarm of the same cause that nobody has dealt with, or that is on the shelf."""
-        is_unsettled = alarms.c.acknowledged_at.is_(None) | (alarms.c.shelved_until > now())
-        query = self._theirs.filter_by(kind=topic[0], subject=topic[1], accepted_at=None)
-        query = query.where(is_unsettled).order_by(alarms.c.ended_at.desc()).limit(_RECENT)
-        for row in self._connection.execute(query.with_for_update()).all():
+        wanted = self._theirs | {"kind": topic[0], "subject": topic[1], "now": now()}
+        for row in self._connection.execute(_UNSETTLED[self._owner], wanted).all():
             # A shelf must not silence another fault that only touches its columns.
             columns = shown["columns"][:1] if is_shelved(row) else shown["columns"]
             is_alike = topic == FEED or not set(row.columns).isdisjoint(columns)
@@ -139,8 +157,7 @@ class Book:
     def _change(self, row: Row, values: dict[str, Any]) -> Row:
         if not values:
             return row
-        change = alarms.update().filter_by(id=row.id).values(values)
-        return self._connection.execute(change.returning(alarms)).one()
+        return _CHANGE.run(self._connection, values | {"alarm": row.id})[0]
 
 
 def _as_shown(row: Row) -> StandingAlarm:

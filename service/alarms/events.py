@@ -12,7 +12,7 @@ import sqlalchemy as sa
 
 from service.alarms.schemas import Alarm, AlarmEvent
 from service.alarms.tables import alarms, events, last_event
-from service.runtime.database import Database, Row, now
+from service.runtime.database import Database, Row, insert_many, now
 
 _AT_ONCE = 500
 _UNNUMBERED = sa.select(events.c.id).filter_by(number=None).order_by(events.c.id)
@@ -37,7 +37,7 @@ def record(connection: sa.Connection, alarm: Row, **changes: Any) -> None:
     )
     row = {"alarm": alarm.id, "stream": alarm.stream, "kind": alarm.kind}
     row |= {"recorded_at": event.timestamp, "content": event.model_dump_json().encode()}
-    connection.execute(events.insert(), row)
+    insert_many(connection, events, [row])
 
 
 def end_all(connection: sa.Connection, **owner: int) -> None:

@@ -17,6 +17,7 @@ from service.runtime.children import report_progress
 from service.runtime.database import Database, Row, now
 from service.runtime.logs import log
 from service.runtime.settings import Settings
+from service.runtime.writer import Writer
 from service.streams.intake import Intake, Tally
 from service.streams.points import Message
 
@@ -53,7 +54,7 @@ class Station:
         self._checked = self._recorded = 0.0
         self._steps = Tally()
         catalog = Catalog(database, settings.model_cache_size, lambda _: None)
-        self._intake = Intake(database, catalog, settings.max_batch, self._steps.update)
+        self._intake = Intake(Writer(database), catalog, settings.max_batch, self._steps.update)
 
     def take(self, stream: str, messages: Sequence[Message]) -> None:
         """Once it returns they are stored, and may be acknowledged."""

@@ -33,6 +33,15 @@ class Loaded:
         return quantities_of(self.model)
 
     @cached_property
+    def state_columns(self) -> list[str]:
+        return self.model.spec.state_columns
+
+    @cached_property
+    def readable(self) -> Names:
+        """The columns of which a unit keeps readings."""
+        return Names([*self.model.spec.measurements, *self.state_columns])
+
+    @cached_property
     def columns(self) -> Names:
         return Names(self.model.spec.sample_columns)
 

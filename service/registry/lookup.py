@@ -8,6 +8,10 @@ from engine import Spec
 from service.registry.tables import aliases, versions
 from service.runtime.errors import NotFoundError
 
+_ALIASED = sa.select(aliases.c.version).filter_by(
+    model=sa.bindparam("name"), alias=sa.bindparam("alias")
+)
+
 
 def is_version(name: str, version: int) -> sa.ColumnElement[bool]:
     return (versions.c.model == name) & (versions.c.version == version)
@@ -42,7 +46,7 @@ def spec_of(connection: sa.Connection, name: str, version: int) -> Spec:
 
 
 def aliased_version(connection: sa.Connection, name: str, alias: str) -> int:
-    version = connection.scalar(sa.select(aliases.c.version).where(is_alias(name, alias)))
+    version = connection.scalar(_ALIASED, {"name": name, "alias": alias})
     if version is None:
         require_model(connection, name)
         raise NotFoundError("alias_not_found", f"Model {name!r} has no alias {alias!r}.")

@@ -4,6 +4,7 @@ import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
+from functools import cache
 from typing import Any
 
 import sqlalchemy as sa
@@ -11,6 +12,8 @@ from sqlalchemy.dialects import postgresql, sqlite
 
 from service.runtime.errors import InvalidError, UnavailableError
 from service.runtime.settings import Settings
+from service.runtime.statements import Statement, run_sql
+from service.runtime.turns import turnstile
 
 metadata = sa.MetaData()
 
@@ -26,7 +29,10 @@ Query = sa.Select[*tuple[Any, ...]]
 Row = sa.Row[*tuple[Any, ...]]
 Serial = sa.BigInteger().with_variant(sa.Integer, "sqlite")
 
+CONNECTIONS = 8  # to PostgreSQL, that a process keeps open. As many again come and go
+
 _DELETED_AT_ONCE = 2000
+_FEW_ROWS = 3
 # For this transaction alone, since a pooler passes on no settings of a connection.
 _TIMEOUTS = "SET LOCAL lock_timeout = '9s'; SET LOCAL idle_in_transaction_session_timeout = '%ds'"
 _PASSING = sa.exc.OperationalError, sa.exc.InterfaceError, sa.exc.TimeoutError
@@ -69,37 +75,33 @@ class Database:
         else:
             from service.runtime.postgres import Server  # its driver is slow to import
 
-            self._server = Server(url)
+            self._server = Server(url, CONNECTIONS)
             self._engine = self._server.engine
+
+    @property
+    def is_sqlite(self) -> bool:
+        return self._server is None
 
     @contextmanager
     def reading(self) -> Iterator[sa.Connection]:
-        if self._server and self._server.is_frozen():
-            raise _unavailable("The database has stopped answering.")
-        try:
-            with self._engine.connect() as connection:
-                yield connection
-        except (sa.exc.DBAPIError, sa.exc.TimeoutError) as error:
-            original = getattr(error, "orig", None)
-            code = getattr(original, "sqlstate", None) or getattr(original, "sqlite_errorname", "")
-            cause = next((text for codes, text in _CAUSES.items() if code.startswith(codes)), None)
-            if not (cause or isinstance(error, _PASSING)):
-                raise
-            if code in ("25006", "SQLITE_READONLY"):  # new connections may reach the new primary
-                self._engine.dispose()
-            raise _unavailable(cause or _AWAY) from error
+        with self._connected() as connection:
+            if self._server:
+                self._server.begin(connection)
+            yield connection
 
     @contextmanager
     def writing(self, patience: int = 20) -> Iterator[sa.Connection]:
         """One transaction, committed when the block ends. If we stall for `patience` seconds
         between two statements, PostgreSQL ends it, so that other replicas get its locks."""
-        with self.reading() as connection, connection.begin():
+        with self._connected() as connection:
             if self._server:
-                connection.exec_driver_sql(_TIMEOUTS % patience)
+                self._server.begin(connection, _TIMEOUTS % patience)
             else:
-                # A read that turns into a write would fail at once, without waiting its turn.
-                connection.exec_driver_sql("BEGIN IMMEDIATE")
-            yield connection
+                with turnstile(str(self._engine.url.database)):
+                    # A read that turns into a write would fail at once, without waiting its turn.
+                    run_sql(connection, "BEGIN IMMEDIATE")
+            with connection.begin():
+                yield connection
 
     @contextmanager
     def revising(self) -> Iterator[sa.Connection]:
@@ -115,19 +117,52 @@ class Database:
     def close(self) -> None:
         self._engine.dispose()
 
+    @contextmanager
+    def _connected(self) -> Iterator[sa.Connection]:
+        """What has not been committed by the end is rolled back."""
+        if self._server and self._server.is_frozen():
+            raise _unavailable("The database has stopped answering.")
+        try:
+            with self._engine.connect() as connection:
+                yield connection
+        except (sa.exc.DBAPIError, sa.exc.TimeoutError) as error:
+            original = getattr(error, "orig", None)
+            code = getattr(original, "sqlstate", None) or getattr(original, "sqlite_errorname", "")
+            cause = next((text for codes, text in _CAUSES.items() if code.startswith(codes)), None)
+            if not (cause or isinstance(error, _PASSING)):
+                raise
+            if code in ("25006", "SQLITE_READONLY"):  # new connections may reach the new primary
+                self._engine.dispose()
+            raise _unavailable(cause or _AWAY) from error
+
 
 def _unavailable(cause: str) -> UnavailableError:
     return UnavailableError("database_unavailable", f"{cause} Try again shortly.")
 
 
-def insert_if_absent(connection: sa.Connection, table: sa.Table, **values: Any) -> None:
-    insert = sqlite.insert if connection.dialect.name == "sqlite" else postgresql.insert
-    connection.execute(insert(table).values(values).on_conflict_do_nothing())
+def insert_if_absent(connection: sa.Connection, table: sa.Table, **values: Any) -> Row | None:
+    """Gives the row's primary key if it is new."""
+    return _insert_if_absent(connection.dialect.name, table).first(connection, values)
+
+
+@cache
+def _insert_if_absent(dialect: str, table: sa.Table) -> Statement:
+    insert = sqlite.insert if dialect == "sqlite" else postgresql.insert
+    return Statement(insert(table).on_conflict_do_nothing().returning(*table.primary_key))
+
+
+@cache
+def _insert(table: sa.Table) -> Statement:
+    return Statement(table.insert().inline())
 
 
 def insert_many(connection: sa.Connection, table: sa.Table, rows: list[dict[str, Any]]) -> None:
     """PostgreSQL takes hundreds of rows in half the time by a binary COPY."""
     dialect = connection.dialect
+    if len(rows) <= _FEW_ROWS:
+        for row in rows:
+            _insert(table).run(connection, row)
+        return
     if dialect.name == "sqlite":
         connection.execute(table.insert(), rows)
         return
@@ -142,8 +177,8 @@ def insert_many(connection: sa.Connection, table: sa.Table, rows: list[dict[str,
     try:
         with driver.cursor() as cursor, cursor.copy(command) as copy:
             copy.set_types([column.type.compile(dialect).lower() for column in columns])
-            for row in zip(*cells, strict=True):
-                copy.write_row(row)
+            for record in zip(*cells, strict=True):
+                copy.write_row(record)
     except (dialect.loaded_dbapi.OperationalError, dialect.loaded_dbapi.InternalError) as error:
         connection.invalidate()
         raise sa.exc.OperationalError(command, None, error) from error

@@ -15,9 +15,11 @@ import sqlalchemy as sa
 from psycopg.errors import ConnectionTimeout
 
 from service.runtime.errors import InvalidError
+from service.runtime.statements import run_sql
 
 _OPTIONS = {"connect_timeout": "3", "keepalives_idle": "10", "tcp_user_timeout": "20000"}
 _SILENCE = 2.5  # seconds
+_IDLE = psycopg.pq.TransactionStatus.IDLE
 
 
 class Connection(psycopg.Connection[Any]):
@@ -28,15 +30,15 @@ class Connection(psycopg.Connection[Any]):
 
     def _within_patience(self, exchange: Generator[Any, Any, Any]) -> Generator[Any, Any, Any]:
         """The driver resumes an exchange ten times a second, with nothing if nothing came."""
-        heard = monotonic()
+        heard, is_beginning = monotonic(), self.pgconn.transaction_status == _IDLE
         try:
             wanted = next(exchange)
             while True:
                 if ready := (yield wanted):
                     heard = monotonic()
                 elif monotonic() - heard > _SILENCE:
-                    # Only pings run outside a transaction, and they are never slow.
-                    if self.autocommit or not self.is_answering():
+                    # Only pings and BEGIN run outside a transaction, and they are never slow.
+                    if is_beginning or not self.is_answering():
                         self.pgconn.finish()
                         raise ConnectionTimeout("the server has stopped answering")
                     heard = monotonic()
@@ -48,10 +50,15 @@ class Connection(psycopg.Connection[Any]):
 class Server:
     """While it is known to be frozen, nobody waits for it but one thread."""
 
-    def __init__(self, url: sa.URL) -> None:
+    def __init__(self, url: sa.URL, connections: int) -> None:
         url = url.set(drivername="postgresql+psycopg", query={**_OPTIONS, **url.query})
         self.engine = sa.create_engine(
-            url, creator=self._connect, hide_parameters=True, pool_pre_ping=True, pool_timeout=8
+            url,
+            creator=self._connect,
+            hide_parameters=True,
+            pool_size=connections,
+            max_overflow=connections,
+            pool_timeout=8,
         )
         self._parameters = dict(self.engine.dialect.create_connect_args(url)[1])
         self._is_thawed, self._watching = threading.Event(), threading.Lock()
@@ -59,6 +66,16 @@ class Server:
 
     def is_frozen(self) -> bool:
         return not (self._is_thawed.is_set() or self._is_thawed.wait(0.1))
+
+    def begin(self, connection: sa.Connection, settings: str = "") -> None:
+        """The driver begins nothing, so that one round trip can do this and test the connection."""
+        command = f"BEGIN; {settings}"
+        try:
+            run_sql(connection, command)
+        except sa.exc.DBAPIError as error:
+            if not error.connection_invalidated:
+                raise
+            run_sql(connection, command)  # it broke while it lay in the pool, and is made anew
 
     def _connect(self) -> Connection:
         if self.is_frozen():
@@ -79,7 +96,7 @@ class Server:
         # A pooler gives an id of its own, and may give each transaction another connection.
         if backend != connection.info.backend_pid:
             connection.prepare_threshold = None
-        connection.autocommit, connection.is_answering = False, self._is_answering
+        connection.is_answering = self._is_answering
         return connection
 
     def _is_answering(self) -> bool:

@@ -69,8 +69,12 @@ def put(database: Database, name: str, request: StreamSettings, by: str) -> Stre
 def find(connection: sa.Connection, name: str, query: Query = OUTLINE) -> Row:
     row = connection.execute(query.where(streams.c.name == name)).first()
     if row is None:
-        raise NotFoundError("stream_not_found", f"There is no stream named {name!r}.")
+        raise not_found(name)
     return row
+
+
+def not_found(name: str) -> NotFoundError:
+    return NotFoundError("stream_not_found", f"There is no stream named {name!r}.")
 
 
 def version_in_force(connection: sa.Connection, stream: Row) -> int:

@@ -1,9 +1,8 @@
 """Taking readings. They, their results and the stream's state are stored together or not at all."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any, cast
 
 import orjson
@@ -22,27 +21,31 @@ from engine.hosting import (
     State,
     caution,
     follower_of,
-    read_state,
     to_instant,
     to_time,
     write_mark,
-    write_state,
 )
 from service.alarms.book import Book
 from service.prediction.flags import as_numbers, with_states
 from service.prediction.schemas import Values
 from service.registry.catalog import Catalog, Loaded
-from service.runtime.database import Database, Row, insert_many, now
+from service.registry.tables import aliases
+from service.registry.writing import Finder, VersionedWrite
+from service.runtime.database import Row, insert_many, now
 from service.runtime.errors import InvalidError, over_limit
+from service.runtime.statements import Statement
+from service.runtime.writer import Writer
 from service.streams.alarming import LOCKED, source_of
 from service.streams.batches import Batches
-from service.streams.definitions import find, version_in_force
+from service.streams.definitions import not_found, version_in_force
 from service.streams.laboratory import Ledger
 from service.streams.points import Gathering, Message
 from service.streams.recall import Recall
 from service.streams.schemas import ReadingsAnswer, Receipt, Skipped, StreamReading
 from service.streams.sightings import Sightings, by_code
-from service.streams.tables import steps, streams
+from service.streams.states import RecentStates
+from service.streams.tables import steps, stream_lessons, streams
+from service.units.lessons import Lessons, LessonTable
 
 # An error stands for a reading that could not be read.
 Offered = Sequence[StreamReading | InvalidError]
@@ -52,27 +55,40 @@ _PATIENCE = 300  # seconds. A call's steps are all worked out within its transac
 _NOT_KEPT = ("far_future", "too_many_waiting")  # other results are, even if nothing is learnt
 _NO_BATCH = "There is no such batch yet. Send the result again once it has begun."
 
+_ALIASED = sa.select(aliases.c.version).filter_by(model=streams.c.model, alias=streams.c.alias)
+_LOCKED = Statement(
+    LOCKED.filter_by(name=sa.bindparam("name")).add_columns(_ALIASED.label("aliased"))
+)
+_CHANGE = Statement(streams.update().filter_by(id=sa.bindparam("stream")))
+_LESSONS = LessonTable(stream_lessons)
+
 
 @dataclass(frozen=True)
 class Intake:
-    database: Database
+    writer: Writer
     catalog: Catalog
     max_batch: int
     count: Callable[[Tally], None]  # hears what has been stored
+    states: RecentStates = field(default_factory=RecentStates)
 
-    def take(self, name: str, readings: Offered, key: str, by: str) -> ReadingsAnswer:
+    async def take(self, name: str, readings: Offered, key: str, by: str) -> ReadingsAnswer:
         """The answer's results are JSON already."""
         most = self.max_batch
         if len(readings) > most:
             raise over_limit(f"The call has {len(readings):,} readings", most, "max_batch")
-        with self._locked(name) as (connection, stream, loaded):
+
+        def work(connection: sa.Connection, find_version: Finder) -> _Call:
+            stream, loaded = _locked(connection, name, find_version)
             seen = Sightings(stream.sightings)
             seen.add_readings(readings)
-            call = _Call(connection, stream, loaded, readings, key, by)
+            call = _Call(connection, self.states, stream, loaded, readings, key, by)
             call.fold(most)
             if len(call.steps) > most and len(readings) > 1:
                 raise over_limit("The call completes too many steps", most, "max_batch")
             call.store(seen)
+            return call
+
+        call = await VersionedWrite(self.writer, self.catalog, work, _PATIENCE).done()
         self.count(call.counts)
         results = [orjson.Fragment(row["result"]) for row in call.steps]
         return cast(ReadingsAnswer, {"results": results, "skipped": call.skipped})
@@ -83,31 +99,33 @@ class Intake:
         rest: Offered = []
         skipped: list[Caution] = []
         made = 0
+
+        def work(
+            connection: sa.Connection, find_version: Finder
+        ) -> tuple[_Call, Sightings, Offered]:
+            stream, loaded = _locked(connection, name, find_version)
+            seen = Sightings(stream.sightings)
+            offered = Gathering(stream, loaded, seen).readings(messages) if messages else rest
+            call = _Call(connection, self.states, stream, loaded, offered[: self.max_batch], "", by)
+            taken = call.fold(self.max_batch)
+            call.store(seen)
+            return call, seen, offered[taken:]
+
         while messages or rest:
-            with self._locked(name) as (connection, stream, loaded):
-                seen = Sightings(stream.sightings)
-                if messages:
-                    rest, messages = Gathering(stream, loaded, seen).readings(messages), ()
-                call = _Call(connection, stream, loaded, rest[: self.max_batch], "", by)
-                rest = rest[call.fold(self.max_batch) :]
-                call.store(seen)
+            call, seen, rest = VersionedWrite(self.writer, self.catalog, work, _PATIENCE).wait()
             self.count(call.counts)
-            made, skipped = made + len(call.steps), [*skipped, *seen.newly_skipped]
+            messages, made = (), made + len(call.steps)
+            skipped += seen.newly_skipped
         return Receipt(steps=made, skipped=by_code(skipped))
 
-    @contextmanager
-    def _locked(self, name: str) -> Iterator[tuple[sa.Connection, Row, Loaded]]:
-        loaded = None
-        while True:
-            with self.database.writing(_PATIENCE) as connection:
-                stream = find(connection, name, LOCKED)
-                address = stream.model, version_in_force(connection, stream)
-                if not loaded or (loaded.name, loaded.version) != address:
-                    loaded = self.catalog.cached(*address)
-                if loaded:
-                    yield connection, stream, loaded
-                    return
-            loaded = self.catalog.load(*address)  # outside the transaction, to keep that short
+
+def _locked(connection: sa.Connection, name: str, find_version: Finder) -> tuple[Row, Loaded]:
+    if not (stream := _LOCKED.first(connection, {"name": name})):
+        raise not_found(name)
+    # The alias is as it was before any wait for the lock, so a change is looked at again.
+    is_as_before = stream.last_version and (stream.version or stream.aliased) == stream.last_version
+    version = stream.last_version if is_as_before else version_in_force(connection, stream)
+    return stream, find_version(stream.model, version, None)
 
 
 class _Call:
@@ -116,6 +134,7 @@ class _Call:
     def __init__(
         self,
         connection: sa.Connection,
+        states: RecentStates,
         stream: Row,
         loaded: Loaded,
         readings: Offered,
@@ -124,23 +143,29 @@ class _Call:
     ) -> None:
         self.steps: list[dict[str, Any]] = []  # rows to store
         self.skipped: list[Skipped] = []
-        self.counts = Tally()
+        self.counts, self._states = Tally(), states
         self._connection, self._stream, self._loaded = connection, stream, loaded
         self._follower, self._now, self._by = follower_of(loaded.model), now(), by
         self._readings = [self._parse(reading) for reading in readings]
         times = list({r.time for r in self._readings if isinstance(r, Parsed) and r.results})
         self._ledger = Ledger(connection, stream.id, times, key)
 
-        state = read_state(stream.state) if stream.state else State()
+        state = states.read(stream.id, stream.state)
         state = state._replace(
             grid=Grid.of(stream.interval_seconds, stream.max_gap_seconds),
             delays=Delays.of(stream.on_delay_steps, stream.off_delay_steps),
         )
         recall = Recall(connection, stream.id, self._follower, state.pacing)
         self._is_resumed = bool(state.memory and state.memory.model != self._follower.fingerprint)
+        memory = state.memory
+        held = memory.feedbacks if memory else ()
+        self._lessons = Lessons(connection, _LESSONS, held, stream=stream.id)
+        if memory and (times or memory.waiting) and not self._is_resumed:
+            state = state._replace(memory=memory._replace(feedbacks=self._lessons.whole()))
         self._state = recall.with_marks(recall.resumed(state) if self._is_resumed else state, times)
         self._pacing_before, self._status = self._state.pacing, stream.last_status
-        self._book = Book(connection, source_of(stream, loaded.version))
+        is_calm = bool(memory and memory.vigil and not (memory.vigil.raised or stream.is_silent))
+        self._book = Book(connection, source_of(stream, loaded.version), is_calm)
         self._is_silent = stream.is_silent
         self._batches: Batches | None = None
         if loaded.model.spec.batches:
@@ -161,8 +186,8 @@ class _Call:
 
     def store(self, seen: Sightings) -> None:
         seen.skip(self.skipped)
-        change = streams.update().where(streams.c.id == self._stream.id)
-        self._connection.execute(change, {"sightings": seen.to_bytes(), **self._store_news()})
+        changes = {"sightings": seen.to_bytes(), **self._store_news()}
+        _CHANGE.run(self._connection, changes | {"stream": self._stream.id})
 
     def _store_news(self) -> dict[str, Any]:
         """Gives what changes in the stream's own row."""
@@ -173,9 +198,9 @@ class _Call:
             return {}
         if self.steps:
             insert_many(self._connection, steps, self.steps)
-        if state.memory:  # the steps' table has the rest of the past
-            last = Past.of(state.memory.past.marks[-1:])
-            state = state._replace(memory=state.memory._replace(past=last))
+        if memory := state.memory:  # other tables have the rest of the past, and of the lessons
+            last, brief = Past.of(memory.past.marks[-1:]), self._lessons.keep(memory.feedbacks)
+            state = state._replace(memory=memory._replace(past=last, feedbacks=brief))
         lookout, last_step = self._follower.lookout, state.pacing.last_step
         self._book.store(lookout)
         if self._batches:
@@ -184,7 +209,7 @@ class _Call:
         usual_gap = state.grid.interval if state.grid else state.pacing.usual_gap
         gap = usual_gap or self._follower.step_length
         return {
-            "state": write_state(state),
+            "state": self._states.write(stream.id, state),
             "steps": stream.steps + len(self.steps),
             "last_step_at": None if last_step is None else to_time(last_step),
             "last_received_at": self._now if has_news else stream.last_received_at,

@@ -17,6 +17,12 @@ _OVERTAKEN = (
     "To apply it again, send a new `Idempotency-Key` header."
 )
 
+_AT_TIMES = (
+    sa.select(lab_results)
+    .filter_by(stream=sa.bindparam("stream"))
+    .where(lab_results.c.time.in_(sa.bindparam("times", expanding=True)))
+    .order_by(lab_results.c.id)
+)
 _later = lab_results.alias()
 _IS_CURRENT = ~sa.exists().where(
     _later.c.stream == lab_results.c.stream,
@@ -34,10 +40,9 @@ class Ledger:
         self._received: set[tuple[int, str, float | None]] = set()  # under this key
         self._standing: dict[tuple[int, str], float | None] = {}
         self._added: list[tuple[int, str, float | None]] = []
-        query = sa.select(lab_results).filter_by(stream=stream).order_by(lab_results.c.id)
         for start in range(0, len(times), _TIMES_AT_ONCE):
-            some = times[start : start + _TIMES_AT_ONCE]
-            for row in connection.execute(query.where(lab_results.c.time.in_(some))):
+            wanted = {"stream": stream, "times": times[start : start + _TIMES_AT_ONCE]}
+            for row in connection.execute(_AT_TIMES, wanted):
                 self._standing[row.time, row.output] = row.value
                 if row.idempotency_key == key:
                     self._received.add((row.time, row.output, row.value))

@@ -3,7 +3,6 @@ from typing import Annotated, Any, cast
 
 import orjson
 from fastapi import Query, Request, Response
-from fastapi.concurrency import run_in_threadpool
 
 from engine import Diagnosis
 from service.datasets.routes import create
@@ -48,8 +47,7 @@ async def send_readings(
     stream: Slug, body: ReadingsRequest, context: Current, caller: Caller, key: IdempotencyKey = ""
 ) -> ReadingsAnswer:
     """A reading that cannot be used is named in `skipped`, and never fails the others."""
-    readings = cast(Offered, body.readings)
-    return await run_in_threadpool(context[Intake].take, stream, readings, key, caller)
+    return await context[Intake].take(stream, cast(Offered, body.readings), key, caller)
 
 
 @following.get("/v1/streams/{stream}/results", response_model=StreamResultPage)

@@ -53,6 +53,15 @@ steps = sa.Table(
     sa.Column("result", sa.LargeBinary, nullable=False),  # JSON, as it was answered
 )
 
+# The whole of what a stream's state holds in brief of its laboratory results.
+stream_lessons = sa.Table(
+    "stream_lessons",
+    metadata,
+    sa.Column("stream", sa.BigInteger, primary_key=True, autoincrement=False),
+    sa.Column("content", sa.LargeBinary, nullable=False),
+    sa.ForeignKeyConstraint(["stream"], ["streams.id"], ondelete="CASCADE"),
+)
+
 # Rows are only ever added. For a time and a column, the last one stands.
 lab_results = sa.Table(
     "stream_lab_results",

@@ -11,36 +11,38 @@ from engine.hosting import (
     PROCESS,
     JudgedUnit,
     Verdict,
-    Vigil,
     follower_of,
     involved,
-    read_vigil,
     to_instant,
-    write_vigil,
 )
 from service.alarms.book import Book, Source
 from service.alarms.schemas import WithAlarms
 from service.registry.catalog import Loaded
-from service.runtime.database import Row, insert_if_absent, now
+from service.runtime.database import Row, now
 from service.runtime.errors import NotFoundError
 from service.units.batches import accepted_columns, follower_for, verdicts_of
+from service.units.common import Common
 from service.units.reports import Known, known_from, reports_of
-from service.units.tables import feedback, units
+from service.units.tables import units
 
 
 def judge(
-    connection: sa.Connection, loaded: Loaded, unit: Row, known: Known, stages: Sequence[Result]
+    connection: sa.Connection,
+    common: Common,
+    loaded: Loaded,
+    unit: Row,
+    known: Known,
+    stages: Sequence[Result],
 ) -> WithAlarms:
     """`unit` is its row from before the report. It counts as a step when it is first complete."""
     follower, last = follower_of(loaded.model), loaded.model.stages[-1]
-    normal = _Normal(connection, unit, is_needed=follower.lookout.watchers[0].has_watch)
-    judged = normal.judge(loaded, known, stages)
+    judged = _judged(common, loaded, known, stages)
     if _is_complete(stages, last) and not _is_complete(unit.stages, last):
-        normal.store(judged.vigil)
+        common.set_vigil(judged.vigil)
     # A laboratory result does not have the process judged again, by what is normal by now.
     columns = [
         *(r.column for r in follower.scorer.layout.readings),
-        *loaded.model.spec.state_columns,
+        *loaded.state_columns,
     ]
     values = known.values
     is_same = unit.grade == known.grade and all(
@@ -76,16 +78,17 @@ class AlarmedUnit:
         if (unit := connection.execute(locked).first()) is None:
             raise NotFoundError("unit_not_found", f"Unit {alarm.unit_id!r} has been deleted.")
         self._connection, self._unit = connection, unit
-        self._normal = _Normal(connection, unit, is_needed=unit.finished is None)
+        self._common = Common(connection, unit, is_needed=unit.finished is None)
         self._known = known_from(reports_of(connection, unit.id))
 
     def accept(self, loaded: Loaded, key: str) -> tuple[dict[str, float], datetime]:
         """For a batch, it holds in that one alone, and what is normal does not move."""
         if loaded.model.spec.batches:
             return dict.fromkeys(involved(self._unit.stages), 0.0), now()
-        vigil, shift = self._normal.judge(loaded, self._known, self._unit.stages).accept(key)
+        vigil, shift = _judged(self._common, loaded, self._known, self._unit.stages).accept(key)
         if shift:
-            self._normal.store(vigil)
+            self._common.set_vigil(vigil)
+            self._common.store()
         return shift, now()
 
     def undo(self, loaded: Loaded, key: str) -> None:
@@ -93,36 +96,17 @@ class AlarmedUnit:
             verdicts = verdicts_of(loaded.model, self._known)
             judge_batch(self._connection, loaded, self._unit, self._known, verdicts, undone=key)
             return
-        if vigil := self._normal.vigil:
-            self._normal.store(vigil.without(key))
-        judged = self._normal.judge(loaded, self._known, self._unit.stages)
+        if vigil := self._common.vigil:
+            self._common.set_vigil(vigil.without(key))
+            self._common.store()
+        judged = _judged(self._common, loaded, self._known, self._unit.stages)
         _follow(self._connection, loaded, self._unit, judged, self._known, keeps_process=False)
 
 
-class _Normal:
-    """A version's, locked. One without `series` has none to lock until a shift is accepted."""
-
-    def __init__(self, connection: sa.Connection, unit: Row, is_needed: bool) -> None:
-        self._connection, self._address = connection, {"model": unit.model, "version": unit.version}
-        if is_needed:
-            insert_if_absent(connection, feedback, units=0, **self._address)
-        query = sa.select(feedback.c.vigil).filter_by(**self._address).with_for_update()
-        row = connection.execute(query).first()
-        self._is_kept = row is not None
-        self.vigil = read_vigil(row.vigil) if row and row.vigil else None
-
-    def judge(self, loaded: Loaded, known: Known, stages: Sequence[Result]) -> JudgedUnit:
-        follower = follower_of(loaded.model)
-        readings = follower.scorer.reader.read(known.values, known.grade, known.history)
-        return JudgedUnit(
-            follower.lookout, self.vigil or follower.lookout.start(), readings, stages
-        )
-
-    def store(self, vigil: Vigil) -> None:
-        self.vigil = vigil
-        if self._is_kept:
-            change = feedback.update().filter_by(**self._address)
-            self._connection.execute(change.values(vigil=write_vigil(vigil)))
+def _judged(common: Common, loaded: Loaded, known: Known, stages: Sequence[Result]) -> JudgedUnit:
+    follower = follower_of(loaded.model)
+    readings = follower.scorer.reader.read(known.values, known.grade, known.history)
+    return JudgedUnit(follower.lookout, common.vigil or follower.lookout.start(), readings, stages)
 
 
 def _follow(
@@ -141,9 +125,8 @@ def _follow(
 
 
 def book_of(connection: sa.Connection, unit: Row) -> Book:
-    return Book(
-        connection, Source(unit.model, unit.version, None, unit.stream, unit.id, unit.unit_id)
-    )
+    source = Source(unit.model, unit.version, None, unit.stream, unit.id, unit.unit_id)
+    return Book(connection, source, is_calm=not unit.stages)  # nothing has been said of it yet
 
 
 def _is_complete(stages: Sequence[Result], last: int) -> bool:

@@ -1,12 +1,14 @@
 """Adding a report to a unit. Reports are only ever added, and its state follows from them."""
 
 import hashlib
+from collections.abc import Mapping
+from types import SimpleNamespace
 from typing import Any, cast
 
 import orjson
 import sqlalchemy as sa
 
-from engine import Model, Result, SampleError, Spec
+from engine import Result, SampleError, Spec
 from engine.hosting import (
     LARGEST_READING,
     Names,
@@ -17,14 +19,19 @@ from engine.hosting import (
     label,
     listing,
 )
+from service.alarms.schemas import WithAlarms
 from service.prediction.flags import as_numbers, rows_as_numbers, trajectory_for_engine
 from service.prediction.schemas import Values
 from service.registry.catalog import Catalog, Loaded
-from service.runtime.database import Row, insert_if_absent, now
+from service.registry.writing import Finder, VersionedWrite
+from service.runtime.database import Row, insert_if_absent, insert_many, now
 from service.runtime.errors import ConflictError
+from service.runtime.statements import Statement
+from service.runtime.writer import Writer
 from service.units import batches
 from service.units.alarming import judge, judge_batch, standing_alarms
-from service.units.reports import known_from, reports_of
+from service.units.common import Common
+from service.units.reports import Known, known_from, reports_of
 from service.units.schemas import UnitPrediction, UnitReport
 from service.units.scoring import score_stages
 from service.units.tables import reports, units
@@ -39,33 +46,38 @@ BLANK = {
     "readings": {},
     "stages": [],
 }
+_LOCKED = Statement(
+    sa.select(units)
+    .filter_by(model=sa.bindparam("model"), unit_id=sa.bindparam("unit_id"))
+    .with_for_update()
+)
+_CHANGE = Statement(units.update().filter_by(id=sa.bindparam("unit")))
+_UNSTORED = dict.fromkeys(units.c.keys()) | BLANK
+_UNSAID = dict.fromkeys(reports.c.keys())
 
 
-def record(context: Context, name: str, report: UnitReport, key: str, by: str) -> UnitPrediction:
-    is_unit = (units.c.model == name) & (units.c.unit_id == report.unit_id)
-    with context.database.reading() as connection:
-        version = connection.scalar(sa.select(units.c.version).where(is_unit))
-    # The model is loaded outside the transaction, which therefore stays short.
-    loaded = context[Catalog].load(name, version or report.version, report.alias)
-    history = report.history and list(rows_as_numbers(report.history, loaded))
-    report = report.model_copy(
-        update={"values": as_numbers(report.values, loaded), "history": history}
-    )
+class _StartedMeanwhileError(Exception):
+    """By another replica."""
+
+
+async def record(
+    context: Context, name: str, report: UnitReport, key: str, by: str
+) -> UnitPrediction:
+    def work(connection: sa.Connection, find_version: Finder) -> UnitPrediction:
+        address = {"model": name, "unit_id": report.unit_id}
+        unit = _LOCKED.first(connection, address)
+        loaded = find_version(name, unit.version if unit else report.version, report.alias)
+        unit = unit or _as_row(_UNSTORED | address | {"version": loaded.version})
+        try:
+            return _add(connection, unit, loaded, report, key, by)
+        except sa.exc.IntegrityError:
+            detail = f"Version {loaded.version} of {name!r} has just been deleted."
+            raise ConflictError("version_deleted", detail) from None
+
     try:
-        with context.database.writing() as connection:
-            first = {"model": name, "unit_id": report.unit_id, "version": loaded.version}
-            insert_if_absent(
-                connection, units, started_at=now(), updated_at=now(), **first, **BLANK
-            )
-            locked = sa.select(units).where(is_unit).with_for_update()
-            unit = connection.execute(locked).first()
-            is_ours = unit and unit.version == loaded.version
-            answer = _add(connection, unit, loaded, report, key, by) if unit and is_ours else None
-    except sa.exc.IntegrityError:
-        detail = f"Version {loaded.version} of {name!r} has just been deleted."
-        raise ConflictError("version_deleted", detail) from None
-    if answer is None:  # another replica started the unit meanwhile, on another version
-        return record(context, name, report, key, by)
+        answer = await VersionedWrite(context[Writer], context[Catalog], work).done()
+    except _StartedMeanwhileError:
+        return await record(context, name, report, key, by)
     if not answer["is_repeat"]:
         context.metrics.predictions(name, answer["stage"], answer["status"]).inc()
     return answer
@@ -74,14 +86,16 @@ def record(context: Context, name: str, report: UnitReport, key: str, by: str) -
 def _add(
     connection: sa.Connection, unit: Row, loaded: Loaded, report: UnitReport, key: str, by: str
 ) -> UnitPrediction:
-    model = loaded.model
+    """`unit` is its row from before the report. That of a new one has no id."""
+    model, history = loaded.model, report.history and list(rows_as_numbers(report.history, loaded))
+    numbers = as_numbers(report.values, loaded)
     given = trajectory_for_engine(report.trajectory or [], loaded)
-    trajectory, values, naming = batches.in_model_terms(model, given, report.values)
-    readings, grade = _in_model_terms(model, report, values)
+    trajectory, values, naming = batches.in_model_terms(model, given, numbers)
+    readings, grade = _in_model_terms(loaded, report, values)
     content: dict[str, Any] = {
         "readings": readings,
         "grade": grade,
-        "history": report.history,
+        "history": history,
         "measured_at": report.measured_at,
     }
     if model.spec.batches:
@@ -89,37 +103,69 @@ def _add(
     fingerprint = hashlib.sha256(
         orjson.dumps([key, content], option=orjson.OPT_SORT_KEYS)
     ).hexdigest()
-    rows = reports_of(connection, unit.id)
-    is_repeat = any(row.fingerprint == fingerprint for row in rows)
+    rows = reports_of(connection, unit.id) if unit.id else ()
+    is_repeat, new = any(row.fingerprint == fingerprint for row in rows), None
     if not is_repeat:
         if sum(not row.trajectory for row in rows) >= _MOST_REPORTS:
             detail = f"Unit {report.unit_id!r} has {_MOST_REPORTS:,} reports, and can take no more."
             raise ConflictError("too_many_reports", detail)
-        insert = reports.insert().values(
-            unit=unit.id, fingerprint=fingerprint, received_at=now(), reported_by=by, **content
-        )
-        rows = [*rows, connection.execute(insert.returning(reports)).one()]
+        new = content | {"fingerprint": fingerprint, "received_at": now(), "reported_by": by}
+        rows = [*rows, _as_row(_UNSAID | new)]
 
     known = known_from(rows)
-    verdicts = batches.verdicts_of(model, known) if model.spec.batches else []
-    stages = [each.result for each in verdicts] or score_stages(connection, loaded, unit, known)
-    latest, state = stages[-1], state_of(model.spec, known.values, known.grade, stages)
-    if is_repeat:
-        alarms = standing_alarms(connection, unit)
-    else:
-        if verdicts:
-            alarms = judge_batch(connection, loaded, unit, known, verdicts)
-        else:
-            alarms = judge(connection, loaded, unit, known, stages)
-        connection.execute(units.update().filter_by(id=unit.id).values(state))
+    latest, status, alarms = _assess(connection, loaded, unit, known, new)
     about = {"model": loaded.name, "version": loaded.version, "sample_id": report.unit_id}
-    of_unit = {"unit_id": report.unit_id, "unit_status": state["status"], "is_repeat": is_repeat}
+    of_unit = {"unit_id": report.unit_id, "unit_status": status, "is_repeat": is_repeat}
     superseded = [column for column, value in readings.items() if known.readings[column] != value]
-    naming = naming or follower_of(model).scorer.reader.read(report.values, None, ()).naming
+    naming = naming or follower_of(model).scorer.reader.read(numbers, None, ()).naming
     result = _with_cautions(latest, loaded, report, naming, superseded)
     if is_repeat and any(row["time"] is None for row in trajectory):
         result["warnings"].append(caution("repeated_rows", _REPEATED_ROWS))
     return cast(UnitPrediction, result | about | alarms | of_unit)
+
+
+def _assess(
+    connection: sa.Connection, loaded: Loaded, unit: Row, known: Known, new: dict[str, Any] | None
+) -> tuple[Result, str, WithAlarms]:
+    """Its latest result, its status and its alarms. They are stored if there is a `new` report."""
+    model, follower, number, common = loaded.model, follower_of(loaded.model), unit.number, None
+    if model.spec.batches:
+        verdicts = batches.verdicts_of(model, known)
+        stages = [each.result for each in verdicts]
+    else:
+        is_needed = bool(follower.tracks) or follower.lookout.watchers[0].has_watch
+        common = Common(connection, unit, is_needed)
+        number = number or (common.next_number() if follower.tracks else None)
+        stages = score_stages(common, loaded, unit, number, known)
+    state = state_of(model.spec, known.values, known.grade, stages) | {"number": number}
+    if new is None:
+        alarms = standing_alarms(connection, unit)
+    else:
+        unit = _store(connection, unit, state)
+        insert_many(connection, reports, [new | {"unit": unit.id}])
+        if common:
+            alarms = judge(connection, common, loaded, unit, known, stages)
+        else:
+            alarms = judge_batch(connection, loaded, unit, known, verdicts)
+    if common:
+        common.store()
+    return stages[-1], state["status"], alarms
+
+
+def _store(connection: sa.Connection, unit: Row, state: dict[str, Any]) -> Row:
+    """Gives the row from before the report again, now sure to have an id."""
+    if unit.id:
+        _CHANGE.run(connection, state | {"unit": unit.id})
+        return unit
+    first = {"model": unit.model, "unit_id": unit.unit_id, "version": unit.version}
+    started = insert_if_absent(connection, units, started_at=state["updated_at"], **first, **state)
+    if not started:
+        raise _StartedMeanwhileError
+    return _as_row(_UNSTORED | first | {"id": started.id})
+
+
+def _as_row(fields: Mapping[str, Any]) -> Row:
+    return cast(Row, SimpleNamespace(**fields))
 
 
 def state_of(
@@ -140,10 +186,10 @@ def state_of(
 
 
 def _in_model_terms(
-    model: Model, report: UnitReport, values: Values
+    loaded: Loaded, report: UnitReport, values: Values
 ) -> tuple[dict[str, float | None], str | None]:
     """A null is no news, since gateways send one for every tag that they have not seen yet."""
-    spec, names = model.spec, Names([*model.spec.measurements, *model.spec.state_columns])
+    spec, names = loaded.model.spec, loaded.readable
     readings: dict[str, float | None] = {}
     for name in report.withdraw:
         if (column := names.find(name)) is None:
@@ -157,7 +203,9 @@ def _in_model_terms(
             continue
         if abs(value) > LARGEST_READING:
             raise SampleError(f"The reading of {name!r} must lie within ±{LARGEST_READING:g}.")
-        if (column := names.find(name)) and not is_sentinel(value, spec.sentinels_of(column)):
+        column = names.find(name)
+        sentinels = spec.sentinels_of(column) if column else []
+        if column and not (sentinels and is_sentinel(value, sentinels)):
             readings[column] = value
         elif spec.grade_column and Names([spec.grade_column]).find(name):
             grade = grade or label(value)

@@ -10,7 +10,10 @@ import sqlalchemy as sa
 from engine import TrajectoryRow
 from engine.hosting import to_time
 from service.runtime.database import Row
+from service.runtime.statements import Statement
 from service.units.tables import reports
+
+_OF_UNIT = Statement(sa.select(reports).filter_by(unit=sa.bindparam("unit")).order_by(reports.c.id))
 
 
 class Known(NamedTuple):
@@ -69,4 +72,4 @@ def standing(rows: Sequence[Row]) -> dict[str, Row]:
 
 
 def reports_of(connection: sa.Connection, unit: int) -> Sequence[Row]:
-    return connection.execute(sa.select(reports).filter_by(unit=unit).order_by(reports.c.id)).all()
+    return _OF_UNIT.run(connection, {"unit": unit})

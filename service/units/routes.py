@@ -2,7 +2,6 @@ from functools import partial
 from typing import Annotated
 
 from fastapi import Query
-from fastapi.concurrency import run_in_threadpool
 
 from service.datasets.routes import create
 from service.datasets.schemas import Dataset
@@ -32,7 +31,7 @@ async def report_unit(
     name: Slug, body: UnitReport, context: Current, caller: Caller, key: IdempotencyKey = ""
 ) -> UnitPrediction:
     """Merges the readings with the unit's earlier ones, and answers with its current prediction."""
-    return await run_in_threadpool(recording.record, context, name, body, key, caller)
+    return await recording.record(context, name, body, key, caller)
 
 
 @following.get("/v1/models/{name}/units")

@@ -2,22 +2,21 @@
 
 from collections.abc import Callable
 
-import sqlalchemy as sa
-
 from engine import Result
-from engine.hosting import CorrectedUnit, follower_of, read_feedbacks, write_feedbacks
+from engine.hosting import CorrectedUnit, follower_of
 from service.registry.catalog import Loaded
-from service.runtime.database import Row, insert_if_absent
+from service.runtime.database import Row
+from service.units.common import Common
 from service.units.reports import Known
-from service.units.tables import feedback, units
 
 
 def score_stages(
-    connection: sa.Connection, loaded: Loaded, unit: Row, known: Known
+    common: Common, loaded: Loaded, unit: Row, number: int | None, known: Known
 ) -> list[Result]:
-    """Up to the latest with a reading. `unit` is its row from before the report."""
+    """Up to the latest with a reading. `unit` is its row from before the report. It has a `number`
+    on a version that learns from results."""
     model, follower, values = loaded.model, follower_of(loaded.model), known.values
-    if not follower.tracks:
+    if number is None:
         return _so_far(
             model.stages,
             lambda stage: model.score(
@@ -25,18 +24,11 @@ def score_stages(
             ),
         )
 
-    address = {"model": loaded.name, "version": loaded.version}
-    insert_if_absent(connection, feedback, units=0, **address)
-    row = connection.execute(sa.select(feedback).filter_by(**address).with_for_update()).one()
-    change, number = feedback.update().filter_by(**address), unit.number
-    if number is None:
-        connection.execute(change.values(units=(number := row.units + 1)))
-        connection.execute(units.update().filter_by(id=unit.id).values(number=number))
-    feedbacks = read_feedbacks(row.state) if row.state else follower.blank_memory().feedbacks
+    results = {name: known.readings[name] for name in model.spec.outputs if name in known.readings}
+    feedbacks = common.feedbacks_for(number, bool(results)) or follower.blank_memory().feedbacks
     corrected = CorrectedUnit(follower, feedbacks, number, values, known.grade, known.history)
-    outputs = model.spec.outputs
-    if taught := corrected.teach({o: known.readings[o] for o in outputs if o in known.readings}):
-        connection.execute(change.values(state=write_feedbacks(taught)))
+    if taught := corrected.teach(results):
+        common.set_feedbacks(taught)
 
     stages = _so_far(model.stages, corrected.score)
     inputs = follower.parser.inputs

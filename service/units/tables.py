@@ -59,3 +59,15 @@ feedback = sa.Table(
         ["model", "version"], ["versions.model", "versions.version"], ondelete="CASCADE"
     ),
 )
+
+# The whole of what `feedback.state` holds in brief.
+unit_lessons = sa.Table(
+    "unit_lessons",
+    metadata,
+    sa.Column("model", sa.Text, primary_key=True),
+    sa.Column("version", sa.Integer, primary_key=True, autoincrement=False),
+    sa.Column("content", sa.LargeBinary, nullable=False),
+    sa.ForeignKeyConstraint(
+        ["model", "version"], ["versions.model", "versions.version"], ondelete="CASCADE"
+    ),
+)

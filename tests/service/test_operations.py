@@ -13,6 +13,7 @@ from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 from prometheus_client.parser import text_string_to_metric_families
 
+import service.app  # noqa: F401 (it enters every table in `metadata`)
 from service.demo import simulator
 from service.runtime.database import Database, metadata, wal_is_safe
 from service.runtime.errors import ConflictError

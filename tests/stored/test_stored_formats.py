@@ -94,6 +94,26 @@ def test_a_stored_state_goes_on_as_its_stream_did(folder):
     assert_still([result | of_the_service for result in results], sent["answer"]["results"])
 
 
+def test_a_result_from_before_lessons_were_kept_apart_can_still_be_withdrawn(tmp_path):
+    """After a step that has moved them."""
+    folder = Path(__file__).parent / "format-4"
+    withdrawal, *later = recorded(folder, "onward.json")[0]["call"]["json"]["readings"]
+    steps = [reading for reading in later if "y" not in reading["values"]]
+    (tmp_path / "data").mkdir()
+    shutil.copy(folder / "stagewise.db", tmp_path / "data")
+    model = Model.from_bytes((folder / "flow.model").read_bytes())
+    state = StreamState.from_bytes((folder / "flow.state").read_bytes())
+    with running(tmp_path, stream_retention_days=36_500) as server:
+        server.headers["X-API-Key"] = KEY
+        for reading in [*steps[:4], withdrawal, *steps[4:6]]:
+            time = datetime.fromisoformat(reading["time"])
+            state, outcome = model.step(state, reading | {"time": time})
+            answer = ok(server.send_readings("flow-1", [reading]))
+            assert not answer["skipped"]
+            for found, expected in zip(answer["results"], outcome["results"], strict=True):
+                assert_still(found["predictions"], expected["predictions"])
+
+
 @pytest.mark.parametrize(
     "file",
     sorted(Path(__file__).parent.glob("format-*/*.model")),
