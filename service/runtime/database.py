@@ -159,12 +159,9 @@ def _insert(table: sa.Table) -> Statement:
 def insert_many(connection: sa.Connection, table: sa.Table, rows: list[dict[str, Any]]) -> None:
     """PostgreSQL takes hundreds of rows in half the time by a binary COPY."""
     dialect = connection.dialect
-    if len(rows) <= _FEW_ROWS:
+    if dialect.name == "sqlite" or len(rows) <= _FEW_ROWS:
         for row in rows:
             _insert(table).run(connection, row)
-        return
-    if dialect.name == "sqlite":
-        connection.execute(table.insert(), rows)
         return
     columns = [table.c[name] for name in rows[0]]
     cells = [[row[column.name] for row in rows] for column in columns]
