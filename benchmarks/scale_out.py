@@ -2,7 +2,7 @@
 
 import asyncio
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from datetime import timedelta
@@ -24,8 +24,7 @@ from tests.service.harness import ADMIN_KEY, Server, ok
 
 _STREAMS = 200
 _ROUNDS, _SECONDS = 3, 10
-_GATHERED = 10  # readings to a call, from a gateway
-_PREDICTIONS = 50  # a second, at each of two replicas
+_PREDICTORS, _PREDICTIONS = 10, 5  # at each of two replicas, and each one's calls a second
 _STATES = "pg_total_relation_size('streams') + pg_total_relation_size('stream_lessons')"
 _STEPS = "pg_total_relation_size('stream_steps') + pg_total_relation_size('stream_lab_results')"
 _LOG = "pg_current_wal_lsn() - '0/0'"
@@ -40,6 +39,18 @@ class _Call(NamedTuple):
     port: int
     path: str
     body: bytes
+
+
+class _Way(NamedTuple):
+    at_once: int  # steps to a call
+    is_alternating: bool  # between the replicas, from call to call. Or it keeps its connection
+
+
+_WAYS = {
+    "One to a call, replicas in turn": _Way(1, is_alternating=True),
+    "One to a call, to one replica": _Way(1, is_alternating=False),
+    "Ten to a call, replicas in turn": _Way(10, is_alternating=True),
+}
 
 
 class _Costs(NamedTuple):
@@ -61,34 +72,37 @@ def run() -> None:
         ]
         site = _Site(servers, stack.enter_context(psycopg.connect(url, autocommit=True)))
         dead = site.dead_per_step()
-        measures = {"idle": site.idle, "busy": partial(site.busy, 1)}
-        found = interleaved(measures, _ROUNDS) | {"gathered": site.busy(_GATHERED)}
+        measures = {name: partial(site.busy, way) for name, way in _WAYS.items()}
+        found = interleaved({"idle": site.idle} | measures, _ROUNDS)
         site.check()
     _show(found, dead)
 
 
 def _show(found: dict, dead: tuple[float, float]) -> None:
-    idle, (reading, *busy) = found["idle"].reshape(2, 2), found["busy"][:6].reshape(3, 2)
-    rows = [["A reading, from when it was due", "", "", *map(duration, reading), "", ""]]
-    names = "`predict` on a replica that takes readings", "`predict` on a third"
-    for name, alone, beside in zip(names, idle, busy, strict=True):
-        rows.append([name, *map(duration, (*alone, *beside)), *at_most(beside[1] / alone[1], 3)])
-    header = ["Call", "p50, idle", "p99, idle", "p50, busy", "p99, busy", "Ratio of p99", "Target"]
+    idle = found["idle"]
+    rows = [["None", "", "", *map(duration, idle[:2]), "", "", *map(duration, idle[2:]), "", ""]]
+    for name in _WAYS:
+        row = [name, *map(duration, found[name][:2])]
+        for (p50, p99), alone in zip(found[name][2:6].reshape(2, 2), idle[1::2], strict=True):
+            row += [duration(p50), duration(p99), *at_most(p99 / alone, 3)]
+        rows.append(row)
+    header = ["Readings", "Their p50", "p99"]
+    for place in ("on their replica", "on a third"):
+        header += [f"`predict` {place}, p50", "p99", "Over idle", "Target"]
     show(f"{_STREAMS} streams at a reading a second, through two replicas", header, rows)
 
-    one, many = (_Costs(*found[name][6:]) for name in ("busy", "gathered"))
-    rows = [
-        ["Processor, in the replicas", duration(one.replicas), duration(many.replicas)],
-        ["Processor, in PostgreSQL", duration(one.database), duration(many.database)],
-        ["Write-ahead log", *(f"{own.log / 1e3:.1f} kB" for own in (one, many))],
-        ["Stored, with indexes", *(f"{own.stored / 1e3:.1f} kB" for own in (one, many))],
-        ["Left for vacuum", f"{dead[0]:.1f} rows, {dead[1] / 1e3:.1f} kB", ""],
-    ]
-    show("The cost of a step", ["Measure", "One to a call", f"{_GATHERED} to a call"], rows)
+    rows = []
+    for name in _WAYS:
+        replicas, database, *sizes = _Costs(*found[name][6:])
+        kilobytes = (f"{size / 1e3:.1f} kB" for size in sizes)
+        rows.append([name, duration(replicas), duration(database), *kilobytes])
+    header = ["Readings", "Processor, replicas", "Processor, PostgreSQL", "WAL", "Stored"]
+    title = f"A step's cost. Sent alone, it leaves {dead[0]:.1f} dead rows, {dead[1] / 1e3:.1f} kB"
+    show(title, header, rows)
 
 
 class _Site:
-    """Each stream's calls go to the two replicas in turn. Every 20th step gets five results."""
+    """Two replicas take readings, and a third none. Every 20th step gets five results."""
 
     def __init__(self, servers: list[Server], database: psycopg.Connection) -> None:
         self._servers, self._database, self._plant = servers, database, Plant(servers[0])
@@ -107,7 +121,7 @@ class _Site:
         """Rows and bytes. This also warms up the replicas."""
         self._database.execute("VACUUM FULL")
         before = self._counters(_STATES)
-        _timed([*self._readings(1), *self._predictions(_SECONDS)])
+        _timed([*self._readings(_Way(1, True)), *self._predictions(_SECONDS)])
         size = self._counters(_STATES) - before
         dead = "sum(n_dead_tup) FROM pg_stat_all_tables WHERE schemaname <> 'pg_catalog'"
         rows = self._counters(dead)
@@ -117,15 +131,15 @@ class _Site:
     def idle(self) -> list[float]:
         return _percentiles(_timed(self._predictions(_SECONDS // 2)))
 
-    def busy(self, at_once: int) -> list[float]:
+    def busy(self, way: _Way) -> list[float]:
         """p50 and p99 of readings and of each replica's predictions, and then the `_Costs`."""
-        callers = [*self._readings(at_once), *self._predictions(_SECONDS)]
+        callers = [*self._readings(way), *self._predictions(_SECONDS)]
         self._database.execute("CHECKPOINT")  # so that pages are logged whole, as in the long run
         before = self._spent()
         seconds = _timed(callers)
         self._database.execute("VACUUM streams, stream_lessons, stream_steps")
         costs = (self._spent() - before) / _STREAMS / _SECONDS
-        return [*_percentiles([np.concatenate(seconds[:-2]), *seconds[-2:]]), *costs]
+        return [*_percentiles(seconds), *costs]
 
     def check(self) -> None:
         assert self._stored_steps() - self._steps_before == self._steps * _STREAMS
@@ -134,24 +148,24 @@ class _Site:
         listed = ok(self._servers[1].get("/v1/streams", params={"limit": _STREAMS}))["items"]
         return sum(stream["steps"] for stream in listed)
 
-    def _readings(self, at_once: int) -> list[list[_Call]]:
+    def _readings(self, way: _Way) -> list[list[_Call]]:
         first, self._steps = self._steps, self._steps + _SECONDS
         return [
-            list(self._calls(number, name, first, at_once))
-            for number, name in enumerate(self._names)
+            list(self._calls(number, name, first, way)) for number, name in enumerate(self._names)
         ]
 
-    def _calls(self, number: int, name: str, first: int, at_once: int) -> Iterator[_Call]:
+    def _calls(self, number: int, name: str, first: int, way: _Way) -> Iterator[_Call]:
+        at_once = way.at_once
         for turn, begin in enumerate(range(first, first + _SECONDS, at_once)):
             readings = []
             for step in range(begin, begin + at_once):
-                time, row = self._start + timedelta(minutes=step + 1), 100 + 3 * number + step
+                time, row = self._start + timedelta(minutes=step + 1), 100 + 3 * number + step % 200
                 readings.append({"time": time, "values": self._plant.inputs[row]})
                 if row % SPARSE == 0:
                     readings.append({"time": time, "values": self._plant.outputs[row]})
             due, port = (
                 (turn + number / _STREAMS) * at_once,
-                self._servers[(turn + number) % 2].port,
+                self._servers[(number + begin // at_once * way.is_alternating) % 2].port,
             )
             yield _Call(
                 due, port, f"/v1/streams/{name}/readings", orjson.dumps({"readings": readings})
@@ -171,6 +185,7 @@ class _Site:
                 for turn in range(seconds * _PREDICTIONS)
             ]
             for server in self._servers[::2]
+            for _ in range(_PREDICTORS)
         ]
 
     def _spent(self) -> np.ndarray:
@@ -183,8 +198,11 @@ class _Site:
         return np.array(self._database.execute(f"SELECT {columns}").fetchone(), dtype=float)
 
 
-def _percentiles(samples: Iterable[list[float]]) -> list[float]:
-    return [figure for own in samples for figure in np.percentile(own, [50, 99])]
+def _percentiles(seconds: list[list[float]]) -> list[float]:
+    """Of the callers with readings, if any, and then of each replica's with predictions."""
+    last = len(seconds) - _PREDICTORS
+    groups = seconds[: last - _PREDICTORS], seconds[last - _PREDICTORS : last], seconds[last:]
+    return [x for own in groups if own for x in np.percentile(np.concatenate(own), [50, 99])]
 
 
 def _timed(callers: list[list[_Call]]) -> list[list[float]]:
