@@ -34,7 +34,7 @@ CONNECTIONS = 8  # to PostgreSQL, that a process keeps open. As many again come 
 _DELETED_AT_ONCE = 2000
 _FEW_ROWS = 3
 # For this transaction alone, since a pooler passes on no settings of a connection.
-_TIMEOUTS = "SET LOCAL lock_timeout = '9s'; SET LOCAL idle_in_transaction_session_timeout = '%ds'"
+_TIMEOUTS = "SET LOCAL lock_timeout = '%s'; SET LOCAL idle_in_transaction_session_timeout = '%ds'"
 _PASSING = sa.exc.OperationalError, sa.exc.InterfaceError, sa.exc.TimeoutError
 _AWAY = "The database is busy or out of reach."
 # By PostgreSQL's SQLSTATE, or the start of SQLite's name for the error.
@@ -95,13 +95,19 @@ class Database:
         between two statements, PostgreSQL ends it, so that other replicas get its locks."""
         with self._connected() as connection:
             if self._server:
-                self._server.begin(connection, _TIMEOUTS % patience)
+                self._server.begin(connection, _TIMEOUTS % ("9s", patience))
             else:
                 with turnstile(str(self._engine.url.database)):
                     # A read that turns into a write would fail at once, without waiting its turn.
                     run_sql(connection, "BEGIN IMMEDIATE")
             with connection.begin():
                 yield connection
+
+    def stop_waiting(self, connection: sa.Connection, patience: int) -> None:
+        """From now on the transaction fails rather than wait for a lock. So it may take them in
+        any order, and cause no deadlock."""
+        if self._server:
+            run_sql(connection, _TIMEOUTS % ("50ms", patience))
 
     @contextmanager
     def revising(self) -> Iterator[sa.Connection]:

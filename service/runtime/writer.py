@@ -1,8 +1,13 @@
-"""Runs the writes that come many times a second. On SQLite, those that wait share a commit."""
+"""Runs the writes that come many times a second. Those that wait share a commit.
 
+One thread works at a time. More would store no more, and would keep the interpreter from `predict`.
+"""
+
+import threading
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from math import inf
 from time import monotonic
 from typing import Any, NamedTuple, TypeVar
@@ -15,10 +20,12 @@ Outcome = TypeVar("Outcome")
 Work = Callable[[sa.Connection], Outcome]
 
 _LONGEST_SHARING = 0.05  # seconds, after which a transaction takes no more work
+_HELD_UP = 0.25  # seconds, after which PostgreSQL gets other transactions beside it
 
 
 class _Write(NamedTuple):
     work: Work[Any]
+    patience: int
     outcome: Future[Any]
 
 
@@ -31,45 +38,57 @@ class Writer:
     def __init__(self, database: Database) -> None:
         self._database, self._waiting = database, deque[_Write]()
         self._threads = ThreadPoolExecutor(1 if database.is_sqlite else CONNECTIONS, "writer")
+        self._turn, self._turn_began = threading.Lock(), inf
 
     def submit(self, work: Work[Outcome], patience: int = 20) -> Future[Outcome]:
         """`patience` is as in `Database.writing`."""
-        if not self._database.is_sqlite:  # shared, its row locks could deadlock with a replica's
-            return self._threads.submit(self._alone, work, patience)
         outcome = Future[Outcome]()
         outcome.set_running_or_notify_cancel()  # so that it cannot be cancelled under us
-        self._waiting.append(_Write(work, outcome))
-        self._threads.submit(self._drain)
+        self._waiting.append(_Write(work, patience, outcome))
+        self._threads.submit(self._take_turn)
         return outcome
 
-    def _alone(self, work: Work[Outcome], patience: int) -> Outcome:
-        with self._database.writing(patience) as connection:
-            return work(connection)
-
-    def _drain(self) -> None:
-        most = inf
+    def _take_turn(self) -> None:
         while self._waiting:
-            most = self._share(most)
+            if monotonic() - self._turn_began > _HELD_UP:  # by a lock, or by a long call
+                return self._share(self._waiting)
+            if self._turn.acquire(timeout=_HELD_UP):
+                try:
+                    self._turn_began = monotonic()
+                    return self._share(self._waiting)
+                finally:
+                    self._turn_began = inf
+                    self._turn.release()
+        return None
 
-    def _share(self, most: float) -> float:
-        """One transaction. Gives how many writes the next may take."""
-        taken: list[_Write] = []
-        outcomes: list[Any] = []
+    def _share(self, waiting: deque[_Write]) -> None:
+        """One transaction, for the first few."""
+        if not (first := next(_taken_from(waiting), None)):
+            return
+        taken, outcomes, is_begun, patience = [first], [], False, 0
         try:
-            with self._database.writing() as connection:
-                deadline = monotonic() + _LONGEST_SHARING
-                while self._waiting and len(taken) < most and monotonic() < deadline:
-                    taken.append(self._waiting.popleft())
-                    outcomes.append(taken[-1].work(connection))
+            with self._database.writing(first.patience) as connection:
+                is_begun = True
+                outcomes.append(first.work(connection))
+                for write in _taken_from(waiting, until=monotonic() + _LONGEST_SHARING):
+                    taken.append(write)
+                    if write.patience > patience:
+                        self._database.stop_waiting(connection, patience := write.patience)
+                    outcomes.append(write.work(connection))
         except BaseException as error:
-            if 0 < len(outcomes) < len(taken):
-                # The last has failed. Those before it go again by themselves, and then it does.
-                self._waiting.extendleft(reversed(taken))
-                return len(outcomes)
-            # If the transaction could not even begin, all have waited in vain.
-            for write in taken or [self._waiting.popleft() for _ in range(len(self._waiting))]:
+            if 0 < len(outcomes) < len(taken):  # the last has failed, and must not fail the others
+                for again in deque(taken[:-1]), deque(taken[-1:]):
+                    while again:
+                        self._share(again)
+                return
+            for write in taken if is_begun else [first, *_taken_from(waiting)]:
                 write.outcome.set_exception(error)
         else:
             for write, outcome in zip(taken, outcomes, strict=True):
                 write.outcome.set_result(outcome)
-        return inf
+
+
+def _taken_from(waiting: deque[_Write], until: float = inf) -> Iterator[_Write]:
+    with suppress(IndexError):  # another thread may take the last one
+        while monotonic() < until:
+            yield waiting.popleft()

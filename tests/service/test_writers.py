@@ -67,11 +67,12 @@ def test_a_write_that_fails_halfway_leaves_nothing_and_spares_the_others(databas
     assert [number for number in notes(database) if number] == [1, 2, 4, 5, 7, 8]
 
 
-def test_writes_that_wait_share_a_commit_and_are_answered_after_it(sqlite):
-    outcomes = all_at_once(sqlite, map(note, range(1, 21)))
+@pytest.mark.database
+def test_writes_that_wait_share_a_commit_and_are_answered_after_it(database):
+    outcomes = all_at_once(database, map(note, range(1, 21)))
     for number, outcome in enumerate(outcomes, 1):
         outcome.result()
-        assert number in notes(sqlite)
+        assert number in notes(database)
     assert len({outcome.result() for outcome in outcomes}) < len(outcomes)
 
 
@@ -100,6 +101,18 @@ def test_a_writer_that_comes_straight_back_does_not_pass_one_that_waits(sqlite, 
             eventually(is_waiting)
         with sqlite.writing() as connection:
             assert connection.exec_driver_sql("SELECT id FROM notes").scalar() == 1
+
+
+def test_a_write_that_waits_for_a_lock_holds_up_no_other(tmp_path, postgres):
+    for database in with_notes(tmp_path, postgres.url):
+        with database.reading() as replica:  # which is rolled back
+            note(2)(replica)
+            before, held_up, after = all_at_once(database, map(note, (1, 2, 3)))
+            assert before.result()
+            assert after.result()
+            assert not held_up.done()
+        assert held_up.result()
+        assert set(notes(database)) >= {1, 2, 3}
 
 
 def test_connections_that_broke_in_the_pool_are_made_anew(tmp_path, postgres):
