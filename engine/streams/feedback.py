@@ -1,6 +1,7 @@
 """What one output's results have taught, in a form from which a recent one can be taken back."""
 
 from collections.abc import Callable
+from operator import is_
 from typing import NamedTuple
 
 import numpy as np
@@ -80,8 +81,10 @@ class Lessons(NamedTuple):
         return self._again([each for each in self.recent if each.time < time], learn).current
 
     def _again(self, recent: list[Evidence], learn: Learn) -> "Lessons":
-        lessons = Lessons.starting(self.settled, self.settled_until)
-        for evidence in recent:
+        lessons, early = Lessons.starting(self.settled, self.settled_until), self.recent[:REVISABLE]
+        if sum(map(is_, early, recent)) == REVISABLE:  # so `halfway` still holds
+            lessons = lessons._replace(recent=early, halfway=self.halfway, current=self.halfway)
+        for evidence in recent[len(lessons.recent) :]:
             lessons = lessons.followed_by(evidence, learn(lessons.current, evidence))
         return lessons
 
