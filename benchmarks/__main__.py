@@ -13,6 +13,8 @@ NAMES = [
     "growth",
     "reading",
     "streams",
+    "writers",
+    "scale_out",
     "connections",
     "console",
     "flags",
