@@ -1,6 +1,7 @@
 """Ridge regression, judged by runs of held-out results or by its marginal likelihood."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
@@ -34,10 +35,8 @@ class Ridge:
 
     def __init__(self, columns: Array, results: Array, folds: Indices) -> None:
         self._count, self.folds = len(results), np.unique(folds)
-        edges = np.searchsorted(folds, self.folds[1:])
-        parts = map(
-            np.column_stack, zip(*(np.split(a, edges) for a in (columns, results)), strict=True)
-        )
+        edges = [0, *np.searchsorted(folds, self.folds[1:]), len(folds)]
+        parts = (np.column_stack([columns[a:b], results[a:b]]) for a, b in pairwise(edges))
         self._moments = np.array([part.T @ part for part in parts])
         self._total = self._moments.sum(axis=0)
 

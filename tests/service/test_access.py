@@ -116,6 +116,7 @@ def test_keyless_use_is_for_this_machines_own_pages(server):
 
 
 @pytest.mark.database
+@pytest.mark.slow
 def test_the_first_key_locks_every_replica_and_revoking_it_opens_none(start):
     first, second = start(), start()
     secret = first.cli("keys", "create", "ops", "--scope", "admin").stdout.strip()

@@ -56,6 +56,8 @@ def test_through_pgbouncer_and_while_postgresql_is_frozen_or_read_only(start, po
             assert all(pool.map(lambda n: ok(servers[0].report("m", f"u{n}", SAMPLE)), range(40)))
         reading = {"time": "2026-01-01T00:00:00Z", "values": SAMPLE}
         assert len(ok(servers[0].send_readings("s", [reading]))["results"]) == 1
+        # The other replica learns of the alias by itself, which may take it half a second.
+        eventually(lambda: "stagewise_loaded_models 1" in servers[1].get("/metrics").text)
         expected = servers[1].predict("m", SAMPLE)
 
         # The thaw comes after the answers, so a call that waited for it would time out.

@@ -99,6 +99,7 @@ def test_a_slow_start_of_the_trainer_does_not_cost_the_lease(start):
     assert (job["status"], job["attempts"]) == ("succeeded", 1)
 
 
+@pytest.mark.slow
 def test_a_job_that_keeps_being_killed_is_given_up(start):
     server = start(job_attempts=2)
     job = ok(server.submit("m", server.upload(), ENDLESS_SPEC), 202)
@@ -153,6 +154,7 @@ def test_a_worker_that_wakes_up_late_registers_nothing(start, tmp_path):
 
 
 @pytest.mark.database
+@pytest.mark.slow
 def test_a_shutdown_answers_waiting_callers_and_hands_the_job_back(start):
     server = start()
     job = ok(server.submit("m", server.upload(), ENDLESS_SPEC), 202)
@@ -167,6 +169,7 @@ def test_a_shutdown_answers_waiting_callers_and_hands_the_job_back(start):
 
 
 @pytest.mark.database
+@pytest.mark.slow
 def test_a_kill_amid_uploads_and_promotions_loses_nothing_acknowledged(start):
     server = start()
     dataset = server.upload()

@@ -25,6 +25,7 @@ from tests.service.harness import ADMIN_KEY, COMMAND, Process, environment, even
 SAMPLE = simulator.batch(5000)
 
 
+@pytest.mark.slow
 def test_scoring_outlives_the_database_and_writes_recover(start, postgres):
     server = start(database_url=postgres.url, api_key=ADMIN_KEY)
     dataset = server.upload()
@@ -49,6 +50,7 @@ def test_scoring_outlives_the_database_and_writes_recover(start, postgres):
     assert server.predict("m", SAMPLE) == during
 
 
+@pytest.mark.slow
 def test_metrics_add_up_over_workers(start):
     server = start(workers=2, log_level="debug")
     server.train("m")

@@ -129,6 +129,7 @@ def test_the_cache_is_bounded_and_evicted_versions_still_answer(start):
     assert "stagewise_loaded_models 2.0" in server.get("/metrics").text
 
 
+@pytest.mark.slow
 def test_promotion_under_load_fails_no_request_and_reaches_every_worker(start):
     server, replica = start(workers=2), start()
     dataset = server.upload()

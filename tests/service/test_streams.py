@@ -279,6 +279,7 @@ def test_a_replay_reports_its_progress_and_its_errors(server, plant, history):
     problem(server.post(f"/v1/models/{plant}/replay", json={"dataset_id": "0" * 16}), 404)
 
 
+@pytest.mark.slow
 def test_two_replicas_and_kills_change_no_result(start):
     """The sender repeats each call until it is answered, and sends it to both replicas at once."""
     first, second = start(job_slots=1), start(job_slots=0)

@@ -86,6 +86,7 @@ def test_a_correction_keeps_its_history_and_a_late_retry_does_not_undo_it(server
     assert unit(server, model, "u")["values"] == {}
 
 
+@pytest.mark.slow
 def test_concurrent_reports_through_two_replicas_lose_nothing(start):
     servers = [start(), start()]
     servers[0].train("m")

@@ -61,6 +61,7 @@ def test_a_stored_sqlite_database_opens_whole_and_goes_on(folder, tmp_path):
 
 
 @in_each_folder_with("stagewise.sql")
+@pytest.mark.slow
 def test_a_stored_postgres_database_opens_whole_and_goes_on(folder, tmp_path, postgres):
     with psycopg.connect(postgres.url) as connection:
         connection.execute((folder / "stagewise.sql").read_bytes())

@@ -300,6 +300,7 @@ def test_a_script_is_sent_once(server):
     assert server.get("/static/..%2Froutes.py").status_code == 404
 
 
+@pytest.mark.slow
 def test_behind_nginx_under_a_prefix(server, visit):
     """Over plain HTTP and by a name, a browser sends no `Sec-Fetch-Site`."""
     with nginx(server.port, "/quality/") as port:
