@@ -164,6 +164,7 @@ def _train_stages(whole: Split, progress: Progress) -> list[TrainedStage]:
     else:
         whole.prepare()  # while the folds' findings take no room yet
     held_out = cross_validate(whole, plans, lambda done: progress(0.05 + 0.8 * done))
+    give_back()
     each = in_threads if whole.prepare() else map
     trained: list[TrainedStage] = []
     for finished in each(lambda plan: _finish_stage(whole, plan, held_out), plans[::-1]):

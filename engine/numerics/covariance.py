@@ -124,6 +124,10 @@ class Covariance:
         return np.asarray(self.strengths / (1 + self.strengths))
 
     @cached_property
+    def _shrinkage(self) -> Array:
+        return np.asarray(1 - 1 / np.sqrt(1 + self.strengths))
+
+    @cached_property
     def _triangle(self) -> Array:
         """A lower triangular whitener."""
         return np.linalg.cholesky(self.precision)
@@ -134,12 +138,15 @@ class Covariance:
 
     @cached_property
     def _whitener(self) -> Array:
-        return self._whiten_by_factors(np.eye(len(self.noise)))
+        """What `_whiten_by_factors` makes of the identity, in half the room."""
+        inverse = 1 / self.noise
+        whitener = (self.directions * inverse[:, None] * -self._shrinkage) @ self.directions.T
+        whitener[np.diag_indices(len(inverse))] += inverse
+        return np.asarray(whitener)
 
     def _whiten_by_factors(self, rows: Array) -> Array:
         scaled = rows / self.noise
-        shrink = 1 - 1 / np.sqrt(1 + self.strengths)
-        along = scaled @ self.directions * shrink
+        along = scaled @ self.directions * self._shrinkage
         scaled -= np.matmul(along, self.directions.T, out=np.empty_like(scaled))
         return np.asarray(scaled)
 

@@ -8,7 +8,14 @@ from engine.data.preprocessing import scale_factors
 from engine.data.training_set import TrainingSet
 from engine.fitted.monitor import Monitor
 from engine.methods import UNBLOCKED
-from engine.numerics.arrays import Array, column_squares, leading_sign, principal_axes, ratio
+from engine.numerics.arrays import (
+    Array,
+    column_squares,
+    leading_sign,
+    principal_axes,
+    ratio,
+    spectrum,
+)
 from engine.numerics.covariance import Covariance
 from engine.training.split import Split
 from engine.training.tasks import Task, description_task, output_tasks
@@ -78,10 +85,13 @@ def _weights(split: Split, stage: int) -> Array:
 
 def _axes(split: Split, stage: int, size: MonitorSize) -> tuple[Array, Array]:
     """Principal axes of z. A wide stage has them in its covariance's factors already."""
-    rows = split.monitored(stage)
+    rows, weights = split.monitored(stage), _weights(split, stage)
     if size.components < size.factors:
         rows = split.covariance(stage, size.factors).factors.T * split.process.freedom**0.5
-    return principal_axes(rows * _weights(split, stage), size.components)
+    if len(rows) <= len(weights):
+        return principal_axes(rows * weights, size.components)
+    squares, axes = spectrum(rows.T @ rows * weights * weights[:, None])  # with no weighted copy
+    return squares[: size.components], axes[:, : size.components]
 
 
 def _build(
