@@ -67,9 +67,6 @@ class TrainingSet:
         """The ascending `rows` of the leading columns; a view when they are one run."""
         return rows_of(self.values[:, :width], rows)
 
-    def copy_of(self, rows: Indices, width: int | None = None) -> Array:
-        return np.asarray(self.values.T[:width].take(rows, axis=1).T)
-
     def cells(self, rows: Indices, columns: Indices) -> Array:
         """Perhaps a view."""
         if is_run(columns):
