@@ -199,4 +199,7 @@ def _finish_stage(whole: Split, plan: Plan, held_out: HeldOut) -> TrainedStage:
         error_correlation=error_correlation([errors[name] for name in specified]),
     )
     dropped = held_out.dropped[plan.stage]
-    return TrainedStage(stage, method, comparison, dropped, fits, calibration, errors, plan.monitor)
+    tested = comparison[method][0].errors.rows if errors else np.arange(0)
+    return TrainedStage(
+        stage, method, comparison, dropped, fits, calibration, tested, errors, plan.monitor
+    )

@@ -98,7 +98,7 @@ def _of_results(data: TrainingSet, trained: list[TrainedStage]) -> Iterator[Noti
     """Warns of outlying results. One typo can ruin a fit, and the monitor sees only inputs."""
     latest = {name: stage for stage in trained for name in stage.errors}
     for name, stage in latest.items():
-        errors, rows = stage.errors[name], stage.choices[0].errors.rows
+        errors, rows = stage.errors[name], stage.tested
         if outliers := data.row_numbers[rows[outlying_errors(errors)]].tolist():
             yield Notice(
                 code="abnormal_results",

@@ -92,6 +92,9 @@ class SeriesOptions(Part):
     max_delay_steps: Annotated[int, Field(strict=True, ge=0, le=10_000)] | None = Field(
         None, description="The longest delay to look for: a tenth of the rows, up to 1,000."
     )
+    throughput_column: Name | None = Field(
+        None, description="A flow. Delays are then amounts of that flow, and not of time."
+    )
 
 
 class BatchOptions(Part):
@@ -129,6 +132,13 @@ class BatchOptions(Part):
 
 class Specification(Part):
     """The limits between which an output is on specification."""
+
+    lower: Number | None = None
+    upper: Number | None = None
+
+
+class Range(Part):
+    """The values that a column can physically take. Both ends are included."""
 
     lower: Number | None = None
     upper: Number | None = None
@@ -194,6 +204,14 @@ class Spec(Part):
         {}, description="More of those, for single columns. A dataset's own are entered here."
     )
     units: dict[str, Label] = Field({}, description="Engineering units by column, for display.")
+    ranges: dict[str, Range] = Field(
+        {}, description="A reading outside is missing. A prediction and its interval stay inside."
+    )
+    nonlinear: bool = Field(
+        False,
+        description="Keep curvature, interactions and a transformed output, where held-out error "
+        "proves them.",
+    )
     series: SeriesOptions | None = None
     batches: BatchOptions | None = None
 

@@ -14,7 +14,7 @@ from engine.errors import ModelFileError
 from engine.storage import model_json
 from engine.storage.model_json import Contents
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _VERSIONS = [str(version) for version in range(1, FORMAT_VERSION + 1)]
 _MAGIC = b"STAGEWISE MODEL "
 

@@ -3,7 +3,8 @@
 import base64
 from collections.abc import Callable
 from functools import cache
-from typing import Any, get_args, get_origin, get_type_hints
+from types import UnionType
+from typing import Any, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 from pydantic import TypeAdapter
@@ -20,7 +21,7 @@ from engine.methods.base import Terms
 from engine.numerics.covariance import Covariance
 
 # Each part's keys, in the order of its fields. They are the format, and never change, so the names
-# in the code are free to.
+# in the code are free to. A field that a later format adds goes last, and has a default.
 _KEYS: dict[type, str] = {
     Stage: "number scale monitor limits outputs forecasts specified error_correlation",
     Scale: "centres spread",
@@ -69,7 +70,10 @@ def write_part(part: Any, dtype: str = "<f8") -> Any:
 def read_part(kind: Any, stored: Any, dtype: str = "<f8") -> Any:
     """`kind` is the part's type annotation."""
     if kind in _KEYS:
-        return kind(*(read_part(hint, stored[key], of) for key, _, hint, of in _fields(kind)))
+        given = (field for field in _fields(kind) if field[0] in stored)  # the rest have defaults
+        return kind(**{name: read_part(hint, stored[key], of) for key, name, hint, of in given})
+    if get_origin(kind) in (Union, UnionType):  # a part that may be absent
+        return None if stored is None else read_part(get_args(kind)[0], stored, dtype)
     if get_origin(kind) is np.ndarray:
         return np.frombuffer(base64.b64decode(stored["cells"]), dtype).reshape(stored["shape"])
     if get_origin(kind) is tuple:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from engine.fitted.stage import Stage
-from engine.numerics.arrays import Array
+from engine.numerics.arrays import Array, Indices
 from engine.training.calibration import Calibration
 from engine.training.choice import Choice
 from engine.training.fitting import Fit
@@ -19,7 +19,8 @@ class TrainedStage:
     dropped: dict[str, Dropped]
     fits: list[Fit]  # one for each of `choices`; where there are no outputs, the monitor's
     calibration: Calibration
-    errors: dict[str, Array]  # each output's cross-validated errors
+    tested: Indices  # the rows of the training set that outputs were cross-validated on
+    errors: dict[str, Array]  # each output's errors in those rows, in its own units, or NaN
     monitor_size: MonitorSize
 
     @property

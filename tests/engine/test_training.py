@@ -228,7 +228,7 @@ def test_readings_are_matched_by_name(plant):
         (lambda stored: b"\x80\x04" + stored, "not a Stagewise model"),
         (lambda stored: stored[:-1], "damaged"),
         (lambda stored: stored[:17], "damaged"),
-        (lambda stored: stored.replace(b"MODEL 4", b"MODEL 99"), "format version '99'"),
+        (lambda stored: stored.replace(b"MODEL 5", b"MODEL 99"), "format version '99'"),
     ],
 )
 def test_a_spoilt_model_file_is_refused(plant, spoil, message):

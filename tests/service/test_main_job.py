@@ -54,7 +54,7 @@ def test_tablet_files_upload_as_they_are_join_train_and_predict(server, name):
 def test_a_version_records_where_it_came_from(server, history, line):
     version = ok(server.get(f"/v1/models/{line}/versions/1"))
     assert (version["dataset_id"], version["dataset_hash"]) == (history["id"], history["hash"])
-    assert (version["format_version"], version["aliases"]) == (4, ["production"])
+    assert (version["format_version"], version["aliases"]) == (5, ["production"])
     assert version["spec"]["edges"] == QUICK_SPEC["edges"]
     assert version["spec"]["units"]["hardness"] == "N"
     errors = [stage["outputs"]["hardness"]["rmsecv"] for stage in version["summary"]["stages"]]

@@ -111,7 +111,7 @@ def test_a_damaged_or_foreign_file_is_refused(server, line, name):
     for broken, cause in (
         (content[:-10], "damaged"),
         (content.replace(b"hardness", b"hardnezz", 1), "damaged"),
-        (content.replace(b"MODEL 4", b"MODEL 9"), "format version '9'"),
+        (content.replace(b"MODEL 5", b"MODEL 9"), "format version '9'"),
         (b"\x80\x04pickle", "not a Stagewise model"),
     ):
         assert cause in problem(bring(server, name, broken), 422, "invalid_model_file")
