@@ -1,4 +1,4 @@
-"""Each method on real tablet batches, predicting forward in time."""
+"""Each method on real tablet batches, predicting forward in time, and `auto` beside ridge."""
 
 from collections.abc import Iterator
 
@@ -7,14 +7,21 @@ import pandas as pd
 
 from benchmarks.measuring import show
 from tests.data import fit
+from tests.engine.linear_plants import KINDS, errors_over_ridges
 from tests.lines import tablets
 
-_METHODS = ["auto", "mbpls", "pls", "network", "block_pls", "path", "pca", "mbpca"]
+_METHODS = ["auto", "mbpls", "pls", "network", "block_pls", "path", "ridge", "pca", "mbpca"]
 
 
 def run() -> None:
     header = ["Method", "Stage 0", "Stage 1", "Stage 2", "Q² at 2", "Covered at 2", "Flagged at 2"]
     show("Tablets: pooled R² of the later batches", header, _rows())
+    show("`auto`: RMSE over RidgeCV's", ["Plants", "Mean", "Worst"], map(_beside_ridge, KINDS))
+
+
+def _beside_ridge(kind: str) -> list[str]:
+    ratios = [errors_over_ridges(kind, seed).mean() for seed in range(1, 13)]
+    return [kind.capitalize(), f"{np.mean(ratios):.3f}", f"{max(ratios):.3f}"]
 
 
 def _rows() -> Iterator[list[str]]:

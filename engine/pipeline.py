@@ -176,7 +176,7 @@ def _finish_stage(whole: Split, plan: Plan, held_out: HeldOut) -> TrainedStage:
     """Chooses the model by cross-validation, fits it on all rows, and calibrates its limits."""
     data, spec = whole.data, whole.data.spec
     comparison = compare_methods(spec, plan, held_out)
-    method = choose_method(spec, comparison)
+    method = choose_method(data, comparison)
     to_forecast = choose_components(spec, plan.forecasts, held_out)
 
     monitor = fit_monitor(whole, plan.stage, plan.monitor)

@@ -47,7 +47,7 @@ class Standardised:
     rows: Array  # rows x columns, or surrogate rows with the same cross-products
     grade_counts: Indices  # the number of real rows in each grade
     kernels: dict[tuple[int, int], Array] = field(default_factory=dict)  # by a block's span
-    prepared: dict[str, Any] = field(default_factory=dict)  # caches the blocks that have kernels
+    prepared: dict[Any, Any] = field(default_factory=dict)  # caches what several fits need
     is_spare: bool = False  # nothing else refers to the rows, so a fit may overwrite them
 
     def kernel(self, spans: Iterable[slice]) -> Array | None:

@@ -6,6 +6,7 @@ from engine.methods.network import network
 from engine.methods.path import path
 from engine.methods.pca import mbpca, pca
 from engine.methods.pls import mbpls, pls
+from engine.methods.ridge import ridge
 
 METHODS: dict[str, Algorithm] = {
     "mbpls": mbpls,
@@ -13,6 +14,7 @@ METHODS: dict[str, Algorithm] = {
     "network": network,
     "block_pls": block_pls,
     "path": path,
+    "ridge": ridge,
     "mbpca": mbpca,
     "pca": pca,
 }
@@ -20,4 +22,4 @@ METHODS: dict[str, Algorithm] = {
 FOLLOW_EDGES = ("network", "path")
 # These iterate on a working copy of each block, and take many times as long as the others.
 BLOCKWISE = ("network", "block_pls", "path")
-UNBLOCKED = ("pls", "pca")
+UNBLOCKED = ("pls", "ridge", "pca")

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import accumulate
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -32,6 +32,7 @@ class FitOptions:
     max_iterations: int = 1000
     always_iterate: bool = False  # Wold's iteration, even where a direct solution exists
     network: NetworkOptions = field(default_factory=NetworkOptions)
+    penalty: float | None = None  # for `ridge`, as a share of the inputs' sum of squares
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ class ScaledBlocks:
     row_count: int  # of real rows, for which the blocks may hold fewer stand-ins
     kernels: dict[str, Array] = field(default_factory=dict)  # X X' of all known blocks, or none
     is_spare: bool = False  # nobody else holds the known blocks
+    cache: dict[Any, Any] = field(default_factory=dict)  # shared by the fits to the same rows
 
     @cached_property
     def spans(self) -> dict[str, slice]:
@@ -139,6 +141,7 @@ class Projection:
     link_dimensions: dict[tuple[str, str], int] = field(default_factory=dict)
     path_coefficients: dict[tuple[str, str], list[float]] = field(default_factory=dict)
     screened: Indices = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+    penalty: float | None = None  # what `ridge` added to the diagonal of X'X
 
 
 Algorithm = Callable[[ScaledBlocks, FitOptions], Projection]

@@ -28,13 +28,16 @@ _MOST_RESIDUAL_CELLS = 50_000
 _MOST_SHUFFLED_ROWS = 20_000
 
 
-def share_explained(inputs: Array, outputs: Array, count: int, components: int) -> float:
-    """Returns R²Y of a PLS model on these inputs alone. Missing values count as the mean."""
+def share_explained(
+    inputs: Array, outputs: Array, count: int, components: int, penalty: float | None = None
+) -> float:
+    """Returns R²Y of PLS, or with a penalty of ridge, on these inputs. Gaps count as the mean."""
     inputs, outputs = zero_filled(inputs), zero_filled(outputs)
     scaled = ScaledBlocks({"x": inputs}, {}, {"y": outputs}, [], count)
-    terms = METHODS["pls"](scaled, FitOptions(components)).terms
+    options = FitOptions(components, penalty=penalty)
+    terms = METHODS["ridge" if penalty else "pls"](scaled, options).terms
     predicted = inputs @ terms.rotation @ terms.loadings
-    return float(ratio(sum_of_squares(predicted), sum_of_squares(outputs)))
+    return float(ratio((predicted * (2 * outputs - predicted)).sum(), sum_of_squares(outputs)))
 
 
 @dataclass(frozen=True)
@@ -96,6 +99,7 @@ class FitReporter:
             converged=all(outcome.converged for outcome in projection.convergence),
             risks=self._risks(),
             decomposition=self._decomposition(),
+            penalty=projection.penalty,
         )
 
     def _columns(self, name: str) -> list[str]:
@@ -185,7 +189,9 @@ class FitReporter:
             target=target,
             dimension=dimension,
             total_contribution=float(ratio(credit, total)),
-            separate_contribution=share_explained(self._blocks[source], outputs, count, components),
+            separate_contribution=share_explained(
+                self._blocks[source], outputs, count, components, self._task.penalty
+            ),
             marginal_contributions=alone.tolist(),
         )
 

@@ -246,6 +246,9 @@ class FitReport(BaseModel):
     converged: bool
     risks: list[float] | None = Field(description="The randomization test's p-value per component.")
     decomposition: Decomposition | None
+    penalty: float | None = Field(
+        None, description="For `ridge`: what is added to the diagonal of the scaled X'X."
+    )
 
 
 class Equation(BaseModel):

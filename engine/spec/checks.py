@@ -9,7 +9,7 @@ from engine.spec.names import Names, listing
 from engine.spec.network import Network
 from engine.spec.schema import Block, Condition, Spec, Step
 
-_NEEDS_OUTPUTS = ("pls", "mbpls", "path", "block_pls")
+_NEEDS_OUTPUTS = ("pls", "mbpls", "path", "block_pls", "ridge")
 _REQUIRED_FIELD = {
     "savitzky_golay": "window",
     "window_average": "window",
@@ -121,6 +121,11 @@ def _check_options(spec: Spec) -> None:
         raise SpecError(
             f'Method {spec.method!r} needs a block with "role": "output". '
             "To monitor without outputs, choose 'mbpca', 'pca' or 'network'."
+        )
+    if spec.method == "ridge" and (spec.components or spec.randomization):
+        raise SpecError(
+            "Method 'ridge' has a penalty in place of components, so it takes neither "
+            "`components` nor `randomization`. `monitor_components` sizes the monitor."
         )
     if spec.grade_column in spec.measurements:
         raise SpecError(f"The grade column {spec.grade_column!r} cannot also be in a block.")

@@ -20,7 +20,7 @@ Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Count = Annotated[int, Field(strict=True, ge=1, le=1000)]
 StageNumber = Annotated[int, Field(strict=True, ge=0, le=1_000_000)]
 Seed = Annotated[int, Field(strict=True, ge=0, le=2**31 - 1)]
-Method = Literal["auto", "pls", "mbpls", "network", "path", "block_pls", "pca", "mbpca"]
+Method = Literal["auto", "pls", "mbpls", "network", "path", "block_pls", "ridge", "pca", "mbpca"]
 
 
 class Part(BaseModel):
@@ -178,7 +178,8 @@ class Spec(Part):
     scaling: Literal["standard", "given", "none"] = "standard"
     scale_factors: dict[str, Annotated[Number, Field(ge=1e-50, le=1e50)]] = {}
     gaps: Literal["nipals", "em"] | None = Field(
-        None, description="How to fit rows with gaps. By default `nipals`, but `em` under `auto`."
+        None,
+        description="How to fit rows with gaps. By default `nipals`, but `em` under `auto` and `ridge`.",
     )
     tolerance: Number | None = Field(None, ge=1e-15, le=1)
     max_iterations: int | None = Field(None, strict=True, ge=1, le=100_000)
@@ -269,4 +270,4 @@ def uses_nipals(spec: Spec, outputs_beyond_em: bool = False) -> bool:
     if spec.gaps:
         return spec.gaps == "nipals"
     is_iteration_set = bool(spec.tolerance or spec.max_iterations)
-    return spec.method != "auto" or is_iteration_set or outputs_beyond_em
+    return spec.method not in ("auto", "ridge") or is_iteration_set or outputs_beyond_em

@@ -1,10 +1,13 @@
 """Chooses the number of components, and the method, from cross-validated errors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from engine.numerics.arrays import Array
+from engine.data.standardising import squares_about_mean
+from engine.data.training_set import TrainingSet
+from engine.methods.ridge import PENALTIES
+from engine.numerics.arrays import Array, ratio
 from engine.spec.schema import Spec
 from engine.training.held_out import Dropped, HeldOut, TaskErrors
 from engine.training.plans import Plan
@@ -12,6 +15,8 @@ from engine.training.tasks import Task
 
 # A separate fit for each output must gain this much Q², since it gains a little by chance.
 _PER_OUTPUT_GAIN = 0.005
+# So does a penalty for each output. Ridge regression must take this share off the outputs' RMSE.
+_RIDGE_GAIN = 0.02
 _NO_ERROR = 1e-5  # methods tie below this share of a column's sum of squares
 _CLEARLY_BEHIND = 1.5  # a method is dropped beyond this multiple of the best squared error
 
@@ -32,7 +37,11 @@ class Choice:
 
 
 def choose_components(spec: Spec, tasks: list[Task], held_out: HeldOut) -> list[Choice]:
-    return [_choose(spec, task, held_out.errors[task]) for task in tasks]
+    errors = held_out.errors
+    return [
+        _choose_penalty(t, errors[t]) if t.method == "ridge" else _choose(spec, t, errors[t])
+        for t in tasks
+    ]
 
 
 def compare_methods(spec: Spec, plan: Plan, held_out: HeldOut) -> dict[str, list[Choice]]:
@@ -57,6 +66,7 @@ def clearly_behind(spec: Spec, plan: Plan, errors: dict[Task, TaskErrors]) -> di
         best = [spec.components or int(each.sum(axis=0).argmin()) + 1 for each in squares]
         by_fold[method] = np.sum([s[:, a - 1] for s, a in zip(squares, best, strict=True)], axis=0)
         counts[method] = max(best, default=0)
+    by_fold.pop("ridge", None)  # its many penalties would flatter it in two folds
     leader = min(by_fold, key=lambda method: by_fold[method].sum())
     leading = np.maximum(by_fold[leader], _NO_ERROR)
     return {
@@ -66,16 +76,45 @@ def clearly_behind(spec: Spec, plan: Plan, errors: dict[Task, TaskErrors]) -> di
     }
 
 
-def choose_method(spec: Spec, comparison: dict[str, list[Choice]]) -> str:
-    """Under `auto`, picks the first method with the best Q². Otherwise the spec decides."""
-    if spec.method != "auto":
-        return spec.method
-    return max(comparison, key=lambda method: round(pooled_q2(comparison[method]) or 0.0, 6))
+def choose_method(data: TrainingSet, comparison: dict[str, list[Choice]]) -> str:
+    """Under `auto`, picks the first method with the best Q², but `ridge` only by a margin."""
+    if data.spec.method != "auto":
+        return data.spec.method
+    q2 = {method: round(pooled_q2(choices) or 0.0, 6) for method, choices in comparison.items()}
+    best = max(q2, key=lambda method: q2[method])
+    if best != "ridge":
+        return best
+    # Outputs count alike here. In Q², one that is mostly noise would hide a gain in a precise one.
+    second = max((method for method in q2 if method != best), key=lambda method: q2[method])
+    ours, theirs = (_shares_left(data, comparison[method]) for method in (best, second))
+    gain = np.mean([np.log(theirs[column] / ours[column]) for column in ours]) / 2
+    return best if gain > _RIDGE_GAIN else second
+
+
+def _shares_left(data: TrainingSet, choices: list[Choice]) -> dict[int, float]:
+    """Returns each output column's held-out squared error, as a share of its sum of squares."""
+    shares: dict[int, float] = {}
+    for choice in choices:
+        errors = choice.errors
+        for place, part in enumerate(errors.folds[0]):
+            left = np.nansum(errors.at(data, choice.components, place, slice(None)) ** 2, axis=0)
+            share = ratio(left, squares_about_mean(data.cells(errors.rows, part.columns)))
+            shares.update(zip(part.columns.tolist(), np.maximum(share, _NO_ERROR), strict=True))
+    return shares
 
 
 def pooled_q2(choices: list[Choice]) -> float | None:
     baseline = sum(choice.baseline for choice in choices)
     return 1 - sum(choice.squared_error for choice in choices) / baseline if baseline else None
+
+
+def _choose_penalty(task: Task, errors: TaskErrors) -> Choice:
+    """Picks the penalty with the least error. The fit with that penalty has one component."""
+    curve = errors.squares.sum(axis=0)
+    best = int(np.argmin(curve))
+    folds = [[part.as_one_step(best + 1) for part in fold] for fold in errors.folds]
+    chosen = replace(task, penalty=float(PENALTIES[best]))
+    return Choice(chosen, replace(errors, folds=folds), 1, curve[[best]], errors.baseline)
 
 
 def _choose(spec: Spec, task: Task, errors: TaskErrors) -> Choice:

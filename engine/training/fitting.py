@@ -10,6 +10,7 @@ from engine.data.training_set import TrainingSet
 from engine.fitted.regression import Regression
 from engine.methods import BLOCKWISE, FOLLOW_EDGES, METHODS
 from engine.methods.base import FitOptions, Projection, ScaledBlocks, Terms
+from engine.methods.ridge import PENALTIES
 from engine.numerics.arrays import Array, Indices, leading_scores, ratio, rows_of
 from engine.spec.schema import Spec
 from engine.training.tasks import Task, by_sources
@@ -61,6 +62,8 @@ def options_for(task: Task, spec: Spec, components: int | None, in_fold: bool) -
     """Without `components`, asks for as many as cross-validation may choose from."""
     if task.is_forecast:
         return FitOptions(components or spec.max_components)
+    if task.method == "ridge":
+        return FitOptions(components or len(PENALTIES), penalty=task.penalty)
     defaults = FitOptions(0, tolerance=1e-4, max_iterations=100) if in_fold else FitOptions(0)
     return FitOptions(
         components=components or spec.components or spec.max_components,
@@ -129,6 +132,7 @@ def scale_blocks(
         row_count=standardised.row_count,
         kernels={name: b.kernel for name, b in prepared.items() if b.kernel is not None},
         is_spare=standardised.is_spare,
+        cache=standardised.prepared,
     )
     return scaled, prepared, ratio(spread[task.columns], factors[task.columns])
 

@@ -1,6 +1,6 @@
 """The results of cross-validation: prediction errors and statistics of the held-out rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +26,12 @@ class FoldPredictions:
         terms = self.terms.up_to(components)
         offsets = terms.rotation @ terms.loadings[:, columns]
         return np.asarray(self.intercepts[:, columns][grades] + offsets)
+
+    def as_one_step(self, steps: int) -> "FoldPredictions":
+        """Keeps only the predictions after that many steps, as those of a single component."""
+        terms = self.terms.up_to(steps)
+        merged = replace(terms, steps=np.ones_like(terms.steps))
+        return replace(self, terms=merged, squares=self.squares[steps - 1 : steps])
 
 
 def squared_errors(deviations: Array, terms: Terms, most: int, weights: Array) -> Array:

@@ -13,6 +13,8 @@ from engine.training.tasks import Task, description_task, forecast_tasks, output
 _CANDIDATES = ("mbpls", "pls", "network", "block_pls", "path")
 # `auto` also fits the first method to each output separately, up to this many outputs.
 _MOST_SEPARATE_FITS = 30
+# `auto` tries ridge regression up to this many rows or columns. Its cost grows with their cube.
+_MOST_RIDGE_RANK = 1000
 
 
 @dataclass(frozen=True)
@@ -59,4 +61,9 @@ def _methods(data: TrainingSet, stage: int) -> list[str]:
     if spec.method != "auto":
         is_unblocked = one_block and spec.method in ("mbpls", "block_pls")
         return list(dict.fromkeys([spec.method] if is_unblocked else [spec.method, "pls"]))
-    return [m for m in _CANDIDATES if not (one_block and m in ("pls", "block_pls"))]
+    methods = [m for m in _CANDIDATES if not (one_block and m in ("pls", "block_pls"))]
+    wants_components = spec.components or spec.randomization
+    is_small = min(len(data.grades), data.layout.width(stage)) <= _MOST_RIDGE_RANK
+    if is_small and len(spec.outputs) <= _MOST_SEPARATE_FITS and not wants_components:
+        methods.append("ridge")
+    return methods

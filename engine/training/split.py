@@ -159,4 +159,5 @@ class Split:
 
 
 def _key(task: Task, options: FitOptions) -> tuple[object, ...]:
-    return task.stage, task.method, task.sources, task.columns.tobytes(), options.components
+    size = options.components, options.penalty
+    return task.stage, task.method, task.sources, task.columns.tobytes(), size

@@ -16,6 +16,7 @@ class Task:
     sources: tuple[str, ...]  # known blocks
     targets: dict[str, Indices]  # block -> columns of the training set
     is_forecast: bool = False  # true if the targets are process columns instead of outputs
+    penalty: float | None = None  # for `ridge`, once cross-validation has chosen it
 
     @property
     def columns(self) -> Indices:
@@ -29,7 +30,7 @@ class Task:
 def output_tasks(data: TrainingSet, stage: int, method: str, separate: bool = False) -> list[Task]:
     """Puts the task with the most sources first. `separate` acts like `spec.per_response`."""
     together = _all_unknown(data, stage, method, "output")
-    if separate or data.spec.per_response:
+    if separate or data.spec.per_response or method == "ridge":
         tasks = [
             replace(together, sources=data.layout.network.sources(stage, name), targets={name: one})
             for name, columns in together.targets.items()

@@ -100,7 +100,9 @@ def test_cross_validation_finds_the_number_of_hidden_factors():
 def test_auto_reports_its_comparison_and_takes_the_best(plant):
     stage = fit(plant.rows(100), plant.spec, method="auto").summary.stages[2]
     scores = {own.method: own.q2 for own in stage.comparison}
-    assert set(scores) == {"pls", "mbpls", "network", "block_pls", "path"}
+    assert set(scores) == {"pls", "mbpls", "network", "block_pls", "path", "ridge"}
+    if stage.method != "ridge":  # it needs a margin
+        del scores["ridge"]
     assert stage.q2 == scores[stage.method] == pytest.approx(max(scores.values()), abs=1e-6)
 
 

@@ -31,6 +31,7 @@ export const METHODS = {
   network: "Network",
   path: "Path PLS",
   block_pls: "Block PLS",
+  ridge: "Ridge regression",
   mbpca: "Multiblock PCA",
   pca: "PCA",
 };
