@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.batches.rows import BatchRows, changes, in_order, labels_by_runs
+from engine.batches.rows import BatchRows, RowReader, changes, in_order, labels_by_runs
+from engine.data.calculator import Calculated
 from engine.data.table import kind_of
 from engine.numerics.arrays import Array, Indices, Mask
 from engine.numerics.precision import are_sentinels
@@ -64,6 +65,19 @@ class BatchHistory(NamedTuple):
         """Each batch's last value that is not missing."""
         is_known = _is_known(column)
         return np.asarray(column[[r[-1 - is_known[r][::-1].argmax()] for r in self.members]])
+
+
+def calculated_rows(
+    reader: RowReader, columns: Mapping[str, Array], history: BatchHistory, spec: Spec
+) -> Calculated:
+    """The trajectories' calculated tags. A per-batch constant counts in all its batch's rows."""
+    filled, members = dict(columns), history.members
+    rows, count = np.concatenate([np.arange(0), *members]), len(columns[reader.options.id_column])
+    for name in {*reader.constants} & {*reader.calculator.sources} & columns.keys():
+        last = history.last_values(column := without_sentinels(columns, name, spec).copy())
+        column[rows] = np.repeat(last, [len(own) for own in members])
+        filled[name] = column
+    return reader.calculator.of_table(filled, count, members)
 
 
 def without_sentinels(columns: Mapping[str, Array], name: str, spec: Spec) -> Array:

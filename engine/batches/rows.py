@@ -6,15 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from engine.data.calculator import HOUR, Calculated, Calculator, number_of
 from engine.data.layout import LARGEST_READING
+from engine.data.running import Running
 from engine.data.table import kind_of, labels_of
 from engine.errors import SampleError
 from engine.numerics.arrays import Array, Indices, Mask
 from engine.numerics.precision import are_sentinels
 from engine.scoring.naming import Naming, Namings
 from engine.scoring.readings import NOT_A_NUMBER
-from engine.scoring.results import TrajectoryRow, Values, caution
-from engine.scoring.running import Running
+from engine.scoring.results import TrajectoryRow, Values, caution, out_of_range
 from engine.spec.names import label, listing
 from engine.spec.schema import Spec, tags_of
 
@@ -41,16 +42,21 @@ class ParsedRows(NamedTuple):
 
 
 class RowReader:
-    def __init__(self, spec: Spec, unit: str) -> None:
+    def __init__(self, spec: Spec, unit: str, step: float | None = None) -> None:
         assert spec.batches
         self._spec, self.options, self._unit = spec, spec.batches, unit
         self.tags = tags_of(spec)
-        self.constants = [name for name in spec.measurements if name not in self.tags]
-        self.constants += filter(None, [spec.grade_column])
+        constants = [name for name in spec.measurements if name not in self.tags]
+        self.constants = spec.sources_of([*constants, *filter(None, [spec.grade_column])])
+        # The raw tags of which a row of a trajectory holds readings.
+        self.raw_tags = [name for name in spec.sources_of(self.tags) if name not in self.constants]
         self.namings, self.running = Namings(spec, spec.measurements), Running(spec)
         clock = self.options.time_column if unit == "numbers" else None
         self._numeric = [*self.tags, self.options.maturity_column, clock]
-        self.row_columns = list(dict.fromkeys([*filter(None, self._numeric), *spec.state_columns]))
+        of_rows = [*filter(None, self._numeric), *self.running.columns]
+        self.calculator = Calculator(spec, of_rows, step, HOUR if unit == "seconds" else 1)
+        read = [*filter(None, self._numeric), *self.calculator.sources, *spec.state_columns]
+        self.row_columns = spec.sources_of(read)
         self._sentinels = {
             index: sentinels
             for index, name in enumerate(self._numeric)
@@ -67,16 +73,59 @@ class RowReader:
         namings = {names: self.namings.find(names) for names in dict.fromkeys(spelt)}
         named = [namings[names].apply(r["values"]) for names, r in zip(spelt, rows, strict=True)]
         values, in_rows = of_values.apply(values), set().union(*named)
-        constants = {name: values.get(name) for name in self.constants}
+        constants = {name: values[name] for name in self.constants if name in values}
         for name in self.constants:
-            if name in in_rows and constants[name] is None:
+            if name in in_rows and constants.get(name) is None:
                 known = (each[name] for each in reversed(named) if each.get(name) is not None)
                 constants[name] = next(known, None)
         naming = self._joined([of_values, *namings.values()], values)
         if rows:
             said = {*values, *in_rows, self.options.phase_column or ""}
             naming.cautions.extend(self.namings.missing_state_warnings(said))
+        if rows and self.calculator:
+            named, of_rows = self._calculated(rows, named, {**values, **constants})
+            naming = naming.with_values_of(of_rows)
         return ParsedRows(self._of_named(rows, named, values, grade), constants, naming)
+
+    def _calculated(
+        self, rows: Sequence[TrajectoryRow], named: list[Values], values: Values
+    ) -> tuple[list[Values], Naming]:
+        """A raw tag of a formula that a row lacks may be among the batch's `values`."""
+        shared = {
+            name: values.get(name) for name in self.calculator.sources if name not in self.tags
+        }
+        columns: dict[str, Array] = {}
+        for name in self.row_columns:
+            cells = (row.get(name) for row in named)
+            columns[name] = np.fromiter(
+                (shared.get(name) if c is None else c for c in cells), object
+            )
+        times = np.full(len(rows), np.nan)
+        if clock := self.options.time_column:
+            if self._unit == "seconds":
+                columns[clock] = np.array([_seconds(row.get("time")) for row in rows])
+            times = np.array([number_of(clock, cell) for cell in columns[clock].tolist()])
+        found = self.calculator.of_table(columns, len(rows), [in_order(times)])
+        by_name = {name: cells.tolist() for name, cells in found.columns.items()}
+        named = [{**row, **{n: c[i] for n, c in by_name.items()}} for i, row in enumerate(named)]
+        return named, self.noted(found, slice(None))
+
+    def is_idle(self, values: Values, grade: str | None) -> bool:
+        """Whether one row, under the model's names, shows an idle plant."""
+        if self.running and self.calculator:
+            (values,), _ = self.calculator.of_rows([values])
+        return self.running.is_idle(values, grade)
+
+    def noted(self, found: Calculated, rows: Indices | slice) -> Naming:
+        """What an answer must say of one batch's rows."""
+        outside = [name for name, is_outside in found.outside.items() if is_outside[rows].any()]
+        blank = [name for name, cells in found.sources.items() if np.isnan(cells[rows]).any()]
+        lacking = {
+            tag: [name for name in self._spec.sources_of([tag]) if name in blank]
+            for tag in self.tags
+            if tag in self._spec.calculated
+        }
+        return Naming({}, [], [out_of_range(outside)] if outside else [], lacking)
 
     def _joined(self, namings: list[Naming], values: Values) -> Naming:
         """Merges the ignored names and the spelling hints of `values` and of all the rows."""

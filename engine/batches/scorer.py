@@ -89,7 +89,10 @@ class BatchScorer:
         assert parameters.batches
         self._fences, self._limits = parameters.batches.fences, parameters.batch_limits
         self.spec, self.reference = parameters.batches.spec, parameters.batches.reference
-        self.scorer, self.reader = scorer, RowReader(self.spec, self.reference.unit)
+        self.scorer, self.reader = (
+            scorer,
+            RowReader(self.spec, self.reference.unit, self.reference.step),
+        )
         self.options = self.reader.options
         self._unfolding = unfolding = Unfolding(self.spec, self.reference)
         self.schedule = schedule = FeatureSchedule(unfolding, scorer.layout)
@@ -102,7 +105,8 @@ class BatchScorer:
         self, values: Values, grade: str | None, rows: Sequence[TrajectoryRow], finished: bool
     ) -> Batch:
         given = self.reader.of_list(rows, values, grade)
-        readings = replace(self.scorer.reader.read(given.constants, grade, ()), naming=given.naming)
+        readings = self.scorer.reader.read(given.constants, grade, ())
+        readings = replace(readings, naming=given.naming.with_values_of(readings.naming))
         rows_in_order = given.rows.take(in_order(given.rows.times))
         state = self.tracker.advance(self.tracker.start(), rows_in_order, readings.grade)
         return Batch(state, readings, finished)

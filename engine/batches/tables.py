@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from engine.batches.history import BatchHistory, without_sentinels
+from engine.batches.history import BatchHistory, calculated_rows, without_sentinels
 from engine.batches.idle_ids import find_idle_ids, looks_idle
 from engine.batches.scorer import Batch, BatchScorer
-from engine.data.table import Table, as_array, as_times
+from engine.data.calculator import with_calculated
+from engine.data.table import Table, as_array, as_times, in_seconds, kind_of
 from engine.errors import SampleError
 from engine.numerics.arrays import Array
 from engine.scoring.diagnosis import ContributionSums
@@ -33,17 +34,21 @@ class BatchTable:
                 raise SampleError(f"The table needs the column {name!r}.")
         ids = columns[spec.batches.id_column]
         every = np.arange(len(ids))
-        is_idle = batches.reader.running.idle_rows(columns, every, grade)
+        tested = columns | batches.reader.calculator.of_table(columns, len(ids), []).columns
+        is_idle = batches.reader.running.idle_rows(tested, every, grade)
         self.columns, self.rows = columns, batches.reader.of_table(columns, len(ids), is_idle)
         options = spec.batches
         if options.idle_ids is None:  # the history may have had no rows between batches
-            found = [name for name in find_idle_ids(ids, self.rows.times) if looks_idle(name, True)]
-            options = options.model_copy(update={"idle_ids": found})
+            idle = [name for name in find_idle_ids(ids, self.rows.times) if looks_idle(name, True)]
+            options = options.model_copy(update={"idle_ids": idle})
         history = BatchHistory.of(ids, np.ones(len(ids), dtype=bool), options)
         history = history.split_and_sorted(self.rows)
         is_wanted = np.isin(every, every[rows])
         wanted = np.flatnonzero([is_wanted[own].any() for own in history.members])
         self.history = history.among(wanted)
+        self._calculated = found = calculated_rows(batches.reader, columns, self.history, spec)
+        if found.columns:
+            self.rows = batches.reader.of_table(columns | found.columns, len(ids), is_idle)
         self._naming = Naming({}, [], batches.reader.namings.missing_state_warnings(columns))
         self._constants = {
             name: self.history.last_values(without_sentinels(columns, name, spec))
@@ -58,8 +63,8 @@ class BatchTable:
         for position, batch in enumerate(self._each()):
             enter(result, np.array([position]), _entry(batches.score(batch, stage).answer()))
         result["batch_id"], result["first_row"] = np.array(history.ids, object), history.first_rows
-        outputs = (name for name in batches.spec.outputs if name in self._constants)
-        result["observed"] = {name: self._constants[name].astype(float) for name in outputs}
+        observed = with_calculated(batches.spec, self._constants, batches.spec.outputs)
+        result["observed"] = {name: cells.astype(float) for name, cells in observed.items()}
         return result
 
     def diagnose(self, stage: int | None) -> Diagnosis:
@@ -71,12 +76,17 @@ class BatchTable:
 
     def _each(self) -> Iterator[Batch]:
         batches = self._batch_scorer
-        constants = {name: cells.tolist() for name, cells in self._constants.items()}
+        constants = {
+            name: (in_seconds(cells) if kind_of(cells) == "time" else cells).tolist()
+            for name, cells in self._constants.items()
+        }
         for position, rows in enumerate(self.history.rows(self.rows)):
             values = {name: cells[position] for name, cells in constants.items()}
             readings = batches.scorer.reader.read(values, self._grade, ())
             run = batches.tracker.advance(batches.tracker.start(), rows, readings.grade)
-            yield Batch(run, replace(readings, naming=self._naming), finished=True)
+            of_rows = batches.reader.noted(self._calculated, self.history.members[position])
+            naming = self._naming.with_values_of(of_rows).with_values_of(readings.naming)
+            yield Batch(run, replace(readings, naming=naming), finished=True)
 
 
 def _columns(table: Table, wanted: list[str]) -> dict[str, Array]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from engine.batches.alignment import Aligner, PhasePosition, PhaseSegment
 from engine.batches.curves import PhaseRows
-from engine.batches.history import BatchHistory, without_sentinels
+from engine.batches.history import BatchHistory, calculated_rows, without_sentinels
 from engine.batches.outliers import learn_fences, soft_clip
 from engine.batches.phases import learn_directions, learn_phase
 from engine.batches.recipe import Visit, are_truncated, learn_steps, learn_visits
@@ -103,8 +103,12 @@ def _unfold(table: Table, spec: Spec) -> Unfolded:
     assert spec.batches
     ids = columns[spec.batches.id_column]
     is_idle = np.isin(np.arange(len(ids)), selection.idle)
-    every = RowReader(spec, unit).of_table(columns, len(ids), is_idle)
+    reader = RowReader(spec, unit)
+    every = reader.of_table(columns, len(ids), is_idle)
     history = without_excluded(history.split_and_sorted(every), spec, ids)
+    if reader.calculator:  # again, now that the batches and their order in time are known
+        calculated = calculated_rows(reader, columns, history, spec).columns
+        every = reader.of_table(columns | calculated, len(ids), is_idle)
     rows = history.rows(every)
 
     steps = learn_steps(rows)
@@ -236,6 +240,7 @@ def _constants(
 def _with_gaps_filled(spec: Spec, table: dict[str, Array]) -> Spec:
     """Defaults to EM imputation for every method, since the many other columns predict a missing
     block well. The exception is an output that most batches lack, which EM would shrink."""
+    table = read_columns(table, spec)[1] if spec.calculated else table
     is_sparse = any(np.isnan(table[name].astype(float)).mean() > 0.5 for name in spec.outputs)
     is_chosen = spec.gaps or spec.tolerance or spec.max_iterations
     return spec if is_chosen or is_sparse else spec.model_copy(update={"gaps": "em"})

@@ -89,6 +89,9 @@ class Unfolding:
         """The spec for the unfolded table. Row selection is cleared, as it has been applied."""
         spec = self._spec
         constants = [name for name in spec.measurements if name not in self.tags]
+        others = filter(None, [spec.grade_column, spec.cross_validation.group_column])
+        used = spec.formulas.used_by([*constants, *others])
+        numbers = dict.fromkeys([*constants, *spec.sources_of(spec.formulas.behind(used))])
         units = {c.name: spec.units[c.source] for c in self.columns if c.source in spec.units}
         factors = {
             c.name: spec.scale_factors.get(c.source) or float(length_scales[c.phase])
@@ -99,7 +102,9 @@ class Unfolding:
             "blocks": [self._block(block) for block in spec.blocks],
             "units": spec.units | units,
             "scale_factors": spec.scale_factors | factors,
-            "column_sentinels": {c: s for c in constants if (s := spec.sentinels_of(c))},
+            "column_sentinels": {c: s for c in numbers if (s := spec.sentinels_of(c))},
+            "calculated": {name: text for name, text in spec.calculated.items() if name in used},
+            "ranges": {name: limits for name, limits in spec.ranges.items() if name in used},
         }
         emptied: dict[str, Any] = {"select": [], "running": [], "exclude_rows": [], "sentinels": []}
         return spec.model_copy(update=changes | emptied | {"series": None, "batches": None})

@@ -48,7 +48,7 @@ def _meeting(
     chosen = np.ones(count, dtype=bool)
     for condition in conditions:
         column = columns[condition.column]
-        matches = _in_range(condition, column)
+        matches = in_range(condition, column)
         if condition.values is not None:
             is_listed, lacking = _match_values(condition.values, column)
             matches &= is_listed
@@ -74,7 +74,7 @@ def _match_values(values: list[str], column: Array) -> tuple[Mask, list[str]]:
     return is_listed, [value for value in values if found[value] is None]
 
 
-def _in_range(condition: Condition, column: Array) -> Mask:
+def in_range(condition: Condition, column: Array) -> Mask:
     inside = np.ones(len(column), dtype=bool)
     if condition.minimum is not None:
         inside &= column >= condition.minimum

@@ -40,6 +40,11 @@ def in_utc(time: datetime) -> np.datetime64:
     return np.datetime64(time.replace(tzinfo=None), "us") - np.timedelta64(offset)
 
 
+def in_seconds(times: Array) -> Array:
+    """Seconds since 1970, with NaN for no time."""
+    return np.asarray((times - np.datetime64(0, "s")) / np.timedelta64(1, "s"))
+
+
 def kind_of(column: Array) -> str:
     return _KINDS.get(column.dtype.kind, "text")
 

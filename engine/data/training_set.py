@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from engine.data.calculator import Calculator
 from engine.data.layout import LARGEST_READING, Layout
 from engine.data.selection import select_rows, unmatched_in_words
 from engine.data.table import Table, as_array, as_times, kind_of, labels_of
-from engine.errors import DataError
+from engine.errors import DataError, SampleError
 from engine.numerics.arrays import (
     Array,
     Indices,
@@ -194,9 +195,12 @@ def read_training_set(table: Table, spec: Spec, left_out: LeftOut | None = None)
 
 
 def read_columns(table: Table, spec: Spec) -> tuple[Spec, dict[str, Array]]:
-    """Checks the spec against the table, and returns the columns under the spec's names."""
+    """Checks the spec against the table, and returns the columns under the spec's names.
+
+    The calculated tags are among them, and a reading outside its range is missing.
+    """
     arrays = {str(name): as_array(table[name]) for name in table}
-    if spec.series or spec.batches:
+    if spec.series or spec.batches or spec.calculated:
         arrays = {name: as_times(array) for name, array in arrays.items()}
     kinds = {name: kind_of(array) for name, array in arrays.items()}
     spec, matches = check_spec(spec, kinds)
@@ -205,7 +209,11 @@ def read_columns(table: Table, spec: Spec) -> tuple[Spec, dict[str, Array]]:
     for name, column in columns.items():
         if column.ndim != 1 or len(column) != len(columns[first]):
             raise DataError(f"Columns {name!r} and {first!r} must be lists of one length.")
-    return spec, columns
+    try:
+        calculator = Calculator(spec, spec.named_columns)
+        return spec, columns | calculator.of_table(columns, len(columns[first])).columns
+    except SampleError as error:  # the calculator is shared with scoring
+        raise DataError(str(error)) from None
 
 
 def _place_targets(layout: Layout) -> tuple[list[str], dict[str, Indices], int]:

@@ -8,9 +8,6 @@ from typing import NamedTuple
 
 from engine.numerics.arrays import Array, Indices
 
-# Values are held over gaps of up to this many steps. A longer gap starts a new run.
-LONGEST_GAP = 5
-
 
 class Window(NamedTuple):
     """The mean of each of a block's features over some lags, both ends included."""

@@ -8,12 +8,14 @@ import numpy as np
 from engine.batches.idle_ids import find_idle_ids
 from engine.batches.plot_data import positions
 from engine.batches.rows import MOST_ROWS
+from engine.data.calculator import with_calculated
 from engine.data.filled_results import filling_of
 from engine.data.layout import LARGEST_READING
+from engine.data.sampling import LONGEST_GAP
 from engine.data.table import Table
 from engine.data.totalisers import are_noisy, is_totaliser
 from engine.errors import SampleError
-from engine.fitted.series import LONGEST_GAP
+from engine.hosting.formulas import by_formula, check_formulas
 from engine.model import Model
 from engine.numerics.arrays import Array, Indices
 from engine.numerics.precision import is_sentinel
@@ -26,6 +28,7 @@ from engine.online.resampler import CLOCK_ERROR, MOST_HELD_UNKNOWN
 from engine.scoring.ranges import NormalRange, ranges_of
 from engine.scoring.results import Caution, TrajectoryRow
 from engine.scoring.scorer import NO_TRAJECTORY
+from engine.spec.formulas.graph import MOST_FORMULAS
 from engine.spec.names import Names, label, listing
 from engine.storage.model_file import FORMAT_VERSION
 from engine.training.baselines import live_errors
@@ -36,6 +39,7 @@ class InputLimits:
 
     reading = LARGEST_READING
     batch_rows = MOST_ROWS
+    formulas = MOST_FORMULAS
     alarm_delay_steps = LONGEST_DELAY
     result_delay_steps = REMEMBERED_STEPS
     clock_error = CLOCK_ERROR  # microseconds
@@ -61,6 +65,9 @@ class HostedModel:
     is_totaliser = staticmethod(is_totaliser)
     filling_of = staticmethod(filling_of)
     find_idle_ids = staticmethod(find_idle_ids)
+    with_calculated = staticmethod(with_calculated)
+    check_formulas = staticmethod(check_formulas)
+    by_formula = staticmethod(by_formula)
 
     def __init__(self, model: Model) -> None:
         self.online, self._spec = model._online, (spec := model.spec)
@@ -68,7 +75,15 @@ class HostedModel:
         self.columns = Names(spec.sample_columns)
         self.word_columns = self.online.parser.words
         self.quantities = Names(set(spec.measurements).difference(self.online.parameters.two_state))
-        self._readable = dict.fromkeys([*spec.measurements, *spec.state_columns])
+        self._readable = dict.fromkeys([*spec.raw_measurements, *spec.state_columns])
+        self._readable |= dict.fromkeys(
+            sources := [n for n in spec.sample_columns if n in self.online.parser.sources]
+        )
+        # A time may be sent for these, since only formulas use them.
+        clock = [] if spec.batches else filter(None, [spec.time_column])
+        self.time_columns = Names({*sources, *clock}.difference(spec.measurements))
+        self.result_columns = self.online.parser.results
+        self.with_outputs = self.online.parser.laboratory.of_unit
 
     def normal_ranges(self, grade: str | None) -> dict[str, NormalRange]:
         """Without a grade of its own, a model with grades gives the ranges over all of them."""

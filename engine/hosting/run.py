@@ -80,11 +80,18 @@ class Run:
         assert self._log
         last_step, self._read_history = self.last_step, None
         self._state = self._replayed(last_step)
-        outputs, results = Names(self._model.parser.outputs), []
+        parser, by_time = self._model.parser, dict[int, dict[str, Any]]()
+        names = Names([*parser.outputs, *parser.results])
         for time, name, value in (
             self._log.results(_RELEARNT_RESULTS, last_step) if self._state.bias else ()
         ):
-            results += [(time, output, value)] if (output := outputs.find(name)) else []
+            if column := names.find(name):
+                by_time.setdefault(time, {})[column] = value
+        results = [
+            (time, *result)
+            for time, stored in by_time.items()
+            for result in parser.outputs_among(parser.laboratory.of_reading(stored, {})[0]).items()
+        ]
         self.step(
             [ParsedReading(t, None, {name: v}, None, "", {}) for t, name, v in sorted(results)]
         )
@@ -153,7 +160,7 @@ class Run:
         if not isinstance(unit, UnitRecord):
             return False
         histories = (each for bias in self._state.bias for each in bias.by_output.values())
-        has_results = not unit.readings.keys().isdisjoint(self._model.parser.outputs)
+        has_results = not unit.readings.keys().isdisjoint(self._model.parser.laboratory.sources)
         return has_results or not all(each.ends_before(unit.number) for each in histories)
 
     def _recall(self, times: set[int]) -> None:

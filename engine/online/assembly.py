@@ -39,6 +39,7 @@ class OnlineModel:
         }
         # The earlier steps that an answer can depend on.
         self.reach = max(scorer.layout.lags, *(each.reach for each in self.predictors))
+        self.reach += scorer.reader.calculated.reach if scorer.reader.calculated else 0
         seconds = parameters.step_seconds
         if reference := batches and batches.reference:
             seconds = reference.step if reference.unit == "seconds" else None

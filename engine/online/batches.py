@@ -12,8 +12,9 @@ from engine.online.events import BatchUpdate, ParsedReading, Tags
 from engine.online.outputs import Output, StepOutput, UnitOutput, step_result
 from engine.online.resampler import TimeGrid, TimeStep
 from engine.online.state import RunningBatch, State
-from engine.scoring.results import Caution, Result, TrajectoryRow, caution
-from engine.series.clock import to_time
+from engine.scoring.naming import with_sources
+from engine.scoring.results import OUT_OF_RANGE, Caution, Result, TrajectoryRow, caution
+from engine.series.clock import to_instant, to_time
 from engine.spec.names import Labels, label
 
 _LONGEST_SILENCE = 3  # intervals
@@ -66,7 +67,7 @@ def observe(
         before = () if is_new else state.batch_alarms
         running, batch_alarms = _evaluate(model, batch, before, step.time)
         running.is_new, running.row, running.constants = is_new, row, _constants(scorer, step)
-    tags, evaluator = scorer.reader.tags, model.alarms["batch_step"]
+    tags, evaluator = scorer.reader.raw_tags, model.alarms["batch_step"]
     is_blank = row and all(row["values"].get(tag) is None for tag in tags)
     observation = Observation("batch_step", step.time, (), blank_tags=tags if is_blank else ())
     monitors, alarms = evaluator.step(state.monitors, state.alarms, observation, state.delays)
@@ -76,6 +77,10 @@ def observe(
         result["warnings"] += (
             scorer.reader.namings.missing_state_warnings(step.values) if row else []
         )
+        if batch and row and scorer.reader.calculator:
+            naming = scorer.reader.of_list([row], batch.constants, batch.grade).naming
+            result["warnings"] += [c for c in naming.cautions if c["code"] == OUT_OF_RANGE]
+            result["missing"] = with_sources(result["missing"], naming.lacking)
         result["warnings"] += _of_idle_id(scorer, each, bool(result["fault"]))
         own = evaluator.describe(alarms)
         worded = step_result(result, step.time, [], own + (running.alarms if running else []))
@@ -143,7 +148,7 @@ def _next(
     phase = _phase(scorer, step) or (before.phase if before else "")
     of_phase = {options.phase_column: phase} if options.phase_column else {}
     step = step._replace(values=step.values | {options.id_column: name} | of_phase)
-    is_idle = scorer.reader.running.is_idle(step.values, step.grade)
+    is_idle = scorer.reader.is_idle(step.values, step.grade)
     is_same = before is not None and name == before.id
     if before and is_same and _carries_on(scorer, before, step, is_idle):
         return _with_steps(scorer, before._replace(is_over=False, idle_since=None), [step]), step
@@ -192,11 +197,16 @@ def _with_steps(
     constants, grade = batch.constants, steps[-1].grade or batch.grade
     for step in steps:
         constants = constants | _constants(scorer, step)
-    rows = [row for step in steps if (row := _row(scorer, step))]
-    given = scorer.reader.of_list(rows, constants, grade)
-    state = scorer.tracker.advance(batch.state, given.rows, scorer.scorer.reader.grade_of(grade))
-    phase = _phase(scorer, steps[-1])
-    return batch._replace(state=state, constants=constants, phase=phase, grade=grade)
+    rows: list[TrajectoryRow] = [{"time": to_time(t), "values": row} for t, row in batch.recent]
+    rows += filter(None, (_row(scorer, step) for step in steps))
+    new = scorer.reader.of_list(rows, constants, grade).rows.take(slice(len(batch.recent), None))
+    state = scorer.tracker.advance(batch.state, new, scorer.scorer.reader.grade_of(grade))
+    phase, kept = (
+        _phase(scorer, steps[-1]),
+        rows[max(len(rows) - scorer.reader.calculator.reach, 0) :],
+    )
+    recent = tuple((to_instant(row["time"]), dict(row["values"])) for row in kept if row["time"])
+    return batch._replace(state=state, constants=constants, phase=phase, grade=grade, recent=recent)
 
 
 def _phase(scorer: BatchScorer, step: TimeStep) -> str:
@@ -210,7 +220,7 @@ def _constants(scorer: BatchScorer, step: TimeStep) -> Tags:
 
 def _row(scorer: BatchScorer, step: TimeStep) -> TrajectoryRow | None:
     """A step that names no tag only brings the batch's id, phase or raw materials."""
-    if step.values.keys().isdisjoint(scorer.reader.tags):
+    if step.values.keys().isdisjoint(scorer.reader.raw_tags):
         return None
     kept = {name: step.values[name] for name in scorer.reader.row_columns if name in step.values}
     return {"time": to_time(step.time), "phase": _phase(scorer, step) or None, "values": kept}
@@ -220,7 +230,7 @@ def _evaluate(
     model: OnlineModel, batch: RunningBatch, before: Activations, time: int
 ) -> tuple[UnitOutput, Activations]:
     assert model.batches
-    readings = model.scorer.reader.read(batch.constants, batch.grade, ())
+    readings = model.scorer.reader.read(model.parser.raw(batch.constants), batch.grade, ())
     scores = model.batches.score_stages(Batch(batch.state, readings, batch.is_over))
     measured = [name for name, value in batch.constants.items() if value is not None]
     observation = Observation("batch", time, scores, measured=measured, accepted=batch.accepted)

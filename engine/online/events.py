@@ -6,11 +6,13 @@ from typing import Any, Literal, NamedTuple, NotRequired
 
 from typing_extensions import TypedDict
 
+from engine.data.calculator import number_of
 from engine.data.layout import LARGEST_READING
 from engine.errors import SampleError
 from engine.numerics.precision import is_sentinel
+from engine.online.laboratory import LaboratoryResults
 from engine.scoring.naming import Namings
-from engine.scoring.results import Result, TrajectoryRow, Values
+from engine.scoring.results import Caution, Result, TrajectoryRow, Values
 from engine.series.clock import to_instant
 from engine.spec.names import Names, label
 from engine.spec.schema import Spec
@@ -38,12 +40,13 @@ class ParsedReading(NamedTuple):
 
     time: int
     values: Tags | None  # None unless it holds a process input. Unknown names stay in it
-    results: Tags  # None withdraws
+    results: Tags  # raw and calculated ones. None withdraws
     grade: str | None
     batch: str  # the id that it names, if any
     intermediates: Tags  # those of its results that are inputs of a later stage
     opening: Opening | None = None
     is_revision: bool = False  # its values replace any of the same time
+    skipped: Sequence[Caution] = ()  # why results that it held are not among `results`
 
 
 class HeldValues(NamedTuple):
@@ -99,13 +102,21 @@ class Parser:
         """`features` are the columns that some stage takes as inputs."""
         self._spec, self._namings = spec, Namings(spec, [])
         self.outputs = spec.outputs
-        self.inputs = frozenset(spec.measurements).difference(self.outputs)
-        self._intermediates = [name for name in self.outputs if name in features]
-        self.states = frozenset(spec.sample_columns) - {*spec.measurements, spec.grade_column}
+        self.laboratory = LaboratoryResults(spec)
+        self.results = self.laboratory.columns  # the raw columns that come as laboratory results
+        process = (c for block in spec.blocks if block.role == "process" for c in block.columns)
+        clock = None if spec.batches else spec.time_column
+        self.inputs = frozenset(spec.sources_of(process)) - {*self.results, clock}
+        behind_features = set(spec.sources_of(features))
+        self._intermediates = [name for name in self.results if name in behind_features]
+        others = {*self.inputs, *self.results, spec.grade_column, clock}
+        self.states = frozenset(spec.sample_columns) - others
+        self.sources = frozenset(spec.sources_of(spec.calculated))  # which may be times
         self.columns = self.inputs | self.states
         names = Names(self.states)
         limited = (c for c in spec.running if c.minimum is not None or c.maximum is not None)
-        self.words = self.states - {names.find(each.column) for each in limited}
+        self.words = self.states - {names.find(each.column) for each in limited} - self.sources
+        self.words -= spec.ranges.keys()
 
     def parse(self, reading: Reading) -> ParsedReading:
         time, given = reading.get("time"), reading.get("values", {})
@@ -122,28 +133,46 @@ class Parser:
             else self._number(name, value)
             for name, value in named.items()
         }
-        results: Tags = dict.fromkeys(map(self._withdrawn, reading.get("withdraw", ())))
-        for name in self.outputs:
+        results: Tags = self.laboratory.withdrawals(reading.get("withdraw", ()))
+        for name in self.results:
             value = values.pop(name, None)
             if value is not None and not is_sentinel(value, self._spec.sentinels_of(name)):
                 results[name] = value
+        results, skipped = self.laboratory.of_reading(results, values)
+        has_results = results or skipped
         # A gateway sends null for all that it lacks, also beside a laboratory's result.
-        held = (name for name, value in values.items() if value is not None or not results)
+        held = (name for name, value in values.items() if value is not None or not has_results)
         is_process = not self.inputs.isdisjoint(held)
-        is_process = is_process or not (results or self.states.isdisjoint(values))
+        is_process = is_process or not (has_results or self.states.isdisjoint(values))
         options = self._spec.batches
         batch = options.batch_named(values.get(options.id_column)) if options else ""
         inputs = {name: results[name] for name in self._intermediates if name in results}
         process = values if is_process else None
-        return ParsedReading(to_instant(time), process, results, grade, batch, inputs)
+        return ParsedReading(
+            to_instant(time), process, results, grade, batch, inputs, skipped=skipped
+        )
+
+    def outputs_among(self, results: Tags) -> Tags:
+        """Leaves out the raw results that only formulas use."""
+        if not (results and self._spec.calculated):
+            return results
+        return {name: value for name, value in results.items() if name in self.outputs}
+
+    def raw(self, values: Values) -> Values:
+        """Leaves out the calculated outputs, which are kept beside a unit's readings."""
+        calculated = self._spec.calculated
+        return {n: v for n, v in values.items() if n not in calculated} if calculated else values
 
     def renamed(self, values: Tags) -> Tags:
         """Gives another model's values this one's names, and drops this one's outputs."""
-        names = Names([*self._spec.measurements, *self.states]).match(values)
+        names = Names([*self._spec.raw_measurements, *self.states]).match(values)
         found = {names.get(name, name): value for name, value in values.items()}
-        return {name: value for name, value in found.items() if name not in self.outputs}
+        return {name: value for name, value in found.items() if name not in self.results}
 
     def _number(self, name: str, value: Any) -> Any:
+        if name in self.sources:
+            number = number_of(name, value)
+            return None if number != number else number
         # A word that a limit cannot judge must not be held, or every later step would fail.
         is_word = isinstance(value, str) and name in self.states
         if is_word and (name in self.words or not value.strip() or flag_of(value)):
@@ -153,15 +182,9 @@ class Parser:
             if not abs(number) > LARGEST_READING:
                 return None if number != number else number
         except (TypeError, ValueError, OverflowError):
-            if name not in self.columns and name not in self.outputs:
+            if name not in self.columns and name not in self.results:
                 return None  # a table's id or remark
         raise SampleError(
             f"The reading of {name[:200]!r} is {value!r:.40}; "
             f"it must be a number within ±{LARGEST_READING:g}, or null."
         )
-
-    def _withdrawn(self, name: str) -> str:
-        outputs = Names(self.outputs)
-        if (found := outputs.find(name)) is None:
-            raise SampleError(f"`withdraw` names {name!r}, which is no output.{outputs.hint(name)}")
-        return found

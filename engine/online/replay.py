@@ -9,7 +9,8 @@ import numpy as np
 
 from engine.batches.scorer import BatchScorer
 from engine.batches.tables import BatchTable
-from engine.data.table import Table, as_array, as_times, kind_of, labels_of
+from engine.data.sampling import in_order
+from engine.data.table import Table, as_array, as_times, in_seconds, kind_of, labels_of
 from engine.errors import SampleError
 from engine.numerics.arrays import Array, Indices, Mask
 from engine.online.assembly import OnlineModel
@@ -18,7 +19,7 @@ from engine.online.outputs import ReplayResult
 from engine.online.records import REMEMBERED_STEPS
 from engine.online.state import State
 from engine.online.step import step
-from engine.series.clock import SECOND, in_order, to_time
+from engine.series.clock import SECOND, to_time
 from engine.spec.names import Names
 
 Numbered = Iterator[tuple[int, ParsedReading]]  # each with its row of the table
@@ -75,7 +76,7 @@ def _one_step_per_time(
     ranked = np.lexsort((~is_process, time_of))
     steps = ranked[np.unique(time_of[ranked], return_index=True)[1]]
     arrays = arrays.copy()
-    for name in arrays.keys() & model.parser.outputs:
+    for name in arrays.keys() & model.parser.results:
         given = np.flatnonzero(_are_given(arrays[name][rows]))[::-1]
         times, last = np.unique(time_of[given], return_index=True)
         column = arrays[name] = arrays[name].copy()
@@ -115,7 +116,8 @@ def _events(readings: Numbered, late: int, every: int) -> Numbered:
 def _readings(model: OnlineModel, steps: Schedule) -> Numbered:
     arrays, rows, instants, _ = steps
     if model.batches:  # no batch's result corrects the next
-        arrays = {name: cells for name, cells in arrays.items() if name not in model.parser.outputs}
+        arrays = {name: cells for name, cells in arrays.items() if name not in model.parser.results}
+    arrays = {n: in_seconds(c) if kind_of(c) == "time" else c for n, c in arrays.items()}
     for start in range(0, len(rows), _ROWS_AT_ONCE):
         part = slice(start, start + _ROWS_AT_ONCE)
         cells = zip(*(array[rows[part]].tolist() for array in arrays.values()), strict=True)
@@ -141,7 +143,8 @@ def _of_batches(
         instants = np.round(batches.rows.times[rows] * SECOND)
     gaps = np.diff(instants)
     gaps = np.append(np.nan_to_num(instants[:1]), np.where(gaps > 0, gaps, interval))
-    arrays = {name: cells for name, cells in batches.columns.items() if kind_of(cells) != "time"}
+    timed = model.parser.sources - {scorer.options.time_column}
+    arrays = {n: c for n, c in batches.columns.items() if kind_of(c) != "time" or n in timed}
     # An id that the table uses again has its number, so that its batches stay apart.
     ids = arrays[scorer.options.id_column] = np.full(len(batches.rows.times), "", dtype=object)
     for name, members in zip(batches.history.ids, batches.history.members, strict=True):

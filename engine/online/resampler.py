@@ -3,10 +3,10 @@
 from collections.abc import Set
 from typing import NamedTuple
 
+from engine.data.sampling import LONGEST_GAP, RECENT_GAPS, steps_in, usual_gap
 from engine.errors import SampleError
-from engine.fitted.series import LONGEST_GAP
 from engine.online.events import HeldValues, Opening, ParsedReading, Tags
-from engine.series.clock import RECENT_GAPS, SECOND, steps_in, usual_gap
+from engine.series.clock import SECOND
 
 CLOCK_ERROR = 300 * SECOND  # by which a source's clock may differ from the server's
 MOST_HELD_UNKNOWN = 1000  # tags that the model lacks, which a later version may be trained on

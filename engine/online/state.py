@@ -25,6 +25,7 @@ class RunningBatch(NamedTuple):
     accepted: tuple[str, ...] = ()  # columns whose faults raise no more alarm
     is_over: bool = False
     idle_since: int | None = None  # if it is over only because the plant is idle, and may carry on
+    recent: tuple[tuple[int, Tags], ...] = ()  # the times and rows that formulas' windows need
 
 
 class State(NamedTuple):

@@ -11,8 +11,8 @@ from collections.abc import Callable, Iterable, Sequence
 from itertools import repeat
 from typing import Any, NamedTuple
 
+from engine.data.sampling import LONGEST_GAP
 from engine.errors import SampleError
-from engine.fitted.series import LONGEST_GAP
 from engine.monitors.base import Observation
 from engine.online import batches, results
 from engine.online.alarms import Activations
@@ -24,6 +24,7 @@ from engine.online.state import State
 from engine.scoring.readings import Readings
 from engine.scoring.results import Caution, caution
 from engine.scoring.view import Evaluation, View
+from engine.series.clock import SECOND
 
 
 class StepReadings(NamedTuple):
@@ -83,7 +84,8 @@ def follow(
 def _resample(
     model: OnlineModel, state: State, reading: ParsedReading, now: int | None
 ) -> tuple[State, _Resampled]:
-    before, after, steps, notes = state.resampler, state.resampler, list[TimeStep](), []
+    before, after, steps = state.resampler, state.resampler, list[TimeStep]()
+    notes = list(reading.skipped)
     if now is not None and before.is_far_ahead(reading.time, now):
         notes.append(skipped("far_future", reading.results))
         return state, _Resampled(reading.time, before, after, notes)
@@ -92,7 +94,7 @@ def _resample(
         after, steps = resample(before, reading, grid, model.parser.columns, now)
         if after is before:
             notes.append(late(reading.values or (), bool(grid)))
-    elif not reading.results:
+    elif not (reading.results or notes):
         notes.append(skipped("nothing_known"))
     if model.batches:
         batch, batch_steps = batches.track(model.batches, state.batch, steps, reading)
@@ -101,20 +103,25 @@ def _resample(
     history, samples = read_steps(model, state.history, steps, before.number)
     if after is not before:
         state = state._replace(resampler=after, history=history)
-    return state, _Resampled(reading.time, before, after, notes, reading.results, samples)
+    outputs = model.parser.outputs_among(reading.results)
+    return state, _Resampled(reading.time, before, after, notes, outputs, samples)
 
 
 def read_steps(
     model: OnlineModel, history: tuple[Tags, ...], steps: Iterable[TimeStep], number: int
 ) -> tuple[tuple[Tags, ...], list[StepReadings]]:
     """Returns the new history for lags, and the steps. `number` is that of the step before."""
-    samples, lags = [], model.scorer.layout.lags
+    samples, lags, calculated = [], model.scorer.layout.lags, model.scorer.reader.calculated
     for step in steps:
         is_after_break, number = step.number - number > LONGEST_GAP, step.number
         history = () if is_after_break else history
         values = step.values | step.intermediates if step.intermediates else step.values
+        values = calculated.timed(values, step.time / SECOND) if calculated else values
         readings = model.scorer.reader.read(values, step.grade, history)
-        history = (*history, values)[-lags:] if lags and not readings.is_idle else ()
+        if calculated:
+            history = calculated.remember(history, values, readings.is_idle)
+        else:
+            history = (*history, values)[-lags:] if lags and not readings.is_idle else ()
         samples.append(StepReadings(step, readings, is_after_break))
     return history, samples
 

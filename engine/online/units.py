@@ -20,6 +20,7 @@ from engine.scoring.results import JUDGED, Result
 
 def report(model: OnlineModel, state: State, unit: UnitRecord) -> tuple[State, Output]:
     observation, record = _observe(model, state, unit)
+    unit = _completed(model, unit)
     if record:
         state = _learn(model, state, unit, record)
     evaluator, last = model.alarms[observation.source], model.scorer.stages[-1]
@@ -29,7 +30,8 @@ def report(model: OnlineModel, state: State, unit: UnitRecord) -> tuple[State, O
     if is_complete and not was_complete:
         state = state._replace(monitors=monitors)
     # A laboratory result alone must not have the process judged again, by what is normal by now.
-    columns = [*model.scorer.layout.columns, *model.parser.states]
+    layout = model.scorer.layout
+    columns = [*layout.spec.sources_of(layout.columns), *model.parser.states]
     unjudged = [PROCESS] if not unit.has_progressed and _is_unchanged(unit, columns) else []
     return state, Output(unit=UnitOutput(observation.scores, evaluator.describe(alarms), unjudged))
 
@@ -53,11 +55,13 @@ def accept(
 def _observe(
     model: OnlineModel, state: State, unit: UnitRecord
 ) -> tuple[Observation, PredictionRecord | None]:
-    scorer, values = model.scorer, unit.values
+    scorer, values, unit = model.scorer, model.parser.raw(unit.values), _completed(model, unit)
     if model.batches:
         batch = model.batches.read(values, unit.grade, unit.rows, unit.finished)
         stages = model.batches.score_stages(batch)
-        found = Observation("batch", unit.time, stages, measured=values, accepted=unit.accepted)
+        found = Observation(
+            "batch", unit.time, stages, measured=unit.values, accepted=unit.accepted
+        )
         return found, None
 
     readings = scorer.reader.read(values, unit.grade, unit.history)
@@ -72,7 +76,12 @@ def _observe(
         record = PredictionRecord(number, number, submodel, grade, prediction.numbers)
         if _is_unchanged(unit, model.parser.inputs):
             _keep_predictions(scores, unit.earlier_stages)
-    return Observation("unit", unit.time, scores, measured=values), record
+    return Observation("unit", unit.time, scores, measured=unit.values), record
+
+
+def _completed(model: OnlineModel, unit: UnitRecord) -> UnitRecord:
+    readings = model.parser.laboratory.of_unit(unit.readings)
+    return unit if readings is unit.readings else unit._replace(readings=readings)
 
 
 def _learn(model: OnlineModel, state: State, unit: UnitRecord, record: PredictionRecord) -> State:

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from itertools import pairwise
 
+from engine.data.sampling import RECENT_GAPS, usual_gap
 from engine.online import batches
 from engine.online.assembly import OnlineModel
 from engine.online.resampler import TimeStep
 from engine.online.state import State
 from engine.online.streams import read_steps
-from engine.series.clock import RECENT_GAPS, usual_gap
 
 
 def warm_start(model: OnlineModel, before: State, steps: Sequence[TimeStep]) -> State:

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import Any, cast
 
+from engine.data.sampling import LONGEST_GAP
 from engine.fitted.parameters import Submodel
-from engine.fitted.series import LONGEST_GAP
 from engine.numerics.arrays import Array
 from engine.predictors.base import Prediction, Predictor
 from engine.predictors.bias_update import BiasUpdate, Corrected

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from engine.data.sampling import SHORTEST_BREAK
 from engine.fitted.regression import NORMAL_QUANTILE
 from engine.fitted.series import Dynamics, Lead, Response
 from engine.numerics.arrays import Array, Indices, excess, ratio
 from engine.numerics.gaps import Gap
 from engine.predictors.bias_update import TermLayout
-from engine.series.clock import SHORTEST_BREAK
 from engine.series.inputs import Inputs
 
 

@@ -6,7 +6,7 @@ from itertools import repeat
 from typing import Any, Self
 
 from engine.scoring.diagnosis import TOP, contributors, movers
-from engine.scoring.naming import Naming
+from engine.scoring.naming import Naming, with_sources
 from engine.scoring.readings import Readings
 from engine.scoring.results import (
     DEAD_BLOCK,
@@ -106,6 +106,8 @@ class Score:
             "ignored": [],
             "warnings": [] if status == "idle" else view.cautions.copy(),
         }
+        if lacking := self.readings.naming.lacking:
+            result["missing"] = with_sources(view.missing, lacking)
         if self.off_spec_probability is not None:
             result["off_spec_probability"] = self.off_spec_probability
         if one and len(view.constants):

@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 
 from engine.data.layout import LARGEST_READING, Layout
+from engine.data.running import Running
 from engine.data.table import Table, kind_of
 from engine.errors import SampleError
 from engine.fitted.parameters import Parameters
 from engine.numerics.arrays import Array, Indices, Mask, positions_by
 from engine.numerics.precision import bounds_of
-from engine.scoring.naming import Naming, Namings
+from engine.scoring.calculated import CalculatedTable, CalculatedTags
+from engine.scoring.naming import Naming, Namings, with_sources
 from engine.scoring.results import Values
-from engine.scoring.running import Running
 from engine.scoring.selector import Grade, SubmodelSelector
 from engine.spec.names import label
 
@@ -46,12 +47,22 @@ class Rows:
     grade: Grade
     naming: Naming
     is_idle: bool
+    lacking: Array | None = None  # with calculated tags: a `Lacking` for each sample
+
+    def with_sources(self, missing: Array) -> Array:
+        """Adds the raw tags that are lacking to each sample's tuple of missing columns."""
+        if self.lacking is None or not any(self.lacking):
+            return missing
+        pairs = zip(np.broadcast_to(missing, len(self.lacking)), self.lacking, strict=True)
+        return np.fromiter((tuple(with_sources(*pair)) for pair in pairs), object)
 
     def only(self, samples: Indices) -> "Rows":
         """Selects samples. The indices must be distinct and ascending."""
         if len(samples) == len(self.absent):
             return self
-        return replace(self, features=self.features[samples], absent=self.absent[samples])
+        features, absent = self.features[samples], self.absent[samples]
+        lacking = None if self.lacking is None else self.lacking[samples]
+        return replace(self, features=features, absent=absent, lacking=lacking)
 
 
 @dataclass(frozen=True)
@@ -61,6 +72,12 @@ class Columns:
     arrays: dict[str, Array]
     row_count: int
     naming: Naming
+    calculated: CalculatedTable | None = None
+
+    @property
+    def readable(self) -> dict[str, Array]:
+        """The columns with the calculated ones, and without the readings that are out of range."""
+        return self.calculated.columns if self.calculated else self.arrays
 
 
 class Reader:
@@ -68,6 +85,7 @@ class Reader:
         self._layout, self._grade_column = layout, layout.spec.grade_column
         self._namings = Namings(layout.spec, layout.columns)
         self._running = Running(layout.spec) or None
+        self.calculated = CalculatedTags(parameters, layout) or None
         self._grade = lru_cache(maxsize=256)(SubmodelSelector(parameters, layout).find)
         self._names = [reading.column for reading in layout.readings]
         self._none_absent = bytes(len(self._names))
@@ -78,6 +96,11 @@ class Reader:
     def read(self, values: Values, grade_name: str | None, history: Sequence[Values]) -> Readings:
         naming = self._namings.find(tuple(values))
         values, grade = naming.apply(values), _ONLY_GRADE
+        if self.calculated is not None:
+            history = self._last(history, self.calculated.reach)
+            values, history, naming = self.calculated.of_sample(values, history, naming)
+        elif history:
+            history = self._last(history, self._layout.lags)
         if self._grade_column:
             named = values.get(self._grade_column) if grade_name is None else grade_name
             grade = self._grade(label(named))
@@ -119,7 +142,10 @@ class Reader:
         for name in self._names:
             if name in arrays and kind_of(arrays[name]) == "time":
                 raise SampleError(f"Column {name!r} holds time, not numbers.")
-        return Columns(arrays, max(counts, default=0), naming)
+        count = max(counts, default=0)
+        return Columns(
+            arrays, count, naming, self.calculated and self.calculated.of_table(arrays, count)
+        )
 
     def read_rows(
         self, columns: Columns, rows: Indices, grade_name: str | None
@@ -136,24 +162,35 @@ class Reader:
         features, absent = self._layout.features_of(readings), np.isnan(readings)
         idle = [False] * len(rows)
         if self._running:
-            idle = self._running.idle_rows(columns.arrays, rows, grade_name).tolist()
-        for (grade, is_idle), members in positions_by(zip(grades, idle, strict=True)).items():
+            idle = self._running.idle_rows(columns.readable, rows, grade_name).tolist()
+        keys: list[list[Any]] = [grades, idle]
+        lacking, naming = None, columns.naming
+        if found := columns.calculated:
+            keys += [found.is_outside[rows].tolist(), found.is_too_early[rows].tolist()]
+            lacking = found.lacking[rows]
+        for (grade, is_idle, *flags), members in positions_by(zip(*keys, strict=True)).items():
+            if found:
+                naming = naming._replace(cautions=columns.naming.cautions + found.cautions(*flags))
             alike = np.array(members)
-            yield alike, Rows(features, absent, grade, columns.naming, is_idle).only(alike)
+            yield alike, Rows(features, absent, grade, naming, is_idle, lacking).only(alike)
+
+    def _last(self, history: Sequence[Values], count: int) -> list[Values]:
+        """The last rows of a caller's history, under the model's names."""
+        rows = history[max(len(history) - count, 0) :]
+        return [self._namings.find(tuple(row)).apply(row) for row in rows]
 
     def _cells(self, values: Values, history: Sequence[Values]) -> Iterable[float | None]:
         if not (lags := self._layout.lags):
             return map(values.get, self._names)
-        earlier = [self._namings.find(tuple(row)).apply(row) for row in history[: -lags - 1 : -1]]
-        rows = [values, *earlier, *[{}] * lags]
+        rows = [values, *reversed(history), *[{}] * lags]
         return [rows[lag].get(column) for column, _, lag in self._layout.readings]
 
     def _gather(self, columns: Columns, rows: Indices) -> Array:
         """Returns rows x readings. Lagged readings come from the table's earlier rows."""
         by_reading = np.full((len(self._names), len(rows)), np.nan)
         for position, (name, _, lag) in enumerate(self._layout.readings):
-            if name in columns.arrays:
-                cells = columns.arrays[name][np.maximum(rows - lag, 0) if lag else rows]
+            if name in columns.readable:
+                cells = columns.readable[name][np.maximum(rows - lag, 0) if lag else rows]
                 try:
                     by_reading[position] = cells
                 except NOT_A_NUMBER:
@@ -166,8 +203,8 @@ class Reader:
     def _grades(self, columns: Columns, rows: Indices, name: str | None) -> list[Grade]:
         if not self._grade_column:
             return [_ONLY_GRADE] * len(rows)
-        if name is None and self._grade_column in columns.arrays:
-            cells = columns.arrays[self._grade_column][rows].tolist()
+        if name is None and self._grade_column in columns.readable:
+            cells = columns.readable[self._grade_column][rows].tolist()
             return [self._grade(label(cell)) for cell in cells]
         return [self._grade(label(name))] * len(rows)
 

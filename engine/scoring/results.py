@@ -8,6 +8,7 @@ from pydantic import Field
 from typing_extensions import TypedDict
 
 from engine.numerics.arrays import Array, Indices, Mask
+from engine.spec.names import listing
 
 Extra = Literal["forecasts", "scores", "contributions"]
 Status = Literal["normal", "fault", "insufficient_data", "idle"]
@@ -15,6 +16,7 @@ Values = Mapping[str, float | None]
 
 JUDGED: tuple[Status, ...] = "normal", "fault"
 DEAD_BLOCK = "dead_block"
+OUT_OF_RANGE = "out_of_range"
 
 
 class TrajectoryRow(TypedDict):
@@ -229,3 +231,8 @@ class Advice(TypedDict):
 
 def caution(code: str, message: str, columns: list[str] | None = None) -> Caution:
     return {"code": code, "message": message, "columns": columns or []}
+
+
+def out_of_range(columns: list[str]) -> Caution:
+    message = f"Outside the spec's `ranges`, and so taken as missing: {listing(columns)}."
+    return caution(OUT_OF_RANGE, message, columns)

@@ -73,7 +73,7 @@ def _score_with(view: View, scorer: Scorer, rows: Rows) -> Part:
     of_caller = [caution["code"] for caution in rows.naming.cautions + grade.cautions]
     part: Part = {
         "stage": view.stage.number,
-        "missing": _missing(view, rows.absent),
+        "missing": rows.with_sources(_missing(view, rows.absent)),
         "warnings": as_one_entry(of_view + of_caller),
         "predictions": {},
     }

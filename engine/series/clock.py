@@ -5,15 +5,11 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
-from engine.fitted.series import LONGEST_GAP
+from engine.data.sampling import SHORTEST_BREAK, in_order, steps_between
 from engine.numerics.arrays import Array, Indices, Mask
 
 SECOND = 1_000_000  # times are whole microseconds
-RECENT_GAPS = 15
-SHORTEST_BREAK = LONGEST_GAP + 0.5  # in steps: the shortest interval that rounds to a longer gap
 
-_REGULAR = 0.7  # sampling is regular if this share of the intervals is near the median
-_NEAR = 0.25
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
 
@@ -65,42 +61,5 @@ def read_clock(times: Array | None, row_numbers: Indices) -> Clock:
             positions, step_seconds = instants / step, step / SECOND
         else:
             skipped = np.abs(np.diff(row_numbers[rows]))
-            positions = np.cumsum([0, *np.maximum(skipped, _counted(instants))], dtype=float)
+            positions = np.cumsum([0, *np.maximum(skipped, steps_between(instants))], dtype=float)
     return Clock(rows, positions, step_seconds)
-
-
-def in_order(times: Array) -> tuple[Indices, float | None]:
-    """Returns the rows that have a time, earliest first, and their interval if it is regular.
-
-    Irregular times may be coarse or misparsed, so the table's own order is then kept, or reversed
-    if the times mostly descend.
-    """
-    rows = np.flatnonzero(~np.isnat(times))
-    instants = times[rows].astype(np.int64)
-    ascending = np.argsort(instants, kind="stable")
-    gaps = np.diff(instants[ascending])
-    usual = float(np.median(gaps)) if len(gaps) else 0.0
-    if usual and np.mean(np.abs(gaps - usual) <= _NEAR * usual) >= _REGULAR:
-        return rows[ascending], usual
-    return (rows[::-1] if np.sign(np.diff(instants)).sum() < 0 else rows), None
-
-
-def steps_in(gap: int, recent: tuple[int, ...]) -> int:
-    """The steps in an interval of irregular sampling: 1, unless it far exceeds all recent ones."""
-    if not recent or gap < SHORTEST_BREAK * max(recent):
-        return 1
-    return round(gap / usual_gap(recent))
-
-
-def usual_gap(recent: tuple[int, ...]) -> int:
-    return sorted(recent)[len(recent) // 2]
-
-
-def _counted(instants: Indices) -> list[int]:
-    counts: list[int] = []
-    recent: tuple[int, ...] = ()
-    for gap in np.diff(instants).tolist():
-        counts.append(steps_in(gap, recent))
-        if gap > 0:
-            recent = (*recent[1 - RECENT_GAPS :], gap)
-    return counts

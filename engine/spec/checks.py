@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 from engine.errors import SpecError
 from engine.spec.batch_checks import are_apart, check_batch_columns, check_batches
+from engine.spec.formula_checks import check_ranges, check_uses, kinds_of
 from engine.spec.names import Names, listing
 from engine.spec.network import Network
 from engine.spec.schema import Block, Condition, Spec, Step
@@ -21,14 +22,18 @@ _REQUIRED_FIELD = {
 def check_spec(
     spec: Spec, kinds: Mapping[str, str], row_count: int | None = None
 ) -> tuple[Spec, dict[str, str]]:
-    """Returns the spec with its time column filled in, and the table's name for each column.
+    """Returns the spec with its time column filled in, and the table's name for each raw column.
     `kinds` maps table columns to `number`, `text` or `time`. Raises `SpecError` if invalid."""
     spec = _with_time_column(spec, kinds)
+    calculated = kinds_of(spec.formulas, kinds)
+    kinds = {**kinds, **calculated}
     check_batches(spec)
     _check_blocks(spec)
     Network(spec)
     _check_options(spec)
     matches = _match_columns(spec, kinds)
+    check_uses(spec)
+    check_ranges(spec, {name: kinds[found] for name, found in matches.items()})
     for condition in spec.select + spec.running:
         _check_condition(condition, kinds[matches[condition.column]])
     if spec.series and (name := spec.series.time_column) and kinds[matches[name]] != "time":
@@ -38,7 +43,7 @@ def check_spec(
     check_batch_columns(spec, {name: kinds[found] for name, found in matches.items()})
     if row_count is not None:
         check_excluded(spec, row_count)
-    return spec, matches
+    return spec, {name: found for name, found in matches.items() if name not in calculated}
 
 
 def _with_time_column(spec: Spec, kinds: Mapping[str, str]) -> Spec:
@@ -143,7 +148,9 @@ def _check_options(spec: Spec) -> None:
             raise SpecError(f"The specification of {column!r} needs a lower or an upper limit.")
         if limits.lower is not None and limits.upper is not None and limits.lower >= limits.upper:
             raise SpecError(f"The lower specification limit of {column!r} is not below the upper.")
-    if unknown := set(spec.column_sentinels).difference(spec.measurements):
+    if unknown := set(spec.column_sentinels).difference(
+        spec.measurements, spec.sources_of(spec.calculated)
+    ):
         raise SpecError(f"`column_sentinels` names {listing(sorted(unknown))}, in no block.")
     if spec.scale_factors and spec.scaling != "given":
         raise SpecError('`scale_factors` apply only with "scaling": "given".')
@@ -157,11 +164,13 @@ def _match_columns(spec: Spec, kinds: Mapping[str, str]) -> dict[str, str]:
     owners = {column: block.name for block in spec.blocks for column in block.columns}
     matches: dict[str, str] = {}
     taken: dict[str, str] = {}
-    for column in spec.columns:
+    for column in dict.fromkeys([*spec.named_columns, *spec.columns, *spec.calculated]):
         where = f"Column {column!r}" + (f" of block {owners[column]!r}" if column in owners else "")
         found = names.find(column)
         if found is None:
             raise SpecError(f"{where} is not in the dataset.{names.hint(column)}")
+        if found in spec.calculated and found != column:
+            raise SpecError(f"{where} must be spelt as in `calculated`: {found!r}.")
         if column in owners:
             if kinds[found] != "number":
                 raise SpecError(f"{where} holds {kinds[found]}, not numbers.")

@@ -1,10 +1,13 @@
 """What the engineer asks for: blocks, stages, edges and the options of the fit."""
 
+from collections.abc import Iterable
 from datetime import datetime
+from functools import lru_cache
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
+from engine.spec.formulas.graph import MOST_FORMULAS, Formulas
 from engine.spec.names import Labels, Names, canonical, label
 
 MOST_IDLE_IDS = 50
@@ -205,6 +208,12 @@ class Spec(Part):
         {}, description="More of those, for single columns. A dataset's own are entered here."
     )
     units: dict[str, Label] = Field({}, description="Engineering units by column, for display.")
+    calculated: dict[Name, str] = Field(
+        {},
+        max_length=MOST_FORMULAS,
+        description="Formulas by name, such as `a / b`. Such a name serves wherever a column does. "
+        "Callers still send the raw tags.",
+    )
     ranges: dict[str, Range] = Field(
         {}, description="A reading outside is missing. A prediction and its interval stay inside."
     )
@@ -217,7 +226,9 @@ class Spec(Part):
     batches: BatchOptions | None = None
 
     def sentinels_of(self, column: str) -> list[float]:
-        return self.sentinels + self.column_sentinels.get(column, [])
+        """A formula's result is no instrument's reading, so `sentinels` do not apply to it."""
+        shared = [] if column in self.calculated else self.sentinels
+        return shared + self.column_sentinels.get(column, [])
 
     @property
     def fits_around_gaps(self) -> bool:
@@ -233,27 +244,66 @@ class Spec(Part):
         return list(dict.fromkeys(name for block in self.blocks for name in block.columns))
 
     @property
+    def time_column(self) -> str | None:
+        options = self.batches or self.series
+        return options.time_column if options else None
+
+    @property
+    def formulas(self) -> Formulas:
+        """Raises `SpecError` if one of `calculated` is faulty."""
+        columns = tuple(self.named_columns) if self.calculated else ()
+        return _formulas(tuple(self.calculated.items()), columns)
+
+    def sources_of(self, columns: Iterable[str]) -> list[str]:
+        """The raw columns that those rest on. One that is not calculated rests on itself."""
+        return self.formulas.sources(columns)
+
+    @property
+    def raw_measurements(self) -> list[str]:
+        """The columns of the blocks, with its raw tags in place of each calculated one."""
+        return self.sources_of(self.measurements)
+
+    @property
     def state_columns(self) -> list[str]:
         """Those that a sample holds only to say whether the plant is running."""
-        known = Labels([*self.measurements, *filter(None, [self.grade_column])])
-        named = {canonical(c.column): c.column for c in self.running if not c.is_of_time}
+        known = Labels([*self.raw_measurements, *filter(None, [self.grade_column])])
+        tested = self.sources_of(c.column for c in self.running if not c.is_of_time)
+        named = {canonical(name): name for name in tested}
         return [name for name in named.values() if not known.find(name)]
 
     @property
-    def sample_columns(self) -> list[str]:
-        """Every column that scoring reads."""
+    def scored_columns(self) -> list[str]:
+        """Every column that scoring uses, raw or calculated."""
         others = [self.grade_column, *self.state_columns]
+        others += [c.column for c in self.running if c.column in self.calculated]
         others += self.batches.columns if self.batches else []
         return list(dict.fromkeys([*self.measurements, *filter(None, others)]))
 
     @property
-    def columns(self) -> list[str]:
-        """Every column that training reads."""
+    def sample_columns(self) -> list[str]:
+        """Every column that scoring reads from a caller. Windows read the time too."""
+        used = self.scored_columns
+        clock = self.time_column if self.formulas.reach(used) else None
+        return self.sources_of([*used, *filter(None, [clock])])
+
+    @property
+    def named_columns(self) -> list[str]:
+        """Every column that the spec names outside its formulas."""
         others = [self.grade_column, self.cross_validation.group_column]
         others += [self.series.time_column if self.series else None]
         others += self.batches.columns if self.batches else []
         others += [condition.column for condition in self.select + self.running]
         return list(dict.fromkeys([*self.measurements, *filter(None, others)]))
+
+    @property
+    def columns(self) -> list[str]:
+        """Every column that training reads from a table."""
+        return self.sources_of([*self.named_columns, *self.calculated])
+
+
+@lru_cache(maxsize=32)
+def _formulas(texts: tuple[tuple[str, str], ...], columns: tuple[str, ...]) -> Formulas:
+    return Formulas(dict(texts), columns)
 
 
 def tags_of(spec: Spec) -> list[str]:

@@ -1,8 +1,8 @@
 from datetime import datetime
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 from fastapi import UploadFile
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, model_validator
 
 from engine.hosting import Label, Name, Number
 from service.values.numbers import DecimalMark
@@ -117,18 +117,49 @@ class TablesRequest(Body):
     name: Title | None = None
 
 
+class Aggregate(Body):
+    """A new column, with one value for all the rows of a key."""
+
+    name: Name
+    function: Literal["sum", "count", "first", "last", "mean", "min", "max"]
+    column: Name | None = Field(None, description="Without this or a `formula`, rows are counted.")
+    formula: str | None = Field(None, description="Worked out for each row, in place of `column`.")
+    order_column: Name | None = Field(
+        None, description="For `first` and `last`. By default the table's order counts."
+    )
+    dataset_id: Id | None = Field(None, description="By default the one table with those columns.")
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> Self:
+        given = (self.column is not None) + (self.formula is not None)
+        if given > 1 or not (given or self.function == "count"):
+            raise ValueError("Give either `column` or `formula`")
+        return self
+
+
 class JoinRequest(Body):
-    dataset_ids: list[Id] = Field(min_length=2, max_length=100)
+    dataset_ids: list[Id] = Field(
+        min_length=1, max_length=100, description="Two or more, unless there are `aggregates`."
+    )
     key: Name
     keep: Literal["matched", "first", "all"] = Field(
         "matched", description="Keys that every table has, that the first has, or that any has."
     )
-    repeated: Literal["refuse", "first", "last", "mean", "share"] = Field(
+    repeated: Literal["refuse", "first", "last", "mean", "share", "sum", "count"] = Field(
         "refuse",
         description="What to do with rows that repeat a key. With `share`, the first table may "
         "repeat keys, and those rows share the other tables' row.",
     )
+    aggregates: list[Aggregate] = Field(
+        [], max_length=500, description="A table that has some gives those in place of its columns."
+    )
     name: Title | None = None
+
+    @model_validator(mode="after")
+    def _has_work(self) -> Self:
+        if len(self.dataset_ids) < 2 and not self.aggregates:
+            raise ValueError("Give two or more `dataset_ids`, or some `aggregates`")
+        return self
 
 
 class TimedTable(Body):

@@ -10,7 +10,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from engine import Diagnosis, Model, Spec, TableResult
-from engine.hosting import Names, are_sentinels, listing
+from engine.hosting import HostedModel, Names, are_sentinels, listing
 from service.datasets import store
 from service.datasets.reading.vocabulary import IDENTIFIER
 from service.datasets.table import Column, Table, with_labels
@@ -98,25 +98,33 @@ def in_model_terms(table: Table, spec: Spec) -> Arrays:
     """Returns the model's columns under its names, with NaN for missing data and sentinels."""
     by_name = {column.name: column for column in table.columns}
     names = Names(by_name).match(spec.sample_columns)
-    columns = {name: by_name[found] for name in spec.measurements if (found := names.get(name))}
+    raw, measurements = spec.raw_measurements, set(spec.measurements)
+    columns = {name: by_name[found] for name in raw if (found := names.get(name))}
     if not columns:
-        detail = f"The dataset has none of the model's columns: {listing(spec.measurements)}."
+        detail = f"The dataset has none of the model's columns: {listing(raw)}."
         raise InvalidError("column_not_found", detail)
     arrays = {}
     for name, column in columns.items():
+        if column.kind == "time" and name not in measurements:  # for a formula
+            continue
         if column.kind != "number":
             detail = f"Column {column.name!r} holds {column.kind}, not numbers."
             raise InvalidError("unusable_data", f"{detail} Upload it with `number_columns`.")
         arrays[name] = column.values.to_numpy()
         if sentinels := spec.sentinels_of(name):
             arrays[name] = np.where(are_sentinels(arrays[name], sentinels), np.nan, arrays[name])
-    clock = spec.batches and spec.batches.time_column
-    for name in spec.sample_columns[len(spec.measurements) :]:
-        if found := names.get(name):
+    times = {spec.time_column, *spec.sources_of(spec.calculated)}
+    for name in spec.sample_columns:
+        if name not in arrays and (found := names.get(name)):
             column = by_name[found]
-            is_kept = name == clock or (column.kind == "number" and name != spec.grade_column)
+            is_kept = name in times or (column.kind == "number" and name != spec.grade_column)
             arrays[name] = (column.values if is_kept else column.as_text()).to_numpy()
     return arrays
+
+
+def observed_in(arrays: Arrays, spec: Spec) -> Arrays:
+    """Returns the outputs that a table holds or gives by a formula, without impossible results."""
+    return HostedModel.with_calculated(spec, arrays, spec.outputs)
 
 
 def scored(
@@ -129,11 +137,11 @@ def scored(
         yield result["first_row"] - 1, result, result["observed"]
         return
     first, end, _ = span.indices(len(next(iter(arrays.values()))))
-    outputs = [name for name in model.spec.outputs if name in arrays]
+    observed = observed_in(arrays, model.spec)
     for start in range(first, end, _ROWS_AT_ONCE):
         rows = slice(start, min(start + _ROWS_AT_ONCE, end))
         result = model.score_table(arrays, stage=stage, rows=rows)
-        yield np.arange(rows.start, rows.stop), result, {n: arrays[n][rows] for n in outputs}
+        yield np.arange(rows.start, rows.stop), result, {n: c[rows] for n, c in observed.items()}
 
 
 def _columns(result: TableResult, observed: Arrays) -> Iterator[Column]:

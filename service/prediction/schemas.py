@@ -21,18 +21,17 @@ from service.web.fields import Body, Id, IsoTime, RowNumber, Slug, StageNumber, 
 JUDGED: tuple[Status, ...] = "normal", "fault"
 STATISTICS: Final = "t2", "spe", "residual_t2"
 
-_NUMBER_OR_FLAG = core_schema.union_schema(
+_READING = core_schema.union_schema(
     [
         core_schema.float_schema(strict=True, allow_inf_nan=False),
         core_schema.bool_schema(strict=True),
+        core_schema.str_schema(strict=True, pattern=r"^\d{4}-\d\d-\d\d", max_length=50),  # a time
     ],
     mode="left_to_right",
     custom_error_type="finite_number",
 )
 # Published as a number, since generated clients handle a union badly.
-Value = Annotated[
-    float, GetPydanticSchema(lambda *_: _NUMBER_OR_FLAG), WithJsonSchema({"type": "number"})
-]
+Value = Annotated[float, GetPydanticSchema(lambda *_: _READING), WithJsonSchema({"type": "number"})]
 Values = dict[str, Value | None]
 States = Annotated[
     dict[str, Label],

@@ -5,9 +5,10 @@ from functools import cache
 from typing import Any, Literal
 
 from engine import SampleError
-from engine.hosting import InputLimits, flag_of
+from engine.hosting import InputLimits, flag_of, to_instant
 from service.registry.catalog import Loaded
-from service.runtime.database import Row
+from service.runtime.database import Row, now
+from service.streams.formats import MessageFormat
 from service.streams.points import Value
 from service.streams.tag_statistics import LONGEST_NAME
 from service.values.numbers import number_of
@@ -20,10 +21,11 @@ class Columns:
     def __init__(self, stream: Row, loaded: Loaded) -> None:
         self._tags: dict[str, str] = stream.tags
         self._decimal: str | None = stream.decimal
+        self._stream = stream
         self._hosted, spec = loaded.hosted, loaded.model.spec
         self._roles: dict[str | None, Role] = dict.fromkeys(spec.sample_columns, "word")
-        self._roles |= dict.fromkeys(spec.measurements, "input")
-        self._roles |= dict.fromkeys(spec.outputs, "output")
+        self._roles |= dict.fromkeys(spec.raw_measurements, "input")
+        self._roles |= dict.fromkeys(self._hosted.result_columns, "output")
         self._grade_column = spec.grade_column
         self.role = cache(self._role_of)
 
@@ -38,6 +40,9 @@ class Columns:
             return value if isinstance(value, bool) else value[:LONGEST_NAME]
         if isinstance(value, str) and is_number(number := number_of(value, self._decimal)):
             return number
+        if isinstance(value, str) and self._hosted.time_columns.find(column or name):
+            with suppress(ValueError):
+                return MessageFormat.of(self._stream).instants(to_instant(now())).read(value) / 1e6
         if (flag := flag_of(str(value)[:20])) and not self._hosted.quantities.find(column or name):
             return float(flag)
         is_doubtful = isinstance(value, str) and any(number_of(value, mark) for mark in ".,")

@@ -1,5 +1,8 @@
 """Each column's contribution over a period of a stream."""
 
+from typing import Any
+
+import numpy as np
 import orjson
 import sqlalchemy as sa
 
@@ -34,13 +37,19 @@ def diagnose(context: Context, name: str, period: Period) -> Diagnosis:
         if first is None:
             raise InvalidError("empty_period", f"Stream {name!r} has no step in that period.")
         apart = (last - first) // _STRETCHES + 1
-        query = sa.select(steps.c.readings).where(*among).order_by(steps.c.time)
-        stored = connection.scalars(query.where((ordinal - first) % apart < most // _STRETCHES))
-        rows, grades = zip(*map(orjson.loads, stored), strict=True)
+        query = sa.select(*steps.c["time", "readings"]).where(*among).order_by(steps.c.time)
+        stored = connection.execute(
+            query.where((ordinal - first) % apart < most // _STRETCHES)
+        ).all()
+    rows, grades = zip(*(orjson.loads(step.readings) for step in stored), strict=True)
     known = Names(spec.sample_columns)
     given = dict.fromkeys(column for row in rows for column in row)
     columns = {found: column for column in given if (found := known.find(column))}
-    table = {column: [row.get(as_sent) for row in rows] for column, as_sent in columns.items()}
+    table: dict[str, Any] = {
+        column: [row.get(as_sent) for row in rows] for column, as_sent in columns.items()
+    }
+    if spec.time_column:
+        table[spec.time_column] = np.array([step.time for step in stored], "datetime64[us]")
     if spec.grade_column:
         table[spec.grade_column] = list(grades)
     return model.diagnose(table)

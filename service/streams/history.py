@@ -100,9 +100,13 @@ def as_table(
     else:
         results = results_during(database, stream.id, request)
     left_out = place_results(results, instants, numbers)
-    columns = [column_of(name, values, spec) for name, values in numbers.items()]
+    columns = [
+        column_of(name, values, spec)
+        for name, values in numbers.items()
+        if name not in spec.calculated
+    ]
     labels = [Column("time", pl.Series(times).cast(pl.Datetime("us")))]
-    if any(grades):
+    if any(grades) and spec.grade_column not in spec.calculated:
         labels.append(Column(spec.grade_column or "grade", pl.Series(grades, dtype=pl.String)))
     notes = [f"Made from {len(times):,} steps of stream {request.stream!r}."]
     notes += [f"Results that {why} were left out: {count:,}." for why, count in left_out.items()]

@@ -13,7 +13,7 @@ import sqlalchemy as sa
 from engine import Caution, Reading, SampleError
 from engine.hosting import Output, ParsedReading, to_instant, to_time
 from service.alarms.store import FEED, AlarmStore, with_alarms
-from service.prediction.flags import as_numbers, with_states
+from service.prediction.flags import flags_as_numbers, with_states
 from service.prediction.schemas import Values
 from service.registry.catalog import Catalog
 from service.registry.writing import Finder, VersionedWrite
@@ -246,7 +246,7 @@ class _Call:
             withdrawn = [tags.get(name, name) for name in reading.get("withdraw", ())]
             reading = {**reading, "values": others | mapped, "withdraw": withdrawn}
         try:
-            values = as_numbers(cast(Values, reading.get("values", {})), self.loaded)
+            values = flags_as_numbers(cast(Values, reading.get("values", {})), self.loaded)
             event = self.loaded.hosted.parse({**reading, "values": values})
         except SampleError as error:
             return _invalid(str(error))

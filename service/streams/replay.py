@@ -9,7 +9,13 @@ from engine import Baselines, ReplayResult, Spec
 from engine.hosting import HostedModel
 from service.datasets import store
 from service.datasets.table import Column, Numbers, Table, with_labels
-from service.prediction.datasets import in_model_terms, labels_of, load_for_scoring, number_column
+from service.prediction.datasets import (
+    in_model_terms,
+    labels_of,
+    load_for_scoring,
+    number_column,
+    observed_in,
+)
 from service.prediction.performance import ErrorTotals
 from service.prediction.schemas import JUDGED, STATISTICS
 from service.runtime.children import report_progress
@@ -37,7 +43,7 @@ def run(settings: Settings, name: str, version: int, request: ReplayRequest, by:
         grades = np.unique(arrays[spec.grade_column][rows].astype(str), return_inverse=True)[1]
     schedule = HostedModel(model).replay_schedule(arrays)
     arrays |= schedule.arrays  # in which each step has the results of its time
-    observed = {output: arrays[output][rows] for output in spec.outputs if output in arrays}
+    observed = {name: cells[rows] for name, cells in observed_in(arrays, spec).items()}
     outputs = {}
     for output, results in observed.items():
         rules = HostedModel.baseline_errors(results, grades, late, every)

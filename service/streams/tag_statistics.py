@@ -119,7 +119,7 @@ def describe(database: Database, catalog: Catalog, name: str) -> TagOverview:
     unknown = [each for each, column in columns.items() if column is None]
     spec, found = loaded.model.spec, set(columns.values())
     # A reading carries its grade and its time outside its values.
-    found |= {spec.grade_column, spec.batches.time_column if spec.batches else None}
+    found |= {spec.grade_column, spec.time_column}
     lacking = [column for column in spec.sample_columns if column not in found]
     similar, tags = _suggestions(unknown, lacking), []
     for each, column in columns.items():
@@ -136,7 +136,11 @@ def describe(database: Database, catalog: Catalog, name: str) -> TagOverview:
             age_seconds=(stats.now - time) / _SECOND,
         )
         tags.append(tag)
-    inputs = [name for name, column in columns.items() if column and column not in spec.outputs]
+    inputs = [
+        name
+        for name, column in columns.items()
+        if column and column not in loaded.hosted.result_columns
+    ]
     skipped = _listed(stats.skips)
     warnings = [*_about_leads(stats, stream.last_step_at), *_about_lags(stats, inputs)]
     if stream.interval_seconds and len(unknown) > (most := InputLimits.held_unknown_tags):

@@ -62,7 +62,7 @@ def _fitted_to(spec: Spec, dataset: Dataset) -> Spec:
     kinds = {column.name: column.kind for column in dataset.columns}
     spec, matches = check_spec(spec, kinds, dataset.rows)
     columns = {column.name: column for column in dataset.columns}
-    used = {name: columns[matches[name]] for name in spec.measurements}
+    used = {name: columns[matches[name]] for name in spec.raw_measurements}
     units = {name: column.unit for name, column in used.items() if column.unit}
     sentinels = {name: column.sentinels for name, column in used.items() if column.sentinels}
     changes = {"units": units | spec.units, "column_sentinels": sentinels | spec.column_sentinels}

@@ -6,9 +6,20 @@ from typing import Annotated
 from fastapi import Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
+from engine.hosting import HostedModel
+from service.datasets import store
 from service.training import jobs
 from service.training.proposing import proposal
-from service.training.schemas import UNFINISHED, Job, JobFilter, JobPage, Proposal, TrainingRequest
+from service.training.schemas import (
+    UNFINISHED,
+    CheckedFormulas,
+    FormulasRequest,
+    Job,
+    JobFilter,
+    JobPage,
+    Proposal,
+    TrainingRequest,
+)
 from service.web.context import Caller, Current
 from service.web.fields import Id, IdempotencyKey, Slug
 from service.web.links import location
@@ -23,6 +34,13 @@ _LONGEST_WAIT = 300
 async def propose_spec(id: Id, context: Current) -> Proposal:
     """Proposes a spec from the columns' names and readings, for you to correct."""
     return await context.in_child(partial(proposal.of_dataset, context.settings, id))
+
+
+@engineering.post("/v1/datasets/{id}/check-formulas")
+def check_formulas(id: Id, body: FormulasRequest, context: Current) -> CheckedFormulas:
+    """Says what each formula rests on, or where the first fault is. Nothing is stored."""
+    kinds = {column.name: column.kind for column in store.describe(context.database, id).columns}
+    return CheckedFormulas(**HostedModel.check_formulas(body.calculated, kinds))
 
 
 @engineering.post("/v1/models/{name}/versions", status_code=202)

@@ -4,6 +4,7 @@ from typing import Literal
 from pydantic import BaseModel, Field
 
 from engine import Spec
+from engine.hosting import InputLimits, Name
 from service.web.fields import Body, Id, Page, Paging, Remark, Slug
 
 JobStatus = Literal["queued", "running", "succeeded", "failed", "cancelled"]
@@ -38,6 +39,29 @@ class JobFilter(Paging):
 
 class JobPage(Page[Job]):
     pass
+
+
+class FormulasRequest(Body):
+    calculated: dict[Name, str] = Field(
+        max_length=InputLimits.formulas, description="As in a spec."
+    )
+
+
+class CheckedFormula(BaseModel):
+    kind: Literal["number", "text"]
+    sources: list[str] = Field(description="The raw columns that it rests on.")
+    earlier_rows: int = Field(description="The rows of `history` that its windows need.")
+
+
+class FormulaFault(BaseModel):
+    name: str
+    position: int = Field(description="In the formula's text, counted from 0.")
+    message: str
+
+
+class CheckedFormulas(BaseModel):
+    formulas: dict[str, CheckedFormula] = Field(description="Empty if there is a fault.")
+    fault: FormulaFault | None = Field(description="The first one.")
 
 
 class Proposal(BaseModel):

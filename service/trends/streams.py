@@ -11,7 +11,7 @@ import polars as pl
 import sqlalchemy as sa
 
 from engine import Spec
-from engine.hosting import Names
+from engine.hosting import HostedModel, Names
 from service.datasets.table import Column, Numbers, require_column
 from service.prediction.schemas import STATISTICS
 from service.registry import lookup
@@ -56,7 +56,7 @@ def plan_for(database: Database, name: str, request: TrendsRequest) -> ReadPlan:
         stream = find(connection, name)
         spec = lookup.spec_of(connection, stream.model, version_to_read(connection, stream))
         count = count_steps(connection, stream.id, request)
-    names, columns = Names(spec.sample_columns), []
+    names, columns = Names([*spec.sample_columns, *spec.scored_columns]), []
     for column in request.columns:
         complaint = f"The stream's model has no column {column!r}."
         columns.append(require_column(names, column, complaint))
@@ -70,9 +70,14 @@ def in_child(settings: Settings, plan: ReadPlan, request: TrendsRequest) -> byte
 
 
 def read(database: Database, plan: ReadPlan, request: TrendsRequest) -> bytes:
-    spec, names = plan.spec, Names(plan.columns)
+    spec = plan.spec
+    # A stream's calculated outputs are stored with its results. Windows depend on idle steps.
+    calculated = [c for c in plan.columns if c in spec.calculated and c not in spec.outputs]
+    tested = [each.column for each in spec.running] if calculated else []
+    wanted = dict.fromkeys([*plan.columns, *spec.sources_of([*calculated, *tested])])
+    names = Names(wanted)
     stamps, statuses, numbers = [], [], []
-    cells: dict[str, list[Any]] = {column: [] for column in plan.columns}
+    cells: dict[str, list[Any]] = {column: [] for column in wanted}
     meant: dict[str, str | None] = {}  # a source may spell a name in another case
     for time, ordinal, readings, stored in _steps(database, plan, request):
         (values, grade), result = orjson.loads(readings), orjson.loads(stored)
@@ -88,6 +93,9 @@ def read(database: Database, plan: ReadPlan, request: TrendsRequest) -> bytes:
     arrays = {column: cells_of(found) for column, found in cells.items()}
     if len(times):
         place_results(results_during(database, plan.stream, request), times, arrays)
+    if calculated:
+        clock = {spec.time_column: times.astype("datetime64[us]")} if spec.time_column else {}
+        arrays |= HostedModel.with_calculated(spec, arrays | clock, calculated)
     columns = [column_of(name, arrays[name], spec) for name in plan.columns]
     time_column = Column("time", pl.Series(times).cast(pl.Datetime("us")))
     history = History(plan.steps, ordinals, time_column, None, columns)

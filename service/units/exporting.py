@@ -69,10 +69,12 @@ def _of_the_model(specs: list[Spec], lines: list[_ExportRow]) -> list[Column]:
             if any(times := [row.get("time") for _, row in lines]) and _is_timed(spec, lines):
                 words[batches.time_column or "time"] = [t and t.replace(tzinfo=None) for t in times]
         for name, cells in words.items():
-            if name and name not in columns:
+            if name and name not in columns and name not in spec.calculated:
                 columns[name] = _column(name, cells)
         for name in (name for name in spec.sample_columns if name not in columns):
             cells = [row["values"].get(name, unit.readings.get(name)) for unit, row in lines]
+            if spec.series and name == spec.series.time_column and not any(cells):
+                continue
             if str in map(type, cells):
                 values = pl.Series([label(cell) or None for cell in cells], dtype=pl.String)
             else:

@@ -91,7 +91,9 @@ def _add(
     with shared.running(loaded) as run:
         judged = run.step([known])[0].unit
     assert judged
-    columns = writing.columns_of(spec, known.readings, known.grade, judged.stages)
+    columns = writing.columns_of(
+        spec, loaded.hosted.with_outputs(known.readings), known.grade, judged.stages
+    )
     if not is_repeat:
         unit = _store(connection, unit, content, columns | {"number": known.number or None})
     alarms = writing.alarms_of(connection, unit)

@@ -7,7 +7,7 @@ import numpy as np
 
 from engine import SampleError
 from engine.hosting import HostedModel
-from service.prediction.flags import as_numbers
+from service.prediction.flags import flags_as_numbers
 from service.streams.assembler import ReadingAssembler
 from service.streams.columns import Columns
 from service.streams.tag_statistics import TagStatistics
@@ -31,7 +31,7 @@ def assemble(message, form, template=None):
     assembler = ReadingAssembler(stream, Columns(stream, _LOADED), stats)
     for reading in assembler.readings([message, message]):
         try:
-            _LOADED.hosted.parse(reading | {"values": as_numbers(reading["values"], _LOADED)})
+            _LOADED.hosted.parse(reading | {"values": flags_as_numbers(reading["values"], _LOADED)})
         except SampleError as error:
             assert "`withdraw`" in str(error) or "both readings" in str(error)  # noqa: PT017
     TagStatistics(stats.to_bytes(bool))

@@ -106,12 +106,56 @@ def test_a_join_reports_unmatched_keys(server, keep, rows):
     assert all(part in " ".join(joined["notes"]) for part in ("'3'", "'4'", "have no 'lot'"))
 
 
-@pytest.mark.parametrize(("rule", "value"), [("first", 1), ("last", 3), ("mean", 2)])
+@pytest.mark.parametrize(
+    ("rule", "value"), [("first", 1), ("last", 3), ("mean", 2), ("sum", 4), ("count", 2)]
+)
 @pytest.mark.slow_except("mean-2")
 def test_repeated_keys_need_a_rule(server, rule, value):
     tables = "lot,a\nx,9\n", "lot,b\nx,1\nx,3\n"
     assert "repeated in '2.csv': 'x'" in problem(join(server, *tables), 422, "repeated_keys")
     assert cells(server, ok(join(server, *tables, repeated=rule), 201))[1:] == [f"x,9,{value}"]
+
+
+ARCS = """lot,start,end,power
+x,2026-01-01 09:00,2026-01-01 09:10,3
+y,2026-01-01 10:00,2026-01-01 10:01,
+x,2026-01-01 08:00,2026-01-01 08:05,2
+"""
+
+
+def test_aggregates_reduce_a_table_to_one_row_for_each_key(server):
+    aggregates = [
+        {"name": "power", "function": "sum", "column": "power"},
+        {"name": "energy", "function": "sum", "formula": "power * minutes(end - start)"},
+        {"name": "arcs", "function": "count", "column": "start"},
+        {"name": "read", "function": "count", "column": "power"},
+        {"name": "top", "function": "first", "column": "power"},
+        {"name": "latest", "function": "last", "column": "power", "order_column": "start"},
+        {"name": "began", "function": "min", "column": "start"},
+    ]
+    joined = ok(join(server, "lot,a\nx,9\ny,8\n", ARCS, aggregates=aggregates), 201)
+    assert cells(server, joined) == [
+        "lot,a,power,energy,arcs,read,top,latest,began",
+        "x,9,5,40,2,2,3,3,2026-01-01T08:00:00Z",
+        "y,8,,,1,0,,,2026-01-01T10:00:00Z",
+    ]
+
+
+@pytest.mark.slow
+def test_an_aggregate_that_fits_no_table_or_several_is_refused(server):
+    ids = [server.upload(table)["id"] for table in ("lot,a\nx,9\n", ARCS)]
+    for aggregate, cause in (
+        ({"function": "sum", "column": "powr"}, "Did you mean 'power'"),
+        ({"function": "sum", "formula": "power * (end - strat)"}, "at character 16"),
+        ({"function": "sum", "formula": "rate(power)"}, "belong in a model's spec"),
+        ({"function": "sum", "column": "start"}, "cannot take the sum of time"),
+        ({"function": "count"}, "Give it a `dataset_id`"),
+        ({"function": "sum"}, "either `column` or `formula`"),
+        ({"function": "max", "column": "a", "name": "LOT"}, "needs a name"),
+    ):
+        request = {"dataset_ids": ids, "key": "lot", "aggregates": [{"name": "n"} | aggregate]}
+        answer = server.post("/v1/datasets/join", json=request)
+        assert (answer.status_code, cause in answer.text) == (422, True), answer.text
 
 
 def test_rows_of_the_first_table_can_share_a_row(server):

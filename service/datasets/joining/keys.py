@@ -3,9 +3,10 @@
 import polars as pl
 
 from engine.hosting import listing
+from service.datasets.joining.aggregates import aggregated, over_keys
 from service.datasets.joining.sides import Side, load_sides, side_by_side, title_of
 from service.datasets.schemas import JoinRequest
-from service.datasets.table import Column, Table, check_size, frame_of
+from service.datasets.table import Table, check_size
 from service.runtime.database import Database
 from service.runtime.errors import InvalidError
 from service.runtime.settings import Settings
@@ -13,7 +14,10 @@ from service.runtime.settings import Settings
 
 def by_key(request: JoinRequest, database: Database, settings: Settings) -> tuple[str, Table]:
     sides = load_sides(request.dataset_ids, database, settings)
-    table = join(sides, request.key, request.keep, request.repeated, settings)
+    notes: list[str] = []
+    reduced = aggregated(sides, request, settings, notes)
+    table = join(reduced, request.key, request.keep, request.repeated, settings)
+    table.notes[:0] = notes
     return request.name or title_of(sides), table
 
 
@@ -76,21 +80,19 @@ def _one_row_per_key(side: Side, key: str, rule: str, notes: list[str]) -> Side:
     if len(repeats):
         found = f"{len(repeats)} keys are repeated in {side.title}: {_some(repeats)}."
         if rule in ("refuse", "share"):
-            advice = "Set `repeated` to first, last or mean; or to share, with this table first."
+            advice = (
+                "Give `aggregates`, or set `repeated` to first, last, mean, sum or count; or to "
+            )
+            advice += "share, with this table first."
             raise InvalidError("repeated_keys", f"{found} {advice}")
         outcome = "All rows were kept." if rule == "allow" else f"The {rule} was taken."
         notes.append(f"{found} {outcome}")
         if rule != "allow":
             kept &= keys.is_last_distinct() if rule == "last" else keys.is_first_distinct()
     columns = side.table.columns
-    if len(repeats) and rule == "mean":
-        columns = [_averaged(column, keys) for column in columns]
+    if len(repeats) and rule in ("mean", "sum", "count"):
+        by = side.table.find(key, side.title)
+        columns = [
+            over_keys(c, keys, rule) if c.kind == "number" and c is not by else c for c in columns
+        ]
     return Side(side.title, Table([c.holding(c.values.filter(kept)) for c in columns]))
-
-
-def _averaged(column: Column, keys: pl.Series) -> Column:
-    if column.kind != "number":
-        return column
-    value = pl.col("0")  # a sum of equal numbers, divided, need not give that number back
-    mean = pl.when(value.min() == value.max()).then(value.min()).otherwise(value.mean()).over("1")
-    return column.holding(frame_of([column.values, keys]).select(mean).to_series())

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from engine.data.selection import in_range
 from engine.errors import SampleError
 from engine.numerics.arrays import Array, Indices, Mask
-from engine.numerics.precision import is_sentinel
+from engine.numerics.precision import are_sentinels, is_sentinel
 from engine.spec.names import Names, canonical, label
 from engine.spec.schema import Condition, Spec
 from engine.spec.states import STATES, flag_meant, flag_of
@@ -24,10 +25,11 @@ class Running:
     """The spec's `running` conditions, except those on time, which only select training rows."""
 
     def __init__(self, spec: Spec) -> None:
-        names = Names(spec.sample_columns)
+        names = Names([*spec.scored_columns, *spec.raw_measurements])
         self._spec = spec
         tested = (each for each in spec.running if not each.is_of_time)
         self._tests = [_Test(names.find(c.column) or c.column, c, _spellings(c)) for c in tested]
+        self.columns = [test.name for test in self._tests]
 
     def __bool__(self) -> bool:
         return bool(self._tests)
@@ -44,8 +46,18 @@ class Running:
             if given := self._given(test.name, grade):
                 is_idle |= self._fails(test, given)
             elif test.name in arrays:
-                is_idle |= [self._fails(test, v) for v in arrays[test.name][rows].tolist()]
+                is_idle |= self._fail_each(test, arrays[test.name][rows])
         return is_idle
+
+    def _fail_each(self, test: _Test, cells: Array) -> Mask:
+        if test.spellings is None and cells.dtype == float:
+            is_blank = np.isnan(cells) | are_sentinels(cells, self._spec.sentinels_of(test.name))
+            return np.asarray(
+                ~is_blank & (in_range(test.condition, cells) == test.condition.exclude)
+            )
+        values = cells.tolist()
+        fails = {value: self._fails(test, value) for value in dict.fromkeys(values)}
+        return np.array([fails[value] for value in values], dtype=bool)
 
     def _given(self, name: str, grade: str | None) -> str | None:
         return grade if name == self._spec.grade_column else None
