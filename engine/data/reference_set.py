@@ -29,7 +29,8 @@ class TagBehaviour(NamedTuple):
 class SensorData:
     """The current readings of a training set's process tags."""
 
-    def __init__(self, data: TrainingSet) -> None:
+    def __init__(self, data: TrainingSet, as_logarithms: Mask | None = None) -> None:
+        self._as_logarithms = as_logarithms
         self.data, self.count, self.features = data, len(data.grades), data.layout.sensors
         wanted = _FITTED_CELLS // len(self.features)
         self._most = min(max(wanted, _FEWEST_FITTED), _MOST_FITTED)
@@ -44,7 +45,10 @@ class SensorData:
 
     def readings(self, rows: Indices) -> Array:
         leading = self.data.take(rows, self.features[-1] + 1)
-        return leading if leading.shape[1] == len(self.features) else leading[:, self.features]
+        found = leading if leading.shape[1] == len(self.features) else leading[:, self.features]
+        if self._as_logarithms is None:
+            return found
+        return np.where(self._as_logarithms, np.log(np.maximum(found, 1 / _CLIP)), found)
 
     def behaviour(self, is_among: Mask) -> TagBehaviour:
         rows = self.subset(is_among)

@@ -13,7 +13,7 @@ from engine.data.reference_set import ReferenceSet, SensorData, TagBehaviour
 from engine.numerics.arrays import Array, Indices, Mask, evenly, row_squares, runs
 
 # Thresholds on the squared Mahalanobis distance, as multiples of the reference set's median.
-_ELEVATED, _DISTANT, _UPSET = 4, 10, 100
+_ELEVATED, _DISTANT, UPSET = 4, 10, 100
 _COMMON_SHARE, _RARE_SHARE = 0.09, 0.01  # of all rows, for a common and for a recurring mode
 _FEWEST_RECURRENCES = 3
 _CORRELATED = 0.5  # the share of a tag's variance that the other tags must explain
@@ -60,7 +60,7 @@ def classify_rows(history: SensorData) -> RowClasses:
         is_elevated = (distances > _ELEVATED) & ~_union(history, common)
         is_shutdown = _with_ramps(_union(history, shutdowns), is_elevated)
         is_shutdown |= is_transient & is_elevated
-        is_upset = (distances > _UPSET) & ~is_shutdown
+        is_upset = (distances > UPSET) & ~is_shutdown
         # Common modes go first: once they are in the reference set, the others may look normal.
         found = [cluster.is_member for cluster in common]
         if not found:

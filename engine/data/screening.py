@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from engine.data.extremes import impossible_readings, without_valid_extremes
 from engine.data.flatlines import SHORTEST_FLATLINE, Flatlines, flatlines
 from engine.data.reference_set import ReferenceSet, SensorData
 from engine.data.regimes import ABNORMAL_DEVIATION, classify_rows
@@ -81,9 +82,24 @@ def _shutdowns_and_upsets(data: TrainingSet) -> tuple[list[AbnormalPeriod], Indi
     """Returns the shutdowns and upsets, and each row's operating mode."""
     history = SensorData(data)
     found = classify_rows(history)
-    causes: dict[Cause, Mask] = {"shutdown": found.is_shutdown, "upset": found.is_upset}
+    is_upset = without_valid_extremes(history, found)
+    causes: dict[Cause, Mask] = {"shutdown": found.is_shutdown, "upset": is_upset}
     spans = ((cause, run) for cause, is_excluded in causes.items() for run in runs(is_excluded))
-    return [_period(history, found.reference, cause, run) for cause, run in spans], found.modes
+    periods = [_period(history, found.reference, cause, run) for cause, run in spans]
+    periods += _impossible_periods(history, ~(found.is_shutdown | is_upset), found.modes)
+    return periods, found.modes
+
+
+def _impossible_periods(
+    history: SensorData, is_kept: Mask, modes: Indices
+) -> Iterator[AbnormalPeriod]:
+    data, found = history.data, list(impossible_readings(history, is_kept))
+    is_impossible = np.zeros(history.count, dtype=bool)
+    for _, rows in found:
+        is_impossible[rows] = modes[rows] == 0
+    for run in runs(is_impossible):
+        tags = (tag for tag, rows in found if ((run.start <= rows) & (rows < run.stop)).any())
+        yield AbnormalPeriod("upset", data.row_numbers[run], data.layout.sources(tags)[:_MOST_TAGS])
 
 
 def _period(history: SensorData, normal: ReferenceSet, cause: Cause, run: slice) -> AbnormalPeriod:

@@ -182,7 +182,7 @@ class Spec(Part):
     scale_factors: dict[str, Annotated[Number, Field(ge=1e-50, le=1e50)]] = {}
     gaps: Literal["nipals", "em"] | None = Field(
         None,
-        description="How to fit rows with gaps. By default `nipals`, but `em` under `auto` and `ridge`.",
+        description="How to fit gaps. By default `nipals`, but `em` under `auto` and `ridge`.",
     )
     tolerance: Number | None = Field(None, ge=1e-15, le=1)
     max_iterations: int | None = Field(None, strict=True, ge=1, le=100_000)

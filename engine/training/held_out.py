@@ -11,6 +11,9 @@ from engine.numerics.arrays import Array, Indices, Mask, column_squares
 from engine.training.tasks import Task
 
 _WILD_ERROR = 15  # in median absolute deviations
+_MOST_WILD = 9  # no more than these can each hold over a tenth of the squared error
+_TAIL = 20  # errors, which show how fast the tail thins out
+_CLEAR_GAP = 3.5  # in mean excesses of the tail's logarithms
 
 
 @dataclass(frozen=True)
@@ -105,9 +108,29 @@ class HeldOut:
 
 
 def outlying_errors(errors: Array) -> Mask:
-    """Masks outlying errors that are large enough to distort a fit, as a mistyped result is."""
+    """Masks outlying errors that are large enough to distort a fit, as a mistyped result is.
+
+    A skewed output's real peaks are large too, but smaller ones lead up to them.
+    """
     if np.isnan(errors).all():
         return np.zeros(len(errors), dtype=bool)
     sizes = np.abs(errors - np.nanmedian(errors))
     is_far = sizes > _WILD_ERROR * np.nanmedian(sizes)
-    return np.asarray(is_far & (sizes**2 > 0.1 * np.nansum(sizes**2)))
+    is_outlying = is_far & (sizes**2 > 0.1 * np.nansum(sizes**2))
+    return np.asarray(
+        is_outlying & (sizes > _end_of_tail(sizes)) if is_outlying.any() else is_outlying
+    )
+
+
+def _end_of_tail(sizes: Array) -> float:
+    """Returns the size below the lowest gap that a power law's tail (Hill) does not explain."""
+    ordered = np.sort(sizes[sizes > 0])[::-1]
+    length = min(_TAIL, len(ordered) // 4)
+    if length < 2:  # too few to show a tail
+        return 0.0
+    logs = np.log(ordered[: _MOST_WILD + length + 1])
+    for above in range(min(_MOST_WILD, length), 0, -1):
+        excess = np.mean(logs[above : above + length] - logs[above + length])
+        if logs[above - 1] - logs[above] > _CLEAR_GAP * excess:
+            return float(ordered[above])
+    return float(ordered[0])
