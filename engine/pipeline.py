@@ -112,6 +112,7 @@ def _learn(
         two_state=every_grade.two_state_columns() + (unfolded.two_state if unfolded else ()),
         trusted_range=_TRUSTED_RANGE,
         batches=batches,
+        reference_spectra=data.layout.reference_spectra,
     )
     return Contents(parameters, summary, dataset_hash, report)
 

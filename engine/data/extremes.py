@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from engine.data.reference_set import ReferenceSet, SensorData
-from engine.data.regimes import ABNORMAL_DEVIATION, UPSET, RowClasses
+from engine.data.regimes import UPSET, RowClasses
 from engine.numerics.arrays import Array, Indices, Mask, evenly, ratio, runs
 from engine.numerics.robust import medians
 
@@ -14,6 +14,7 @@ _CLEAR_GAP = 15  # in mean excesses of the tail. An exponential tail leaves one 
 _IMPOSSIBLE_SHARE, _FEWEST_IMPOSSIBLE = 0.01, 3  # the most that one side of a tag can lose
 _FEWEST_READINGS = 100
 _SKEWED = 1.5  # how much further the upper twentieth lies from the median than the lower
+_HIGHEST_PEAK = 6  # standard deviations of the logarithm
 _MANY_TAGS, _FEW_ROWS = 20, 5
 _HIGH = 1.5  # standard deviations. In an ordinary row, half of the tags lie within 0.7
 
@@ -61,7 +62,7 @@ def _peaks(history: SensorData, is_kept: Mask, is_upset: Mask) -> Mask:
     usual = logged.readings(logged.subset(is_kept))[:, is_skewed]
     rows = np.flatnonzero(is_upset & (distances <= min(2 * distances[is_kept].max(), UPSET)))
     sizes = np.abs(logged.readings(rows)[:, is_skewed] - medians(usual))
-    is_peak[rows] = ~(ratio(sizes, np.nanstd(usual, axis=0)) > ABNORMAL_DEVIATION).any(axis=1)
+    is_peak[rows] = ~(ratio(sizes, np.nanstd(usual, axis=0)) > _HIGHEST_PEAK).any(axis=1)
     return is_peak
 
 

@@ -1,47 +1,117 @@
-"""Spectral filters. They act on one row at a time, so they have no parameters to fit."""
+"""Spectral filters. Each acts on one row at a time. MSC and EMSC first learn a reference."""
+
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
 
-from engine.numerics.arrays import Array, ratio
+from engine.errors import DataError
+from engine.numerics.arrays import NEGLIGIBLE, Array, ratio
 from engine.spec.schema import Block, Step
+
+_Normalisation = Callable[[Array], Array]
 
 
 class Filters:
-    """A block's filters in order, and the names of the columns that come out."""
+    """A block's filters in order, and the names of the columns that come out.
 
-    def __init__(self, block: Block) -> None:
+    MSC and EMSC need the `reference` spectrum, or else a call of `learn`.
+    """
+
+    def __init__(self, block: Block, reference: Array | None = None) -> None:
         self.names = self.first_columns = block.columns  # the two differ after window averaging
-        self._operators: list[sparse.csr_array | None] = []  # None is SNV, which is not linear
+        self.reference, self._block = reference, block.name
+        self.normalising_steps = 0  # the leading steps, up to the last that is not linear
+        self.normalised_names = block.columns  # the columns after those steps
+        self._operators: list[sparse.csr_array | _Normalisation] = []
         for step in block.preprocessing:
-            if step.kind == "snv":
-                self._operators.append(None)
-            elif step.kind == "savitzky_golay":
+            if step.kind == "savitzky_golay":
                 self._operators.append(_savitzky_golay(len(self.names), step))
             elif step.kind == "window_average" and step.window:
                 self._operators.append(_window_average(len(self.names), step.window))
                 self.names = _window_names(self.names, step.window)
                 self.first_columns = self.first_columns[:: step.window]
+            elif step.is_filter:
+                self._operators.append(self._normalisation(step))
+                self.normalising_steps, self.normalised_names = len(self._operators), self.names
 
     def __bool__(self) -> bool:
         return bool(self._operators)
 
     @property
     def is_linear(self) -> bool:
-        return all(operator is not None for operator in self._operators)
+        return not self.normalising_steps
 
     def apply(self, rows: Array) -> Array:
         """Filters the rows. A missing value spreads to every column that depends on it."""
         for operator in self._operators:
-            rows = _standard_normal_variate(rows) if operator is None else (operator @ rows.T).T
+            rows = _applied(operator, rows)
+        return rows
+
+    def learn(self, rows: Array) -> Array:
+        """Filters the training rows. Their mean at MSC or EMSC becomes the reference."""
+        for operator in self._operators:
+            if isinstance(operator, _ScatterCorrection) and self.reference is None:
+                self.reference = _mean_spectrum(rows)
+                if not operator.aim_at(self.reference):
+                    raise DataError(
+                        f"Block {self._block!r} has no mean spectrum with bands, which scatter "
+                        "correction needs. Its readings are missing, or follow a plain baseline."
+                    )
+            rows = _applied(operator, rows)
         return rows
 
     def pull_back(self, coefficients: Array) -> Array:
-        """Restates coefficients of filtered columns on the raw ones. Filters must be linear."""
-        for operator in reversed(self._operators):
-            assert operator is not None
+        """Restates coefficients of the filtered columns on `normalised_names`."""
+        for operator in reversed(self._operators[self.normalising_steps :]):
+            assert isinstance(operator, sparse.csr_array)
             coefficients = operator.T @ coefficients
         return coefficients
+
+    def _normalisation(self, step: Step) -> _Normalisation:
+        if step.kind == "snv":
+            return _standard_normal_variate
+        correction = _ScatterCorrection(len(self.names), step.baseline_degree)
+        if self.reference is not None:
+            correction.aim_at(self.reference)
+        return correction
+
+
+class _ScatterCorrection:
+    """Fits each row as a baseline plus a multiple of the reference, and undoes both (EMSC).
+
+    The baseline is a polynomial in the channel's position. MSC is the case of degree 0.
+    """
+
+    def __init__(self, width: int, degree: int) -> None:
+        powers = np.vander(np.linspace(-1, 1, width), degree + 1)
+        self._baselines = np.linalg.qr(powers)[0].T.copy()  # orthonormal
+
+    def aim_at(self, reference: Array) -> bool:
+        """Returns False if the reference is no more than a baseline."""
+        self._own_baseline = reference @ self._baselines.T @ self._baselines
+        bands = reference - self._own_baseline
+        self._to_multiple = ratio(bands, bands @ bands)
+        return bool(bands @ bands > NEGLIGIBLE * (reference @ reference))
+
+    def __call__(self, rows: Array) -> Array:
+        # Sums, unlike matrix products, give a row the same bits alone as in a table.
+        filled = _interpolate_gaps(rows)  # used only for the fit
+        baseline = sum((filled * b).sum(axis=1, keepdims=True) * b for b in self._baselines)
+        parts = filled * self._to_multiple
+        multiple = parts.sum(axis=1, keepdims=True)
+        # A flat spectrum's multiple is only rounding error, which must not be magnified.
+        multiple[np.abs(multiple) <= NEGLIGIBLE * np.abs(parts).sum(axis=1, keepdims=True)] = 0.0
+        return np.asarray((rows - baseline) * ratio(1.0, multiple) + self._own_baseline)
+
+
+def _applied(operator: sparse.csr_array | _Normalisation, rows: Array) -> Array:
+    return operator(rows) if callable(operator) else np.asarray((operator @ rows.T).T)
+
+
+def _mean_spectrum(rows: Array) -> Array:
+    filled = _interpolate_gaps(rows)
+    return ratio(np.nansum(filled, axis=0), (~np.isnan(filled)).sum(axis=0))
 
 
 def _interpolate_gaps(rows: Array) -> Array:

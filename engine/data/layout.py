@@ -1,6 +1,6 @@
 """The order of the readings, and of the features that filters and lags make from them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -36,7 +36,7 @@ class Segment:
 
 
 class Layout:
-    def __init__(self, spec: Spec) -> None:
+    def __init__(self, spec: Spec, reference_spectra: Mapping[str, Array] = {}) -> None:
         self.spec = spec
         self.network = Network(spec)
         self.readings: list[Feature] = []
@@ -44,7 +44,7 @@ class Layout:
         self.segments: list[Segment] = []
         self.spans: dict[str, slice] = {}  # each block's features, at all its lags
         for block in self.network.inputs:
-            filters, first = Filters(block), len(self.features)
+            filters, first = Filters(block, reference_spectra.get(block.name)), len(self.features)
             for lag in range(block.lags + 1):
                 readings = _extend(self.readings, block.columns, block.name, lag)
                 features = _extend(self.features, filters.names, block.name, lag)
@@ -56,6 +56,12 @@ class Layout:
         # These are the features of the process blocks at lag 0.
         self.sensors = np.concatenate([np.arange(len(self.features))[s.features] for s in current])
         self.is_filtered = any(segment.filters for segment in self.segments)
+
+    @property
+    def reference_spectra(self) -> dict[str, Array]:
+        """What MSC or EMSC has learnt, by block."""
+        found = {segment.block.name: segment.filters.reference for segment in self.segments}
+        return {name: spectrum for name, spectrum in found.items() if spectrum is not None}
 
     def width(self, stage: int) -> int:
         """Counts the features known at the stage. They are always the leading ones."""

@@ -17,6 +17,16 @@ from engine.spec.schema import Block
 
 def scale_factors(data: TrainingSet, spread: Array) -> Array:
     """Returns the factors from autoscaled columns to the spec's scaling; 0 for a constant."""
+    factors = _by_column(data, spread)
+    for block in (block for block in data.spec.blocks if block.scale_as_whole):
+        columns = data.layout.spans.get(block.name) or data.targets.get(block.name, slice(0))
+        own = np.intersect1d(np.arange(len(data.names))[columns], np.flatnonzero(spread))
+        if len(own):  # the block keeps the total variance that autoscaling would give it
+            factors[own] = spread[own] / np.sqrt(np.mean(spread[own] ** 2))
+    return factors
+
+
+def _by_column(data: TrainingSet, spread: Array) -> Array:
     if data.spec.scaling == "standard":
         return (spread > 0).astype(float)
     if data.spec.scaling == "none":
@@ -24,7 +34,7 @@ def scale_factors(data: TrainingSet, spread: Array) -> Array:
     given = data.spec.scale_factors
     factors = [given.get(name, 1.0) for name in data.names]
     for segment in data.layout.segments:
-        factors[segment.features] = [given[column] for column in segment.filters.first_columns]
+        factors[segment.features] = [given.get(name, 1.0) for name in segment.filters.first_columns]
     return np.asarray(spread / factors[: len(spread)])
 
 
@@ -77,7 +87,7 @@ def prepare(
         return cast(PreparedBlock, standardised.prepared[block.name])
     span = data.layout.spans[block.name]
     values = untouched = standardised.rows[:, span]
-    if data.spec.scaling != "standard":
+    if data.spec.scaling != "standard" or block.scale_as_whole:
         values = values * factors[span]
     prepared = PreparedBlock(values, span, factors[span])
     for step in block.preprocessing:

@@ -156,7 +156,7 @@ def read_training_set(table: Table, spec: Spec, left_out: LeftOut | None = None)
             raw = np.empty((len(rows), len(segment.block.columns)), order="F")
         _fill(raw, segment.block.columns, columns, rows - segment.lag, spec)
         if segment.filters:
-            values[:, segment.features] = segment.filters.apply(raw)
+            values[:, segment.features] = segment.filters.learn(raw)
     extra = len(layout.features)
     _fill(values[:, extra:], names[extra:], columns, rows, spec)
 

@@ -1,7 +1,7 @@
 """All that a model needs to score."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from engine.fitted.batches import BatchLimits, BatchModel
 from engine.fitted.mewma import MewmaModel
@@ -35,6 +35,7 @@ class Parameters:
     # In standard deviations. What an input adds to a prediction beyond this widens its interval.
     trusted_range: float = math.inf
     batches: BatchModel | None = None  # with it, `spec` describes the unfolded table
+    reference_spectra: dict[str, Array] = field(default_factory=dict)  # for MSC and EMSC, by block
 
     @property
     def batch_limits(self) -> list[BatchLimits]:

@@ -6,6 +6,7 @@ from itertools import zip_longest
 import numpy as np
 from pydantic_core import to_json
 
+from engine.data.layout import Feature
 from engine.fitted.monitor import OVERALL
 from engine.fitted.regression import Regression
 from engine.fitted.stage import Stage
@@ -49,6 +50,7 @@ def write_report(
         rows=data.row_numbers[rows].tolist(),
         edges=[_edge(whole, *edge) for edge in data.layout.network.edges],
         stages=[_stage(whole, each, in_time, rows, summary.set_aside or []) for each in trained],
+        reference_spectra={name: s.tolist() for name, s in data.layout.reference_spectra.items()},
     )
     whole.release_rows()
     return to_json(report)
@@ -103,14 +105,16 @@ def _equations(
     slopes = ratio(slopes, stage.scale.spread[:, None])
     intercepts = regression.intercepts - stage.scale.centres @ slopes
     names: list[str] = []
+    after_steps: dict[str, int] = {}
     raw: list[Array] = [slopes[:0]]
     for segment in layout.segments:
         features = np.arange(segment.features.start, segment.features.stop)
         if np.isin(features, regression.inputs).any():
-            if not segment.filters.is_linear:
-                return
-            names += map(str, layout.readings[segment.readings])
-            raw.append(segment.filters.pull_back(slopes[segment.features]))
+            filters, block = segment.filters, segment.block.name
+            if not filters.is_linear:
+                after_steps[block] = filters.normalising_steps
+            names += (str(Feature(name, block, segment.lag)) for name in filters.normalised_names)
+            raw.append(filters.pull_back(slopes[segment.features]))
     typical = np.bincount(data.grades) @ intercepts / len(data.grades)
     by_output = zip(regression.names, np.vstack(raw).T, strict=True)
     for index, (name, coefficients) in enumerate(by_output):
@@ -119,6 +123,7 @@ def _equations(
             intercept=typical[index],
             grade_intercepts=by_grade if data.spec.grade_column else {},
             coefficients=dict(zip(names, coefficients.tolist(), strict=True)),
+            after_steps=after_steps,
         )
         yield name, equation
 

@@ -257,6 +257,11 @@ class Equation(BaseModel):
     intercept: float
     grade_intercepts: dict[str, float]
     coefficients: dict[str, float]
+    after_steps: dict[str, int] = Field(
+        {},
+        description="For each block with SNV, MSC or EMSC: its coefficients apply to what comes "
+        "out of this many of its preprocessing steps, and not to the raw readings.",
+    )
 
 
 class HeldOutPredictions(BaseModel):
@@ -280,7 +285,7 @@ class MonitorReport(BaseModel):
 class StageReport(BaseModel):
     stage: int
     fits: list[FitReport]
-    equations: dict[str, Equation] = Field(description="Absent for an output that depends on SNV.")
+    equations: dict[str, Equation] = Field(description="By output.")
     held_out: dict[str, HeldOutPredictions]
     forward: dict[str, HeldOutPredictions] | None = Field(
         None, description="With `series`: the predictions behind `rmse`, made forward in time."
@@ -299,3 +304,6 @@ class Report(BaseModel):
     rows: list[int] = Field(description="The rows that scores are listed for, 1,000 at most.")
     edges: list[EdgeStrength]
     stages: list[StageReport]
+    reference_spectra: dict[str, list[float]] = Field(
+        {}, description="By block: the mean spectrum that MSC or EMSC corrects each row to."
+    )

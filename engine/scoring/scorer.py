@@ -33,7 +33,7 @@ _SAMPLES_AT_ONCE = 64
 class Scorer:
     def __init__(self, parameters: Parameters) -> None:
         self._parameters = parameters
-        self.layout = Layout(parameters.spec)
+        self.layout = Layout(parameters.spec, parameters.reference_spectra)
         self.reader = Reader(parameters, self.layout)
         self.stages = self.layout.network.stages
         self._named_stages = sorted({block.stage for block in parameters.spec.blocks})

@@ -80,6 +80,10 @@ def _check_blocks(spec: Spec) -> None:
 
 
 def _check_preprocessing(block: Block, owners: dict[str, Block]) -> None:
+    if block.scale_as_whole and block.trajectory:
+        raise SpecError(f"`scale_as_whole` is for spectra, but {block.name!r} is a trajectory.")
+    if sum(step.corrects_scatter for step in block.preprocessing) > 1:
+        raise SpecError(f"Block {block.name!r} can have only one step of msc or emsc.")
     width, learnt = len(block.columns), False
     for step in block.preprocessing:
         fault = _step_fault(step, width)
@@ -108,8 +112,8 @@ def _step_fault(step: Step, width: int) -> str | None:
     required = _REQUIRED_FIELD.get(step.kind)
     if required and getattr(step, required) is None:
         return f"needs `{required}`"
-    if step.kind == "snv" and width < 3:
-        return "needs at least 3 columns"
+    if (step.kind == "snv" or step.corrects_scatter) and width < 3 + step.baseline_degree:
+        return f"needs at least {3 + step.baseline_degree} columns"
     if step.window and step.window > width:
         return f"has a window of {step.window} but only {width} columns"
     if step.kind == "savitzky_golay" and step.window:
@@ -154,7 +158,8 @@ def _check_options(spec: Spec) -> None:
         raise SpecError(f"`column_sentinels` names {listing(sorted(unknown))}, in no block.")
     if spec.scale_factors and spec.scaling != "given":
         raise SpecError('`scale_factors` apply only with "scaling": "given".')
-    unscaled = [column for column in spec.measurements if column not in spec.scale_factors]
+    by_column = (c for block in spec.blocks if not block.scale_as_whole for c in block.columns)
+    unscaled = [column for column in dict.fromkeys(by_column) if column not in spec.scale_factors]
     if spec.scaling == "given" and unscaled:
         raise SpecError(f"`scale_factors` has no factor for {listing(unscaled)}.")
 

@@ -34,18 +34,32 @@ class Step(Part):
     """One preprocessing step of a block."""
 
     kind: Literal[
-        "snv", "savitzky_golay", "window_average", "principal_components", "remove_variable"
+        "snv",
+        "msc",
+        "emsc",
+        "savitzky_golay",
+        "window_average",
+        "principal_components",
+        "remove_variable",
     ]
     window: Count | None = Field(None, description="For `savitzky_golay` and `window_average`.")
-    degree: int = Field(2, ge=0, le=6, description="For `savitzky_golay`.")
+    degree: int = Field(2, ge=0, le=6, description="For `savitzky_golay`, and `emsc`'s baseline.")
     derivative: int = Field(0, ge=0, le=6, description="For `savitzky_golay`.")
     components: Count | None = Field(None, description="For `principal_components`.")
     column: Name | None = Field(None, description="For `remove_variable`.")
 
     @property
     def is_filter(self) -> bool:
-        """Filters act on one row at a time; the other steps are learnt from the data."""
-        return self.kind in ("snv", "savitzky_golay", "window_average")
+        """Filters act on one row at a time; the other steps are learnt in each fold."""
+        return self.kind not in ("principal_components", "remove_variable")
+
+    @property
+    def corrects_scatter(self) -> bool:
+        return self.kind in ("msc", "emsc")
+
+    @property
+    def baseline_degree(self) -> int:
+        return self.degree if self.kind == "emsc" else 0
 
 
 class Block(Part):
@@ -60,6 +74,11 @@ class Block(Part):
     trajectory: bool = Field(False, description="With `batches`: followed through each batch.")
     phases: Annotated[list[Label], Field(min_length=1, max_length=100)] | None = Field(
         None, description="Those that a trajectory block covers. By default all."
+    )
+    scale_as_whole: bool = Field(
+        False,
+        description="For a spectrum: centre the columns and divide them all by one number, so "
+        "that noise does not get the weight of a band. It overrides `scaling` for this block.",
     )
 
 

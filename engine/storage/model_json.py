@@ -64,6 +64,7 @@ def write(contents: Contents) -> Json:
         "trusted_range": parameters.trusted_range if parameters.trusted_range < math.inf else None,
         "batches": parameters.batches
         and _write_batches(parameters.batches, parameters.batch_limits),
+        "reference_spectra": {n: write_part(s) for n, s in parameters.reference_spectra.items()},
     }
 
 
@@ -90,6 +91,10 @@ def read(version: int, stored: Json, report: bytes) -> Contents:
         two_state=read_part(tuple[str, ...], stored.get("two_state", ())),
         trusted_range=float(stored.get("trusted_range") or math.inf),
         batches=_read_batches(batches) if batches else None,
+        reference_spectra={
+            name: read_part(Array, spectrum)
+            for name, spectrum in dict(stored.get("reference_spectra", {})).items()
+        },
     )
     return Contents(parameters, summary, read_part(str | None, stored["dataset_hash"]), report)
 

@@ -39,7 +39,12 @@ def propose(table: Table, time_column: str | None, id_column: str | None) -> Pro
     filled = draft.filled_results(clock, bool(spectra)) if clock and not batches else set()
     results = draft.take_results(are_all_results, filled, has_inputs=bool(spectra or tags))
     for channels in spectra:
-        draft.add("spectrum", 0, channels)
+        draft.add("spectrum", 0, channels, scale_as_whole=True)
+    if spectra:
+        draft.notes.append(
+            "A spectrum is scaled as a whole, so that noise does not get the weight of a band. If "
+            "scatter shifts or stretches the spectra, add the preprocessing step SNV, MSC or EMSC."
+        )
     if tags:
         if draft.free:
             draft.notes.append(

@@ -110,8 +110,11 @@ def test_spectra_with_preprocessing(server, name, visit):
     user.train()
     user.sees("Standard normal variate, then Savitzky–Golay (window 7, degree 2, derivative 1)")
     assert len(traces(user.chart("Loading on component 1"))[0]["x"]) == 101
+    user.sees("For spectrum, they apply after Standard normal variate.")
+    assert len(traces(user.chart("Coefficient"))[0]["x"]) == 101
     version = ok(server.get(f"/v1/models/{name}/versions/1"))
     assert version["spec"]["blocks"][0]["columns"][-1] == "1600 nm"
+    assert version["spec"]["blocks"][0]["scale_as_whole"]
     assert version["summary"]["stages"][0]["outputs"]["content"]["q2"] > 0.99
 
 

@@ -1,11 +1,11 @@
 // The blocks of a spec, and their stages.
 
-import { amount, ask, button, select, text, words } from "../base/controls.js";
+import { amount, ask, button, field, select, text, tick, words } from "../base/controls.js";
 import { aside, h, hint, panel, prose, redraw, row, table } from "../base/dom.js";
 import { count, distinct, listing, shortened } from "../base/format.js";
 import { LABELS } from "../base/wording.js";
 import { datasetTrends, EVERY_ROW } from "../data/rows.js";
-import { preprocessingEditor, stepText } from "./preprocessing.js";
+import { AS_WHOLE, preprocessingEditor, preprocessingText } from "./preprocessing.js";
 
 export const ROLES = { process: "Measured", trajectory: "Trajectory", output: "Predicted" };
 /** @param {Spec} spec @param {Block} block */
@@ -15,7 +15,7 @@ export const roleOf = (spec, block) =>
 /** @param {string} name @param {number} stage @returns {Block} */
 const emptyBlock = (name, stage) => ({
   ...{ name, stage, columns: [], role: "process" },
-  ...{ lags: 0, preprocessing: [], trajectory: false, phases: null },
+  ...{ lags: 0, preprocessing: [], trajectory: false, phases: null, scale_as_whole: false },
 });
 
 /**
@@ -58,8 +58,10 @@ export function blocksPanel(spec, dataset, changed, renamed) {
       others.flatMap(({ columns }) => columns),
     );
     const order = hint("The steps are taken in this order. Those for spectra come first.");
-    const keep = () => (block.preprocessing = steps);
-    await ask(`Preprocessing of ${block.name}`, "Keep", keep, order, editor);
+    const scaling = { scale_as_whole: block.scale_as_whole };
+    const whole = !block.trajectory && field(AS_WHOLE, tick(scaling, "scale_as_whole"));
+    const keep = () => Object.assign(block, scaling, { preprocessing: steps });
+    await ask(`Preprocessing of ${block.name}`, "Keep", keep, order, editor, whole);
     draw();
   }
 
@@ -68,6 +70,7 @@ export function blocksPanel(spec, dataset, changed, renamed) {
     Object.assign(block, {
       role: role === "output" ? role : "process",
       trajectory: role === "trajectory",
+      scale_as_whole: block.scale_as_whole && role === "process",
     });
     changed();
   }
@@ -104,12 +107,12 @@ export function blocksPanel(spec, dataset, changed, renamed) {
       block.role === "process" &&
         prose(
           button(
-            block.preprocessing.length ? "Change" : "Add",
+            preprocessingText(block) ? "Change" : "Add",
             () => preprocess(block),
             named("Preprocessing"),
           ),
           " ",
-          aside(block.preprocessing.map(stepText).join(", then ")),
+          aside(preprocessingText(block)),
         ),
       button("Remove", () => drop(at), {
         "aria-label": `Remove block ${at + 1}`,

@@ -12,9 +12,8 @@ import { conditionText } from "./conditions.js";
 
 /** @param {Dataset} dataset @returns {Promise<Draft>} */
 async function proposed({ id }) {
-  const { spec, notes, spectra } = await get("/v1/datasets/{id}/proposal", { id });
+  const { spec, notes } = await get("/v1/datasets/{id}/proposal", { id });
   if (spec.series) spec.series.time_column = namingOf(id).time_column ?? spec.series.time_column;
-  if (spectra.length) notes.push("Spectra often gain from preprocessing. None is proposed.");
   return { spec, notes };
 }
 

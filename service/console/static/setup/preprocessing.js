@@ -4,6 +4,8 @@ import { amount, choice, field, listEditor } from "../base/controls.js";
 
 const KINDS = {
   snv: "Standard normal variate",
+  msc: "Multiplicative scatter correction",
+  emsc: "Extended scatter correction",
   savitzky_golay: "Savitzky–Golay",
   window_average: "Window average",
   principal_components: "Principal components",
@@ -21,6 +23,8 @@ const USUAL = {
 export function stepText({ kind, window, degree, derivative, components, column }) {
   const details = {
     snv: "",
+    msc: "",
+    emsc: `baseline of degree ${degree}`,
     savitzky_golay: `window ${window}, degree ${degree}, derivative ${derivative}`,
     window_average: `window ${window}`,
     principal_components: String(components),
@@ -28,6 +32,14 @@ export function stepText({ kind, window, degree, derivative, components, column 
   }[kind];
   return details ? `${KINDS[kind]} (${details})` : KINDS[kind];
 }
+
+export const AS_WHOLE = "Scale the block as a whole";
+
+/** @param {Api["Block"]} block */
+export const preprocessingText = ({ preprocessing, scale_as_whole }) =>
+  [...preprocessing.map(stepText), ...(scale_as_whole ? ["scaled as a whole"] : [])].join(
+    ", then ",
+  );
 
 /** @param {Step[]} steps changed in place @param {string[]} others the other blocks' columns */
 export function preprocessingEditor(steps, others) {
@@ -44,6 +56,7 @@ export function preprocessingEditor(steps, others) {
       field("Step", choice(step, "kind", Object.entries(KINDS), { after })),
       (isSmoothing || step.kind === "window_average") && whole("Window", "window"),
       isSmoothing && [whole("Degree", "degree"), whole("Derivative", "derivative")],
+      step.kind === "emsc" && whole("Baseline's degree", "degree"),
       step.kind === "principal_components" && whole("How many", "components"),
       step.kind === "remove_variable" &&
         field("Column", choice(step, "column", [["", "Choose…"], ...others])),

@@ -7,7 +7,7 @@ import { exactly, when } from "../base/time.js";
 import { LABELS } from "../base/wording.js";
 import { roleOf, ROLES } from "../setup/blocks.js";
 import { conditionText } from "../setup/conditions.js";
-import { stepText } from "../setup/preprocessing.js";
+import { preprocessingText } from "../setup/preprocessing.js";
 import { unusualSettings } from "../setup/settings.js";
 import { METHODS } from "../setup/train.js";
 
@@ -42,7 +42,7 @@ export function recordPanel(version, dataset, names) {
       block.lags > 0 && `, with ${count(block.lags, "lag")}`,
     ],
     prose(count(block.columns.length), " ", aside(listing(block.columns, 6))),
-    prose(block.preprocessing.map(stepText).join(", then ") || "None"),
+    prose(preprocessingText(block) || "None"),
   ]);
   const limits = Object.entries(spec.specifications).map(([column, { lower, upper }]) =>
     conditionText({ column, minimum: lower, maximum: upper, exclude: false }),

@@ -4,6 +4,7 @@ import { hint, panel } from "../base/dom.js";
 import { count, labelled, own } from "../base/format.js";
 import { bars } from "../charts/bars.js";
 import { curves } from "../charts/curves.js";
+import { stepText } from "../setup/preprocessing.js";
 
 /** @typedef {{name: string, value: number}} Item */
 
@@ -59,7 +60,14 @@ export function weightPanels(spec, stage, known, output, component) {
         return value == null ? [] : { name, value };
       }),
     );
-  const coefficients = Object.entries(own(stage.equations, output)?.coefficients ?? {});
+  const equation = own(stage.equations, output);
+  const coefficients = Object.entries(equation?.coefficients ?? {});
+  const normalised = spec.blocks.map(({ name, preprocessing }) => {
+    const steps = preprocessing.slice(0, own(equation?.after_steps ?? {}, name) ?? 0);
+    return steps.length
+      ? ` For ${name}, they apply after ${steps.map(stepText).join(", then ")}.`
+      : "";
+  });
   const owners = new Map(
     spec.blocks.flatMap(({ name, columns }) => columns.map((column) => [column, name])),
   );
@@ -85,7 +93,7 @@ export function weightPanels(spec, stage, known, output, component) {
     ),
     weightsPanel(
       "Coefficients",
-      `The change in ${labelled(spec, output)} for one unit of a column, so their sizes depend on the units.${caveat}`,
+      `The change in ${labelled(spec, output)} for one unit of a column, so their sizes depend on the units.${normalised.join("")}${caveat}`,
       "Coefficient",
       byBlock,
     ),
