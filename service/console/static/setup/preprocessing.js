@@ -35,7 +35,7 @@ export function stepText({ kind, window, degree, derivative, components, column 
 
 export const AS_WHOLE = "Scale the block as a whole";
 
-/** @param {Api["Block"]} block */
+/** @param {Block} block */
 export const preprocessingText = ({ preprocessing, scale_as_whole }) =>
   [...preprocessing.map(stepText), ...(scale_as_whole ? ["scaled as a whole"] : [])].join(
     ", then ",
