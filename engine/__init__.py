@@ -14,10 +14,11 @@ from engine.online.alarms import StandingAlarm
 from engine.online.events import Reading
 from engine.online.outputs import ReplayResult, StepOutcome, StepResult
 from engine.pipeline import train
-from engine.reporting.schemas import Baselines, Report, Summary
+from engine.reporting.schemas import Baselines, ClassAccuracy, Report, Summary
 from engine.scoring.results import (
     Advice,
     Caution,
+    Classification,
     Diagnosis,
     Estimate,
     Extra,
@@ -35,6 +36,8 @@ __all__ = [
     "Baselines",
     "Block",
     "Caution",
+    "ClassAccuracy",
+    "Classification",
     "DataError",
     "Diagnosis",
     "Edge",

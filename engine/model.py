@@ -5,6 +5,7 @@ from datetime import datetime
 
 from engine.batches.plot_data import PhaseBands, bands
 from engine.batches.tables import BatchTable
+from engine.data.class_columns import with_class_numbers
 from engine.data.table import Table
 from engine.errors import ModelFileError, SampleError
 from engine.online.alarms import Delays
@@ -17,6 +18,7 @@ from engine.online.state import State
 from engine.online.step import step
 from engine.reporting.schemas import Report, Summary
 from engine.scoring.advice import Question, Range, advise
+from engine.scoring.classes import with_classes
 from engine.scoring.results import (
     Advice,
     Diagnosis,
@@ -75,6 +77,7 @@ class Model:
     def __init__(self, contents: Contents, fingerprint: str = "") -> None:
         self._contents, self._online = contents, OnlineModel(contents.parameters, fingerprint)
         self._scorer, self._batches = self._online.scorer, self._online.batches
+        self._classes = self._scorer.layout.classes
 
     @property
     def spec(self) -> Spec:
@@ -156,9 +159,12 @@ class Model:
         Without `grade`, each row has the one in the table's grade column. With `batches`, the
         answer is for each batch that has any of the `rows`, as a finished one.
         """
+        table = with_class_numbers(table, self._classes)
         if self._batches:
-            return BatchTable(self._batches, table, grade, rows).score(stage)
-        return score_table(self._scorer, table, stage, grade, rows)
+            result = BatchTable(self._batches, table, grade, rows).score(stage)
+        else:
+            result = score_table(self._scorer, table, stage, grade, rows)
+        return with_classes(result, self._classes, self._contents.parameters.submodels[0].stages)
 
     def diagnose(
         self,
@@ -169,6 +175,7 @@ class Model:
         rows: slice = slice(None),
     ) -> Diagnosis:
         """The contributors and the movers of the `rows` taken together."""
+        table = with_class_numbers(table, self._classes)
         if self._batches:
             return BatchTable(self._batches, table, grade, rows).diagnose(stage)
         return diagnose_table(self._scorer, table, stage, grade, rows)
@@ -203,6 +210,7 @@ class Model:
         another, and no result is revealed. Of rows with one time, only the first is a step, and it
         gets their results.
         """
+        table = with_class_numbers(table, self._classes)
         return replay(self._online, table, result_delay_steps, result_every)
 
     def advise(

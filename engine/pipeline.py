@@ -8,6 +8,7 @@ import numpy as np
 
 from engine.batches.learning import TrainedBatchLimits, fit_batch_limits, with_limits_in_force
 from engine.batches.unfolded import Unfolded, unfold
+from engine.data.classes import indicate_classes
 from engine.data.screening import screen
 from engine.data.table import Table
 from engine.data.training_set import TrainingSet
@@ -18,6 +19,7 @@ from engine.model import Model
 from engine.numerics.memory import give_back
 from engine.numerics.threads import in_threads
 from engine.reporting.batches import with_batches
+from engine.reporting.classes import with_class_accuracies
 from engine.reporting.history import set_aside_periods
 from engine.reporting.report import write_report
 from engine.reporting.summary import summarise
@@ -29,6 +31,7 @@ from engine.storage.model_file import write
 from engine.storage.model_json import Contents
 from engine.training.calibration import calibrate
 from engine.training.choice import choose_components, choose_method, compare_methods
+from engine.training.classifiers import TrainedClassifier, fit_classifiers, with_classifiers
 from engine.training.cross_validation import cross_validate
 from engine.training.held_out import HeldOut
 from engine.training.intervals import error_correlation, fit_predictors
@@ -42,6 +45,7 @@ Progress = Callable[[float], Any]
 
 # Beyond this many standard deviations, an input's effect is mostly magnified coefficient error.
 _TRUSTED_RANGE = 10.0
+_SCORED_ROWS = 2000
 
 
 def train(
@@ -70,6 +74,7 @@ def train(
 def _learn(
     table: Table, spec: Spec, progress: Progress, dataset_hash: str | None, id_column: str | None
 ) -> Contents:
+    table, spec = indicate_classes(table, spec)
     unfolded = unfold(table, spec) if spec.batches else None
     screened = unfolded.screened() if unfolded else screen(table, spec)
     every_grade, abnormal_periods, flatline_limits = screened
@@ -101,6 +106,8 @@ def _learn(
     if unfolded and limits:
         summary = with_batches(summary, unfolded, data, trained, limits)
         batches = BatchModel(unfolded.spec, unfolded.unfolding.reference, unfolded.fences)
+    classifiers = list(fit_classifiers(data, trained))
+    summary = with_class_accuracies(summary, spec, classifiers)
     report = write_report(whole, trained, in_time, summary)
     parameters = Parameters(
         spec=spec,
@@ -114,7 +121,20 @@ def _learn(
         batches=batches,
         reference_spectra=data.layout.reference_spectra,
     )
-    return Contents(parameters, summary, dataset_hash, report)
+    contents = Contents(parameters, summary, dataset_hash, report)
+    return _with_classes(contents, classifiers, table, data) if classifiers else contents
+
+
+def _with_classes(
+    contents: Contents, classifiers: list[TrainedClassifier], table: Table, data: TrainingSet
+) -> Contents:
+    """Classifiers come last, since they go by the intervals that the finished model gives."""
+    model, end = Model(contents), data.row_numbers[-1]
+    rows = slice(max(end - _SCORED_ROWS, 0), end)
+    parameters = with_classifiers(
+        contents.parameters, classifiers, lambda n: model.score_table(table, stage=n, rows=rows)
+    )
+    return replace(contents, parameters=parameters)
 
 
 class _Parts:

@@ -88,7 +88,7 @@ class BatchScorer:
     def __init__(self, parameters: Parameters, scorer: Scorer) -> None:
         assert parameters.batches
         self._fences, self._limits = parameters.batches.fences, parameters.batch_limits
-        self.spec, self.reference = parameters.batches.spec, parameters.batches.reference
+        self.spec, self.reference = parameters.asked, parameters.batches.reference
         self.scorer, self.reader = (
             scorer,
             RowReader(self.spec, self.reference.unit, self.reference.step),

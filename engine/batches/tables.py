@@ -61,7 +61,10 @@ class BatchTable:
         batches.scorer.check_stage(stage)
         result = blank(batches.scorer.layout, len(history.ids))
         for position, batch in enumerate(self._each()):
-            enter(result, np.array([position]), _entry(batches.score(batch, stage).answer()))
+            score = batches.score(batch, stage)
+            answer = score.answer()
+            answer["predictions"] = score.predictions  # with indicators, as in any other table
+            enter(result, np.array([position]), _entry(answer))
         result["batch_id"], result["first_row"] = np.array(history.ids, object), history.first_rows
         observed = with_calculated(batches.spec, self._constants, batches.spec.outputs)
         result["observed"] = {name: cells.astype(float) for name, cells in observed.items()}

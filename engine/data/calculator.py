@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from engine.data.class_columns import numbered
 from engine.data.layout import LARGEST_READING
 from engine.data.running import Running
 from engine.data.sampling import unbroken_runs
@@ -15,6 +16,7 @@ from engine.data.table import in_seconds, in_utc, kind_of
 from engine.errors import SampleError
 from engine.numerics.arrays import Array, Indices, Mask
 from engine.numerics.precision import are_sentinels, is_sentinel
+from engine.spec.classes import ClassOutputs
 from engine.spec.formulas.functions import FUNCTIONS, OPERATORS, Spacing
 from engine.spec.formulas.parser import Formula
 from engine.spec.schema import Spec
@@ -179,7 +181,8 @@ def with_calculated(
     names = [name for name, own in sources.items() if not (own and table.keys().isdisjoint(own))]
     count = max(map(len, table.values()), default=0)
     found = Calculator(spec, names).of_table(table, count).columns
-    return {name: found[name] if name in found else table[name] for name in names}
+    columns = {name: found[name] if name in found else table[name] for name in names}
+    return numbered(ClassOutputs(spec), columns)
 
 
 def number_of(name: str, value: Any) -> float:

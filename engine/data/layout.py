@@ -8,6 +8,7 @@ import numpy as np
 
 from engine.data.filters import Filters
 from engine.numerics.arrays import Array
+from engine.spec.classes import ClassOutputs
 from engine.spec.network import Network
 from engine.spec.schema import Block, Spec
 
@@ -51,6 +52,7 @@ class Layout:
                 self.segments.append(Segment(block, lag, filters, readings, features))
             self.spans[block.name] = slice(first, len(self.features))
         self.columns = [reading.column for reading in self.readings if not reading.lag]
+        self.classes = ClassOutputs(spec)
         self.lags = max(segment.lag for segment in self.segments)
         current = (s for s in self.segments if not s.lag and s.block.role == "process")
         # These are the features of the process blocks at lag 0.

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.data.calculator import Calculator
+from engine.data.class_columns import indicator_columns
 from engine.data.layout import LARGEST_READING, Layout
 from engine.data.selection import select_rows, unmatched_in_words
 from engine.data.table import Table, as_array, as_times, kind_of, labels_of
@@ -23,6 +24,7 @@ from engine.numerics.arrays import (
 from engine.numerics.precision import are_sentinels, unify_levels
 from engine.numerics.threads import in_threads
 from engine.spec.checks import check_excluded, check_spec
+from engine.spec.classes import ClassOutputs
 from engine.spec.names import listing
 from engine.spec.schema import Spec
 
@@ -211,9 +213,11 @@ def read_columns(table: Table, spec: Spec) -> tuple[Spec, dict[str, Array]]:
             raise DataError(f"Columns {name!r} and {first!r} must be lists of one length.")
     try:
         calculator = Calculator(spec, spec.named_columns)
-        return spec, columns | calculator.of_table(columns, len(columns[first])).columns
+        columns |= calculator.of_table(columns, len(columns[first])).columns
     except SampleError as error:  # the calculator is shared with scoring
         raise DataError(str(error)) from None
+    # A formula may give two states in words, where their indicator is to be fitted.
+    return spec, columns | indicator_columns(ClassOutputs(spec, spec.calculated), columns)
 
 
 def _place_targets(layout: Layout) -> tuple[list[str], dict[str, Indices], int]:

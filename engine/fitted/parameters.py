@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from engine.fitted.batches import BatchLimits, BatchModel
 from engine.fitted.mewma import MewmaModel
 from engine.fitted.series import Dynamics
 from engine.fitted.stage import Stage
 from engine.numerics.arrays import Array
+from engine.spec.classes import without_indicators
 from engine.spec.schema import Spec
 
 
@@ -41,6 +43,6 @@ class Parameters:
     def batch_limits(self) -> list[BatchLimits]:
         return [each.batch_limits for each in self.submodels if each.batch_limits]
 
-    @property
+    @cached_property
     def asked(self) -> Spec:
-        return self.batches.spec if self.batches else self.spec
+        return without_indicators(self.batches.spec if self.batches else self.spec)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from engine.data.standardising import Scale
+from engine.fitted.classifier import Classifier
 from engine.fitted.limits import Limits
 from engine.fitted.monitor import MspcModel
 from engine.fitted.regression import CalibratedRegression
@@ -19,3 +20,4 @@ class Stage:
     forecasts: tuple[CalibratedRegression, ...]  # these predict the later process columns
     specified: tuple[str, ...]  # the outputs here that have specification limits
     error_correlation: Array  # specified x specified
+    classifiers: tuple[Classifier, ...] = ()  # one for each class output

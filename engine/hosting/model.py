@@ -9,6 +9,7 @@ from engine.batches.idle_ids import find_idle_ids
 from engine.batches.plot_data import positions
 from engine.batches.rows import MOST_ROWS
 from engine.data.calculator import with_calculated
+from engine.data.class_columns import numbers_of
 from engine.data.filled_results import filling_of
 from engine.data.layout import LARGEST_READING
 from engine.data.sampling import LONGEST_GAP
@@ -25,11 +26,14 @@ from engine.online.outputs import skipped
 from engine.online.records import REMEMBERED_STEPS
 from engine.online.replay import Schedule, schedule
 from engine.online.resampler import CLOCK_ERROR, MOST_HELD_UNKNOWN
+from engine.reporting.classes import class_accuracy
 from engine.scoring.ranges import NormalRange, ranges_of
 from engine.scoring.results import Caution, TrajectoryRow
 from engine.scoring.scorer import NO_TRAJECTORY
+from engine.spec.classes import ClassOutput, class_numbers, is_two_state
 from engine.spec.formulas.graph import MOST_FORMULAS
 from engine.spec.names import Names, label, listing
+from engine.spec.schema import MOST_CLASSES, Spec
 from engine.storage.model_file import FORMAT_VERSION
 from engine.training.baselines import live_errors
 
@@ -40,6 +44,7 @@ class InputLimits:
     reading = LARGEST_READING
     batch_rows = MOST_ROWS
     formulas = MOST_FORMULAS
+    classes = MOST_CLASSES  # of one output
     alarm_delay_steps = LONGEST_DELAY
     result_delay_steps = REMEMBERED_STEPS
     clock_error = CLOCK_ERROR  # microseconds
@@ -68,11 +73,16 @@ class HostedModel:
     with_calculated = staticmethod(with_calculated)
     check_formulas = staticmethod(check_formulas)
     by_formula = staticmethod(by_formula)
+    # A class is stored as its number, and judged as training judged it.
+    class_numbers = staticmethod(class_numbers)
+    is_two_state = staticmethod(is_two_state)
+    class_accuracy = staticmethod(class_accuracy)
 
     def __init__(self, model: Model) -> None:
         self.online, self._spec = model._online, (spec := model.spec)
         self.parse = self.online.parser.parse
         self.columns = Names(spec.sample_columns)
+        self.classes = self.online.parser.classes
         self.word_columns = self.online.parser.words
         self.quantities = Names(set(spec.measurements).difference(self.online.parameters.two_state))
         self._readable = dict.fromkeys([*spec.raw_measurements, *spec.state_columns])
@@ -124,7 +134,14 @@ class HostedModel:
                 raise SampleError(f"`withdraw` names {name!r}, which the model lacks.{hint}")
             readings[column] = None
         columns = self.columns.match(given)
+        worded = (name for name, column in columns.items() if column in self.classes)
+        given = given | {
+            name: self.classes[columns[name]].number_of(given[name]) for name in worded
+        }
         for name, value in ((name, value) for name, value in given.items() if value is not None):
+            if isinstance(value, str):
+                hint = Names(self.classes).hint(name)
+                raise SampleError(f"`states` names {name!r}, which holds no classes.{hint}")
             if abs(value) > LARGEST_READING:
                 raise SampleError(f"The reading of {name!r} must lie within ±{LARGEST_READING:g}.")
             if (column := columns.get(name, "")) in self._readable:
@@ -143,6 +160,11 @@ class HostedModel:
         phase = row.get("phase") or label(named.get(phase_column or "")) or None
         values = {name: named[name] for name in kept if name in named}
         return {"time": row.get("time"), "phase": phase, "values": values}
+
+    @staticmethod
+    def class_results(spec: Spec, column: str, cells: Array) -> Array:
+        """The number of each cell's class, or NaN."""
+        return numbers_of(ClassOutput(spec, column), cells)
 
     @staticmethod
     def baseline_errors(results: Array, grades: Indices, late: int, every: int) -> Array:

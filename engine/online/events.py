@@ -14,6 +14,7 @@ from engine.online.laboratory import LaboratoryResults
 from engine.scoring.naming import Namings
 from engine.scoring.results import Caution, Result, TrajectoryRow, Values
 from engine.series.clock import to_instant
+from engine.spec.classes import ClassOutputs
 from engine.spec.names import Names, label
 from engine.spec.schema import Spec
 from engine.spec.states import flag_of
@@ -107,7 +108,8 @@ class Parser:
         process = (c for block in spec.blocks if block.role == "process" for c in block.columns)
         clock = None if spec.batches else spec.time_column
         self.inputs = frozenset(spec.sources_of(process)) - {*self.results, clock}
-        behind_features = set(spec.sources_of(features))
+        self.classes = ClassOutputs(spec)
+        behind_features = set(spec.sources_of(self.classes.own_columns(list(features))))
         self._intermediates = [name for name in self.results if name in behind_features]
         others = {*self.inputs, *self.results, spec.grade_column, clock}
         self.states = frozenset(spec.sample_columns) - others
@@ -136,6 +138,8 @@ class Parser:
         results: Tags = self.laboratory.withdrawals(reading.get("withdraw", ()))
         for name in self.results:
             value = values.pop(name, None)
+            if name in self.classes:
+                value = self.classes[name].number_of(value)
             if value is not None and not is_sentinel(value, self._spec.sentinels_of(name)):
                 results[name] = value
         results, skipped = self.laboratory.of_reading(results, values)
@@ -170,6 +174,8 @@ class Parser:
         return {name: value for name, value in found.items() if name not in self.results}
 
     def _number(self, name: str, value: Any) -> Any:
+        if name in self.classes:
+            return self.classes[name].number_of(value)
         if name in self.sources:
             number = number_of(name, value)
             return None if number != number else number

@@ -6,6 +6,7 @@ from typing import Any
 from engine.data.calculator import Calculator
 from engine.errors import SampleError
 from engine.scoring.results import Caution, caution, out_of_range
+from engine.spec.classes import ClassOutputs
 from engine.spec.names import Names, listing
 from engine.spec.schema import Spec
 
@@ -22,6 +23,7 @@ class LaboratoryResults:
         self._behind = {n: spec.sources_of([n]) for n in outputs if n in spec.calculated}
         self._names = Names([*outputs, *self.columns])
         self._calculator = Calculator(spec, outputs)
+        self._classes = ClassOutputs(spec)
         self._ranged = Calculator(spec, spec.sample_columns)
 
     def withdrawals(self, names: Iterable[str]) -> dict[str, Any]:
@@ -40,7 +42,7 @@ class LaboratoryResults:
         """Adds the outputs that one reading of a stream gives, and drops impossible results."""
         if not (self._calculator and (results or self._behind)):
             return results, []
-        (row,), outside = self._calculator.of_rows([{**values, **results}])
+        row, outside = self._calculated({**values, **results})
         outside = [name for name in outside if name not in values]
         found = {name: value for name, value in results.items() if name not in outside}
         notes = [out_of_range(outside)] if outside else []
@@ -61,13 +63,19 @@ class LaboratoryResults:
         """A unit's readings with its calculated outputs, and with None for what is out of range."""
         if not (self._ranged or self._behind):
             return readings
-        (row,), _ = self._calculator.of_rows([readings])
+        row, _ = self._calculated(readings)
         outputs = {
             name: row[name] if _is_known(row[name]) else None
             for name, sources in self._behind.items()
             if name in readings or not readings.keys().isdisjoint(sources)
         }
         return self._ranged.of_rows([readings])[0][0] | outputs
+
+    def _calculated(self, values: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
+        """Also returns what is out of range. A class that training never saw is no result."""
+        (row,), outside = self._calculator.of_rows([values])
+        classes = self._classes.keys() & self._behind.keys()
+        return row | {name: self._classes[name].find(row[name]) for name in classes}, outside
 
     def _own(self, output: str) -> list[str]:
         return [name for name in self._behind.get(output, ()) if name in self.columns]

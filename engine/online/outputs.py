@@ -119,5 +119,7 @@ def step_result(
 ) -> StepResult:
     found, listed = cast(StepResult, result), [each.summary for each in alarms]
     found["time"], found["heading"] = to_time(time), heading
+    if "classes" in result:  # whose indicators are not for callers
+        found["heading"] = [each for each in heading if each["column"] in result["predictions"]]
     found["alarm"], found["alarms"] = listed[0] if listed else None, listed
     return found

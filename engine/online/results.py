@@ -49,11 +49,15 @@ def _learn(
         return state, [skipped("no_step_for_result", [output]) for output in results]
     bias, notes = list(state.bias), []
     before = bias[record.submodel]
-    after = model.bias_updates[record.submodel].revised(before, time, record, results)
+    classes = model.parser.classes
+    after = model.bias_updates[record.submodel].revised(
+        before, time, record, classes.indicated(results)
+    )
     for output, result in results.items():
-        if (history := before.by_output[output]).is_settled(time):
+        names = list(classes[output].indicators) if output in classes else [output]
+        if before.by_output[names[0]].is_settled(time):
             notes.append(skipped("result_too_old", [output]))
-        elif after.by_output[output] is history:
+        elif all(after.by_output[name] is before.by_output[name] for name in names):
             code = "no_such_result" if result is None else "repeated_result"
             notes.append(skipped(code, [output]))
     bias[record.submodel] = after

@@ -76,7 +76,8 @@ def _observe(
         record = PredictionRecord(number, number, submodel, grade, prediction.numbers)
         if _is_unchanged(unit, model.parser.inputs):
             _keep_predictions(scores, unit.earlier_stages)
-    return Observation("unit", unit.time, scores, measured=unit.values), record
+    measured = model.parser.classes.indicated(unit.values)
+    return Observation("unit", unit.time, scores, measured=measured), record
 
 
 def _completed(model: OnlineModel, unit: UnitRecord) -> UnitRecord:
@@ -87,6 +88,7 @@ def _completed(model: OnlineModel, unit: UnitRecord) -> UnitRecord:
 def _learn(model: OnlineModel, state: State, unit: UnitRecord, record: PredictionRecord) -> State:
     """A corrected grade may have moved the unit to another submodel, so the others forget it."""
     results = {name: unit.readings[name] for name in model.parser.outputs if name in unit.readings}
+    results = model.parser.classes.indicated(results)
     bias = tuple(
         update.revised(
             before,
@@ -107,8 +109,10 @@ def _is_unchanged(unit: UnitRecord, columns: Iterable[str]) -> bool:
 def _keep_predictions(scores: list[Score], earlier: Sequence[Result]) -> None:
     """A result is to be compared with what was predicted, and not with what is known by now."""
     for score, before in zip(scores, earlier, strict=False):
-        if score.predictions.keys() <= before["predictions"].keys():
-            score.predictions = {name: before["predictions"][name] for name in score.predictions}
+        amounts = score.predictions.keys() - score.view.layout.classes.owners.keys()
+        if amounts <= before["predictions"].keys():
+            score.predictions |= {name: before["predictions"][name] for name in amounts}
+            score.classes = before.get("classes")
             if score.off_spec_probability is not None:
                 score.off_spec_probability = before.get(
                     "off_spec_probability", score.off_spec_probability

@@ -47,6 +47,32 @@ class OutputAccuracy(BaseModel):
     baseline_rmsecv: Baselines | None = None
 
 
+class CalibrationBin(BaseModel):
+    """The results at which one class's probability lay in one tenth of the range."""
+
+    name: str = Field(description="The class.")
+    count: int
+    predicted: float = Field(description="Their mean probability of that class.")
+    observed: float = Field(description="The share of them that were of that class.")
+
+
+class ClassAccuracy(BaseModel):
+    """Predicted classes against the results."""
+
+    names: list[str] = Field(description="The classes, in the order of `counts` and `confusion`.")
+    counts: list[int] = Field(description="The results of each class.")
+    confusion: list[list[int]] = Field(description="Observed classes x predicted classes.")
+    accuracy: float = Field(description="The share of results that were of the likeliest class.")
+    baseline_accuracy: float = Field(description="That of always naming the commonest class.")
+    log_loss: float = Field(description="The mean of -ln of the observed class's probability.")
+    baseline_log_loss: float = Field(description="That of always giving the classes' shares.")
+    auc: float | None = Field(
+        description="The area under the ROC curve of each class against the rest, averaged. Null "
+        "if all results are of one class."
+    )
+    calibration: list[CalibrationBin]
+
+
 class MethodScore(BaseModel):
     method: str
     components: int
@@ -79,6 +105,7 @@ class StageSummary(BaseModel):
     abnormal_rows: list[int] = Field(description="Counted from 1, the worst first, 100 at most.")
     per_response: bool | None = Field(None, description="Each output has a fit of its own.")
     baseline_q2: Baselines | None = None
+    classes: dict[str, ClassAccuracy] = Field({}, description="In held-out rows.")
 
 
 class BlockDelay(BaseModel):

@@ -50,6 +50,9 @@ class Question:
         }
         if not targets or not adjustable:
             raise SampleError("Advice needs at least one target and one adjustable column.")
+        amountless = Names(layout.classes.owners.values())
+        for name in filter(amountless.find, targets):
+            raise SampleError(f"{name!r} holds classes, and a target must be an amount.")
         wanted = {_find(n, Names(layout.spec.outputs), "an output"): v for n, v in targets.items()}
         kind = "an unfiltered process column"
         ranges = {_find(n, Names(settable), kind): bounds for n, bounds in adjustable.items()}
@@ -131,7 +134,7 @@ def _advice(
     settings: dict[str, float] | None = None,
     outcome: Result | None = None,
 ) -> Advice:
-    return {
+    advice: Advice = {
         "status": status,
         "message": f"{_MESSAGES[status]} {_BASIS}",
         "stage": stage,
@@ -144,6 +147,9 @@ def _advice(
         "ignored": [],
         "warnings": [],
     }
+    if outcome and "classes" in outcome:
+        advice["classes"] = outcome["classes"]
+    return advice
 
 
 def _find(name: str, names: Names, kind: str) -> str:

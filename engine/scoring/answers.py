@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import repeat
 from typing import Any, Self
 
+from engine.scoring.classes import add_classes
 from engine.scoring.diagnosis import TOP, contributors, movers
 from engine.scoring.naming import Naming, with_sources
 from engine.scoring.readings import Readings
@@ -12,6 +13,7 @@ from engine.scoring.results import (
     DEAD_BLOCK,
     Advice,
     Caution,
+    Classification,
     Contributor,
     Estimate,
     Extra,
@@ -46,6 +48,7 @@ class Score:
     status: Status
     predictions: dict[str, Estimate]
     off_spec_probability: float | None = None
+    classes: dict[str, Classification] | None = None  # if an earlier answer's are to stand
 
     @classmethod
     def of(
@@ -115,6 +118,9 @@ class Score:
         if one and include:
             _add_extras(result, view, one, grade, include)
         add_cautions(result, self.readings.naming, grade)
+        if view.stage.classifiers:
+            add_classes(result, view.layout.classes, view.stage.classifiers)
+            result["classes"] = self.classes or result["classes"]
         return result
 
     def _diagnose(self, one: Evaluation) -> tuple[list[Contributor], list[Mover]]:

@@ -11,6 +11,7 @@ from engine.fitted.parameters import Parameters
 from engine.numerics.arrays import Array, Mask
 from engine.scoring.naming import Lacking, Naming
 from engine.scoring.results import Caution, Values, caution, out_of_range
+from engine.spec.classes import without_indicators
 from engine.spec.names import listing
 from engine.spec.schema import Spec
 
@@ -31,7 +32,9 @@ class CalculatedTable(NamedTuple):
 class CalculatedTags:
     def __init__(self, parameters: Parameters, layout: Layout) -> None:
         spec, self._lags = layout.spec, layout.lags
-        self._calculator = Calculator(spec, spec.scored_columns, parameters.step_seconds)
+        self._calculator = Calculator(
+            spec, without_indicators(spec).scored_columns, parameters.step_seconds
+        )
         self.reach = self._calculator.reach + layout.lags  # the earlier rows that a sample needs
         self._sources = {n: spec.sources_of([n]) for n in layout.columns if n in spec.calculated}
         self._rates = [name for name in self._sources if spec.formulas.has_rate(name)]

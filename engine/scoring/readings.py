@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from engine.data.class_columns import indicator_columns
 from engine.data.layout import LARGEST_READING, Layout
 from engine.data.running import Running
 from engine.data.table import Table, kind_of
@@ -20,6 +21,7 @@ from engine.scoring.calculated import CalculatedTable, CalculatedTags
 from engine.scoring.naming import Naming, Namings, with_sources
 from engine.scoring.results import Values
 from engine.scoring.selector import Grade, SubmodelSelector
+from engine.spec.classes import ClassOutputs, without_indicators
 from engine.spec.names import label
 
 _ONLY_GRADE = Grade()
@@ -83,7 +85,10 @@ class Columns:
 class Reader:
     def __init__(self, parameters: Parameters, layout: Layout) -> None:
         self._layout, self._grade_column = layout, layout.spec.grade_column
-        self._namings = Namings(layout.spec, layout.columns)
+        self._namings = Namings(
+            without_indicators(layout.spec), layout.classes.own_columns(layout.columns)
+        )
+        self._classes = ClassOutputs(layout.spec, layout.columns)  # those that are inputs too
         self._running = Running(layout.spec) or None
         self.calculated = CalculatedTags(parameters, layout) or None
         self._grade = lru_cache(maxsize=256)(SubmodelSelector(parameters, layout).find)
@@ -180,17 +185,22 @@ class Reader:
         return [self._namings.find(tuple(row)).apply(row) for row in rows]
 
     def _cells(self, values: Values, history: Sequence[Values]) -> Iterable[float | None]:
+        if self._classes:
+            values = self._classes.indicated(values)
         if not (lags := self._layout.lags):
             return map(values.get, self._names)
+        if self._classes:
+            history = list(map(self._classes.indicated, history))
         rows = [values, *reversed(history), *[{}] * lags]
         return [rows[lag].get(column) for column, _, lag in self._layout.readings]
 
     def _gather(self, columns: Columns, rows: Indices) -> Array:
         """Returns rows x readings. Lagged readings come from the table's earlier rows."""
         by_reading = np.full((len(self._names), len(rows)), np.nan)
+        arrays = columns.readable | indicator_columns(self._classes, columns.readable)
         for position, (name, _, lag) in enumerate(self._layout.readings):
-            if name in columns.readable:
-                cells = columns.readable[name][np.maximum(rows - lag, 0) if lag else rows]
+            if name in arrays:
+                cells = arrays[name][np.maximum(rows - lag, 0) if lag else rows]
                 try:
                     by_reading[position] = cells
                 except NOT_A_NUMBER:

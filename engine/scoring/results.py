@@ -59,6 +59,11 @@ class Heading(Estimate):
     ]
 
 
+class Classification(TypedDict):
+    value: Annotated[str, Field(description="The likeliest class.")]
+    probabilities: Annotated[dict[str, float], Field(description="By class. They add up to 1.")]
+
+
 class Statistic(TypedDict):
     value: float
     limit: float
@@ -164,6 +169,9 @@ class Result(TypedDict):
     off_spec_probability: NotRequired[
         Annotated[float, Field(description="That any output ends outside its specification.")]
     ]
+    classes: NotRequired[
+        Annotated[dict[str, Classification], Field(description="For outputs that are classes.")]
+    ]
     forecasts: NotRequired[dict[str, Estimate]]
     scores: NotRequired[list[float]]
     contributions: NotRequired[list[Contributor]]
@@ -178,6 +186,11 @@ class Estimates(TypedDict):
     lower: Array
     upper: Array
     off_spec_probability: NotRequired[Array]
+
+
+class Classifications(TypedDict):
+    value: Array  # a name, or None
+    probabilities: dict[str, Array]
 
 
 class Statistics(TypedDict):
@@ -206,6 +219,7 @@ class TableResult(TypedDict):
     missing: Array  # a tuple of columns' names
     warnings: Array  # a tuple of codes
     off_spec_probability: NotRequired[Array]
+    classes: NotRequired[dict[str, Classifications]]
     # With `batches` there is an entry for each batch, and these say which it is.
     batch_id: NotRequired[Array]
     first_row: NotRequired[Indices]  # counted from 1
@@ -224,6 +238,7 @@ class Advice(TypedDict):
     t2: Statistic | None
     spe: Statistic | None
     residual_t2: Statistic | None
+    classes: NotRequired[dict[str, Classification]]
     estimated: Annotated[list[str], Field(description="Inputs that were neither read nor set.")]
     ignored: list[str]
     warnings: list[Caution]

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 from engine.errors import SpecError
 from engine.spec.batch_checks import are_apart, check_batch_columns, check_batches
+from engine.spec.classes import ClassOutput
 from engine.spec.formula_checks import check_ranges, check_uses, kinds_of
 from engine.spec.names import Names, listing
 from engine.spec.network import Network
@@ -152,8 +153,12 @@ def _check_options(spec: Spec) -> None:
             raise SpecError(f"The specification of {column!r} needs a lower or an upper limit.")
         if limits.lower is not None and limits.upper is not None and limits.lower >= limits.upper:
             raise SpecError(f"The lower specification limit of {column!r} is not below the upper.")
+    for column in spec.classes:
+        if {column, *ClassOutput(spec, column).indicators}.isdisjoint(outputs):
+            hint = Names(outputs).hint(column)
+            raise SpecError(f"`classes` names {column!r}, which is not an output.{hint}")
     if unknown := set(spec.column_sentinels).difference(
-        spec.measurements, spec.sources_of(spec.calculated)
+        spec.measurements, spec.sources_of(spec.calculated), spec.classes
     ):
         raise SpecError(f"`column_sentinels` names {listing(sorted(unknown))}, in no block.")
     if spec.scale_factors and spec.scaling != "given":
@@ -177,7 +182,7 @@ def _match_columns(spec: Spec, kinds: Mapping[str, str]) -> dict[str, str]:
         if found in spec.calculated and found != column:
             raise SpecError(f"{where} must be spelt as in `calculated`: {found!r}.")
         if column in owners:
-            if kinds[found] != "number":
+            if kinds[found] != "number" and (kinds[found] != "text" or column not in spec.outputs):
                 raise SpecError(f"{where} holds {kinds[found]}, not numbers.")
             if taken.setdefault(found, column) != column:
                 raise SpecError(f"{where} and {taken[found]!r} are the same column, {found!r}.")

@@ -11,6 +11,7 @@ from engine.spec.formulas.graph import MOST_FORMULAS, Formulas
 from engine.spec.names import Labels, Names, canonical, label
 
 MOST_IDLE_IDS = 50
+MOST_CLASSES = 20
 
 
 def _number_as_label(value: Any) -> Any:
@@ -197,6 +198,11 @@ class Spec(Part):
     limits: Literal["calibrated", "textbook"] = "calibrated"
     grade_column: Name | None = None
     specifications: dict[str, Specification] = {}
+    classes: dict[str, Annotated[list[Label], Field(max_length=MOST_CLASSES)]] = Field(
+        {},
+        description="Outputs that are classes, each with its classes' names. Training adds those "
+        "that it finds, and every output that holds words.",
+    )
     scaling: Literal["standard", "given", "none"] = "standard"
     scale_factors: dict[str, Annotated[Number, Field(ge=1e-50, le=1e50)]] = {}
     gaps: Literal["nipals", "em"] | None = Field(
@@ -245,7 +251,12 @@ class Spec(Part):
     batches: BatchOptions | None = None
 
     def sentinels_of(self, column: str) -> list[float]:
-        """A formula's result is no instrument's reading, so `sentinels` do not apply to it."""
+        """A formula's result is no instrument's reading, so `sentinels` do not apply to it.
+
+        A class output looks for its own, so that the sentinel 0 cannot blank an indicator.
+        """
+        if self.classes and any(f"{column}=".startswith(f"{name}=") for name in self.classes):
+            return []
         shared = [] if column in self.calculated else self.sentinels
         return shared + self.column_sentinels.get(column, [])
 

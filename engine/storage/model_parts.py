@@ -11,6 +11,7 @@ from pydantic import TypeAdapter
 
 from engine.data.standardising import Scale
 from engine.fitted.batches import Band, Phase, TimeVaryingLimits
+from engine.fitted.classifier import Classifier
 from engine.fitted.limits import Limits
 from engine.fitted.mewma import EwmaChart, MewmaModel, SlowFeatures
 from engine.fitted.monitor import MspcModel
@@ -23,7 +24,7 @@ from engine.numerics.covariance import Covariance
 # Each part's keys, in the order of its fields. They are the format, and never change, so the names
 # in the code are free to. A field that a later format adds goes last, and has a default.
 _KEYS: dict[type, str] = {
-    Stage: "number scale monitor limits outputs forecasts specified error_correlation",
+    Stage: "number scale monitor limits outputs forecasts specified error_correlation classifiers",
     Scale: "centres spread",
     MspcModel: "covariance weights rotation whitening loadings bounds block_whitening dimensions",
     Covariance: "noise directions strengths",
@@ -45,6 +46,9 @@ _KEYS: dict[type, str] = {
     Phase: "name visit direction length is_required grid normal edges fewest",
     Band: "normal spreads limits windows lengths",
     TimeVaryingLimits: "limits half_widths",
+    # Since format 5.
+    Classifier: "column takes_log_odds weights intercepts base_rates departures "
+    "explained_variance error_variance",
 }
 # The arrays of integers. All others are of floats.
 _INTEGERS = {

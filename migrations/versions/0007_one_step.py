@@ -1,5 +1,5 @@
-"""A version's units keep one state, as a stream does; a laboratory result knows its batch; a
-stream knows how its messages are written; and retention knows when the service has run."""
+"""A version's units keep one state, as a stream does; a laboratory result knows its batch and
+class; a stream knows how its messages are written; and retention knows when the service has run."""
 
 import json
 
@@ -19,6 +19,7 @@ _STAMPS = {
 
 def upgrade() -> None:
     op.add_column("stream_lab_results", sa.Column("unit_id", sa.Text()))
+    op.add_column("stream_lab_results", sa.Column("class_name", sa.Text()))
     op.add_column("streams", sa.Column("payload", sa.JSON()))
     for name in ("timezone", "date_order", "decimal", "quality_scheme"):
         op.add_column("streams", sa.Column(name, sa.Text()))

@@ -79,3 +79,8 @@ def send_file(client: Client, arguments: Namespace) -> str:
         fields.setdefault(name, []).append(value)
     with Path(arguments.file).open("rb") as file:
         return announce(client.post("datasets", files={"file": file}, data=fields))
+
+
+def class_figures(accuracy: dict[str, Any]) -> dict[str, Any]:
+    shown = "accuracy", "baseline_accuracy", "log_loss", "baseline_log_loss", "auc"
+    return {figure: accuracy[figure] for figure in shown}

@@ -14,6 +14,7 @@ from service.cli.calling import (
     add_options,
     add_version_choice,
     announce,
+    class_figures,
     given,
     read_json,
     send_file,
@@ -47,6 +48,13 @@ def add_commands(commands: Commands) -> None:
     predict = command(_predict, "model")
     predict.add_argument("readings", nargs="+", type=_reading, metavar="COLUMN=NUMBER")
     predict.add_argument("--grade")
+    predict.add_argument(
+        "--state",
+        action="append",
+        type=_state,
+        metavar="COLUMN=WORD",
+        help="a reading in words, such as an earlier stage's class",
+    )
     for parser in (predict, score):
         parser.add_argument("--stage", type=int)
         add_version_choice(parser)
@@ -61,6 +69,13 @@ def _reading(text: str) -> tuple[str, float | None]:
     except ValueError:
         pass
     raise ArgumentTypeError(f"{text!r} is not COLUMN=NUMBER")
+
+
+def _state(text: str) -> tuple[str, str]:
+    name, equals, word = text.rpartition("=")
+    if not equals:
+        raise ArgumentTypeError(f"{text!r} is not COLUMN=WORD")
+    return name, word
 
 
 def _upload(client: Client, arguments: Namespace) -> None:
@@ -87,6 +102,7 @@ def _train(client: Client, arguments: Namespace) -> None:
     print(f"{arguments.model} version {version['version']}{aliases}")
     summary = version["summary"]
     print_table([_stage_row(stage) for stage in summary["stages"]])
+    _print_classes(summary["stages"])
     if summary["series"]:
         print()
         print_table(list(_series_rows(summary["series"])))
@@ -107,6 +123,19 @@ def _stage_row(stage: dict[str, Any]) -> dict[str, Any]:
     rules = [q2 for q2 in (stage["baseline_q2"] or {}).values() if q2 is not None]
     row["best_baseline_q2"] = max(rules, default=None)
     return row | {"held_out_alarm_rate": stage["held_out_alarm_rate"]}
+
+
+def _print_classes(stages: list[dict[str, Any]]) -> None:
+    """Prints each stage's figures, and each output's confusion matrix at its last stage."""
+    every = [(s["stage"], *pair) for s in stages for pair in s.get("classes", {}).items()]
+    if every:
+        print()
+        print_table([{"stage": s, "output": n} | class_figures(f) for s, n, f in every])
+    for output, found in {output: found for _, output, found in every}.items():
+        headings = [f"observed {output}", *(f"predicted {name}" for name in found["names"])]
+        rows = zip(found["names"], found["confusion"], strict=True)
+        print()
+        print_table([dict(zip(headings, [name, *row], strict=True)) for name, row in rows])
 
 
 def _period_row(period: dict[str, Any]) -> dict[str, Any]:
@@ -181,6 +210,7 @@ def _report_move(move: dict[str, Any]) -> None:
 def _predict(client: Client, arguments: Namespace) -> None:
     """score one sample and print the answer as JSON"""
     request = {"values": dict(arguments.readings)}
+    request |= {"states": dict(arguments.state)} if arguments.state else {}
     request |= given(arguments, "stage", "grade", "version", "alias")
     print(json.dumps(client.post("models", arguments.model, "predict", json=request), indent=2))
 

@@ -11,6 +11,7 @@ from service.cli.calling import (
     add_command,
     add_options,
     add_version_choice,
+    class_figures,
     given,
     send_file,
 )
@@ -116,8 +117,10 @@ def _replay(client: Client, arguments: Namespace) -> None:
     if repeated := found.get("repeated_rows"):
         print(f"Skipped, as on a stream: {repeated:,} rows that repeat an earlier row's time")
     print(f"Alarms: {found['alarm_spells']:,}, standing in {found['alarm_rate']:.1%} of the steps")
+    if classes := found.get("classes"):
+        print_table([{"output": name} | class_figures(each) for name, each in classes.items()])
     if not found["outputs"]:
-        return say("There are no results to compare with.")
+        return None if classes else say("There are no results to compare with.")
     rows = [
         {"output": name}
         | {figure: errors[figure] for figure in ("count", "r2", "coverage", "rmse")}

@@ -23,7 +23,10 @@ def progress_bar(title: str) -> Iterator[Callable[[float], object]]:
 def print_table(rows: Sequence[Mapping[str, Any]]) -> None:
     if not rows:
         return say("There are none.")
-    lines = [list(rows[0]), *([_cell(value) for value in row.values()] for row in rows)]
+    lines = [
+        list(map(_printable, rows[0])),
+        *([_cell(value) for value in row.values()] for row in rows),
+    ]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
         print("  ".join(cell.ljust(w) for cell, w in zip(line, widths, strict=True)).rstrip())

@@ -8,6 +8,7 @@ import sqlalchemy as sa
 
 from engine.hosting import Names, listing
 from service.connections.schemas import (
+    OF_CLASSES,
     ConnectionSettings,
     OpcUaSettings,
     ProtocolSettings,
@@ -16,6 +17,7 @@ from service.connections.schemas import (
 from service.connections.secrets import Secrets
 from service.connections.tables import connections
 from service.datasets.table import require_column
+from service.prediction.classes import amounts_of
 from service.registry import lookup
 from service.runtime.database import Row
 from service.runtime.errors import InvalidError, NotFoundError
@@ -57,9 +59,10 @@ def _check_outputs(
     """A new node is refused. One that was saved only warns, since a promotion took its output."""
 
     @cache
-    def outputs_of(name: str) -> Names:
+    def outputs_of(name: str, of_classes: bool) -> Names:
         version = version_to_read(connection, streams[name])
-        return Names(lookup.spec_of(connection, streams[name].model, version).outputs)
+        spec = lookup.spec_of(connection, streams[name].model, version)
+        return Names(spec.classes if of_classes else amounts_of(spec))
 
     @cache
     def saved() -> list[WriteBack]:
@@ -69,10 +72,12 @@ def _check_outputs(
     nodes = defaultdict[str, list[str]](list)  # by what is wrong with them
     for each in targets:
         if each.column:
-            model = streams[each.stream].model
-            detail = f"`write_back` names {each.column!r}, which is no output of {model!r}."
+            model, of_classes = streams[each.stream].model, each.value in OF_CLASSES
             try:
-                require_column(outputs_of(each.stream), each.column, detail)
+                detail = f"`write_back` names {each.column!r}, which is no output of {model!r}"
+                if outputs_of(each.stream, not of_classes).find(each.column):
+                    detail += " that holds classes" if of_classes else " that holds amounts"
+                require_column(outputs_of(each.stream, of_classes), each.column, f"{detail}.")
             except (InvalidError, NotFoundError) as error:
                 if each not in saved():
                     raise

@@ -12,9 +12,12 @@ from service.web.fields import Body, Page, Slug
 
 State = Literal["disabled", "waiting", "starting", "up", "down"]
 Security = Literal["Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss", "none"]
-Written = Literal["prediction", "lower", "upper", "is_valid", "alarm", "heartbeat"]
+Written = Literal[
+    "prediction", "lower", "upper", "class", "probability", "is_valid", "alarm", "heartbeat"
+]
 
-ESTIMATES = "prediction", "lower", "upper"
+OF_CLASSES = "class", "probability"
+ESTIMATES = "prediction", "lower", "upper", *OF_CLASSES
 
 _NODE_ID = re.compile(
     r"(ns=(?P<ns>[0-9]+);|nsu=[^;]+;)?"
@@ -175,12 +178,16 @@ class WriteBack(Body):
     node: NodeId
     stream: Slug
     value: Written
-    column: Name | None = Field(None, description="The output, for a prediction or its bounds.")
+    column: Name | None = Field(
+        None, description="The output, for a prediction, its bounds or a class."
+    )
 
     @model_validator(mode="after")
     def _column_if_needed(self) -> Self:
         if (self.value in ESTIMATES) != bool(self.column):
-            raise ValueError("`column` goes with prediction, lower and upper, and with no other")
+            raise ValueError(
+                "`column` goes with prediction, lower, upper, class and probability only"
+            )
         return self
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import orjson
 import sqlalchemy as sa
 
-from engine.hosting import Names
+from engine.hosting import HostedModel, Names
 from service.alarms.records import has_active
 from service.connections.schemas import WriteBack
 from service.prediction.schemas import JUDGED
@@ -52,4 +52,14 @@ def _estimates(stream: Row) -> dict[str, Any]:
         return {}
     result = orjson.loads(stream.result)
     is_dead = any(alarm["kind"] == "silent_feed" for alarm in result.get("alarms", ()))
-    return dict(result["predictions"]) if result["status"] in JUDGED and not is_dead else {}
+    if result["status"] not in JUDGED or is_dead:
+        return {}
+    found = dict(result["predictions"])
+    for column, each in result.get("classes", {}).items():
+        name, probabilities = each["value"], each["probabilities"]
+        number = HostedModel.class_numbers(list(probabilities))[name]
+        found[column] = found.get(column, {}) | {
+            "class": number,
+            "probability": probabilities[name],
+        }
+    return found

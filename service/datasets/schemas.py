@@ -21,6 +21,9 @@ class DatasetColumn(BaseModel):
     missing: int
     unit: str | None
     sentinels: list[float] = Field(description="Readings that a model, too, will take as missing.")
+    states: list[str] | None = Field(
+        None, description="The file's words for 0 and 1, such as fail and pass."
+    )
 
 
 class Dataset(BaseModel):

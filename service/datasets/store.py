@@ -51,7 +51,7 @@ def _described(table: Table, name: str, by: str) -> Dataset:
     notes = table.notes[:_MOST_NOTES]
     if more := len(table.notes) - len(notes):
         notes.append(f"There are {more} more notes like these.")
-    columns = [DatasetColumn(**vars(c), missing=c.values.null_count()) for c in table.columns]
+    columns = [_described_column(column) for column in table.columns]
     return Dataset(
         id=secrets.token_hex(8),
         name=name,
@@ -62,6 +62,14 @@ def _described(table: Table, name: str, by: str) -> Dataset:
         created_at=now(),
         created_by=by,
     )
+
+
+def _described_column(column: Column) -> DatasetColumn:
+    described = DatasetColumn(**vars(column), missing=column.values.null_count())
+    # A mean of 0 and 1, as resampling or a join may take, is neither state.
+    if column.states and not column.as_text().drop_nulls().is_in(["0", "1"]).all():
+        described.states = None
+    return described
 
 
 def _hash(table: Table) -> str:
@@ -106,7 +114,9 @@ def load(
     wanted = {str(i): c for i, c in enumerate(dataset.columns) if c.name in asked}
     file.seek(0)
     frame = pl.read_parquet(file, columns=list(wanted), n_rows=rows.stop)[rows]
-    return Table([Column(c.name, frame[i], c.unit, c.sentinels) for i, c in wanted.items()])
+    return Table(
+        [Column(c.name, frame[i], c.unit, c.sentinels, states=c.states) for i, c in wanted.items()]
+    )
 
 
 def describe(database: Database, dataset_id: str) -> Dataset:

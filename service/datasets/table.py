@@ -29,16 +29,24 @@ class Column:
     unit: str | None = None
     sentinels: list[float] = field(default_factory=list)
     distrusted: pl.Series | None = None  # while a file is read: the rows of bad quality
+    states: list[str] | None = None  # the words that were read as 0 and 1
     kind: Kind = field(init=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "kind", _KINDS.get(type(self.values.dtype), "number"))
 
     def holding(self, values: pl.Series) -> "Column":
-        return Column(self.name, values, self.unit, self.sentinels, self.distrusted)
+        return Column(self.name, values, self.unit, self.sentinels, self.distrusted, self.states)
 
     def take(self, rows: Integers | pl.Series | list[int]) -> "Column":
         return self.holding(self.values.gather(rows))
+
+    def as_written(self) -> pl.Series:
+        """The values, with a file's own words in the place of 0 and 1."""
+        if not self.states:
+            return self.values
+        words = dict(zip((0.0, 1.0), self.states, strict=True))
+        return self.values.replace_strict(words, default=None, return_dtype=pl.String)
 
     def as_text(self) -> pl.Series:
         """Gives the same text for 25.0 and "25", so that the column can serve as a key."""

@@ -15,6 +15,7 @@ from service.datasets import store
 from service.datasets.reading.vocabulary import IDENTIFIER
 from service.datasets.table import Column, Table, with_labels
 from service.datasets.writing import write_csv
+from service.prediction.classes import names_of, score_columns
 from service.prediction.performance import Performance
 from service.prediction.schemas import (
     STATISTICS,
@@ -52,7 +53,7 @@ def write_scores(
     arrays = in_model_terms(table, model.spec)
     with path.open("wb") as file:
         for part, (rows, result, observed) in enumerate(scored(model, arrays, stage)):
-            scores = [Column("row", pl.Series(rows + 1)), *_columns(result, observed)]
+            scores = [Column("row", pl.Series(rows + 1)), *_columns(model.spec, result, observed)]
             columns = with_labels(scores, [label.take(rows) for label in labels], position=1)
             write_csv(Table(columns), file, with_header=not part)
 
@@ -79,9 +80,10 @@ def diagnose(settings: Settings, name: str, version: int, request: DiagnosisRequ
 
 
 def _performance(model: Model, stage: int, arrays: Arrays) -> StagePerformance:
-    totals = Performance(model.summary, stage)
+    totals = Performance(model, stage)
     for _, result, observed in scored(model, arrays, stage):
         totals.add_flags(result["status"])
+        totals.classes.add(result.get("classes", {}), observed)
         for name, estimates in result["predictions"].items():
             if name in observed:
                 predicted = estimates["value"], estimates["lower"], estimates["upper"]
@@ -105,6 +107,9 @@ def in_model_terms(table: Table, spec: Spec) -> Arrays:
         raise InvalidError("column_not_found", detail)
     arrays = {}
     for name, column in columns.items():
+        if name in spec.classes:
+            arrays[name] = HostedModel.class_results(spec, name, column.as_written().to_numpy())
+            continue
         if column.kind == "time" and name not in measurements:  # for a formula
             continue
         if column.kind != "number":
@@ -144,7 +149,7 @@ def scored(
         yield np.arange(rows.start, rows.stop), result, {n: c[rows] for n, c in observed.items()}
 
 
-def _columns(result: TableResult, observed: Arrays) -> Iterator[Column]:
+def _columns(spec: Spec, result: TableResult, observed: Arrays) -> Iterator[Column]:
     yield number_column("stage", result["stage"])
     yield _texts("status", result["status"])
     yield _texts("fault", result["status"], _FLAGS.get)
@@ -162,6 +167,10 @@ def _columns(result: TableResult, observed: Arrays) -> Iterator[Column]:
         if name in observed:
             yield number_column(f"{name}_observed", observed[name])
             yield number_column(f"{name}_error", observed[name] - estimates["value"])
+    for name, found in result.get("classes", {}).items():
+        yield from score_columns(name, found)
+        if name in observed:
+            yield Column(f"{name}_observed_class", names_of(spec, name, observed[name]))
 
 
 def number_column(title: str, values: NDArray[Any]) -> Column:

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from engine import Summary
+from engine import Model
 from service.datasets.table import Numbers
+from service.prediction.classes import ClassTotals
 from service.prediction.schemas import JUDGED, OutputErrors, StagePerformance
 
 
@@ -37,8 +38,9 @@ class ErrorTotals:
 class Performance:
     """One stage's alarm rate and prediction errors."""
 
-    def __init__(self, summary: Summary, stage: int) -> None:
-        self._validated = next(each for each in summary.stages if each.stage == stage)
+    def __init__(self, model: Model, stage: int) -> None:
+        self.classes = ClassTotals(model.spec)
+        self._validated = next(each for each in model.summary.stages if each.stage == stage)
         self._samples = self._alarms = 0
         self._errors: dict[str, ErrorTotals] = defaultdict(ErrorTotals)
 
@@ -62,4 +64,5 @@ class Performance:
             samples=self._samples,
             alarm_rate=self._alarms / self._samples if self._samples else None,
             outputs=outputs,
+            classes=self.classes.accuracies(),
         )

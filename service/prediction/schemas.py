@@ -13,7 +13,7 @@ from pydantic import (
 from pydantic_core import core_schema
 from typing_extensions import TypedDict
 
-from engine import Advice, Extra, PhaseBands, Result, Status
+from engine import Advice, ClassAccuracy, Extra, PhaseBands, Result, Status
 from engine.hosting import InputLimits, Label, Name, NormalRange, Number
 from service.web.bulk import BulkBody
 from service.web.fields import Body, Id, IsoTime, RowNumber, Slug, StageNumber, StrictVersionNumber
@@ -35,7 +35,9 @@ Value = Annotated[float, GetPydanticSchema(lambda *_: _READING), WithJsonSchema(
 Values = dict[str, Value | None]
 States = Annotated[
     dict[str, Label],
-    Field(max_length=100, description="Text readings, for the conditions in `running`."),
+    Field(
+        max_length=100, description="Text readings: for the conditions in `running`, and classes."
+    ),
 ]
 History = Annotated[
     list[Values], Field(max_length=1000, description="Earlier `values`, oldest first.")
@@ -161,6 +163,7 @@ class StagePerformance(BaseModel):
     samples: int = Field(description="Samples with enough readings to be monitored.")
     alarm_rate: float | None
     outputs: dict[str, OutputErrors]
+    classes: dict[str, ClassAccuracy] = {}
 
 
 class VersionPerformance(BaseModel):

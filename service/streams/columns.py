@@ -35,6 +35,8 @@ class Columns:
             return value
         column, role = self._column(name), self.role(name)
         value = until_nul(value) if isinstance(value, str) else value
+        if column and column in self._hosted.classes and not isinstance(value, bool):
+            return self._hosted.classes[column].number_of(value)
         takes_words = role == "grade" or column in (*self._hosted.word_columns, self._grade_column)
         if role in ("word", "grade") and takes_words and not isinstance(value, float):
             return value if isinstance(value, bool) else value[:LONGEST_NAME]

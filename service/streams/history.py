@@ -12,6 +12,7 @@ import sqlalchemy as sa
 from engine import Spec
 from engine.hosting import InputLimits, are_sentinels, label, to_instant
 from service.datasets.table import Column, Integers, Table, check_size, with_labels
+from service.prediction.classes import names_of, results_column
 from service.registry import versions
 from service.runtime.database import Database, Row, read_gradually
 from service.runtime.errors import InvalidError
@@ -96,12 +97,14 @@ def as_table(
     }
     instants = np.array(times)
     if spec.batches and (ids := numbers.get(spec.batches.id_column)) is not None:
-        results = _within_their_batches(database, stream, request, instants, ids)
+        results = _within_their_batches(database, stream, spec, request, instants, ids)
     else:
-        results = results_during(database, stream.id, request)
+        results = results_during(database, stream.id, spec, request)
     left_out = place_results(results, instants, numbers)
     columns = [
-        column_of(name, values, spec)
+        results_column(spec, name, names_of(spec, name, values))
+        if name in spec.classes
+        else column_of(name, values, spec)
         for name, values in numbers.items()
         if name not in spec.calculated
     ]
@@ -114,12 +117,12 @@ def as_table(
 
 
 def _within_their_batches(
-    database: Database, stream: Row, period: Period, times: Integers, ids: Any
+    database: Database, stream: Row, spec: Spec, period: Period, times: Integers, ids: Any
 ) -> Sequence[Any]:
     """A result whose time lies outside its own batch is moved to that batch's first step."""
     is_own = units.c.model == stream.model, units.c.unit_id == lab_results.c.unit_id
     started = sa.select(units.c.started_at).where(*is_own).scalar_subquery()
-    results = results_during(database, stream.id, period, lab_results.c.unit_id, started)
+    results = results_during(database, stream.id, spec, period, lab_results.c.unit_id, started)
     found = []
     for time, output, value, unit_id, began in results:
         row = np.searchsorted(times, time, "right") - 1

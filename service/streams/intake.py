@@ -167,7 +167,8 @@ class _Call:
         """Returns how many readings were taken. It stops once it has passed `most_steps`."""
         readings, taken = deque(map(self._parse, incoming)), 0
         times = {event.time for event, _ in readings if event and event.results}
-        self._lab_results = LabResultStore(self._connection, self.stream.id, list(times), key)
+        stream, spec = self.stream.id, self.loaded.model.spec
+        self._lab_results = LabResultStore(self._connection, stream, spec, list(times), key)
         while readings and len(self.steps) <= most_steps:
             entries = self._next(readings)
             updates = self._batches.updates() if self._batches else []

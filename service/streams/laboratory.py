@@ -6,10 +6,12 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from engine import Caution
+from engine import Caution, Spec
 from engine.hosting import HostedModel, ParsedReading, to_instant, to_time
+from service.prediction.classes import names_by_number
 from service.runtime.database import Database, Query, Row, insert_many
 from service.streams.definitions import find
+from service.streams.points import Value
 from service.streams.schemas import LabResult, LabResultPage, Period, PeriodPaging
 from service.streams.tables import lab_results
 
@@ -40,23 +42,28 @@ _IS_CURRENT = ~sa.exists().where(
 class LabResultStore:
     """The results at the times that one call names, and those that the call adds."""
 
-    def __init__(self, connection: sa.Connection, stream: int, times: list[int], key: str) -> None:
+    def __init__(
+        self, connection: sa.Connection, stream: int, spec: Spec, times: list[int], key: str
+    ) -> None:
+        self._names = {column: names_by_number(spec, column) for column in spec.classes}
         self._connection, self._stream, self._key = connection, stream, key
-        self._received: set[tuple[Identity, float | None]] = set()  # under this idempotency key
-        self._current: dict[Identity, float | None] = {}
+        self._received: set[tuple[Identity, Value]] = set()  # under this idempotency key
+        self._current: dict[Identity, Value] = {}
         self._added: list[dict[str, Any]] = []
         for start in range(0, len(times), _TIMES_AT_ONCE):
             wanted = {"stream": stream, "times": times[start : start + _TIMES_AT_ONCE]}
             for row in connection.execute(_AT_TIMES, wanted):
-                self._current[identity := (row.unit_id, row.time, row.output)] = row.value
+                value = row.class_name or row.value
+                self._current[identity := (row.unit_id, row.time, row.output)] = value
                 if row.idempotency_key == key:
-                    self._received.add((identity, row.value))
+                    self._received.add((identity, value))
 
     def deduplicate(
         self, reading: ParsedReading, unit_id: str | None
     ) -> tuple[ParsedReading, list[Caution]]:
         fresh, notes = {}, []
-        for output, value in reading.results.items():
+        for output, number in reading.results.items():
+            value = self._class_of(output, number) or number
             own, of_any = (unit_id, reading.time, output), (None, reading.time, output)
             is_repeat = not self._received.isdisjoint([(own, value), (of_any, value)])
             if self._current.get(own, self._current.get(of_any)) == value:
@@ -65,14 +72,16 @@ class LabResultStore:
             elif is_repeat:
                 notes.append(Caution(code="repeated_result", message=_SUPERSEDED, columns=[output]))
             else:
-                fresh[output] = value
+                fresh[output] = number
         return reading._replace(results=fresh), notes
 
     def add(self, unit_id: str | None, time: int, results: dict[str, float | None]) -> None:
         for output, value in results.items():
-            self._current[identity := (unit_id, time, output)] = value
-            self._received.add((identity, value))
-            self._added.append({"unit_id": unit_id, "time": time, "output": output, "value": value})
+            name = self._class_of(output, value)
+            self._current[identity := (unit_id, time, output)] = name or value
+            self._received.add((identity, name or value))
+            about = {"unit_id": unit_id, "time": time, "output": output}
+            self._added.append(about | {"value": value, "class_name": name})
 
     def store(self, received_at: datetime, by: str) -> int:
         """Returns how many results were added."""
@@ -82,11 +91,28 @@ class LabResultStore:
             insert_many(self._connection, lab_results, [about | each for each in self._added])
         return len(self._added)
 
+    def _class_of(self, output: str, number: float | None) -> str | None:
+        return None if number is None else self._names.get(output, {}).get(number)
 
-def current_results(stream: int) -> Query:
+
+def current_results(stream: int, spec: Spec) -> Query:
     """Selects the results that have been neither corrected nor withdrawn."""
-    query = sa.select(*lab_results.c["time", "output", "value"]).filter_by(stream=stream)
-    return query.where(lab_results.c.value.is_not(None), _IS_CURRENT)
+    value = _value_for(spec)
+    query = sa.select(*lab_results.c["time", "output"], value.label("value"))
+    return query.where(lab_results.c.stream == stream, value.is_not(None), _IS_CURRENT)
+
+
+def _value_for(spec: Spec) -> sa.ColumnElement[Any]:
+    """A result's value. For a class it is this spec's number, or null if the spec lacks it."""
+    output, value, class_name = lab_results.c["output", "value", "class_name"]
+    cases = []
+    for column, names in spec.classes.items():
+        for name, number in HostedModel.class_numbers(names).items():
+            is_named = sa.func.lower(class_name) == sa.func.lower(name)
+            is_meant = is_named | (class_name.is_(None) & (value == number))
+            cases.append((sa.and_(output == column, is_meant), number))
+    amount = sa.case((output.not_in(spec.classes), value))
+    return sa.case(*cases, else_=amount) if cases else value
 
 
 def during(period: Period, table: sa.Table, stream: int) -> list[sa.ColumnElement[bool]]:
@@ -96,9 +122,12 @@ def during(period: Period, table: sa.Table, stream: int) -> list[sa.ColumnElemen
     return [table.c.stream == stream, *since, *until]
 
 
-def results_during(database: Database, stream: int, period: Period, *more: Any) -> Sequence[Row]:
+def results_during(
+    database: Database, stream: int, spec: Spec, period: Period, *more: Any
+) -> Sequence[Row]:
     """Each has its time, output and value, and then any `more` columns."""
-    query = current_results(stream).add_columns(*more).where(*during(period, lab_results, stream))
+    query = current_results(stream, spec).add_columns(*more)
+    query = query.where(*during(period, lab_results, stream))
     return database.rows(query.order_by(lab_results.c.time))
 
 

@@ -28,7 +28,7 @@ class StreamLog:
         self._connection, self._stream, self._id = connection, stream, stream.id
 
     def resume(self, loaded: Loaded) -> Run:
-        stream = self._stream
+        stream, self._spec = self._stream, loaded.model.spec
         read_history = partial(_HISTORIES.read, self._connection, stream=self._id)
         delays = {name: getattr(stream, name) for name in ("on_delay_steps", "off_delay_steps")}
         settings = StreamState(stream.interval_seconds, stream.max_gap_seconds, **delays)
@@ -52,7 +52,8 @@ class StreamLog:
         stored = sa.select(lab_results.c.output).filter_by(stream=self._id)
         time = lab_results.c.time
         for name in self._connection.scalars(stored.distinct()).all():
-            parts = [query := current_results(self._id).where(lab_results.c.output == name)]
+            query = current_results(self._id, self._spec).where(lab_results.c.output == name)
+            parts = [query]
             if until is not None:
                 earlier = query.where(time <= until).order_by(time.desc()).limit(count)
                 parts = [earlier, query.where(time > until)]

@@ -8,7 +8,7 @@ import orjson
 import sqlalchemy as sa
 from pydantic import BaseModel, Field
 
-from engine import Estimate
+from engine import Classification, Estimate
 from service.alarms import records
 from service.alarms.schemas import Alarm
 from service.prediction.schemas import STATISTICS
@@ -42,6 +42,7 @@ class Watched(BaseModel):
         None, description="The largest of T², SPE and residual T², as a multiple of its limit."
     )
     predictions: dict[str, Estimate] = {}
+    classes: dict[str, Classification] = {}
     has_dead_block: bool = Field(False, description="A block has no readings, and is not watched.")
 
 
@@ -101,13 +102,15 @@ def _unit(row: Row, alarms: dict[Owner, list[Alarm]]) -> Watched:
 def _summary(result: dict[str, Any]) -> dict[str, Any]:
     judged = filter(None, (result[name] for name in STATISTICS))
     dead = (each["columns"][0] for each in result["warnings"] if each["code"] == "dead_block")
+    classes = result.get("classes", {})
     return {
         "stage": result["stage"],
         "phase": result.get("progress", {}).get("phase"),
         "distance": max((s["value"] / s["limit"] for s in judged if s["limit"]), default=None),
         "predictions": result["predictions"],
+        "classes": classes,
         # A laboratory's block that is merely late is still predicted.
-        "has_dead_block": any(column not in result["predictions"] for column in dead),
+        "has_dead_block": any(column not in result["predictions"] | classes for column in dead),
     }
 
 

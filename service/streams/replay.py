@@ -9,6 +9,7 @@ from engine import Baselines, ReplayResult, Spec
 from engine.hosting import HostedModel
 from service.datasets import store
 from service.datasets.table import Column, Numbers, Table, with_labels
+from service.prediction.classes import ClassLog, ClassTotals, amounts_of, names_of, score_columns
 from service.prediction.datasets import (
     in_model_terms,
     labels_of,
@@ -28,7 +29,7 @@ _ENDS = "predicted", "lower", "upper"
 
 def run(settings: Settings, name: str, version: int, request: ReplayRequest, by: str) -> Replay:
     model, table = load_for_scoring(settings, name, version, request.dataset_id)
-    spec, log = model.spec, _StepTable(len(table))
+    spec, log = model.spec, _StepTable(model.spec, len(table))
     times = Table([column for column in table.columns if column.kind == "time"]).arrays()
     arrays = times | in_model_terms(table, spec)
     late, every = request.result_delay_steps, request.result_every
@@ -44,7 +45,7 @@ def run(settings: Settings, name: str, version: int, request: ReplayRequest, by:
     schedule = HostedModel(model).replay_schedule(arrays)
     arrays |= schedule.arrays  # in which each step has the results of its time
     observed = {name: cells[rows] for name, cells in observed_in(arrays, spec).items()}
-    outputs = {}
+    outputs, totals, classes = {}, ClassTotals(spec), log.classes.as_table()
     for output, results in observed.items():
         rules = HostedModel.baseline_errors(results, grades, late, every)
         if spec.batches:  # the baselines know the results of earlier batches
@@ -52,6 +53,9 @@ def run(settings: Settings, name: str, version: int, request: ReplayRequest, by:
             of_batches = np.fmax.reduceat(results, starts)
             rules = HostedModel.baseline_errors(of_batches, grades[starts], 1, 1)
             results, rules = (a[..., np.array(log.batches) - 1] for a in (of_batches, rules))
+        totals.add(classes, {output: results})
+        if output not in amounts_of(spec):
+            continue
         value, lower, upper = (log.numbers(f"{output}_{end}") for end in _ENDS)
         if errors := _errors(spec, results, value, lower, upper, rules):
             outputs[output] = errors
@@ -69,6 +73,7 @@ def run(settings: Settings, name: str, version: int, request: ReplayRequest, by:
         alarm_rate=sum(map(bool, log.texts["alarm"])) / max(len(rows), 1),
         alarm_spells=log.spells,
         outputs=outputs,
+        classes=totals.accuracies(),
         saved_dataset_id=saved,
     )
 
@@ -76,7 +81,8 @@ def run(settings: Settings, name: str, version: int, request: ReplayRequest, by:
 class _StepTable:
     """The steps' answers, column by column."""
 
-    def __init__(self, most: int) -> None:
+    def __init__(self, spec: Spec, most: int) -> None:
+        self._spec, self.classes = spec, ClassLog(spec)
         self.rows: list[int] = []  # of the dataset, from 0
         self.spells = 0
         self.batches: list[int] = []  # each step's batch, counted from 1
@@ -86,6 +92,7 @@ class _StepTable:
     def add(self, result: ReplayResult) -> None:
         step, numbers, first = len(self.rows), self._numbers, result["contributors"][:1]
         self.rows.append(result["row"] - 1)
+        self.classes.add(result)
         self.batches.append((self.batches[-1] if step else 1) + ("finished_batch" in result))
         self.texts["status"].append(result["status"])
         self.texts["alarm"].append(" ".join(each["kind"] for each in result["alarms"]) or None)
@@ -114,6 +121,11 @@ class _StepTable:
         ours += [Column(title, pl.Series(t, dtype=pl.String)) for title, t in self.texts.items()]
         ours += [number_column(title, self.numbers(title)) for title in self._numbers]
         ours += [number_column(f"{output}_observed", values) for output, values in observed.items()]
+        for output, found in self.classes.as_table().items():
+            ours += score_columns(output, found)
+            if output in observed:
+                names = names_of(self._spec, output, observed[output])
+                ours.append(Column(f"{output}_observed_class", names))
         labels = [column.take(self.rows) for column in labels_of(source)]
         return Table(with_labels(ours, labels, position=1))
 

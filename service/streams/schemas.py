@@ -13,7 +13,7 @@ from pydantic import (
 )
 from typing_extensions import TypedDict
 
-from engine import Baselines, Caution, StepResult
+from engine import Baselines, Caution, ClassAccuracy, StepResult
 from engine.hosting import InputLimits, Label, Movement, Name, Number
 from service.alarms.schemas import WithAlarms
 from service.datasets.schemas import Title
@@ -231,6 +231,7 @@ class LabResult(BaseModel):
     unit_id: str | None = Field(description="With `batches`: the unit of the result's batch.")
     column: str
     value: float | None = Field(description="Null where the result was withdrawn.")
+    class_name: str | None = Field(None, description="For a class, whose number is `value`.")
     is_current: bool
     received_at: datetime
     reported_by: str
@@ -289,4 +290,5 @@ class Replay(BaseModel):
     alarm_rate: float = Field(description="The share of all steps with an active alarm.")
     alarm_spells: int = Field(description="How often an alarm was raised, with none accepted.")
     outputs: dict[str, ReplayErrors]
+    classes: dict[str, ClassAccuracy] = {}
     saved_dataset_id: str | None

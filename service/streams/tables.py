@@ -77,6 +77,7 @@ lab_results = sa.Table(
     sa.Column("unit_id", sa.Text),  # of its batch. Null, as in earlier releases, matches any
     sa.Column("output", sa.Text, nullable=False),
     sa.Column("value", sa.Double),  # null withdraws
+    sa.Column("class_name", sa.Text),  # since another version may number the classes otherwise
     sa.Column("idempotency_key", sa.Text, nullable=False),
     sa.Column("received_at", Instant, nullable=False),
     sa.Column("reported_by", sa.Text, nullable=False),

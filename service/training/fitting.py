@@ -8,8 +8,9 @@ from joblib import cpu_count, parallel_config
 from threadpoolctl import threadpool_limits
 
 from engine import Spec, train
-from engine.hosting import check_spec
+from engine.hosting import HostedModel, Names, check_spec
 from service.datasets import labels, store
+from service.datasets.table import Table
 from service.registry.versions import Packed
 from service.runtime.children import report_progress
 from service.runtime.database import Database
@@ -24,13 +25,24 @@ def fit(settings: Settings, dataset_id: str, stored_spec: dict[str, Any]) -> Pac
     times = [column.name for column in dataset.columns if column.kind == "time"]
     id_column = labels.id_column(dataset, spec.sample_columns)
     wanted = {*names, *(times if spec.batches else times[:1]), id_column or ""}
-    table = store.load(database, dataset_id, wanted).arrays()
+    table, spec = _with_classes(store.load(database, dataset_id, wanted), spec)
     database.close()
     with _on_cluster(settings.dask_scheduler) if settings.dask_scheduler else _here(settings):
         model = train(
             table, spec, progress=report_progress, dataset_hash=dataset.hash, id_column=id_column
         )
         return Packed.of(model)
+
+
+def _with_classes(table: Table, spec: Spec) -> tuple[dict[str, Any], Spec]:
+    """An output that a file had as two words, such as fail and pass, is a class in those words."""
+    arrays, classes, outputs = table.arrays(), dict(spec.classes), Names(spec.outputs)
+    for column in table.columns:
+        if column.states and (name := outputs.find(column.name)):
+            classes[name] = classes.get(name) or column.states
+            if not HostedModel.is_two_state(classes[name]):  # then 0 and 1 may be other classes
+                arrays[column.name] = column.as_written().to_numpy()
+    return arrays, spec.model_copy(update={"classes": classes})
 
 
 @contextmanager

@@ -123,6 +123,13 @@ def _results(parts: tuple[TableResult, ...], order: Integers) -> Results:
             output: stacked([t["predictions"][output] for t in tables], "value", "lower", "upper")
             for output in parts[0]["predictions"]
         },
+        probabilities={
+            output: {
+                name: _joined((t["classes"][output]["probabilities"] for t in tables), name)[order]
+                for name in found["probabilities"]
+            }
+            for output, found in parts[0].get("classes", {}).items()
+        },
     )
 
 

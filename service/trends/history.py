@@ -19,6 +19,7 @@ class Results:
     statuses: NDArray[Any]
     statistics: dict[str, Numbers]  # 2 x rows: the values and their limits
     predictions: dict[str, Numbers]  # 3 x rows: the values, and the ends of their intervals
+    probabilities: dict[str, dict[str, Numbers]]  # by output and class
     is_in_alarm: NDArray[np.bool_] | None = None
 
 
@@ -55,6 +56,10 @@ class History:
                 "is_in_alarm": None if results.is_in_alarm is None else results.is_in_alarm[kept],
                 "statistics": _by_name(results.statistics, kept, "values", "limits"),
                 "predictions": _by_name(results.predictions, kept, "values", "lower", "upper"),
+                "probabilities": {
+                    output: {name: line[kept] for name, line in lines.items()}
+                    for output, lines in results.probabilities.items()
+                },
             }
         return orjson.dumps(answer, option=orjson.OPT_SERIALIZE_NUMPY)
 
@@ -70,7 +75,10 @@ class History:
         with np.errstate(all="ignore"):
             multiples = [values / limits for values, limits in self.results.statistics.values()]
         alarms = [] if self.results.is_in_alarm is None else [self.results.is_in_alarm * 1.0]
-        return multiples + alarms + [each[0] for each in self.results.predictions.values()]
+        classes = [line for each in self.results.probabilities.values() for line in each.values()]
+        return (
+            multiples + alarms + classes + [each[0] for each in self.results.predictions.values()]
+        )
 
 
 def _texts(column: Column, kept: Integers) -> list[str | None]:

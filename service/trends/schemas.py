@@ -68,3 +68,6 @@ class ResultTrends(Trends):
     is_in_alarm: Annotated[list[bool] | None, Field(description="Null except for a stream.")]
     statistics: Annotated[dict[str, StatisticTrend], Field(description="t2, spe and residual_t2.")]
     predictions: dict[str, PredictionTrend]
+    probabilities: Annotated[
+        dict[str, dict[str, Numbers]], Field(description="By output and class.")
+    ]

@@ -13,6 +13,7 @@ import sqlalchemy as sa
 from engine import Spec
 from engine.hosting import HostedModel, Names
 from service.datasets.table import Column, Numbers, require_column
+from service.prediction.classes import ClassLog, amounts_of
 from service.prediction.schemas import STATISTICS
 from service.registry import lookup
 from service.runtime.database import Database, Row, read_gradually
@@ -46,6 +47,7 @@ class ReadPlan(NamedTuple):
     @property
     def steps_apart(self) -> int:
         width = len(self.columns) + 2 * len(STATISTICS) + 3 * len(self.spec.outputs)
+        width += sum(map(len, self.spec.classes.values()))
         return max(ceil(self.steps / min(_MOST_STEPS, _MOST_CELLS / width)), 1)
 
 
@@ -76,7 +78,8 @@ def read(database: Database, plan: ReadPlan, request: TrendsRequest) -> bytes:
     tested = [each.column for each in spec.running] if calculated else []
     wanted = dict.fromkeys([*plan.columns, *spec.sources_of([*calculated, *tested])])
     names = Names(wanted)
-    stamps, statuses, numbers = [], [], []
+    stamps, statuses, numbers, classes = [], [], [], ClassLog(spec)
+    amounts = amounts_of(spec)
     cells: dict[str, list[Any]] = {column: [] for column in wanted}
     meant: dict[str, str | None] = {}  # a source may spell a name in another case
     for time, ordinal, readings, stored in _steps(database, plan, request):
@@ -87,19 +90,20 @@ def read(database: Database, plan: ReadPlan, request: TrendsRequest) -> bytes:
             found.append(values.get(column))
         stamps.append((time, ordinal))
         statuses.append((result["status"], bool(result.get("alarms"))))
-        numbers.append(_numbers(result, spec.outputs))
+        numbers.append(_numbers(result, amounts))
+        classes.add(result)
 
     times, ordinals = np.array(stamps, dtype=np.int64).reshape(-1, 2).T
     arrays = {column: cells_of(found) for column, found in cells.items()}
     if len(times):
-        place_results(results_during(database, plan.stream, request), times, arrays)
+        place_results(results_during(database, plan.stream, spec, request), times, arrays)
     if calculated:
         clock = {spec.time_column: times.astype("datetime64[us]")} if spec.time_column else {}
         arrays |= HostedModel.with_calculated(spec, arrays | clock, calculated)
     columns = [column_of(name, arrays[name], spec) for name in plan.columns]
     time_column = Column("time", pl.Series(times).cast(pl.Datetime("us")))
     history = History(plan.steps, ordinals, time_column, None, columns)
-    history.results = _results(statuses, numbers, spec.outputs)
+    history.results = _results(statuses, numbers, amounts, classes)
     return history.as_json(request.points)
 
 
@@ -121,7 +125,10 @@ def _numbers(result: dict[str, Any], outputs: list[str]) -> list[float | None]:
 
 
 def _results(
-    statuses: list[tuple[str, bool]], rows: list[list[float | None]], outputs: list[str]
+    statuses: list[tuple[str, bool]],
+    rows: list[list[float | None]],
+    outputs: list[str],
+    classes: ClassLog,
 ) -> Results:
     first = 2 * len(STATISTICS)
     lines: Numbers = np.array(rows, dtype=float).reshape(-1, first + 3 * len(outputs)).T
@@ -130,4 +137,5 @@ def _results(
         is_in_alarm=np.array([is_in_alarm for _, is_in_alarm in statuses], dtype=bool),
         statistics={name: lines[2 * i : 2 * i + 2] for i, name in enumerate(STATISTICS)},
         predictions={name: lines[first + 3 * i :][:3] for i, name in enumerate(outputs)},
+        probabilities={name: each["probabilities"] for name, each in classes.as_table().items()},
     )

@@ -8,6 +8,7 @@ import sqlalchemy as sa
 from engine import Spec, TrajectoryRow
 from engine.hosting import label
 from service.datasets.table import Column, Table, check_size, with_labels
+from service.prediction.classes import names_by_number, results_column
 from service.registry import lookup, versions
 from service.runtime.database import Database, Row
 from service.runtime.errors import InvalidError
@@ -42,7 +43,7 @@ def as_table(
     if not lines:
         raise InvalidError("empty_table", f"No recorded unit of {request.model!r} matches.")
     numbers = sorted({line.unit.version for line in lines}, reverse=True)
-    specs = [versions.describe(database, request.model, number).spec for number in numbers]
+    specs = {n: versions.describe(database, request.model, n).spec for n in numbers}
     labels = [
         _column("unit_id", [unit.unit_id for unit, _ in lines]),
         _column("started_at", [unit.started_at.replace(tzinfo=None) for unit, _ in lines]),
@@ -58,10 +59,10 @@ def _lines(connection: sa.Connection, unit: Row) -> list[_ExportRow]:
     return [_ExportRow(unit, row) for row in rows] or [_ExportRow(unit, {"values": {}})]
 
 
-def _of_the_model(specs: list[Spec], lines: list[_ExportRow]) -> list[Column]:
+def _of_the_model(specs: dict[int, Spec], lines: list[_ExportRow]) -> list[Column]:
     """`specs` are those of the units' versions, the newest first."""
     columns: dict[str, Column] = {}
-    for spec in specs:
+    for spec in specs.values():
         words: dict[str | None, list[Any]] = {spec.grade_column: [unit.grade for unit, _ in lines]}
         if batches := spec.batches:
             words[batches.id_column] = [unit.unit_id for unit, _ in lines]
@@ -71,6 +72,8 @@ def _of_the_model(specs: list[Spec], lines: list[_ExportRow]) -> list[Column]:
         for name, cells in words.items():
             if name and name not in columns and name not in spec.calculated:
                 columns[name] = _column(name, cells)
+        for name in (name for name in spec.classes if name not in (*columns, *spec.calculated)):
+            columns[name] = results_column(spec, name, _classes(specs, name, lines))
         for name in (name for name in spec.sample_columns if name not in columns):
             cells = [row["values"].get(name, unit.readings.get(name)) for unit, row in lines]
             if spec.series and name == spec.series.time_column and not any(cells):
@@ -81,6 +84,15 @@ def _of_the_model(specs: list[Spec], lines: list[_ExportRow]) -> list[Column]:
                 values = pl.Series(cells, dtype=pl.Float64)
             columns[name] = Column(name, values, spec.units.get(name))
     return list(columns.values())
+
+
+def _classes(specs: dict[int, Spec], column: str, lines: list[_ExportRow]) -> pl.Series:
+    """Each version has its own numbers for the classes."""
+    names = {n: names_by_number(s, column) if column in s.classes else {} for n, s in specs.items()}
+    results = ((names[unit.version], unit.readings.get(column)) for unit, _ in lines)
+    return pl.Series(
+        [own.get(each) or label(each) or None for own, each in results], dtype=pl.String
+    )
 
 
 def _is_timed(spec: Spec, lines: list[_ExportRow]) -> bool:

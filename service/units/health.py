@@ -8,8 +8,9 @@ import numpy as np
 import sqlalchemy as sa
 from scipy.special import bdtr, chdtrc
 
-from engine import Summary
+from engine import ClassAccuracy, Model
 from engine.hosting import Run, listing
+from service.prediction.classes import ClassLog
 from service.prediction.performance import Performance
 from service.prediction.schemas import StagePerformance
 from service.registry.catalog import Loaded
@@ -42,9 +43,11 @@ def assess(database: Database, loaded: Loaded, window: int, streams: StreamMovem
         tested = connection.execute(query.where(units.c.has_results)).all()
         movements = streams.movements(connection, loaded.name, loaded.version)
         movements += _movement_of_units(connection, loaded)
-    stages = [_performance(loaded.model.summary, n, recent, tested) for n in loaded.model.stages]
+    stages = [_performance(loaded.model, n, recent, tested) for n in loaded.model.stages]
     expected = round(1 - loaded.model.spec.confidence, 12)
     reasons = [reason for stage in stages for reason in _reasons(stage, expected)]
+    for stage, validated in zip(stages, loaded.model.summary.stages, strict=True):
+        reasons += _class_reasons(stage, validated.classes)
     reasons += [_moved(movement) for movement in movements if movement["distance"] > 1]
     return Health(
         model=loaded.name,
@@ -71,17 +74,22 @@ def _moved(movement: PlantMovement) -> str:
 
 
 def _performance(
-    summary: Summary, stage: int, recent: Sequence[Row], tested: Sequence[Row]
+    model: Model, stage: int, recent: Sequence[Row], tested: Sequence[Row]
 ) -> StagePerformance:
-    totals, compared = Performance(summary, stage), defaultdict(list)
+    totals, compared = Performance(model, stage), defaultdict(list)
+    classes, readings = ClassLog(model.spec), []
     totals.add_flags([r["status"] for unit in recent for r in unit.stages if r["stage"] == stage])
     for unit in tested:
         for result in (r for r in unit.stages if r["stage"] == stage):
+            classes.add(result)
+            readings.append(unit.readings)
             for name, estimate in result["predictions"].items():
                 predicted = estimate["value"], estimate["lower"], estimate["upper"]
                 compared[name].append((unit.readings.get(name), *predicted))
     for name, rows in compared.items():
         totals.add_errors(name, *np.array(rows, dtype=float).T)
+    observed = {c: np.array([r.get(c) for r in readings], dtype=float) for c in model.spec.classes}
+    totals.classes.add(classes.as_table(), observed)
     return totals.performance()
 
 
@@ -102,6 +110,19 @@ def _reasons(stage: StagePerformance, expected: float) -> Iterator[str]:
         elif errors.coverage < _LEAST_COVERAGE and _is_too_few(errors.coverage, errors.count, 0.95):
             share = errors.coverage
             yield f"{where}, only {share:.0%} of results for {name!r} lie in the interval."
+
+
+def _class_reasons(stage: StagePerformance, validated: dict[str, ClassAccuracy]) -> Iterator[str]:
+    for name, found in stage.classes.items():
+        count, promised = sum(found.counts), validated[name]
+        # After a cross-validation without a miss, a single one must not be too many.
+        expected = min(promised.accuracy, 1 - 3 / (sum(promised.counts) + 3))
+        is_worse = count >= _FEWEST and 1 - found.accuracy > _WORST_ERROR_RATIO * (1 - expected)
+        if is_worse and _is_too_few(found.accuracy, count, expected):
+            yield (
+                f"At stage {stage.stage}, the class of {name!r} is right in {found.accuracy:.0%} "
+                f"of results, against {promised.accuracy:.0%} in cross-validation."
+            )
 
 
 def _is_too_few(share: float, count: int, expected: float) -> bool:

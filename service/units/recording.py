@@ -11,7 +11,7 @@ import sqlalchemy as sa
 from engine import Caution
 from engine.hosting import InputLimits, UnitRecord, listing
 from service.alarms.store import with_alarms
-from service.prediction.flags import as_numbers, rows_as_numbers, trajectory_for_engine
+from service.prediction.flags import as_numbers, rows_as_numbers, trajectory_for_engine, with_states
 from service.registry.catalog import Catalog, Loaded
 from service.registry.writing import Finder, VersionedWrite
 from service.runtime.database import Row, insert_if_absent
@@ -68,7 +68,7 @@ def _add(
 ) -> UnitPrediction:
     """`unit` is the unit's row from before this report. A new unit's has no id."""
     spec, history = loaded.model.spec, report.history and rows_as_numbers(report.history, loaded)
-    values = as_numbers(report.values, loaded)
+    values = with_states(as_numbers(report.values, loaded), report.states)
     rows = trajectory_for_engine(report.trajectory or [], loaded)
     parsed = loaded.hosted.parse_report(values, report.withdraw, report.grade, rows)
     content: dict[str, Any] = {"readings": parsed.readings, "grade": parsed.grade}

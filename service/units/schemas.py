@@ -35,6 +35,9 @@ class UnitReport(Readings, VersionChoice):
 
     unit_id: Annotated[Label, Field(min_length=1, max_length=200)]
     values: Values = Field({}, description="By column name. A null changes nothing.")
+    states: dict[str, Label] = Field(
+        {}, max_length=100, description="Results that are classes, by column name."
+    )
     measured_at: Annotated[Moment, BeforeValidator(_no_doubtful_number)] | None = Field(
         None, description="Of two timed readings of a column, the later one counts."
     )

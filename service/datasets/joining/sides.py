@@ -1,6 +1,6 @@
 """What both kinds of join share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from service.datasets import store
 from service.datasets.table import Column, Table, check_size, unused_name
@@ -28,7 +28,7 @@ def side_by_side(sides: list[Side], notes: list[str]) -> Table:
             if earlier:
                 taken.add(name := unused_name(name, taken))
                 notes.append(f"{subject} differs from an earlier one and is named {name!r}.")
-            columns[name] = Column(name, column.values, column.unit, column.sentinels)
+            columns[name] = replace(column, name=name)
     return Table(list(columns.values()), notes)
 
 

@@ -1,11 +1,12 @@
 """Deciding whether a column holds numbers, times or text, and reading it as that."""
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 
 import polars as pl
 
-from engine.hosting import STATES, listing
+from engine.hosting import STATES, flag_of, listing
 from service.datasets.reading import vocabulary
 from service.datasets.reading.clocks import seconds_of
 from service.datasets.reading.grid import ambiguous
@@ -122,6 +123,7 @@ class Interpreter:
         words = others.filter(~others.str.contains(vocabulary.NO_READING))
         if (states := self._read_states(cells, numbers, words, name, is_forced)) is not None:
             numbers, others = states, cells.filter(states.is_null()).drop_nulls()
+            read = replace(read, states=_words_for(cells, states))
         elif len(words) and not is_forced and not _is_measurement(name, numbers, words):
             if reason := _why_text(name, numbers, words, is_explained):
                 self._notes.append(f"Column {name!r} is kept as text: {reason}")
@@ -149,6 +151,15 @@ class Interpreter:
         self._notes.append(f"In column {name!r}, {low!r} is 0 and {high!r} is 1.")
         states = cells.str.to_lowercase().replace_strict({low: 0.0, high: 1.0}, default=None)
         return states.fill_null(numbers)
+
+
+def _words_for(cells: pl.Series, states: pl.Series) -> list[str] | None:
+    """The commonest spellings of 0 and of 1, if the cells have a known word for each."""
+    found = []
+    for flag in (0, 1):
+        counts = Counter(cells.filter(states == flag).head(1000))
+        found += [word for word, _ in counts.most_common() if flag_of(word) == str(flag)][:1]
+    return found if len(found) == 2 else None
 
 
 def are_numeric_times(name: str, numbers: pl.Series) -> bool:

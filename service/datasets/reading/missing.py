@@ -76,7 +76,7 @@ class Sentinels:
                 f"Column {name!r} holds {suspect} in {count} rows. If that means 'missing', name "
                 "it in `sentinels`."
             )
-        return Column(name, values, column.unit, self._named, column.distrusted)
+        return Column(name, values, column.unit, self._named, column.distrusted, column.states)
 
 
 def _suspects(numbers: Numbers) -> Iterator[tuple[str, int]]:

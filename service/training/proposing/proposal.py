@@ -29,6 +29,7 @@ def of_dataset(settings: Settings, dataset_id: str) -> Proposal:
 def propose(table: Table, time_column: str | None, id_column: str | None) -> Proposal:
     draft = _Draft(table)
     clock = table.find(time_column, "the dataset") if time_column else None
+    classes = draft.take_classes()
     batches = draft.take_labels(clock)
     draft.leave_out("are ids or counters", lambda c: c.name == id_column or roles.is_numbering(c))
     spectra = [draft.take(channels) for channels in list(roles.spectra(draft.free))]
@@ -38,6 +39,8 @@ def propose(table: Table, time_column: str | None, id_column: str | None) -> Pro
     tags = draft.take([c for c in draft.free if roles.moves_within(c, batches)]) if batches else []
     filled = draft.filled_results(clock, bool(spectra)) if clock and not batches else set()
     results = draft.take_results(are_all_results, filled, has_inputs=bool(spectra or tags))
+    if not (results := results + classes):
+        draft.notes.append("No column looks like a laboratory result, so nothing is predicted.")
     for channels in spectra:
         draft.add("spectrum", 0, channels, scale_as_whole=True)
     if spectra:
@@ -93,6 +96,14 @@ class _Draft:
         if columns:
             name = unused_name(name, taken) if name in taken else name
             self.blocks.append({"name": name, "stage": stage, "columns": columns, **options})
+
+    def take_classes(self) -> list[str]:
+        if names := self.take(filter(roles.is_class, self.free)):
+            self.options["classes"] = {name: [] for name in names}
+            self.notes.append(
+                f"These look like results, and are predicted as classes: {listing(names)}."
+            )
+        return names
 
     def take_labels(self, clock: Column | None) -> Column | None:
         """Takes all but the numbers that vary. Returns the batch id column, if any."""
@@ -158,8 +169,6 @@ class _Draft:
                     self.free.append(later)
             # As an input, such a copy would leak the result into the model.
             self.leave_out("repeat a result", lambda c: any(roles.repeats(c, r) for r in found))
-        if not found:
-            self.notes.append("No column looks like a laboratory result, so nothing is predicted.")
         return [column.name for column in found]
 
     def add_by_prefix(self) -> None:

@@ -7,7 +7,7 @@ from itertools import compress, groupby
 import numpy as np
 import polars as pl
 
-from engine.hosting import HostedModel
+from engine.hosting import HostedModel, InputLimits
 from service.datasets.reading.tags import FASTEST_LABORATORY
 from service.datasets.reading.vocabulary import IDENTIFIER
 from service.datasets.table import Column, Integers, Numbers
@@ -50,6 +50,20 @@ def running(columns: list[Column]) -> tuple[Column, list[str]] | None:
         if values and 2 * texts.is_in(values).sum() > len(texts):
             return column, values
     return None
+
+
+def is_class(column: Column) -> bool:
+    """Whether a column of a few words is named like a result, or holds verdicts such as `fail`."""
+    if not (column.kind == "text" or column.states):
+        return False
+    cells = column.as_written().drop_nulls()
+    found = cells.str.strip_chars().str.to_lowercase().unique()
+    most = min(InputLimits.classes, len(cells) // FEWEST_READINGS)
+    if not 1 < len(found) <= most or found.cast(pl.Float64, strict=False).count():
+        return False
+    name = column.name.lower()
+    is_named = words.RESULT.fullmatch(name) or words.VERDICT.fullmatch(name)
+    return bool(is_named) or all(map(words.VERDICTS.fullmatch, found))
 
 
 def is_idle(column: Column) -> bool:

@@ -25,3 +25,5 @@ RESULT = re.compile(
     r"(?!.*[ _.-](sp|setpoint|target)$)([ _.(-].*)?"
     r"|(final|product)[ _.-](purity|moisture|density)"
 )
+VERDICT = re.compile(r"(.*[ _.-])?(class|verdict|disposition|outcome|defect)([ _.-]?type)?")
+VERDICTS = re.compile(r"(pass|fail|accept|reject)(ed)?|rework|scrap|(in|on|off|out of)[ _-]?spec")

@@ -348,6 +348,25 @@ def test_nodes_that_cannot_be_used_hold_up_no_others(site, tmp_path):
         assert "b=0xyz: BadNodeIdUnknown" in warnings
 
 
+def test_a_class_is_written_as_its_number(site, plc, name):
+    words = np.array(["low", "middle", "top"])[
+        np.digitize(HISTORY.y, HISTORY.y.quantile([0.3, 0.7]))
+    ]
+    site.train(name, site.upload(HISTORY.assign(y=words).to_csv(index=False)), SPEC)
+    stream = new_stream(site, model=name)
+    targets = [
+        {"node": f"nsu=urn:plant;s={node}", "stream": stream, "value": value, "column": "y"}
+        for node, value in {"Prediction": "class", "Upper": "probability"}.items()
+    ]
+    targets.append({"node": "nsu=urn:plant;s=Valid", "stream": stream, "value": "is_valid"})
+    targets.append({"node": "nsu=urn:plant;s=Heartbeat", "stream": stream, "value": "heartbeat"})
+    connect(site, "plc", opcua=secured(plc, write_back=targets))
+    last = send(site, stream, STEPS[:20])[-1]["classes"]["y"]
+    found = after_a_round(plc)
+    assert ["low", "middle", "top"][int(found["Prediction"])] == last["value"]
+    assert (found["Upper"], found["Valid"]) == (max(last["probabilities"].values()), True)
+
+
 def test_write_back(site, plc):
     stream = new_stream(site)
     values = {"Prediction": "prediction", "Upper": "upper", "Valid": "is_valid", "Alarm": "alarm"}

@@ -6,8 +6,11 @@ import { own, percent } from "./format.js";
 const LIKELY = 0.5;
 
 /** A laboratory's block that is merely late is still predicted. @param {Api["Result"]} result */
-export const hasDeadBlock = ({ warnings, predictions }) =>
-  warnings.some(({ code, columns }) => code === "dead_block" && !own(predictions, columns[0]));
+export const hasDeadBlock = ({ warnings, predictions, classes }) =>
+  warnings.some(
+    ({ code, columns }) =>
+      code === "dead_block" && !own({ ...predictions, ...classes }, columns[0]),
+  );
 
 /** @param {Api["Result"]["status"] | Api["Stream"]["status"]} state */
 export function status(state, isPartlyBlind = false) {

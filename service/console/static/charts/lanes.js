@@ -87,6 +87,7 @@ export function stacked(lanes, xaxis) {
     ...Object.fromEntries(axes),
     height: whole + FOOT,
     margin: { l: 56, r: limits.length ? 76 : 16, t: 0, b: FOOT },
+    showlegend: lanes.some(({ traces }) => traces.some((trace) => trace.showlegend)),
     hovermode: "closest",
     hoverdistance: 40,
     xaxis: { ...xaxis, anchor: names.at(-1) },
@@ -114,7 +115,7 @@ export function stacked(lanes, xaxis) {
     ],
   };
   const traces = lanes.flatMap((lane, at) =>
-    lane.traces.map((own) => ({ ...own, yaxis: names[at] })),
+    lane.traces.map((own) => ({ showlegend: false, ...own, yaxis: names[at] })),
   );
   return [traces, layout];
 }

@@ -1,8 +1,9 @@
 // Lanes for a model's predictions and statistics, and for tags in their normal ranges.
 
 import { get } from "../base/api.js";
-import { distinct, labelled, number, own } from "../base/format.js";
-import { ALARM, HUES } from "./chart.js";
+import { chance, className } from "../base/classes.js";
+import { distinct, labelled, number, own, shortened } from "../base/format.js";
+import { ALARM, escaped, HUES } from "./chart.js";
 
 /**
  * @typedef {import("./xaxis.js").XAxis} XAxis
@@ -34,7 +35,30 @@ export const laboratoryDots = (xAxis, values) =>
   xAxis.dots(values, { say: (at) => `laboratory ${number(values[at], 6)}` });
 
 /** @type {(xAxis: XAxis, trends: ResultTrends, spec: Spec, output: string) => Lane} */
+function classLane(xAxis, trends, spec, output) {
+  const [names, results] = [spec.classes[output], own(trends.values, output) ?? []];
+  const observed = results.map((value) => (value === null ? null : className(names, value)));
+  const lines = names.map((name) => own(own(trends.probabilities, output), name) ?? []);
+  const traces = names.flatMap((name, index) => {
+    const [values, color] = [lines[index], HUES[index % HUES.length]];
+    const [line, ...rest] = xAxis.line(values, {
+      say: (at) => `${name} ${chance(values[at])}`,
+      color,
+    });
+    const dots = observed.map((each) => (each === name ? 1.08 + 0.06 * index : null));
+    return [
+      { ...line, name: escaped(shortened(name, 20)), showlegend: true },
+      ...rest,
+      ...xAxis.dots(dots, { say: () => `laboratory ${name}`, color }),
+    ];
+  });
+  const note = "the probability of each class; dots above are laboratory results";
+  return { title: output, note, traces };
+}
+
+/** @type {(xAxis: XAxis, trends: ResultTrends, spec: Spec, output: string) => Lane} */
 export function predictionLane(xAxis, trends, spec, output) {
+  if (own(spec.classes, output)) return classLane(xAxis, trends, spec, output);
   const { values = [], lower = [], upper = [] } = own(trends.predictions, output) ?? {};
   const say = (/** @type {number} */ at) =>
     `predicted ${number(values[at])} (${number(lower[at])} to ${number(upper[at])})`;

@@ -27,6 +27,8 @@ const WRITTEN = {
   prediction: "Prediction",
   lower: "Lower bound",
   upper: "Upper bound",
+  class: "Number of the likeliest class",
+  probability: "Probability of that class",
   is_valid: "Is valid",
   alarm: "Alarm",
   heartbeat: "Heartbeat",

@@ -1,5 +1,6 @@
 // The operator's page: every stream and running unit, the worst first.
 
+import { likeliest } from "../base/classes.js";
 import { get, Refusal } from "../base/api.js";
 import { failure } from "../base/controls.js";
 import { aside, h, hint, link, panel, prose, row, show, stack, table, title } from "../base/dom.js";
@@ -19,22 +20,17 @@ const AT_THE_LIMIT = 0.5; // of the meter
 const WORTH_SAYING = 0.05; // a chance of being off specification
 
 /** The outputs most at risk. @param {Api["Watched"]} _ */
-function quality({ predictions = {} }) {
-  const all = Object.entries(predictions).map(([name, own]) => ({
+function quality({ predictions = {}, classes = {} }) {
+  const all = Object.entries({ ...predictions, ...classes }).map(([name, own]) => ({
     name,
-    own,
-    risk: own.off_spec_probability ?? 0,
+    said: "probabilities" in own ? likeliest(own) : estimate(own),
+    risk: predictions[name]?.off_spec_probability ?? 0,
   }));
   return all
     .sort((a, b) => Math.max(b.risk, WORTH_SAYING) - Math.max(a.risk, WORTH_SAYING))
     .slice(0, MOST_RESULTS)
-    .map(({ name, own, risk }) =>
-      prose(
-        aside(name),
-        " ",
-        estimate(own),
-        risk > WORTH_SAYING && `, ${percent(risk)} off specification`,
-      ),
+    .map(({ name, said, risk }) =>
+      prose(aside(name), " ", said, risk > WORTH_SAYING && `, ${percent(risk)} off specification`),
     );
 }
 

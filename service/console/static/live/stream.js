@@ -1,6 +1,7 @@
 // One stream as it runs.
 
 import { get, post } from "../base/api.js";
+import { inWords } from "../base/classes.js";
 import { actions, button, choice, field } from "../base/controls.js";
 import {
   go,
@@ -16,7 +17,7 @@ import {
   tabbed,
   table,
 } from "../base/dom.js";
-import { count, estimate, labelled } from "../base/format.js";
+import { count, estimate, labelled, own } from "../base/format.js";
 import { hasDeadBlock, plantStatus, risk } from "../base/status.js";
 import { duration, iso, when, withAge } from "../base/time.js";
 import { keepUpdating, patch } from "../base/updating.js";
@@ -42,13 +43,15 @@ export const streamHeading = (stream, current, state) =>
 
 /** @param {Spec} spec @param {Api["StreamResult"] | undefined} result */
 function headingPanel(spec, result) {
-  const rows = (result?.heading ?? []).map((each) => [
-    prose(labelled(spec, each.column)),
-    `Stage ${each.stage}`,
-    each.due ? when(each.due) : `In ${count(each.steps, "step")}`,
-    estimate(each),
-    risk(each.off_spec_probability),
-  ]);
+  const rows = (result?.heading ?? [])
+    .filter(({ column }) => !own(spec.classes, column))
+    .map((each) => [
+      prose(labelled(spec, each.column)),
+      `Stage ${each.stage}`,
+      each.due ? when(each.due) : `In ${count(each.steps, "step")}`,
+      estimate(each),
+      risk(each.off_spec_probability),
+    ]);
   return (
     rows.length > 0 &&
     panel(
@@ -112,6 +115,9 @@ export async function streamPage(name) {
           hint("Under ", link("Tags", TABS.Tags, names), " you see how to feed it."),
         ),
       standing.length > 0 && panel("Alarms", alarmTable(standing, update)),
+      Object.entries(results.items[0]?.classes ?? {}).map(([output, found]) =>
+        paragraph(inWords(output, found)),
+      ),
       headingPanel(spec, results.items[0]),
     );
     await Promise.all([

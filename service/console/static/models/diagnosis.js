@@ -1,5 +1,6 @@
 // Why a sample or a period is, or is not, a fault: first its blocks, then its columns.
 
+import { inWords } from "../base/classes.js";
 import { post } from "../base/api.js";
 import { alarming, columns, hint, notes, panel, paragraph, prose, table } from "../base/dom.js";
 import { count, labelled, listing, number, own, percent } from "../base/format.js";
@@ -123,6 +124,7 @@ export function resultPanel(version, name, result, more) {
     [`${name}, at stage ${result.stage}: `, status(result.status, hasDeadBlock(result))],
     result.fault && finding(version, contributors[0]),
     findingTable(version, result.findings ?? []),
+    Object.entries(result.classes ?? {}).map(([output, found]) => hint(inWords(output, found))),
     result.missing.length > 0 && hint(`Missing: ${listing(result.missing, 30)}.`),
     notes(result.warnings.map(({ message }) => plain(message))),
     columns(

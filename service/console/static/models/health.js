@@ -49,8 +49,9 @@ export async function healthPanel(name, health) {
       ),
     );
   }
-  const rows = health.stages.flatMap(({ stage, alarm_rate, outputs }) => {
-    const errors = Object.entries(outputs).map(([output, own]) => [
+  const rows = health.stages.flatMap(({ stage, alarm_rate, outputs, classes = {} }) => {
+    const amounts = Object.entries(outputs).filter(([output]) => !Object.hasOwn(classes, output));
+    const errors = amounts.map(([output, own]) => [
       prose(output),
       own.count,
       number(own.rmse, 3),
@@ -58,6 +59,10 @@ export async function healthPanel(name, health) {
       number(own.bias, 2),
       percent(own.coverage),
     ]);
+    for (const [output, { counts, accuracy }] of Object.entries(classes)) {
+      const known = counts.reduce((a, b) => a + b);
+      errors.push([prose(output), known, `${percent(1 - accuracy)} wrong`, "–", "–", "–"]);
+    }
     return (errors.length ? errors : [["No results yet"]]).map((cells, at) => [
       ...(at ? ["", ""] : [stage, percent(alarm_rate, 1)]),
       ...cells,

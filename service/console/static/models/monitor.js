@@ -20,7 +20,7 @@ async function charts({ spec }, source, output) {
   const timeline = new Timeline("Control charts", {
     load: source.load,
     lanes: (xAxis, trends) => [
-      ...(output && own(trends.predictions, output)
+      ...(output && (own(trends.predictions, output) || own(trends.probabilities, output))
         ? [predictionLane(xAxis, trends, spec, output)]
         : []),
       ...controlLanes(xAxis, trends),

@@ -10,6 +10,7 @@ import { distanceLane, predictionLane, STATISTICS } from "../charts/results.js";
 import { Timeline } from "../charts/timeline.js";
 import { datasetChoices, suiting } from "../data/choices.js";
 import { datasetTrends } from "../data/rows.js";
+import { outputsOf } from "../setup/columns.js";
 import { bestRule, gain } from "../version/accuracy.js";
 import { chosenVersion, modelHeading } from "./heading.js";
 import { promoteButton } from "./promotion.js";
@@ -19,26 +20,38 @@ import { promoteButton } from "./promotion.js";
 /** @param {Run[]} runs */
 function figures(runs) {
   const outputs = distinct(runs.flatMap(({ replay }) => Object.keys(replay.outputs)));
-  const rows = outputs.flatMap((name) => {
-    const all = runs.map(({ replay }) => own(replay.outputs, name));
-    const rules = all.map((errors) => bestRule(errors?.baseline_rmse));
+  const classes = distinct(runs.flatMap(({ replay }) => Object.keys(replay.classes ?? {})));
+  const ofClasses = classes.flatMap((name) => {
+    const all = runs.map(({ replay }) => own(replay.classes, name));
     return [
-      [
-        prose(`${labelled(runs[0].version.spec, name)}: typical error`),
-        ...all.map((e) => e && `${number(e.rmse, 3)}, on ${count(e.count, "result")}`),
-      ],
-      [
-        "The best simple rule's",
-        ...rules.map((rule) => rule && `${number(rule[1], 3)} (${rule[0].toLowerCase()})`),
-      ],
-      ["What the model adds", ...all.map((errors, at) => gain(errors?.rmse, rules[at]?.[1]))],
-      ["Results in their 95% interval", ...all.map((errors) => percent(errors?.coverage))],
+      [prose(`${name}: right class`), ...all.map((each) => percent(each?.accuracy, 1))],
+      ["By the commonest class", ...all.map((each) => percent(each?.baseline_accuracy, 1))],
+      ["Log loss", ...all.map((each) => number(each?.log_loss, 3))],
     ];
   });
+  const rows = outputs
+    .filter((name) => !classes.includes(name))
+    .flatMap((name) => {
+      const all = runs.map(({ replay }) => own(replay.outputs, name));
+      const rules = all.map((errors) => bestRule(errors?.baseline_rmse));
+      return [
+        [
+          prose(`${labelled(runs[0].version.spec, name)}: typical error`),
+          ...all.map((e) => e && `${number(e.rmse, 3)}, on ${count(e.count, "result")}`),
+        ],
+        [
+          "The best simple rule's",
+          ...rules.map((rule) => rule && `${number(rule[1], 3)} (${rule[0].toLowerCase()})`),
+        ],
+        ["What the model adds", ...all.map((errors, at) => gain(errors?.rmse, rules[at]?.[1]))],
+        ["Results in their 95% interval", ...all.map((errors) => percent(errors?.coverage))],
+      ];
+    });
   return table(
     ["", ...runs.map(({ version }) => `Version ${version.version}`)],
     [
       ...rows,
+      ...ofClasses,
       ["Alarms raised, of any kind", ...runs.map(({ replay }) => count(replay.alarm_spells))],
       ["Time in alarm", ...runs.map(({ replay }) => percent(replay.alarm_rate, 1))],
     ],
@@ -49,10 +62,17 @@ function figures(runs) {
  * A replay is kept as a dataset, with a column for each figure.
  * @type {(run: Run, output: string, within: object) => Promise<Api["ResultTrends"]>}
  */
-async function trendsOf({ saved }, output, within) {
+async function trendsOf({ saved, version }, output, within) {
   const ends = ["predicted", "lower", "upper", "observed"].map((end) => `${output}_${end}`);
   const statistics = Object.keys(STATISTICS);
-  const wanted = ["alarm", ...ends, ...statistics.flatMap((name) => [name, `${name}_limit`])];
+  const classes = own(version.spec.classes, output) ?? [];
+  const chances = classes.map((name) => `${output}_probability_${name}`);
+  const wanted = [
+    "alarm",
+    ...ends,
+    ...chances,
+    ...statistics.flatMap((name) => [name, `${name}_limit`]),
+  ];
   const columns = wanted.filter((name) => saved.columns.some((column) => column.name === name));
   const found = await datasetTrends(saved.id, { columns, ...within, points: 8000 });
   const cells = (/** @type {string} */ name) => own(found.values, name) ?? [];
@@ -63,6 +83,9 @@ async function trendsOf({ saved }, output, within) {
     is_in_alarm: found.texts.alarm.map((kinds) => Boolean(kinds?.includes("process"))),
     values: { [output]: observed },
     predictions: { [output]: { values, lower, upper } },
+    probabilities: {
+      [output]: Object.fromEntries(classes.map((name, at) => [name, cells(chances[at])])),
+    },
     statistics: Object.fromEntries(
       statistics.map((name) => [name, { values: cells(name), limits: cells(`${name}_limit`) }]),
     ),
@@ -71,9 +94,7 @@ async function trendsOf({ saved }, output, within) {
 
 /** @param {Run[]} runs */
 async function sideBySide(runs) {
-  const outputs = distinct(
-    runs.flatMap(({ version }) => Object.keys(version.summary.stages[0].outputs)),
-  );
+  const outputs = distinct(runs.flatMap(({ version }) => outputsOf(version.spec)));
   const chosen = { output: outputs[0] ?? "" };
   const reload = () => timeline.reload();
   /** @type {Timeline<Api["ResultTrends"] & {all: Api["ResultTrends"][]}>} */

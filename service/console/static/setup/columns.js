@@ -1,6 +1,6 @@
 // Giving columns to blocks: one at a time, or all of a range or a search at once.
 
-import { amount, button, choice, field, select } from "../base/controls.js";
+import { amount, button, checkbox, choice, field, select, words } from "../base/controls.js";
 import { h, hint, panel, prose, redraw, row, stack, table } from "../base/dom.js";
 import { count, own } from "../base/format.js";
 import { LABELS } from "../base/wording.js";
@@ -11,6 +11,7 @@ const NOT_USED = -1;
 /** @param {Spec} spec changed in place @param {Dataset} dataset @param {() => void} changed */
 export function columnsPanel(spec, dataset, changed) {
   const names = dataset.columns.filter(({ kind }) => kind === "number").map(({ name }) => name);
+  const texts = dataset.columns.filter(({ kind }) => kind === "text").map(({ name }) => name);
   const range = { first: names[0], last: names.at(-1) ?? "", block: NOT_USED };
   const [bulk, list] = [row(), stack()];
   const search = h("input", { type: "search", size: 12, oninput: () => draw() });
@@ -34,7 +35,7 @@ export function columnsPanel(spec, dataset, changed) {
       block.columns = block.columns.filter((name) => !moved.has(name));
     if (target) {
       const members = new Set([...target.columns, ...chosen]);
-      const absent = target.columns.filter((name) => !names.includes(name));
+      const absent = [...members].filter((name) => !names.includes(name));
       target.columns = [...names.filter((name) => members.has(name)), ...absent];
     }
     changed();
@@ -47,14 +48,21 @@ export function columnsPanel(spec, dataset, changed) {
       ...spec.blocks.map(({ name }, at) => /** @type {Choice} */ ([at, name])),
     ];
     const [found, members] = [matching(), spec.blocks.map(({ columns }) => new Set(columns))];
-    const rows = found.slice(0, MOST_SHOWN).map((name) => {
+    // A column of words can only be predicted, as classes, and is never assigned in bulk.
+    const worded = texts.filter((name) => name.toLowerCase().includes(search.value.toLowerCase()));
+    const ofResults = blocks.filter((_, at) => spec.blocks[at - 1]?.role !== "process");
+    const listed = [...found.slice(0, MOST_SHOWN), ...worded.slice(0, MOST_SHOWN)];
+    const rows = listed.map((name) => {
+      const isText = texts.includes(name);
       if (labelsOf(spec).includes(name)) return [prose(name), "Labels the rows", ""];
       const owners = [...members.keys()].filter((at) => members[at].has(name));
       const choose = (/** @type {string} */ at) => assign([name], Number(at));
       return [
         prose(name),
-        select(blocks, owners[0] ?? NOT_USED, choose, { "aria-label": `Block of ${name}` }),
-        owners.length > 1 && `and ${count(owners.length - 1)} more`,
+        select(isText ? ofResults : blocks, owners[0] ?? NOT_USED, choose, {
+          "aria-label": `Block of ${name}`,
+        }),
+        isText ? "Words" : owners.length > 1 && `and ${count(owners.length - 1)} more`,
       ];
     });
     if (range.block >= spec.blocks.length) range.block = NOT_USED;
@@ -93,20 +101,50 @@ export const labelsOf = ({ grade_column, batches }) =>
 export const outputsOf = ({ blocks }) =>
   blocks.filter(({ role }) => role === "output").flatMap(({ columns }) => columns);
 
-/** @param {Spec} spec changed in place */
-export function specificationsPanel(spec) {
+/** The outputs that are no classes. @param {Spec} spec */
+export const amountsOf = (spec) => outputsOf(spec).filter((name) => !own(spec.classes, name));
+
+/** @param {Spec} spec changed in place @param {Dataset} dataset */
+export function specificationsPanel(spec, dataset) {
   const list = stack();
+
+  /** @param {string} name */
+  function classCell(name) {
+    const column = dataset.columns.find((each) => each.name === name);
+    if (column?.kind === "text" || column?.states) return "Yes";
+    const declare = (/** @type {boolean} */ isOn) => {
+      const others = Object.entries(spec.classes ?? {}).filter(([other]) => other !== name);
+      spec.classes = Object.fromEntries(isOn ? [...others, [name, []]] : others);
+      draw();
+    };
+    const isOn = own(spec.classes, name) !== undefined;
+    const names = {
+      "aria-label": `Classes of ${name}`,
+      placeholder: "Names for 0, 1, …",
+      size: 14,
+    };
+    return row(
+      checkbox(isOn, declare, { "aria-label": `${name} holds classes` }),
+      isOn && words(spec.classes, name, names),
+    );
+  }
+
   function draw() {
     const outputs = outputsOf(spec).slice(0, MOST_SHOWN);
     const pairs = outputs.map((name) => [name, own(spec.specifications, name) ?? {}]);
     spec.specifications = { ...spec.specifications, ...Object.fromEntries(pairs) };
     const rows = outputs.map((name) => [
       prose(name),
-      amount(spec.specifications[name], "lower", { "aria-label": `Lower limit of ${name}` }),
-      amount(spec.specifications[name], "upper", { "aria-label": `Upper limit of ${name}` }),
+      ...(dataset.columns.some((each) => each.name === name && each.kind === "text")
+        ? ["", ""]
+        : [
+            amount(spec.specifications[name], "lower", { "aria-label": `Lower limit of ${name}` }),
+            amount(spec.specifications[name], "upper", { "aria-label": `Upper limit of ${name}` }),
+          ]),
+      classCell(name),
     ]);
     const none = "No column is predicted, so the model will only monitor.";
-    redraw(list, table(["Result", "Lower limit", "Upper limit"], rows, none));
+    redraw(list, table(["Result", "Lower limit", "Upper limit", "Classes"], rows, none));
   }
   const why = hint("With a limit, a result that is heading past it raises an alarm.");
   return { view: panel(`4. ${LABELS.specifications}`, why, list), draw };

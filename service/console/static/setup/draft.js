@@ -99,6 +99,11 @@ export function tidied(spec) {
       spec.specifications,
       (name, { lower, upper }) => outputs.includes(name) && (lower ?? upper) != null,
     ),
+    classes: Object.fromEntries(
+      Object.entries(spec.classes ?? {})
+        .filter(([name]) => outputs.includes(name))
+        .map(([name, classes]) => [name, classes ?? []]),
+    ),
     column_sentinels: only(spec.column_sentinels, (name) => used.has(name)),
   };
 }

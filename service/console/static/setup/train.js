@@ -137,7 +137,7 @@ export async function trainPage(id, query) {
   const editors = [
     blocksPanel(spec, dataset, changed, () => editors[1].draw()),
     columnsPanel(spec, dataset, changed),
-    specificationsPanel(spec),
+    specificationsPanel(spec, dataset),
   ];
   const leaving = await leavingPanel(spec, dataset);
   changed();

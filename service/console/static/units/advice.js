@@ -14,7 +14,7 @@ import {
   strong,
   table,
 } from "../base/dom.js";
-import { estimate, labelled, number, percent } from "../base/format.js";
+import { estimate, labelled, number, own, percent } from "../base/format.js";
 import { plain } from "../base/wording.js";
 
 const MOST_COLUMNS = 200;
@@ -25,10 +25,10 @@ function answerTo(spec, { message, settings, predictions }) {
     prose(labelled(spec, name)),
     strong(number(value)),
   ]);
-  const outcome = Object.entries(predictions).map(([name, own]) => [
+  const outcome = Object.entries(predictions).map(([name, each]) => [
     prose(labelled(spec, name)),
-    estimate(own),
-    percent(own.off_spec_probability),
+    estimate(each),
+    percent(each.off_spec_probability),
   ]);
   return [
     paragraph(plain(message)),
@@ -52,7 +52,8 @@ export function advicePanel({ model, version, spec }, stage, fetchUnit) {
     .filter((block) => block.role === "output")
     .flatMap((block) =>
       block.columns.map((name) => ({ name, value: /** @type {number | null} */ (null) })),
-    );
+    )
+    .filter(({ name }) => !own(spec.classes, name));
   if (!settings.length || !targets.length) return null;
   const answer = stack();
 

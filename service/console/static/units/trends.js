@@ -53,6 +53,11 @@ export function unitTrends(spec, all, stage) {
         upper: estimates(output, "upper"),
       }),
     ),
+    probabilities: byName(Object.keys(spec.classes), (output) =>
+      byName(spec.classes[output], (name) =>
+        results.map(({ classes }) => own(own(classes, output)?.probabilities, name) ?? null),
+      ),
+    ),
   };
   return { trends, units, results };
 }

@@ -1,8 +1,9 @@
 // One unit's way down the line. The page follows it for as long as it is open.
 
 import { get } from "../base/api.js";
+import { className, predicted } from "../base/classes.js";
 import { columns, folded, h, hint, panel, prose, show, stack, table } from "../base/dom.js";
-import { estimate, labelled, number, own, percent } from "../base/format.js";
+import { labelled, number, own, percent } from "../base/format.js";
 import { hasDeadBlock, risk, status } from "../base/status.js";
 import { when } from "../base/time.js";
 import { keepUpdating, patch } from "../base/updating.js";
@@ -10,7 +11,7 @@ import { Chart } from "../charts/chart.js";
 import { alarmTable } from "../live/alarms.js";
 import { explained, resultPanel } from "../models/diagnosis.js";
 import { modelHeading } from "../models/heading.js";
-import { outputsOf } from "../setup/columns.js";
+import { amountsOf, outputsOf } from "../setup/columns.js";
 import { advicePanel } from "./advice.js";
 import { batchCurves } from "./batch.js";
 import { drawFunnel } from "./funnel.js";
@@ -24,9 +25,7 @@ function stagesPanel({ spec }, unit) {
   const rows = unit.stages.map((result) => [
     result.stage,
     status(result.status, hasDeadBlock(result)),
-    ...outputs.map((name) =>
-      own(result.predictions, name) ? estimate(result.predictions[name]) : "–",
-    ),
+    ...outputs.map((name) => predicted(result, name)),
     risk(result.off_spec_probability),
   ]);
   const progress = unit.stages.at(-1)?.progress;
@@ -45,17 +44,25 @@ function stagesPanel({ spec }, unit) {
       ["Stage", "Status", ...outputs.map((name) => labelled(spec, name)), "Off specification"],
       rows,
     ),
+    Object.entries(spec.classes)
+      .filter(([name]) => own(unit.values, name) !== undefined)
+      .map(([name, classes]) =>
+        hint(`The result of ${name} is ${className(classes, unit.values[name])}.`),
+      ),
   );
 }
 
 /** @param {Spec} spec @param {Api["UnitDetail"]} unit */
 function readingTable(spec, unit) {
+  /** @type {(column: string, value: number) => string} */
+  const written = (column, value) =>
+    own(spec.classes, column) ? className(spec.classes[column], value) : number(value, 8);
   const rows = unit.history.map((reading) => [
     prose(labelled(spec, reading.column)),
     h(
       reading.is_current ? "span" : "del",
       {},
-      reading.value === null ? "Withdrawn" : number(reading.value, 8),
+      reading.value === null ? "Withdrawn" : written(reading.column, reading.value),
     ),
     when(reading.measured_at ?? reading.received_at),
     reading.reported_by,
@@ -72,7 +79,7 @@ export async function unitPage(name, id) {
     version: first.version,
   });
   const curves = version.spec.batches && (await batchCurves(version, first));
-  const funnels = outputsOf(version.spec)
+  const funnels = amountsOf(version.spec)
     .slice(0, MOST_FUNNELS)
     .map((output) => ({ output, chart: new Chart(output) }));
   const [state, alarms, stages, cause, advice, readings] = [

@@ -4,7 +4,7 @@ import { columns, hint, panel, prose, strong, table } from "../base/dom.js";
 import { count, labelled, number, own, percent } from "../base/format.js";
 import { duration } from "../base/time.js";
 import { bars } from "../charts/bars.js";
-import { outputsOf } from "../setup/columns.js";
+import { amountsOf } from "../setup/columns.js";
 import { METHODS } from "../setup/train.js";
 
 const RULES = { mean: "The mean", grade_mean: "The grade's mean", last_result: "The last result" };
@@ -28,7 +28,7 @@ export function gain(error, ofRule) {
 
 /** Each output by the last stage that predicts it. @param {Version} _ */
 export function rulesPanel({ spec, summary }) {
-  const rows = outputsOf(spec).map((name) => {
+  const rows = amountsOf(spec).map((name) => {
     const inTime = summary.series?.stages
       .map(({ outputs }) => own(outputs, name))
       .findLast(Boolean);
@@ -89,7 +89,7 @@ export function delaysPanel({ summary: { series } }) {
 
 /** @param {Version} _ */
 export function stagesPanel({ spec, summary: { stages, series, batches } }) {
-  const outputs = outputsOf(spec);
+  const outputs = amountsOf(spec);
   /** @type {(name: string, describe: (found: Api["OutputAccuracy"]) => string) => string[]} */
   const cells = (name, describe) =>
     stages.map((stage) => (own(stage.outputs, name) ? describe(stage.outputs[name]) : "Measured"));

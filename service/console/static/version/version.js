@@ -7,8 +7,10 @@ import { plain } from "../base/wording.js";
 import { network } from "../charts/network.js";
 import { modelHeading } from "../models/heading.js";
 import { promotionButtons } from "../models/promotion.js";
+import { amountsOf } from "../setup/columns.js";
 import { abnormalOf } from "./abnormal.js";
 import { delaysPanel, rulesPanel, stagesPanel } from "./accuracy.js";
+import { classPanels } from "./classes.js";
 import { RowNames } from "./names.js";
 import { observedPanel, overTimePanel } from "./predictions.js";
 import { datasetOf, recordPanel, setAsidePanel } from "./record.js";
@@ -57,11 +59,12 @@ async function explorer(version, report, names) {
       pick("Loadings of component", "component", fromOne(components)),
       spec.grade_column && field("Colour by grade", tick(chosen, "isByGrade", { after: draw })),
     );
+    const isAmount = amountsOf(spec).includes(chosen.output);
     redraw(
       view,
-      await overTimePanel(spec, stage, chosen.output, names),
+      isAmount && (await overTimePanel(spec, stage, chosen.output, names)),
       columns(
-        observedPanel(spec, stage, chosen.output, names, chosen.isByGrade),
+        isAmount && observedPanel(spec, stage, chosen.output, names, chosen.isByGrade),
         scoresPanel(version, report, names, chosen),
         weightPanels(
           spec,
@@ -132,6 +135,7 @@ export async function versionPage(name, wanted) {
       deleteButton(`version ${wanted}`, discard, condition),
     ),
     rulesPanel(version),
+    classPanels(version),
     summary.warnings.length > 0 &&
       panel("Worth knowing", notes(summary.warnings.map((each) => warning(each, names)))),
     delaysPanel(version),
