@@ -21,6 +21,7 @@ from engine.numerics.threads import in_threads
 from engine.reporting.batches import with_batches
 from engine.reporting.classes import with_class_accuracies
 from engine.reporting.history import set_aside_periods
+from engine.reporting.out_of_range import with_out_of_range
 from engine.reporting.report import write_report
 from engine.reporting.summary import summarise
 from engine.series.clock import Clock, read_clock
@@ -108,6 +109,7 @@ def _learn(
         batches = BatchModel(unfolded.spec, unfolded.unfolding.reference, unfolded.fences)
     classifiers = list(fit_classifiers(data, trained))
     summary = with_class_accuracies(summary, spec, classifiers)
+    summary = with_out_of_range(summary, table, unfolded.spec if unfolded else spec)
     report = write_report(whole, trained, in_time, summary)
     parameters = Parameters(
         spec=spec,

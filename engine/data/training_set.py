@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.data.calculator import Calculator
+from engine.data.calculator import Calculated, Calculator
 from engine.data.class_columns import indicator_columns
 from engine.data.layout import LARGEST_READING, Layout
 from engine.data.selection import select_rows, unmatched_in_words
@@ -201,6 +201,18 @@ def read_columns(table: Table, spec: Spec) -> tuple[Spec, dict[str, Array]]:
 
     The calculated tags are among them, and a reading outside its range is missing.
     """
+    spec, columns, calculated = _read_and_calculate(table, spec)
+    columns |= calculated.columns
+    # A formula may give two states in words, where their indicator is to be fitted.
+    return spec, columns | indicator_columns(ClassOutputs(spec, spec.calculated), columns)
+
+
+def count_out_of_range(table: Table, spec: Spec) -> dict[str, int]:
+    outside = _read_and_calculate(table, spec)[2].outside
+    return {name: int(rows.sum()) for name, rows in outside.items()}
+
+
+def _read_and_calculate(table: Table, spec: Spec) -> tuple[Spec, dict[str, Array], Calculated]:
     arrays = {str(name): as_array(table[name]) for name in table}
     if spec.series or spec.batches or spec.calculated:
         arrays = {name: as_times(array) for name, array in arrays.items()}
@@ -213,11 +225,9 @@ def read_columns(table: Table, spec: Spec) -> tuple[Spec, dict[str, Array]]:
             raise DataError(f"Columns {name!r} and {first!r} must be lists of one length.")
     try:
         calculator = Calculator(spec, spec.named_columns)
-        columns |= calculator.of_table(columns, len(columns[first])).columns
+        return spec, columns, calculator.of_table(columns, len(columns[first]))
     except SampleError as error:  # the calculator is shared with scoring
         raise DataError(str(error)) from None
-    # A formula may give two states in words, where their indicator is to be fitted.
-    return spec, columns | indicator_columns(ClassOutputs(spec, spec.calculated), columns)
 
 
 def _place_targets(layout: Layout) -> tuple[list[str], dict[str, Indices], int]:

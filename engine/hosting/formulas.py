@@ -19,14 +19,7 @@ def check_formulas(texts: Mapping[str, str], kinds: Mapping[str, str]) -> dict[s
     except FormulaError as error:
         fault = {"name": error.name, "position": error.position, "message": error.cause}
         return {"formulas": {}, "fault": fault}
-    described = {
-        name: {
-            "kind": found[name],
-            "sources": formulas.sources([name]),
-            "earlier_rows": formulas.reach([name]),
-        }
-        for name in texts
-    }
+    described = {name: {"kind": found[name], "sources": formulas.sources([name])} for name in texts}
     return {"formulas": described, "fault": None}
 
 

@@ -93,7 +93,7 @@ class HostedModel:
         clock = [] if spec.batches else filter(None, [spec.time_column])
         self.time_columns = Names({*sources, *clock}.difference(spec.measurements))
         self.result_columns = self.online.parser.results
-        self.with_outputs = self.online.parser.laboratory.of_unit
+        self.completed = self.online.parser.laboratory.of_unit
 
     def normal_ranges(self, grade: str | None) -> dict[str, NormalRange]:
         """Without a grade of its own, a model with grades gives the ranges over all of them."""

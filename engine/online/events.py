@@ -163,7 +163,7 @@ class Parser:
         return {name: value for name, value in results.items() if name in self.outputs}
 
     def raw(self, values: Values) -> Values:
-        """Leaves out the calculated outputs, which are kept beside a unit's readings."""
+        """Leaves out the calculated tags, which are kept beside a unit's readings."""
         calculated = self._spec.calculated
         return {n: v for n, v in values.items() if n not in calculated} if calculated else values
 

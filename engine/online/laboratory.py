@@ -8,7 +8,7 @@ from engine.errors import SampleError
 from engine.scoring.results import Caution, caution, out_of_range
 from engine.spec.classes import ClassOutputs
 from engine.spec.names import Names, listing
-from engine.spec.schema import Spec
+from engine.spec.schema import Spec, tags_of
 
 
 class LaboratoryResults:
@@ -25,6 +25,13 @@ class LaboratoryResults:
         self._calculator = Calculator(spec, outputs)
         self._classes = ClassOutputs(spec)
         self._ranged = Calculator(spec, spec.sample_columns)
+        # A unit keeps these beside its readings. A window's value is of its moment alone.
+        tags = tags_of(spec)
+        kept = [
+            n for n in spec.measurements if n in spec.calculated and not spec.formulas.reach([n])
+        ]
+        self._kept = {name: spec.sources_of([name]) for name in kept if name not in tags}
+        self._of_unit = Calculator(spec, self._kept)
 
     def withdrawals(self, names: Iterable[str]) -> dict[str, Any]:
         """Withdrawing a calculated output withdraws the results behind it."""
@@ -42,7 +49,7 @@ class LaboratoryResults:
         """Adds the outputs that one reading of a stream gives, and drops impossible results."""
         if not (self._calculator and (results or self._behind)):
             return results, []
-        row, outside = self._calculated({**values, **results})
+        row, outside = self._calculated(self._calculator, {**values, **results})
         outside = [name for name in outside if name not in values]
         found = {name: value for name, value in results.items() if name not in outside}
         notes = [out_of_range(outside)] if outside else []
@@ -60,20 +67,22 @@ class LaboratoryResults:
         return found, notes
 
     def of_unit(self, readings: dict[str, Any]) -> dict[str, Any]:
-        """A unit's readings with its calculated outputs, and with None for what is out of range."""
-        if not (self._ranged or self._behind):
+        """A unit's readings with its calculated tags, and with None for what is out of range."""
+        if not (self._ranged or self._kept):
             return readings
-        row, _ = self._calculated(readings)
-        outputs = {
+        row, _ = self._calculated(self._of_unit, readings)
+        calculated = {
             name: row[name] if _is_known(row[name]) else None
-            for name, sources in self._behind.items()
+            for name, sources in self._kept.items()
             if name in readings or not readings.keys().isdisjoint(sources)
         }
-        return self._ranged.of_rows([readings])[0][0] | outputs
+        return self._ranged.of_rows([readings])[0][0] | calculated
 
-    def _calculated(self, values: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
+    def _calculated(
+        self, calculator: Calculator, values: Mapping[str, Any]
+    ) -> tuple[dict[str, Any], list[str]]:
         """Also returns what is out of range. A class that training never saw is no result."""
-        (row,), outside = self._calculator.of_rows([values])
+        (row,), outside = calculator.of_rows([values])
         classes = self._classes.keys() & self._behind.keys()
         return row | {name: self._classes[name].find(row[name]) for name in classes}, outside
 

@@ -1,6 +1,7 @@
 """Commands that call a running server."""
 
 import json
+import re
 import sys
 from argparse import ArgumentTypeError, Namespace
 from collections.abc import Iterator
@@ -35,6 +36,7 @@ def add_commands(commands: Commands) -> None:
     way = join.add_mutually_exclusive_group(required=True)
     way.add_argument("--key")
     way.add_argument("--tolerance-seconds", type=float, help="join by time, this far apart at most")
+    join.add_argument("--aggregates", metavar="FILE", help="with --key: a JSON list of aggregates")
     add_options(join, "repeated=last")
     command(_train, "model", "dataset", "spec").add_argument("--description", default="")
     command(_list).add_argument("model", nargs="?")
@@ -61,8 +63,10 @@ def add_commands(commands: Commands) -> None:
     score.add_argument("--output", type=Path, help="instead of standard output")
 
 
-def _reading(text: str) -> tuple[str, float | None]:
+def _reading(text: str) -> tuple[str, float | str | None]:
     name, equals, value = text.rpartition("=")  # a tag's name may hold `=` itself
+    if equals and re.match(r"\d{4}-\d\d-\d\d", value):  # a time, for a formula
+        return name, value
     try:
         if equals and (not value or abs(float(value)) < float("inf")):
             return name, float(value) if value else None
@@ -89,6 +93,8 @@ def _join(client: Client, arguments: Namespace) -> None:
     if arguments.key is None:
         tables = [{"dataset_id": dataset} for dataset in arguments.datasets]
         route, request = "join-by-time", {"tables": tables} | given(arguments, "tolerance_seconds")
+    if arguments.aggregates:
+        request["aggregates"] = read_json(arguments.aggregates)
     print(announce(client.post("datasets", route, json=request | dict(arguments.option))))
 
 

@@ -35,6 +35,13 @@ class Column:
     def __post_init__(self) -> None:
         object.__setattr__(self, "kind", _KINDS.get(type(self.values.dtype), "number"))
 
+    @classmethod
+    def of(cls, name: str, cells: NDArray[Any]) -> "Column":
+        """From the engine's numbers with NaN, or its words with None."""
+        if cells.dtype == object:
+            return cls(name, pl.Series(cells.tolist(), dtype=pl.String))
+        return cls(name, pl.Series(cells, nan_to_null=True))
+
     def holding(self, values: pl.Series) -> "Column":
         return Column(self.name, values, self.unit, self.sentinels, self.distrusted, self.states)
 

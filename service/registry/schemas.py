@@ -2,7 +2,7 @@ from datetime import datetime
 from typing import Annotated
 
 from fastapi import UploadFile
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, computed_field
 
 from engine import Spec, Summary
 from service.web.fields import (
@@ -47,6 +47,17 @@ class VersionOutline(BaseModel):
 
 class Version(VersionOutline):
     spec: Spec
+
+    @computed_field(description="For each calculated tag, the raw tags that callers send for it.")  # type: ignore[prop-decorator]
+    @property
+    def sources(self) -> dict[str, list[str]]:
+        return {name: self.spec.sources_of([name]) for name in self.spec.calculated}
+
+    @computed_field(description="The rows of `history` that its lags and formulas can use.")  # type: ignore[prop-decorator]
+    @property
+    def history_rows(self) -> int:
+        spec = self.spec
+        return max(block.lags for block in spec.blocks) + spec.formulas.reach(spec.scored_columns)
 
 
 class VersionPage(Page[VersionOutline]):

@@ -55,7 +55,7 @@ class BatchUnit:
             return
         grade = (last and last.grade) or unit.grade
         stages = last.stages if last else unit.stages
-        readings = self._loaded.hosted.with_outputs(unit.readings | self._added)
+        readings = self._loaded.hosted.completed(unit.readings | self._added)
         columns = writing.columns_of(spec, readings, grade, stages)
         columns["version"] = self._loaded.version if last else unit.version
         report = {"readings": self._added, "grade": grade, "trajectory": self._rows or None}

@@ -50,7 +50,6 @@ class FormulasRequest(Body):
 class CheckedFormula(BaseModel):
     kind: Literal["number", "text"]
     sources: list[str] = Field(description="The raw columns that it rests on.")
-    earlier_rows: int = Field(description="The rows of `history` that its windows need.")
 
 
 class FormulaFault(BaseModel):

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from engine import TableResult
-from engine.hosting import Names, to_instant
+from engine.hosting import HostedModel, Names, to_instant
 from service.datasets import labels, store
 from service.datasets.schemas import Dataset
-from service.datasets.table import Integers, Numbers, Table, require_column
+from service.datasets.table import Column, Integers, Numbers, Table, require_column
 from service.prediction.datasets import in_model_terms, number_column, scored
 from service.prediction.schemas import STATISTICS
 from service.registry import versions
@@ -39,7 +39,11 @@ def of_scores(settings: Settings, name: str, version: int, request: ScoreTrendsR
         ids = ids or labels.id_column(dataset, spec.sample_columns)
         time = names.find(spec.series.time_column or "") if spec.series else None
         time, used = time or labels.time_column(dataset), map(names.find, spec.sample_columns)
-        source = _Source(database, dataset, request, time, ids, used)
+        calculated = [name for name in request.columns if name in spec.calculated]
+        raw = [name for name in request.columns if name not in calculated]
+        source = _Source(
+            database, dataset, request.model_copy(update={"columns": raw}), time, ids, used
+        )
     arrays, wanted = in_model_terms(source.table, spec), source.rows
     span = slice(wanted.min(), wanted.max() + 1) if len(wanted) else slice(0, 1)
     rows, results, observed = zip(*scored(model, arrays, request.stage, span), strict=True)
@@ -49,6 +53,9 @@ def of_scores(settings: Settings, name: str, version: int, request: ScoreTrendsR
     wanted = wanted[positions[wanted] >= 0]
     history, order = source.history(wanted), positions[wanted]
     history.results = _results(results, order)
+    inputs = (name for name in calculated if name not in spec.outputs)
+    for column, cells in HostedModel.with_calculated(spec, arrays, inputs).items():
+        history.columns.append(Column.of(column, cells[wanted]))
     history.columns += [
         number_column(output, _joined(observed, output)[order]) for output in observed[0]
     ]

@@ -92,7 +92,7 @@ def _add(
         judged = run.step([known])[0].unit
     assert judged
     columns = writing.columns_of(
-        spec, loaded.hosted.with_outputs(known.readings), known.grade, judged.stages
+        spec, loaded.hosted.completed(known.readings), known.grade, judged.stages
     )
     if not is_repeat:
         unit = _store(connection, unit, content, columns | {"number": known.number or None})

@@ -140,6 +140,9 @@ def test_predict_takes_raw_tags_and_names_those_that_are_lacking(server, served)
     answer = server.predict(served, rows[-1], history=rows[:-1])
     expected = models()[1].score(made[-1], history=made[:-1])
     np.testing.assert_allclose(numbers([answer]), numbers([expected]), rtol=1e-6)
+    version = ok(server.get(f"/v1/models/{served}/versions/1"))
+    assert (version["sources"]["smooth"], version["history_rows"]) == (RAW[:2], 4)
+    assert version["summary"]["warnings"][0]["columns"] == ["H2 flow", "y"]
     assert answer["ignored"] == answer["missing"] == answer["warnings"] == []
 
     alone = server.predict(served, rows[-1], include=["contributions"])
@@ -189,6 +192,11 @@ def test_a_stream_gives_raw_tags_to_train_on_and_a_new_version_takes_over_its_wi
     request = {"dataset_id": dataset["id"], "versions": [version]}
     compared = ok(server.post(f"/v1/models/{served}/compare", json=request))
     assert compared["versions"][0]["stages"][-1]["outputs"]["ln y"]["rmse"] < 0.1
+    request = {"dataset_id": dataset["id"], "columns": ["ratio", "monomer"]}
+    trends = ok(server.post(f"/v1/models/{served}/versions/{version}/trends", json=request))
+    np.testing.assert_allclose(
+        np.array(trends["values"]["ratio"], float), plant()[1]["ratio"][:150]
+    )
     path = f"/v1/models/{served}/replay"
     assert (
         ok(server.post(path, json={"dataset_id": dataset["id"]}))["outputs"]["ln y"]["rmse"] < 0.1

@@ -108,6 +108,30 @@ def test_totalisers_are_left_out_with_a_note(server):
     assert any("only rise" in n and "'Summe', 'Schicht', 'Stunden'" in n for n in found["notes"])
 
 
+def test_a_rate_and_a_sine_and_cosine_stand_for_a_totaliser_and_an_angle(server):
+    table = in_time(noise("Druck", "flow", "turn", "lab"))
+    table["FQ`1"] = (table.pop("flow") + 6).cumsum() % 500
+    table["wind direction"] = 40 * table.pop("turn").cumsum() % 360
+    table["lab"] = [f"{10 + value:.2f}%" for value in table["lab"]]
+    table["hours"] = np.arange(ROWS) / 30 + 0.01
+    dataset, found, blocks = proposed(server, table)
+    assert found["spec"]["calculated"] == {
+        "FQ`1 rate": "rate(`FQ``1`)",
+        "wind direction sin": "sind(`wind direction`)",
+        "wind direction cos": "cosd(`wind direction`)",
+    }
+    assert blocks["process"][2] == ["Druck", *found["spec"]["calculated"]]
+    assert [*found["spec"]["ranges"].values()] == [{"lower": 0, "upper": None}]
+
+    def checked(calculated):
+        path = f"/v1/datasets/{dataset['id']}/check-formulas"
+        return ok(server.post(path, json={"calculated": calculated}))
+
+    assert checked(found["spec"]["calculated"])["formulas"]["FQ`1 rate"]["sources"] == ["FQ`1"]
+    fault = checked({"a": "Druck", "b": "a / Druk"})["fault"]
+    assert (fault["name"], fault["position"]) == ("b", 4)
+
+
 def test_falling_and_noisy_counters_are_left_out(server):
     table = in_time(noise("Druck", "Menge"))
     total = (table.Menge + 6).cumsum()

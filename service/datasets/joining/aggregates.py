@@ -108,16 +108,8 @@ def _aggregate(aggregate: Aggregate, side: Side, keys: pl.Series) -> Column:
     if aggregate.column is not None:
         column = table.find(aggregate.column, side.title)
     elif aggregate.formula is not None:
-        cells = HostedModel.by_formula(
-            _free_name(aggregate, table), aggregate.formula, table.arrays()
-        )
-        is_text = cells.dtype == object
-        column = Column(
-            "",
-            pl.Series(cells.tolist(), dtype=pl.String)
-            if is_text
-            else pl.Series(cells, nan_to_null=True),
-        )
+        name = _free_name(aggregate, table)
+        column = Column.of(name, HostedModel.by_formula(name, aggregate.formula, table.arrays()))
     if column.kind not in _KINDS.get(aggregate.function, [column.kind]):
         detail = (
             f"Aggregate {aggregate.name!r} cannot take the {aggregate.function} of {column.kind}."

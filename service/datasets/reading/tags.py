@@ -116,7 +116,7 @@ def roles_of(tags: list[Tag], time: Column, options: ReadOptions, notes: list[st
         is_rare = _is_rare(tag, busiest, _RARER)
         if may_step and (role := _stepped(tag, len(busiest.times), is_rare)):
             return role
-        if not angles and options.rule != "hold" and _is_angle(tag, notes):
+        if not angles and options.rule != "hold" and is_angle(tag, notes):
             return Role.ANGLE
         is_result = is_rare and not results and _is_result(tag, options.rule, notes)
         return Role.RESULT if is_result else Role.MEASUREMENT
@@ -223,7 +223,7 @@ def _filled_in(tag: Tag) -> str:
     )
 
 
-def _is_angle(tag: Tag, notes: list[str]) -> bool:
+def is_angle(tag: Tag, notes: list[str]) -> bool:
     """A flow that drops from 350 to 0 jumps as an angle does, and so does an oven that is
     measured in degrees. So the name must agree, or the unit be radians."""
     if len(tag.numbers) < 2:

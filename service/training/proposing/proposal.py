@@ -5,13 +5,13 @@ from contextlib import closing
 from typing import Any
 
 from engine import Spec
-from engine.hosting import HostedModel, listing
+from engine.hosting import HostedModel, InputLimits, Names, listing
 from service.datasets import labels, store
-from service.datasets.table import Column, Table, unused_name
+from service.datasets.table import Column, Integers, Table, unused_name
 from service.runtime.database import Database
 from service.runtime.errors import InvalidError
 from service.runtime.settings import Settings
-from service.training.proposing import roles, words
+from service.training.proposing import formulas, roles, words
 from service.training.proposing.prefixes import by_prefix
 from service.training.schemas import Proposal
 
@@ -38,7 +38,11 @@ def propose(table: Table, time_column: str | None, id_column: str | None) -> Pro
         draft.leave_out_totalisers(clock, batches)
     tags = draft.take([c for c in draft.free if roles.moves_within(c, batches)]) if batches else []
     filled = draft.filled_results(clock, bool(spectra)) if clock and not batches else set()
-    results = draft.take_results(are_all_results, filled, has_inputs=bool(spectra or tags))
+    results = draft.take_results(
+        are_all_results, filled, has_inputs=bool(spectra or tags or draft.replaced)
+    )
+    draft.replace_angles([c for c in table.columns if c.name in tags] + draft.free)
+    draft.bound([column for column in table.columns if column.name in results])
     if not (results := results + classes):
         draft.notes.append("No column looks like a laboratory result, so nothing is predicted.")
     for channels in spectra:
@@ -77,7 +81,8 @@ class _Draft:
 
     def __init__(self, table: Table) -> None:
         self.free = [column for column in table.columns if len(column.name) <= _LONGEST_NAME]
-        self._row_count = len(table)
+        self._row_count, self._names = len(table), [column.name for column in table.columns]
+        self.replaced: dict[str, list[str]] = {}  # a column, and the calculated tags in its place
         self.blocks: list[dict[str, Any]] = []
         self.options: dict[str, Any] = {}
         self.notes: list[str] = []
@@ -93,7 +98,7 @@ class _Draft:
 
     def add(self, name: str, stage: int, columns: list[str], **options: Any) -> None:
         taken = {block["name"] for block in self.blocks}
-        if columns:
+        if columns := [each for column in columns for each in self.replaced.get(column, [column])]:
             name = unused_name(name, taken) if name in taken else name
             self.blocks.append({"name": name, "stage": stage, "columns": columns, **options})
 
@@ -135,10 +140,52 @@ class _Draft:
             rows, ids = rows[is_in_batch.to_numpy()], names.filter(is_in_batch).rle_id().to_numpy()
         is_timed = bool(clock or batches)
         quiet = {column.name for column in roles.quiet(self.free, rows)}
+        found = [
+            c
+            for c in self.free
+            if c.name in quiet and roles.is_totaliser(c.take(rows), ids, is_timed)
+        ]
+        if clock and not batches:
+            self._replace_by_rates(found, clock, rows)
+        totals = {column.name for column in found}
         self.leave_out(
-            "only rise or only fall, as totalisers and hour meters do",
-            lambda c: c.name in quiet and roles.is_totaliser(c.take(rows), ids, is_timed),
+            "only rise or only fall, as totalisers and hour meters do", lambda c: c.name in totals
         )
+
+    def _replace_by_rates(self, totalisers: list[Column], clock: Column, rows: Integers) -> None:
+        """A rate adds nothing where the table has that flow too."""
+        names = {column.name for column in totalisers}
+        flows = [column for column in self.free if column.name not in names]
+        flows = flows if len(flows) * len(totalisers) <= _MOST_COMPARISONS else []
+        rated = []
+        for column in totalisers:
+            rises = formulas.rises_of(column, clock, rows)
+            if rises and not any(roles.repeats(rises, flow) for flow in flows):
+                rated += [column] * self._replace(column, formulas.rate_of(column))
+        if taken := self.take(rated):
+            self.notes.append(f"These are totalisers, so their rates are used: {listing(taken)}.")
+
+    def replace_angles(self, columns: list[Column]) -> None:
+        if found := [c.name for c in columns if self._replace(c, formulas.sine_and_cosine_of(c))]:
+            self.notes.append(
+                f"These are angles, so their sines and cosines are used: {listing(found)}."
+            )
+
+    def _replace(self, column: Column, calculated: dict[str, str]) -> bool:
+        """Does nothing where a spec could not hold the formulas."""
+        every = self.options.get("calculated", {}) | calculated
+        if not calculated or len(every) > InputLimits.formulas:
+            return False
+        taken = Names(self._names)
+        if any(len(name) > _LONGEST_NAME or taken.find(name) for name in calculated):
+            return False
+        self.options["calculated"], self.replaced[column.name] = every, list(calculated)
+        return True
+
+    def bound(self, results: list[Column]) -> None:
+        if names := [column.name for column in results if roles.is_concentration(column)]:
+            self.options["ranges"] = {name: {"lower": 0} for name in names}
+            self.notes.append(f"By their units, these cannot be negative: {listing(names)}.")
 
     def filled_results(self, clock: Column, has_inputs: bool) -> set[str]:
         """Where most columns are held or interpolated, that is only how the historian logs."""
@@ -172,7 +219,12 @@ class _Draft:
         return [column.name for column in found]
 
     def add_by_prefix(self) -> None:
-        groups = by_prefix(self.take(self.free), "process") if self.free else {}
+        placed = {name for block in self.blocks for name in block["columns"]}
+        rest = {
+            *self.take(self.free),
+            *(n for n, own in self.replaced.items() if own[0] not in placed),
+        }
+        groups = by_prefix([n for n in self._names if n in rest], "process") if rest else {}
         later = [name for name in groups if not words.MATERIAL.fullmatch(name)]
         first = int(bool(self.blocks) or len(later) < len(groups))
         is_chain = len(later) <= _MOST_STAGES

@@ -147,6 +147,12 @@ def results(columns: list[Column], filled: set[str]) -> list[Column]:
     ]
 
 
+def is_concentration(column: Column) -> bool:
+    """Whether its unit is that of a share or a concentration, and it has never been negative."""
+    is_share = words.CONCENTRATION.fullmatch((column.unit or "").lower())
+    return bool(is_share and not (column.values < 0).any())
+
+
 def repeats(column: Column, result: Column) -> bool:
     return abs(_correlation(column, result)) > _THE_SAME
 

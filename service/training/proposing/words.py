@@ -14,6 +14,7 @@ RUNNING = re.compile(
 STATE = re.compile(r"(.*[ _.-])?(state|status|mode)")
 RUNS = re.compile(r"running|run|online|producing|production")
 SETTING = re.compile(r"(.*[ _.:/-])?(sp|sv|set[ _]?point|target)([ _.(-].*)?")
+CONCENTRATION = re.compile(r"((wt|vol|mol)\.? ?-?)?%|pp[mb][vw]?|[mµu]?(g|mol)/(k?g|m?l|n?m[3³])")
 MATERIAL = re.compile(r"raw|rm|materials?|feed(stock)?|api|incoming")
 
 # Only at a name's start: `api_impurity` is of a raw material, and `viscosity_sp` a setting.

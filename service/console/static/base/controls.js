@@ -157,12 +157,14 @@ export function choice(object, key, choices, { after, ...attributes } = {}) {
  * @param {(item: T, again: () => void) => Content} fields
  * @param {string} noun
  * @param {() => T} blank
+ * @param {() => unknown} [after] is called once an item has been added or removed
  */
-export function listEditor(items, fields, noun, blank) {
+export function listEditor(items, fields, noun, blank, after) {
   const view = stack();
   const change = (/** @type {() => unknown} */ work) => () => {
     work();
     draw();
+    after?.();
   };
   function draw() {
     const rows = items.map((item, at) => {
@@ -171,7 +173,7 @@ export function listEditor(items, fields, noun, blank) {
       return row(fields(item, draw), button("Remove", drop, named));
     });
     const add = change(() => items.push(blank()));
-    redraw(view, rows, row(button(`Add a ${noun}`, add)));
+    redraw(view, rows, row(button(`Add ${/^[aeiou]/.test(noun) ? "an" : "a"} ${noun}`, add)));
   }
   draw();
   return view;

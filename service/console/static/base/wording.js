@@ -32,9 +32,11 @@ export const LABELS = {
   transposed: "A column is a sample",
   value_column: "Value column",
   // Joining
+  aggregates: "Aggregates",
   repeated: "If a key is repeated",
   // Setting up
   batches: "Batches",
+  calculated: "Calculated tags",
   components: "Components",
   confidence: "False alarms (%)",
   exclude_rows: "Rows left out",
@@ -45,6 +47,7 @@ export const LABELS = {
   parts: "Parts to a phase",
   phase_column: "Phase column",
   phases: "Phases",
+  ranges: "Ranges",
   running: "The plant runs when",
   select: "Conditions",
   series: "A process in time",

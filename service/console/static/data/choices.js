@@ -1,5 +1,6 @@
 // Datasets and their columns, to choose from.
 
+import { distinct, own } from "../base/format.js";
 import { when } from "../base/time.js";
 
 /** @param {Dataset[]} datasets @returns {Choice[]} */
@@ -17,19 +18,29 @@ export function nameKey(/** @type {string} */ name) {
   return isNumber ? String(Number(plain.replace(",", "."))) : plain;
 }
 
+/** Those columns, with its raw tags in place of each calculated one. @param {Version} _ @param {string[]} names */
+export const rawColumns = ({ sources }, names) =>
+  distinct(names.flatMap((name) => own(sources, name) ?? name));
+
 /**
  * The datasets that suit a model's first stage, best match first.
  * @param {Dataset[]} datasets
- * @param {Spec} spec
+ * @param {Version} version
  * @param {string[]} otherNames by which a source knows its columns
  */
-export function suiting(datasets, { blocks }, otherNames = []) {
+export function suiting(datasets, version, otherNames = []) {
+  const { blocks } = version.spec;
+  const rawOf = (/** @type {Block[]} */ some) =>
+    rawColumns(
+      version,
+      some.flatMap(({ columns }) => columns),
+    );
   const inputs = blocks.filter(({ role }) => role === "process");
   const first = inputs.filter(({ stage }) => inputs.every((other) => stage <= other.stage));
-  const fewest = first.flatMap(({ columns }) => columns).length / 2;
+  const fewest = rawOf(first).length / 2;
   /** @type {(dataset: Dataset, among: Block[]) => number} */
   const had = (dataset, among) => {
-    const names = new Set([...among.flatMap(({ columns }) => columns), ...otherNames].map(nameKey));
+    const names = new Set([...rawOf(among), ...otherNames].map(nameKey));
     return dataset.columns.filter(({ name }) => names.has(nameKey(name))).length;
   };
   return datasets

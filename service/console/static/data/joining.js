@@ -2,8 +2,9 @@
 
 import { post } from "../base/api.js";
 import { amount, choice, field, form, submit } from "../base/controls.js";
-import { go, hint, panel, redraw, row } from "../base/dom.js";
+import { go, hint, panel, redraw, row, stack } from "../base/dom.js";
 import { LABELS } from "../base/wording.js";
+import { aggregatesEditor } from "./aggregates.js";
 import { datasetChoices, timeColumns } from "./choices.js";
 
 /** @type {Choice[]} */
@@ -13,6 +14,8 @@ const IF_REPEATED = [
   ["first", "Keep the first"],
   ["last", "Keep the last"],
   ["mean", "Take the mean"],
+  ["sum", "Take the sum"],
+  ["count", "Count the readings"],
 ];
 const MOST_KEYS = 200;
 const BY_TIME = "";
@@ -39,6 +42,9 @@ export function joinPanel(datasets) {
   const ids = { first: long.id, second: short.id };
   const how = { key: BY_TIME, repeated: /** @type {Api["JoinRequest"]["repeated"]} */ ("refuse") };
   const minutes = { delay: 0, tolerance: 5 };
+  /** @type {Api["Aggregate"][]} */
+  const aggregates = [];
+  const more = stack();
   const times = { first: "", second: "" };
   const [fields, choices] = [row(), datasetChoices(datasets)];
   const chosen = () => [ids.first, ids.second].flatMap((id) => datasets.filter((d) => d.id === id));
@@ -48,6 +54,7 @@ export function joinPanel(datasets) {
     how.key = String([waysToMatch(first, second)[0] ?? BY_TIME].flat()[0]);
     how.repeated = first.rows > 2 * second.rows ? "share" : "refuse";
     [times.first, times.second] = [timeColumns(first)[0], timeColumns(second)[0]];
+    aggregates.length = 0;
     draw();
   }
 
@@ -76,6 +83,7 @@ export function joinPanel(datasets) {
           ]
         : hint("These two have neither times nor a column in common."),
     );
+    redraw(more, how.key && aggregatesEditor(aggregates, chosen()));
   }
 
   async function join() {
@@ -84,7 +92,11 @@ export function joinPanel(datasets) {
       { dataset_id: ids.second, time_column: times.second, delay_seconds: 60 * minutes.delay },
     ];
     const { id } = how.key
-      ? await post("/v1/datasets/join", {}, { dataset_ids: [ids.first, ids.second], ...how })
+      ? await post(
+          "/v1/datasets/join",
+          {},
+          { dataset_ids: [ids.first, ids.second], ...how, aggregates },
+        )
       : await post(
           "/v1/datasets/join-by-time",
           {},
@@ -99,6 +111,6 @@ export function joinPanel(datasets) {
     hint(
       "The first sets the rows. Give a laboratory's results the time of sampling, and no delay: training finds the plant's delays.",
     ),
-    form(join, fields),
+    form(join, fields, more),
   );
 }

@@ -5,7 +5,7 @@ import { ask, button, choice, field } from "../base/controls.js";
 import { go, h, hint, link, panel, row, show } from "../base/dom.js";
 import { count } from "../base/format.js";
 import { iso } from "../base/time.js";
-import { datasetChoices, suiting, timeColumns } from "../data/choices.js";
+import { datasetChoices, nameKey, rawColumns, suiting, timeColumns } from "../data/choices.js";
 import { datasetTrends, EVERY_ROW, sampleAt } from "../data/rows.js";
 import { inputsOf } from "./history.js";
 
@@ -15,14 +15,15 @@ const MOST_CELLS = 2_000_000;
 /**
  * Sends the rows after the stream's last step.
  * @param {string} name
- * @param {Spec} spec
+ * @param {Version} version
  * @param {Dataset} dataset
  * @param {HTMLElement} progress
  */
-async function feed(name, spec, dataset, progress) {
+async function feed(name, version, dataset, progress) {
+  const [{ spec }, sources] = [version, Object.values(version.sources).flat().map(nameKey)];
   const { last_step_at } = await get("/v1/streams/{stream}", { stream: name });
   const columns = dataset.columns
-    .filter(({ kind }) => kind !== "time")
+    .filter((each) => each.kind !== "time" || sources.includes(nameKey(each.name)))
     .map((column) => column.name);
   const since = last_step_at && iso(Date.parse(last_step_at) + 1);
   const { total } = await datasetTrends(dataset.id, { since, points: 100 });
@@ -54,13 +55,14 @@ async function feed(name, spec, dataset, progress) {
   go("/streams/{stream}", { stream: name });
 }
 
-/** @param {Api["Stream"]} _ @param {Spec} spec */
-export async function feedingPanel({ name: stream, tags }, spec) {
+/** @param {Api["Stream"]} _ @param {Version} version */
+export async function feedingPanel({ name: stream, tags }, version) {
+  const { spec } = version;
   const tables = await get("/v1/datasets", ALL).catch(unlessForbidden);
   const all = tables?.items.filter((each) => timeColumns(each).length) ?? [];
-  const timed = suiting(all, spec, Object.keys(tags));
+  const timed = suiting(all, version, Object.keys(tags));
   const [chosen, progress] = [{ id: timed[0]?.id }, hint()];
-  const send = () => feed(stream, spec, timed.filter(({ id }) => id === chosen.id)[0], progress);
+  const send = () => feed(stream, version, timed.filter(({ id }) => id === chosen.id)[0], progress);
   const fromDataset = () =>
     ask(
       "Send a dataset's rows to the stream?",
@@ -74,7 +76,10 @@ export async function feedingPanel({ name: stream, tags }, spec) {
     );
   const example = {
     readings: [
-      { time: iso(Date.now()).replace(/\.\d+/, ""), values: { [inputsOf(spec)[0]]: 1.5 } },
+      {
+        time: iso(Date.now()).replace(/\.\d+/, ""),
+        values: { [rawColumns(version, inputsOf(spec))[0]]: 1.5 },
+      },
     ],
   };
   return panel(

@@ -3,10 +3,11 @@
 import { get, put } from "../base/api.js";
 import { button, choice, field, form, listEditor, submit, text } from "../base/controls.js";
 import { hint, notes, panel, prose, refresh, row, stack, strong, table } from "../base/dom.js";
-import { count, distinct, listing, number } from "../base/format.js";
+import { count, listing, number } from "../base/format.js";
 import { duration, when } from "../base/time.js";
 import { keepUpdating, patch } from "../base/updating.js";
 import { plain } from "../base/wording.js";
+import { rawColumns } from "../data/choices.js";
 import { labelsOf } from "../setup/columns.js";
 import { feedingPanel } from "./feeding.js";
 import { versionOf } from "./history.js";
@@ -15,12 +16,12 @@ import { streamHeading } from "./stream.js";
 
 const MOST_SHOWN = 500;
 
-/** @param {Spec} spec */
-const columnsOf = (spec) =>
-  distinct([
-    ...spec.blocks.flatMap(({ columns }) => columns),
-    ...labelsOf(spec),
-    ...spec.running.map(({ column }) => column),
+/** @param {Version} version */
+const columnsOf = (version) =>
+  rawColumns(version, [
+    ...version.spec.blocks.flatMap(({ columns }) => columns),
+    ...labelsOf(version.spec),
+    ...version.spec.running.map(({ column }) => column),
   ]);
 
 /** @param {Api["TagOverview"]} _ @param {(tag: Api["Tag"]) => void} map */
@@ -62,8 +63,8 @@ function arrivals({ tags, lacking, skipped, warnings }, map) {
 /** @param {string} stream */
 export async function tagsPage(stream) {
   const found = await get("/v1/streams/{stream}", { stream });
-  const { spec } = await versionOf(found);
-  const columns = columnsOf(spec);
+  const version = await versionOf(found);
+  const columns = columnsOf(version);
   const pairs = Object.entries(found.tags).map(([name, column]) => ({ name, column }));
   const [seen, editor] = [stack(), stack()];
 
@@ -99,7 +100,7 @@ export async function tagsPage(stream) {
   draw();
   const update = async () =>
     patch(seen, arrivals(await get("/v1/streams/{stream}/tags", { stream }), map));
-  const feeding = await feedingPanel(found, spec);
+  const feeding = await feedingPanel(found, version);
   return [
     streamHeading(stream, "Tags"),
     await keepUpdating(update),

@@ -151,7 +151,7 @@ export const rescore = ({ model: name, version }, sample) =>
  * @type {(version: Version, unit: Api["Unit"], recorded: Api["Result"]) => Promise<Api["Result"]>}
  */
 export const explained = async (version, { values, grade }, recorded) =>
-  version.spec.batches || version.spec.blocks.some(({ lags }) => lags)
+  version.spec.batches || version.history_rows
     ? recorded
     : {
         ...recorded,

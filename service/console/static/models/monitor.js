@@ -60,7 +60,7 @@ export async function monitorPage(name, query) {
     chosenVersion(name, query.version),
     get("/v1/datasets", ALL).catch(unlessForbidden),
   ]);
-  const [datasets, outputs] = [suiting(tables?.items ?? [], version.spec), outputsOf(version.spec)];
+  const [datasets, outputs] = [suiting(tables?.items ?? [], version), outputsOf(version.spec)];
   const stages = version.summary.stages.map((each) => each.stage);
   const stage = stages.find((each) => String(each) === query.stage) ?? Math.max(...stages);
   const dataset = datasets.find(({ id }) => id === query.dataset);

@@ -171,7 +171,7 @@ export async function replayPage(name, query) {
     chosenVersion(name, query.version),
     get("/v1/datasets", ALL),
   ]);
-  const datasets = suiting(items, version.spec);
+  const datasets = suiting(items, version);
   const asked = {
     dataset: query.dataset ?? datasets[0]?.id,
     version: version.version,

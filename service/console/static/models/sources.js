@@ -6,7 +6,7 @@ import { columns, link, panel, refresh, row, strong } from "../base/dom.js";
 import { count } from "../base/format.js";
 import { hasDeadBlock, status } from "../base/status.js";
 import { nameOf, period } from "../charts/xaxis.js";
-import { nameKey } from "../data/choices.js";
+import { nameKey, rawColumns } from "../data/choices.js";
 import { datasetTrends, namingOf, rowsFrom, sampleAt } from "../data/rows.js";
 import { unitTrends } from "../units/trends.js";
 import {
@@ -110,14 +110,17 @@ async function scoreRow(version, stage, dataset, last) {
   const { blocks, running, grade_column } = version.spec;
   const used = [
     ...blocks.flatMap((block) => block.columns),
-    ...running.map(({ column }) => column),
+    ...running.filter(({ start, end }) => !(start || end)).map(({ column }) => column),
     grade_column,
   ];
-  const wanted = new Set(used.map((name) => nameKey(name ?? "")));
-  const present = dataset.columns.filter(
-    ({ name, kind }) => kind !== "time" && wanted.has(nameKey(name)),
+  const wanted = new Set(
+    rawColumns(
+      version,
+      used.flatMap((name) => name ?? []),
+    ).map(nameKey),
   );
-  const rows = rowsFrom(Math.max(last - Math.max(...blocks.map(({ lags }) => lags)), 1), last);
+  const present = dataset.columns.filter(({ name }) => wanted.has(nameKey(name)));
+  const rows = rowsFrom(Math.max(last - version.history_rows, 1), last);
   const found = await datasetTrends(dataset.id, { columns: present.map(({ name }) => name), rows });
   const samples = rows.map((each) => sampleAt(found, found.rows.indexOf(each), version.spec));
   const history = samples.slice(0, -1).map(({ values }) => values);

@@ -10,10 +10,11 @@ const NOT_USED = -1;
 
 /** @param {Spec} spec changed in place @param {Dataset} dataset @param {() => void} changed */
 export function columnsPanel(spec, dataset, changed) {
-  const names = dataset.columns.filter(({ kind }) => kind === "number").map(({ name }) => name);
-  const texts = dataset.columns.filter(({ kind }) => kind === "text").map(({ name }) => name);
+  const ofKind = (/** @type {string} */ wanted) =>
+    dataset.columns.filter(({ kind }) => kind === wanted).map(({ name }) => name);
+  let [names, texts] = [ofKind("number"), ofKind("text")];
   const range = { first: names[0], last: names.at(-1) ?? "", block: NOT_USED };
-  const [bulk, list] = [row(), stack()];
+  const [ends, bulk, list] = [row(), row(), stack()];
   const search = h("input", { type: "search", size: 12, oninput: () => draw() });
 
   function matching() {
@@ -42,6 +43,16 @@ export function columnsPanel(spec, dataset, changed) {
   }
 
   function draw() {
+    // Calculated tags come and go.
+    const wasToTheEnd = range.last === names.at(-1);
+    [names, texts] = [ofKind("number"), ofKind("text")];
+    if (wasToTheEnd || !names.includes(range.last)) range.last = names.at(-1) ?? "";
+    if (!names.includes(range.first)) range.first = names[0];
+    redraw(
+      ends,
+      field("From column", choice(range, "first", names, { after: draw })),
+      field("To column", choice(range, "last", names, { after: draw })),
+    );
     /** @type {Choice[]} */
     const blocks = [
       [NOT_USED, "Not used"],
@@ -78,16 +89,7 @@ export function columnsPanel(spec, dataset, changed) {
     );
   }
 
-  const view = panel(
-    "3. Columns",
-    row(
-      field("From column", choice(range, "first", names, { after: draw })),
-      field("To column", choice(range, "last", names, { after: draw })),
-      field("Names that contain", search),
-    ),
-    bulk,
-    list,
-  );
+  const view = panel("3. Columns", row(ends, field("Names that contain", search)), bulk, list);
   return { view, draw };
 }
 

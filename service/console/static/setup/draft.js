@@ -2,13 +2,17 @@
 
 import { get } from "../base/api.js";
 import { count, distinct, listing } from "../base/format.js";
-import { nameKey, timeColumns } from "../data/choices.js";
+import { nameKey, rawColumns, timeColumns } from "../data/choices.js";
 import { addRows, namingOf } from "../data/rows.js";
 import { abnormalOf } from "../version/abnormal.js";
 import { labelsOf, outputsOf } from "./columns.js";
 import { conditionText } from "./conditions.js";
 
 /** @typedef {{spec: Spec, notes: string[]}} Draft */
+
+/** @type {<T>(all: Record<string, T>, isKept: (name: string, value: T) => boolean) => Record<string, T>} */
+const only = (all, isKept) =>
+  Object.fromEntries(Object.entries(all).filter((pair) => isKept(...pair)));
 
 /** @param {Dataset} dataset @returns {Promise<Draft>} */
 async function proposed({ id }) {
@@ -33,7 +37,9 @@ async function inherited(dataset, earlier, withoutAbnormal) {
     spec.exclude_rows = [];
   }
   const present = new Set(dataset.columns.map((column) => nameKey(column.name)));
-  const isPresent = (/** @type {string} */ column) => present.has(nameKey(column));
+  const isPresent = (/** @type {string} */ column) =>
+    rawColumns(earlier, [column]).every((raw) => present.has(nameKey(raw)));
+  spec.calculated = only(spec.calculated, isPresent);
   const lacking = distinct(spec.blocks.flatMap(({ columns }) => columns)).filter(
     (column) => !isPresent(column),
   );
@@ -68,8 +74,12 @@ async function inherited(dataset, earlier, withoutAbnormal) {
 export const draftFor = (dataset, earlier, withoutAbnormal) =>
   earlier ? inherited(dataset, earlier, withoutAbnormal) : proposed(dataset);
 
-/** Drops what the form still holds but no longer shows. @param {Spec} spec */
-export function tidied(spec) {
+/**
+ * Drops what the form still holds but no longer shows.
+ * @param {Spec} spec
+ * @param {string[]} sources the raw columns that formulas use
+ */
+export function tidied(spec, sources) {
   const labels = labelsOf(spec);
   const blocks = spec.blocks
     .map((block) => {
@@ -86,12 +96,11 @@ export function tidied(spec) {
     .filter(({ columns }) => columns.length);
   if (!blocks.length) throw new Error("Give some columns to a block first.");
   const [used, outputs] = [
-    new Set(blocks.flatMap(({ columns }) => columns)),
+    new Set([...blocks.flatMap(({ columns }) => columns), ...sources]),
     outputsOf({ blocks }),
   ];
-  /** @type {<T>(all: Record<string, T>, isKept: (name: string, value: T) => boolean) => Record<string, T>} */
-  const only = (all, isKept) =>
-    Object.fromEntries(Object.entries(all).filter((pair) => isKept(...pair)));
+  const tested = [...spec.select, ...spec.running].map(({ column }) => column);
+  const named = [...used, ...tested, ...Object.keys(spec.calculated)];
   return {
     ...spec,
     blocks,
@@ -105,5 +114,6 @@ export function tidied(spec) {
         .map(([name, classes]) => [name, classes ?? []]),
     ),
     column_sentinels: only(spec.column_sentinels, (name) => used.has(name)),
+    ranges: only(spec.ranges, (name) => named.includes(name)),
   };
 }

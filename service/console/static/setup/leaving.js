@@ -36,8 +36,12 @@ const asRanges = (rows) =>
     .join("")
     .slice(2);
 
-/** @param {Spec} spec changed in place @param {Dataset} dataset */
-export async function leavingPanel(spec, dataset) {
+/**
+ * @param {Spec} spec changed in place
+ * @param {Dataset} dataset
+ * @param {Dataset} extended the same, with the calculated tags among its columns
+ */
+export async function leavingPanel(spec, dataset, extended) {
   const [conditions, named, trends] = [stack(), hint(), stack()];
   const typed = h("input", { placeholder: "51-54, 70", size: 30 });
   let drawTrends = () => {};
@@ -50,12 +54,14 @@ export async function leavingPanel(spec, dataset) {
       rows.length > 0 && `${count(rows.length, "row")}: ${await nameRows(dataset.id, rows)}`,
     );
   }
-  function draw() {
-    typed.value = asRanges(spec.exclude_rows);
+  const drawConditions = () =>
     redraw(
       conditions,
-      conditionEditor(spec.select, dataset.columns, "condition", ["Keep only", "Leave out"], true),
+      conditionEditor(spec.select, extended.columns, "condition", ["Keep only", "Leave out"], true),
     );
+  function draw() {
+    typed.value = asRanges(spec.exclude_rows);
+    drawConditions();
     return nameThem();
   }
   const read = () =>
@@ -84,5 +90,5 @@ export async function leavingPanel(spec, dataset) {
     row(field(LABELS.exclude_rows, typed), button("Put all back", clear), named),
     picking,
   );
-  return { view, read };
+  return { view, read, draw: drawConditions };
 }

@@ -17,10 +17,10 @@ const MEANINGS = {
 
 /** @param {Spec} spec changed in place @param {Dataset} dataset @param {() => void} changed */
 export function structurePanel(spec, dataset, changed) {
-  const view = stack();
+  const [view, conditions] = [stack(), stack()];
   const [times, all] = [timeColumns(dataset), dataset.columns.map(({ name }) => name)];
-  const timeless = dataset.columns.filter(({ kind }) => kind !== "time");
-  const labels = timeless.map(({ name }) => name);
+  const timeless = () => dataset.columns.filter(({ kind }) => kind !== "time");
+  let labels = timeless().map(({ name }) => name);
 
   const earlier = { series: spec.series, batches: spec.batches };
 
@@ -44,6 +44,17 @@ export function structurePanel(spec, dataset, changed) {
 
   function draw() {
     const { series, batches } = spec;
+    labels = timeless().map(({ name }) => name);
+    redraw(
+      conditions,
+      conditionEditor(
+        spec.running,
+        timeless(),
+        "running condition",
+        ["Run if", "Are idle if"],
+        false,
+      ),
+    );
     const kind = batches ? "batches" : series ? "series" : "units";
     const detect = { min: 0, step: 1, placeholder: "Detect" };
     redraw(
@@ -69,12 +80,13 @@ export function structurePanel(spec, dataset, changed) {
   }
 
   draw();
-  return panel(
+  const whole = panel(
     "1. Rows",
     view,
     hint(
       `${LABELS.running} all of these hold. Other rows are idle: never trained on, never in alarm.`,
     ),
-    conditionEditor(spec.running, timeless, "running condition", ["Run if", "Are idle if"], false),
+    conditions,
   );
+  return { view: whole, draw };
 }

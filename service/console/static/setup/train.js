@@ -18,6 +18,7 @@ import { LABELS } from "../base/wording.js";
 import { blocksPanel } from "./blocks.js";
 import { columnsPanel, specificationsPanel } from "./columns.js";
 import { draftFor, tidied } from "./draft.js";
+import { formulasPanel } from "./formulas.js";
 import { leavingPanel } from "./leaving.js";
 import { keptSettings } from "./settings.js";
 import { structurePanel } from "./structure.js";
@@ -133,18 +134,30 @@ export async function trainPage(id, query) {
   const { spec, about } = draft;
 
   const changed = () => editors.forEach((editor) => editor.draw());
+  const extended = { ...dataset }; // with the calculated tags among its columns
+  const formulas = formulasPanel(spec, extended, () => {
+    for (const each of [structure, formulas, leaving]) each.draw();
+    changed();
+  });
+  const structure = structurePanel(spec, extended, changed);
   /** @type {{view: HTMLElement, draw: () => void}[]} */
   const editors = [
     blocksPanel(spec, dataset, changed, () => editors[1].draw()),
-    columnsPanel(spec, dataset, changed),
-    specificationsPanel(spec, dataset),
+    columnsPanel(spec, extended, changed),
+    specificationsPanel(spec, extended),
   ];
-  const leaving = await leavingPanel(spec, dataset);
+  const leaving = await leavingPanel(spec, dataset, extended);
+  formulas.draw();
   changed();
 
   const train = async (/** @type {HTMLElement} */ progress) => {
     leaving.read();
-    const request = { dataset_id: id, spec: tidied(spec), description: about.description ?? "" };
+    const sources = await formulas.sources();
+    const request = {
+      dataset_id: id,
+      spec: tidied(spec, sources),
+      description: about.description ?? "",
+    };
     const job = await follow(
       await post("/v1/models/{name}/versions", { name: about.name }, request),
       progress,
@@ -171,7 +184,8 @@ export async function trainPage(id, query) {
       names.length > 0 &&
         row(field("Start from", select([["", "A proposal"], ...names], source?.name, startFrom))),
     ),
-    structurePanel(spec, dataset, changed),
+    structure.view,
+    formulas.view,
     editors[0].view,
     columns(editors[1].view, editors[2].view),
     leaving.view,

@@ -16,6 +16,7 @@ import {
 } from "../base/dom.js";
 import { estimate, labelled, number, own, percent } from "../base/format.js";
 import { plain } from "../base/wording.js";
+import { rawColumns } from "../data/choices.js";
 
 const MOST_COLUMNS = 200;
 
@@ -40,12 +41,20 @@ function answerTo(spec, { message, settings, predictions }) {
   ];
 }
 
-/** @param {Version} _ @param {number} stage @param {() => Promise<Api["Unit"]>} fetchUnit */
-export function advicePanel({ model, version, spec }, stage, fetchUnit) {
+/** @param {Version} of @param {number} stage @param {() => Promise<Api["Unit"]>} fetchUnit */
+export function advicePanel(of, stage, fetchUnit) {
+  const { model, version, spec } = of;
   const ahead = spec.blocks.filter((block) => block.stage > stage && !spec.batches);
-  const settings = ahead
-    .filter((block) => block.role === "process" && !block.preprocessing.length)
-    .flatMap((block) => block.columns)
+  const rawOf = (/** @type {Block[]} */ blocks) =>
+    rawColumns(
+      of,
+      blocks.flatMap((block) => block.columns),
+    );
+  const past = rawOf(spec.blocks.filter((block) => !ahead.includes(block)));
+  const settings = rawOf(
+    ahead.filter((block) => block.role === "process" && !block.preprocessing.length),
+  )
+    .filter((name) => !past.includes(name))
     .slice(0, MOST_COLUMNS)
     .map((name) => ({ name, isAdjustable: false, lower: null, upper: null }));
   const targets = ahead

@@ -44,9 +44,11 @@ export function recordPanel(version, dataset, names) {
     prose(count(block.columns.length), " ", aside(listing(block.columns, 6))),
     prose(preprocessingText(block) || "None"),
   ]);
-  const limits = Object.entries(spec.specifications).map(([column, { lower, upper }]) =>
-    conditionText({ column, minimum: lower, maximum: upper, exclude: false }),
-  );
+  const limits = (/** @type {Spec["ranges"]} */ all) =>
+    Object.entries(all).map(([column, { lower, upper }]) =>
+      conditionText({ column, minimum: lower, maximum: upper, exclude: false }),
+    );
+  const formulas = Object.entries(spec.calculated).map(([name, text]) => `${name} = ${text}`);
   return panel(
     "How it was trained",
     facts([
@@ -85,7 +87,9 @@ export function recordPanel(version, dataset, names) {
         excluded.length ? `${count(excluded.length)}: ${names.listing(excluded)}` : "None",
       ],
       [LABELS.set_aside, spec.set_aside ? "Yes" : "No"],
-      [LABELS.specifications, notes(limits)],
+      [LABELS.specifications, notes(limits(spec.specifications))],
+      [LABELS.calculated, notes(formulas)],
+      [LABELS.ranges, notes(limits(spec.ranges))],
       [
         "Method",
         [METHODS[spec.method], spec.components && `, with ${count(spec.components, "component")}`],
