@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from engine.numerics.arrays import Array, in_pieces, ratio
+from engine.numerics.arrays import Array, in_pieces
 
 _EDGE = 0.02
 
@@ -48,8 +48,8 @@ class Classifier:
         """
         logits = self.logits(predicted)
         found = softmax(logits)
-        unknown = ratio(variances - self.error_variance, self.explained_variance)
-        unsure = np.flatnonzero(unknown > 1e-9)
+        unknown = (variances - self.error_variance) / max(self.explained_variance, 1e-6)
+        unsure = (unknown > 1e-9).nonzero()[0]
         for piece in in_pieces(len(unsure), self.departures.size):
             rows = unsure[piece]
             share = unknown[rows, None]

@@ -63,7 +63,7 @@ def indicator_estimates(output: ClassOutput, predictions: Mapping[str, Any]) -> 
     """The indicators' predictions, along the last axis, and the sum of their error variances."""
     own = [predictions[name] for name in output.indicators]
     values, widths = np.array([[e["value"] for e in own], [e["upper"] - e["lower"] for e in own]])
-    deviations = np.minimum(widths / (2 * NORMAL_QUANTILE), 1e150)
+    deviations = np.minimum(widths / (2 * NORMAL_QUANTILE), 1e100)
     return values.T, np.asarray((deviations**2).sum(axis=0))
 
 

@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 from sklearn import metrics
 
+from tests import furnace
+from tests.data import output
 from tests.engine.test_classes import INPUTS, SPEC, plant
 from tests.service.harness import frame, ok, problem
 
@@ -154,3 +156,22 @@ def test_a_formula_gives_the_class_of_a_measured_amount(server, name, formula, c
     kept = ok(server.get(f"/v1/streams/{name}/lab-results"))["items"]
     assert not sent["skipped"]
     assert {each["column"]: each["class_name"] for each in kept} == {"y": None, "q": high}
+
+
+@pytest.mark.slow
+def test_the_ladle_furnace_as_pass_or_fail(server, name):
+    dataset, spec = furnace.prepare(server)
+    changes = {
+        "calculated": spec["calculated"] | {"hot": "`last temperature` >= 1585"},
+        "blocks": [*spec["blocks"][:-1], output("tap", 0, ["hot"])],
+        "classes": {"hot": ["fail", "pass"]},
+        "nonlinear": True,
+    }
+    server.train(name, dataset, spec | changes)
+    query = {"dataset_id": dataset["id"]}
+    scores = frame(server.get(f"/v1/models/{name}/versions/1/scores", params=query))
+    later = scores[furnace.later_heats(server.table(dataset))]
+    passed, chances = later["hot_observed_class"] == "pass", later["hot_probability_pass"]
+    assert metrics.roc_auc_score(passed, chances) >= 0.89
+    misses = (passed - chances).groupby((10 * chances).astype(int)).sum()
+    assert misses.abs().sum() / len(later) < 0.05  # the expected calibration error
