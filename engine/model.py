@@ -3,6 +3,8 @@
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
 
+import numpy as np
+
 from engine.batches.plot_data import PhaseBands, bands
 from engine.batches.tables import BatchTable
 from engine.data.class_columns import with_class_numbers
@@ -11,17 +13,23 @@ from engine.errors import ModelFileError, SampleError
 from engine.online.alarms import Delays
 from engine.online.assembly import OnlineModel
 from engine.online.events import Acceptance, Reading
+from engine.online.explanations import explain_row
 from engine.online.outputs import ReplayResult, StepOutcome
 from engine.online.replay import replay
 from engine.online.resampler import TimeGrid
 from engine.online.state import State
 from engine.online.step import step
+from engine.online.tables import estimates_in_time
 from engine.reporting.schemas import Report, Summary
-from engine.scoring.advice import Question, Range, advise
+from engine.scoring.advice import Question, advise
 from engine.scoring.classes import with_classes
+from engine.scoring.diagnosis import with_bias_updates
+from engine.scoring.plan import Range
 from engine.scoring.results import (
     Advice,
     Diagnosis,
+    Estimate,
+    Explanation,
     Extra,
     Result,
     Sample,
@@ -156,14 +164,19 @@ class Model:
     ) -> TableResult:
         """What `score` gives each of the `rows`, as arrays. The rows above one are its history.
 
-        Without `grade`, each row has the one in the table's grade column. With `batches`, the
-        answer is for each batch that has any of the `rows`, as a finished one.
+        With `series`, the predictions are those that a stream would give the rows in order of time,
+        before any bias update. Without `grade`, each row has the one in the table's grade column.
+        With `batches`, the answer is for each batch that has any of the `rows`, as a finished one.
         """
         table = with_class_numbers(table, self._classes)
         if self._batches:
             result = BatchTable(self._batches, table, grade, rows).score(stage)
         else:
-            result = score_table(self._scorer, table, stage, grade, rows)
+            self._scorer.check_stage(stage)
+            columns = self._scorer.reader.columns_of(table)
+            wanted = np.arange(*rows.indices(columns.row_count))
+            in_time = estimates_in_time(self._online, table, columns, wanted, grade)
+            result = score_table(self._scorer, columns, wanted, stage, grade, in_time)
         return with_classes(result, self._classes, self._contents.parameters.submodels[0].stages)
 
     def diagnose(
@@ -179,6 +192,25 @@ class Model:
         if self._batches:
             return BatchTable(self._batches, table, grade, rows).diagnose(stage)
         return diagnose_table(self._scorer, table, stage, grade, rows)
+
+    def explain(
+        self,
+        table: Table,
+        *,
+        row: int = -1,
+        stage: int | None = None,
+        grade: str | None = None,
+        predictions: Mapping[str, Estimate] | None = None,
+    ) -> dict[str, Explanation]:
+        """Splits what `score_table` predicts for one row into what each tag gave.
+
+        Given the `predictions` that a stream made for that row, the rest is its bias update.
+        """
+        self._scorer.check_stage(stage)
+        found = explain_row(
+            self._online, with_class_numbers(table, self._classes), row, stage, grade
+        )
+        return with_bias_updates(found, predictions or {})
 
     def bands(self, grade: str | None = None) -> list[PhaseBands]:
         """For each phase of a batch, its tags' normal trajectories and the limits around them."""

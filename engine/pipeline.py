@@ -1,8 +1,6 @@
 """Trains a model from a table and a spec. Start here to follow a table through training."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -14,10 +12,8 @@ from engine.data.table import Table
 from engine.data.training_set import TrainingSet
 from engine.fitted.batches import BatchModel
 from engine.fitted.parameters import Parameters, Submodel
-from engine.fitted.stage import Stage
 from engine.model import Model
 from engine.numerics.memory import give_back
-from engine.numerics.threads import in_threads
 from engine.reporting.batches import with_batches
 from engine.reporting.classes import with_class_accuracies
 from engine.reporting.history import set_aside_periods
@@ -25,24 +21,17 @@ from engine.reporting.out_of_range import with_out_of_range
 from engine.reporting.report import write_report
 from engine.reporting.summary import summarise
 from engine.series.clock import Clock, read_clock
-from engine.series.learning import Shapes, TrainedDynamics, fit_dynamics
+from engine.series.learning import TrainedDynamics, fit_dynamics
 from engine.series.mewma import fit_mewma
+from engine.series.outputs import with_responses
 from engine.spec.schema import Spec
 from engine.storage.model_file import write
 from engine.storage.model_json import Contents
-from engine.training.calibration import calibrate
-from engine.training.choice import choose_components, choose_method, compare_methods
 from engine.training.classifiers import TrainedClassifier, fit_classifiers, with_classifiers
-from engine.training.cross_validation import cross_validate
-from engine.training.held_out import HeldOut
-from engine.training.intervals import error_correlation, fit_predictors
-from engine.training.monitors import fit_monitor
-from engine.training.plans import Plan, plan_stage
+from engine.training.nonlinear import choose_logarithms
 from engine.training.split import Split
-from engine.training.tasks import description_task
+from engine.training.stages import Progress, train_stages
 from engine.training.trained import TrainedStage
-
-Progress = Callable[[float], Any]
 
 # Beyond this many standard deviations, an input's effect is mostly magnified coefficient error.
 _TRUSTED_RANGE = 10.0
@@ -86,20 +75,23 @@ def _learn(
     clock = read_clock(every_grade.times, every_grade.row_numbers) if spec.series else None
     parts = _Parts(progress, (1 + bool(spec.grade_column)) * (1 + bool(clock and spec.outputs)))
 
+    if spec.nonlinear and not clock:
+        every_grade = every_grade.transformed(choose_logarithms(Split.whole(every_grade)))
+
     # Grades with enough rows get their own means. A pooled submodel serves the other grades.
-    data, others = every_grade, []
+    data, pooled = every_grade, None
     if spec.grade_column:
         data = every_grade.common_grades()
-        others = [_train(Split.whole(every_grade.pooled()), unfolded, parts.next())[0]]
+        pooled = _train(Split.whole(every_grade.pooled()), unfolded, parts.next())[:2]
     whole = Split.whole(data)
     submodel, trained, limits = _train(whole, unfolded, parts.next())
 
     in_time = None
     if clock:
         of_common = clock.among(np.isin(every_grade.row_numbers, data.row_numbers))
-        submodel, in_time = _in_time(submodel, data, of_common, parts.next())
-        shapes = in_time.shapes if in_time else None
-        others = [_in_time(s, every_grade.pooled(), clock, parts.next(), shapes)[0] for s in others]
+        submodel, trained, in_time = _in_time(trained, data, of_common, parts.next())
+        if pooled:
+            pooled = _in_time(pooled[1], every_grade.pooled(), clock, parts.next(), in_time)[:2]
 
     rare_grades = [name for name in every_grade.grade_names if name not in data.grade_names]
     summary = summarise(whole, trained, rare_grades, in_time, periods, submodel.mewma)
@@ -110,19 +102,20 @@ def _learn(
     classifiers = list(fit_classifiers(data, trained))
     summary = with_class_accuracies(summary, spec, classifiers)
     summary = with_out_of_range(summary, table, unfolded.spec if unfolded else spec)
-    report = write_report(whole, trained, in_time, summary)
     parameters = Parameters(
         spec=spec,
         grades=tuple(data.grade_names),
         unmeasured_by_grade=summary.unmeasured_by_grade,
-        submodels=(submodel, *others),
+        submodels=(submodel, pooled[0]) if pooled else (submodel,),
         step_seconds=clock.step_seconds if clock else None,
         flatline_limits=flatline_limits,
         two_state=every_grade.two_state_columns() + (unfolded.two_state if unfolded else ()),
         trusted_range=_TRUSTED_RANGE,
         batches=batches,
         reference_spectra=data.layout.reference_spectra,
+        logarithms=in_time.logarithms if in_time else data.logarithms,
     )
+    report = write_report(whole, trained, in_time, summary, parameters)
     contents = Contents(parameters, summary, dataset_hash, report)
     return _with_classes(contents, classifiers, table, data) if classifiers else contents
 
@@ -154,7 +147,7 @@ def _train(
     whole: Split, unfolded: Unfolded | None, progress: Progress
 ) -> tuple[Submodel, list[TrainedStage], TrainedBatchLimits | None]:
     """Trains a submodel's stages and, for batches, its time-varying control limits."""
-    trained = _train_stages(whole, lambda done: progress(done * (0.7 if unfolded else 1)))
+    trained = train_stages(whole, lambda done: progress(done * (0.7 if unfolded else 1)))
     learnt = fit_batch_limits(unfolded, whole, trained) if unfolded else None
     if learnt:
         trained = [with_limits_in_force(each, learnt.limits) for each in trained]
@@ -164,65 +157,16 @@ def _train(
 
 
 def _in_time(
-    submodel: Submodel,
+    trained: list[TrainedStage],
     data: TrainingSet,
     clock: Clock,
     progress: Progress,
-    shapes: Shapes | None = None,
-) -> tuple[Submodel, TrainedDynamics | None]:
-    """Adds the models of a time series: the MEWMA charts, and the outputs' dynamics."""
-    last = submodel.stages[-1]
-    mewma = fit_mewma(data, clock, last)
-    learnt = fit_dynamics(data, clock, last, progress, shapes) if data.spec.outputs else None
-    return replace(submodel, mewma=mewma, dynamics=learnt.dynamics if learnt else None), learnt
-
-
-def _train_stages(whole: Split, progress: Progress) -> list[TrainedStage]:
-    """Plan each stage, cross-validate all plans in one pass over the folds, then finish each."""
-    plans = [plan_stage(whole, stage) for stage in whole.data.layout.network.stages]
-    progress(0.05)
-    if whole.folds_are_large:
-        whole.release_rows()
-    else:
-        whole.prepare()  # now, before the folds' results take up memory
-    held_out = cross_validate(whole, plans, lambda done: progress(0.05 + 0.8 * done))
-    give_back()
-    each = in_threads if whole.prepare() else map
-    trained: list[TrainedStage] = []
-    for finished in each(lambda plan: _finish_stage(whole, plan, held_out), plans[::-1]):
-        trained.insert(0, finished)  # the last stage takes longest, and so starts first
-        progress(0.85 + 0.15 * len(trained) / len(plans))
-    return trained
-
-
-def _finish_stage(whole: Split, plan: Plan, held_out: HeldOut) -> TrainedStage:
-    """Chooses the model by cross-validation, fits it on all rows, and calibrates its limits."""
-    data, spec = whole.data, whole.data.spec
-    comparison = compare_methods(spec, plan, held_out)
-    method = choose_method(data, comparison)
-    to_forecast = choose_components(spec, plan.forecasts, held_out)
-
-    monitor = fit_monitor(whole, plan.stage, plan.monitor)
-    outputs, errors = fit_predictors(whole, comparison[method], monitor)
-    forecasts, _ = fit_predictors(whole, to_forecast, monitor)
-    fits = [whole.fit(choice.task, choice.components) for choice in comparison[method]]
-    if not spec.outputs:
-        fits = [whole.fit(description_task(data, plan.stage), plan.monitor.components)]
-
-    calibration = calibrate(whole, plan.stage, monitor, held_out)
-    specified = tuple(name for name in errors if name in spec.specifications)
-    stage = Stage(
-        number=plan.stage,
-        scale=whole.scale(plan.stage),
-        monitor=monitor,
-        limits=calibration.limits,
-        outputs=outputs,
-        forecasts=forecasts,
-        specified=specified,
-        error_correlation=error_correlation([errors[name] for name in specified]),
-    )
-    dropped = held_out.dropped[plan.stage]
-    tested = comparison[method][0].errors.rows if errors else np.arange(0)
-    return TrainedStage(
-        stage, method, comparison, dropped, fits, calibration, tested, errors, plan.monitor
-    )
+    like: TrainedDynamics | None = None,
+) -> tuple[Submodel, list[TrainedStage], TrainedDynamics | None]:
+    """Adds the models of a time series: the MEWMA charts, and the outputs' predictors."""
+    mewma, learnt = fit_mewma(data, clock, trained[-1].stage), None
+    if data.spec.outputs:
+        learnt = fit_dynamics(data, clock, trained[-1].stage, progress, like)
+        trained = [with_responses(data, each, learnt) for each in trained]
+    stages = tuple(each.stage for each in trained)
+    return Submodel(stages, learnt.dynamics if learnt else None, mewma), trained, learnt

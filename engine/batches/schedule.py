@@ -7,6 +7,7 @@ import numpy as np
 from engine.batches.unfolding import Unfolding
 from engine.data.layout import Feature, Layout
 from engine.numerics.arrays import Indices, Mask
+from engine.scoring.diagnosis import summed_by_name
 from engine.scoring.results import Caution
 
 
@@ -45,6 +46,10 @@ class FeatureSchedule:
         """Replaces the names of unfolded columns by their tags, and drops phase lengths."""
         kept = (name for name in columns if self._sources.get(name) != name)
         return list(dict.fromkeys(self._sources.get(name, name) for name in kept))
+
+    def by_tag(self, parts: dict[str, float]) -> dict[str, float]:
+        """Adds up the parts of each tag's unfolded columns. The largest comes first."""
+        return summed_by_name([self._sources.get(name, name) for name in parts], parts.values())
 
     def has_no_new_data(self, stage: int, point: int) -> bool:
         """Whether all the stage's own columns are pending, so the previous one predicts better."""

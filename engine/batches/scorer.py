@@ -18,7 +18,7 @@ from engine.batches.views import PartialView, Views
 from engine.fitted.parameters import Parameters
 from engine.numerics.arrays import Array
 from engine.numerics.caching import cached_property
-from engine.scoring.answers import Score, add_late_outputs, by_regression
+from engine.scoring.answers import Score, add_late_outputs
 from engine.scoring.diagnosis import ContributionSums
 from engine.scoring.readings import Readings
 from engine.scoring.results import (
@@ -74,6 +74,8 @@ class BatchScore(Score):
     def answer(self, include: Collection[Extra] = ()) -> Result:
         result, scorer, (state, _, finished) = super().answer(include), self.scorer, self.batch
         scorer.diagnoser.restate(result.get("contributions", []))
+        for explanation in result.get("explanations", {}).values():
+            explanation["tags"] = scorer.schedule.by_tag(explanation["tags"])
         result["progress"] = progress_of(scorer.reference, state, finished)
         result["findings"] = self.findings
         result["warnings"] = [*map(scorer.schedule.in_tags, result["warnings"])]
@@ -187,7 +189,7 @@ class BatchScorer:
         def as_before(view: View, *_: object) -> dict[str, Estimate]:
             return {name: earlier[name] for name in view.outputs.names}
 
-        score = Score.of(readings, view, one, as_before if view.defers else by_regression)
+        score = Score.of(readings, view, one, as_before if view.defers else None)
         add_late_outputs(score.predictions, view, earlier)
         return score
 

@@ -75,7 +75,7 @@ class _Moments:
 
 
 class Standardiser:
-    """Standardises the given rows and leading columns, with any one fold held out."""
+    """Standardises the given rows and leading columns, with any folds held out."""
 
     def __init__(self, data: TrainingSet, rows: Indices, width: int, folds: Indices) -> None:
         self._data, self._rows, self._width, self._folds = data, rows, width, folds[rows]
@@ -95,13 +95,13 @@ class Standardiser:
         """Estimates how many cells each fold copies."""
         return self._width * (self._width if self._moments else self._most_in_fold)
 
-    def without(self, held_out: int | None) -> Standardised:
+    def without(self, held_out: tuple[int, ...]) -> Standardised:
         if self._moments:
-            kept = [moments for fold, moments in self._moments.items() if fold != held_out]
+            kept = [moments for fold, moments in self._moments.items() if fold not in held_out]
             return _surrogate_rows(_merge(kept))
-        if held_out is None:
+        if not held_out:
             return self._standardised(self._rows)
-        rows = self._rows[self._folds != held_out]
+        rows = self._rows[~np.isin(self._folds, held_out)]
         return self._standardised(rows[evenly(len(rows), self._most_in_fold)])
 
     def _membership(self, rows: Indices) -> Array:

@@ -1,6 +1,6 @@
 """The training table as one matrix: the features, then the targets that are not features."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from engine.data.calculator import Calculated, Calculator
 from engine.data.class_columns import indicator_columns
 from engine.data.layout import LARGEST_READING, Layout
+from engine.data.logarithm import Logarithm
 from engine.data.selection import select_rows, unmatched_in_words
 from engine.data.table import Table, as_array, as_times, kind_of, labels_of
 from engine.errors import DataError, SampleError
@@ -56,6 +57,7 @@ class TrainingSet:
     times: Array | None  # each row's time, if the spec is a series with a time column
     unmatched: dict[str, list[str]]  # values that the spec selects by and the table lacks
     idle_row_numbers: Indices  # the rows that the `running` conditions left out
+    logarithms: dict[str, Logarithm] = field(default_factory=dict)  # outputs that `values` has so
 
     @property
     def spec(self) -> Spec:
@@ -75,6 +77,21 @@ class TrainingSet:
         if is_run(columns):
             return rows_of(self.values[:, columns[0] : columns[-1] + 1], rows)
         return np.asarray(self.values.T[columns[:, None], rows].T)
+
+    def results(self, column: int) -> Array:
+        """An output's column, in its own units."""
+        return self.in_own_units(column, self.values[:, column])
+
+    def in_own_units(self, column: int, values: Array) -> Array:
+        logarithm = self.logarithms.get(self.names[column])
+        return logarithm.inverse(values) if logarithm else values
+
+    def transformed(self, logarithms: dict[str, Logarithm]) -> "TrainingSet":
+        """Takes those outputs' logarithms in place, since a copy of the table could be large."""
+        for name, logarithm in logarithms.items():
+            column = self.values[:, self.names.index(name)]
+            column[:] = logarithm.forward(column)
+        return replace(self, logarithms=logarithms)
 
     def gaps_in(self, rows: Indices, columns: Indices) -> Mask:
         found = np.zeros((len(columns), len(rows)), dtype=bool)

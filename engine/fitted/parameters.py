@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field
 from functools import cached_property
 
+from engine.data.logarithm import Logarithm
 from engine.fitted.batches import BatchLimits, BatchModel
 from engine.fitted.mewma import MewmaModel
 from engine.fitted.series import Dynamics
@@ -38,6 +39,7 @@ class Parameters:
     trusted_range: float = math.inf
     batches: BatchModel | None = None  # with it, `spec` describes the unfolded table
     reference_spectra: dict[str, Array] = field(default_factory=dict)  # for MSC and EMSC, by block
+    logarithms: dict[str, Logarithm] = field(default_factory=dict)  # outputs that are modelled so
 
     @property
     def batch_limits(self) -> list[BatchLimits]:

@@ -6,7 +6,13 @@ Lags and times are counted in steps. A step is the history's sampling interval, 
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
+from engine.fitted.nonlinear import Nonlinearity
 from engine.numerics.arrays import Array, Indices
+
+LEVELS = 5  # bias states, each with its own time constant
+_FASTEST_RATE = 10.0
 
 
 class Window(NamedTuple):
@@ -34,6 +40,11 @@ class Drift:
     time_constants: Array  # each state's time constant, in steps
     quantile: float  # 95% of the errors lay within this many predicted standard deviations
 
+    @property
+    def variance(self) -> float:
+        """That of the error without any result, at the usual readings."""
+        return float(self.noise + self.variances[:LEVELS].sum())
+
 
 class Lead(NamedTuple):
     """How to predict the output ahead, for the material that is now at the stage."""
@@ -41,6 +52,16 @@ class Lead(NamedTuple):
     steps: int = 0  # the dead time to the output; 0 without one
     kept: float = 0.0  # the regression coefficient of the future inputs' effect on the present one
     extra_variance: float = 0.0  # the error variance due to the unknown future inputs
+
+
+@dataclass(frozen=True)
+class NonlinearResponse:
+    """What is added to a response. Its inputs are filtered as the response's own channels are."""
+
+    windows: tuple[Window, ...]
+    weights: Array  # the windows' means, side by side -> the inputs of `nonlinearity`
+    intercepts: Array  # grades x those inputs
+    nonlinearity: Nonlinearity
 
 
 @dataclass(frozen=True)
@@ -60,6 +81,18 @@ class Response:
     time_constant: float  # the time constant of the prediction's autocorrelation, in steps
     lead: Lead
     drift: Drift
+    nonlinear: NonlinearResponse | None = None
+
+
+class Throughput(NamedTuple):
+    """With one, a lag is not a step but the amount that passes in a step at the usual flow."""
+
+    feature: int
+    usual: float
+
+    def rates(self, flows: Array) -> Array:
+        """The lags that pass in one step, or NaN. A spike must not flush the whole plant."""
+        return np.asarray(np.minimum(np.maximum(flows / self.usual, 0.0), _FASTEST_RATE))
 
 
 @dataclass(frozen=True)
@@ -67,3 +100,5 @@ class Dynamics:
     holds: Array  # for each feature, the steps for which the last reading replaces missing ones
     grades_with_bias: Indices  # the grades that have a bias state of their own
     responses: tuple[Response, ...]  # by output, and then by stage
+    takes_results: bool = False  # whether intermediate results are inputs, as since format 5
+    throughput: Throughput | None = None

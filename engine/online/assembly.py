@@ -4,15 +4,16 @@ from collections.abc import Sequence
 from typing import Any, get_args
 
 from engine.batches.scorer import BatchScorer
+from engine.data.layout import Layout
 from engine.errors import SampleError
 from engine.fitted.parameters import Parameters
 from engine.monitors import MONITORS
 from engine.monitors.base import Source
 from engine.online.alarms import AlarmEvaluator
-from engine.online.events import Parser
+from engine.online.events import Parser, Tags
 from engine.online.resampler import TimeStep
 from engine.online.state import State
-from engine.predictors import PREDICTORS
+from engine.predictors import predictor_of
 from engine.predictors.base import Prediction
 from engine.predictors.bias_update import BiasState, PredictionRecord
 from engine.scoring.readings import Readings
@@ -25,13 +26,11 @@ _LONGEST_BATCH = 3  # times the usual one, for a new version to go over again
 class OnlineModel:
     def __init__(self, parameters: Parameters, fingerprint: str) -> None:
         self.parameters, self.fingerprint = parameters, fingerprint
-        self.scorer = scorer = Scorer(parameters)
+        layout = Layout(parameters.spec, parameters.reference_spectra)
+        self.predictors = [predictor_of(parameters, each, layout) for each in parameters.submodels]
+        self.scorer = scorer = Scorer(parameters, layout, self.predictors)
         self.batches = batches = BatchScorer(parameters, scorer) if parameters.batches else None
         self.parser = Parser(parameters.asked, set(scorer.layout.columns))
-        self.predictors = [
-            next(kind for kind in PREDICTORS if kind.serves(each))(parameters, each, scorer.layout)
-            for each in parameters.submodels
-        ]
         self.bias_updates = [each.bias_update for each in self.predictors if each.bias_update]
         self.monitors = {kind.name: kind(parameters, scorer, batches) for kind in MONITORS}
         self.alarms: dict[Source, AlarmEvaluator] = {
@@ -64,7 +63,7 @@ class OnlineModel:
         self, states: dict[str, Any], step: TimeStep, readings: Readings, stride: float
     ) -> dict[str, Any]:
         """The predictors' states after one more step of a stream."""
-        predictor, key = self.predictors[readings.grade.submodel], self._key(readings)
+        predictor, key = self.predictors[submodel := readings.grade.submodel], self._key(submodel)
         if readings.is_idle or not predictor.state_type:
             return states
         return states | {
@@ -77,7 +76,7 @@ class OnlineModel:
         """Predicts for the step that the states were last advanced by."""
         if readings.is_idle:
             return Prediction(), PredictionRecord(step.time) if bias else None
-        submodel, state = readings.grade.submodel, states.get(self._key(readings))
+        state = states.get(self._key(submodel := readings.grade.submodel))
         found = self.predictors[submodel].predict(
             state, readings, bias[submodel].current if bias else None
         )
@@ -86,8 +85,16 @@ class OnlineModel:
         where = step.time, self._position(step), submodel, readings.grade.index
         return found, PredictionRecord(*where, found.numbers)
 
-    def _key(self, readings: Readings) -> str:
-        return f"{self.predictors[readings.grade.submodel].name} {readings.grade.submodel}"
+    def revised(
+        self, states: dict[str, Any], record: PredictionRecord, results: Tags
+    ) -> dict[str, Any]:
+        """The predictors' states after results for the step of that record."""
+        before = states.get(key := self._key(record.submodel))
+        after = before and self.predictors[record.submodel].revised(before, record, results)
+        return states if after is before else states | {key: after}
+
+    def _key(self, submodel: int) -> str:
+        return f"{self.predictors[submodel].name} {submodel}"
 
     def _position(self, step: TimeStep) -> float:
         return step.time / self.step_length if self.step_length else float(step.number)

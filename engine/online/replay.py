@@ -52,7 +52,7 @@ def schedule(model: OnlineModel, table: Table) -> Schedule:
         columns = model.scorer.reader.columns_of(table)
         if not columns.arrays.keys() & model.parser.inputs:
             raise SampleError("The table has none of the model's process columns.")
-        arrays, (rows, instants) = columns.arrays, _times(model, table, columns.row_count)
+        arrays, (rows, instants) = columns.arrays, times_of(model, table, columns.row_count)
     arrays, is_step = _one_step_per_time(model, arrays, rows, instants)
     # A row whose time goes back follows the one before it by a microsecond.
     ticks = np.arange(np.count_nonzero(is_step))
@@ -155,7 +155,7 @@ def _of_batches(
     return arrays, rows, np.cumsum(gaps.astype(np.int64))
 
 
-def _times(model: OnlineModel, table: Table, count: int) -> tuple[Indices, Indices]:
+def times_of(model: OnlineModel, table: Table, count: int) -> tuple[Indices, Indices]:
     """The rows in order, and their times. A table without any begins in 1970."""
     given = {str(name): name for name in table}
     series = model.scorer.layout.spec.series

@@ -1,4 +1,7 @@
-"""A stream's laboratory results: each waits for its step, and then goes into the bias update."""
+"""A stream's laboratory results: each waits for its step, and then goes into the bias update.
+
+An intermediate result also becomes an input of the later outputs.
+"""
 
 from bisect import bisect_left
 from itertools import groupby
@@ -61,4 +64,5 @@ def _learn(
             code = "no_such_result" if result is None else "repeated_result"
             notes.append(skipped(code, [output]))
     bias[record.submodel] = after
-    return state._replace(bias=tuple(bias)), notes
+    predictors = model.revised(state.predictors, record, results)
+    return state._replace(bias=tuple(bias), predictors=predictors), notes

@@ -1,15 +1,14 @@
 """A stream's readings, a block at a time and in four passes.
 
 1. Readings become steps. Only this pass can refuse a reading.
-2. T², SPE and the regressions are computed for all the steps, in arrays. The predictors take in the
-   steps' inputs, which needs no laboratory result.
-3. The predictions, the bias update and the monitors go through the steps in order.
+2. T², SPE and the regressions are computed for all the steps, in arrays.
+3. The predictors, the bias update and the monitors go through the steps in order.
 4. The answers are put into words.
 """
 
 from collections.abc import Callable, Iterable, Sequence
 from itertools import repeat
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from engine.data.sampling import LONGEST_GAP
 from engine.errors import SampleError
@@ -45,15 +44,6 @@ class _Resampled(NamedTuple):
     results: Tags = {}  # noqa: RUF012 (never changed)
     samples: Sequence[StepReadings] = ()
     batch_steps: Sequence[batches.BatchStep] = ()
-
-
-class _Evaluated(NamedTuple):
-    """One step after the second pass."""
-
-    view: View
-    evaluation: Evaluation | None
-    predictors: dict[str, Any]  # their states
-    stride: float
 
 
 def follow(
@@ -127,13 +117,14 @@ def read_steps(
 
 
 def _run(model: OnlineModel, state: State, block: list[_Resampled]) -> tuple[State, list[Output]]:
-    evaluated, passed = iter(_evaluate(model, state, block)), []
+    read = [sample.readings for each in block for sample in each.samples]
+    evaluated, passed = iter([*model.scorer.evaluate_each(read, repeat(None))]), []
     for each in block:
         answers, notes = [], each.skipped
         for sample in each.samples:
             if state.waiting:
                 state = results.learn_waiting(model, state, each.before, sample.step.time)
-            state, answer = _observe(model, state, each, sample, next(evaluated))
+            state, answer = _observe(model, state, each, sample, *next(evaluated))
             answers.append(answer)
         for batch_step in each.batch_steps:
             state, answer = batches.observe(model, state, batch_step)
@@ -145,24 +136,18 @@ def _run(model: OnlineModel, state: State, block: list[_Resampled]) -> tuple[Sta
     return state, [Output([f() for f in answers], notes, news) for answers, notes, news in passed]
 
 
-def _evaluate(model: OnlineModel, state: State, block: list[_Resampled]) -> list[_Evaluated]:
-    read = [sample.readings for each in block for sample in each.samples]
-    evaluations = model.scorer.evaluate_each(read, repeat(None))
-    predictors, found = state.predictors, []
-    for each in block:
-        stride = model.stride(state.grid.interval if state.grid else each.before.usual_gap)
-        for step, readings, _ in each.samples:
-            predictors = model.advance(predictors, step, readings, stride)
-            found.append(_Evaluated(*next(evaluations), predictors, stride))
-    return found
-
-
 def _observe(
-    model: OnlineModel, state: State, reading: _Resampled, sample: StepReadings, found: _Evaluated
+    model: OnlineModel,
+    state: State,
+    reading: _Resampled,
+    sample: StepReadings,
+    view: View,
+    evaluation: Evaluation | None,
 ) -> tuple[State, Callable[[], StepOutput]]:
     """Returns the answer as a function, to be called in the last pass."""
     (step, readings, is_after_break), evaluator = sample, model.alarms["step"]
-    view, evaluation, predictors, stride = found
+    stride = model.stride(state.grid.interval if state.grid else reading.before.usual_gap)
+    predictors = model.advance(state.predictors, step, readings, stride)
     prediction, record = model.predict(predictors, state.bias, step, readings)
     score = model.scorer.score_evaluated(readings, view, evaluation, prediction.estimates)
     heading = prediction.heading(score, step.time, model.step_length or reading.after.usual_gap)

@@ -5,10 +5,11 @@ from typing import Any, ClassVar
 from engine.data.layout import Layout
 from engine.fitted.parameters import Parameters, Submodel
 from engine.numerics.arrays import Array
-from engine.predictors.bias_update import BiasUpdate
+from engine.predictors.bias_update import BiasUpdate, PredictionRecord
+from engine.predictors.transfer import Transfer
 from engine.scoring.answers import Score, by_regression
 from engine.scoring.readings import Readings
-from engine.scoring.results import Caution, Estimate, Heading
+from engine.scoring.results import Caution, Estimate, Explanation, Heading
 from engine.scoring.view import Evaluation, View
 from engine.series.kalman import KalmanState
 
@@ -46,6 +47,28 @@ class Predictor:
     @classmethod
     def serves(cls, submodel: Submodel) -> bool:
         return True
+
+    def at_rest(self, view: View, one: Evaluation, fault: bool) -> dict[str, Estimate]:
+        """Predicts for a sample on its own: the steady state, without any bias update."""
+        return by_regression(view, one, fault)
+
+    def transfer(self, stage: int, output: str) -> Transfer:
+        """How the inputs reach the output, at the last stage up to this one that predicts it."""
+        stages = (each for each in self.submodel.stages[::-1] if each.number <= stage)
+        found = (Transfer.of_stage(self.parameters, each, output) for each in stages)
+        return next(filter(None, found))
+
+    def explain(self, view: View, one: Evaluation, output: str, value: float) -> Explanation:
+        """Splits the `value` that `at_rest` gave."""
+        transfer = self.transfer(view.stage.number, output)
+        parts = one.completed[0, transfer.features, None] * transfer.gains
+        return transfer.explain(
+            self.layout, parts, transfer.intercepts[one.grade], one.grade, value
+        )
+
+    def revised(self, state: Any, record: PredictionRecord, results: dict[str, Any]) -> Any:
+        """The state after late results for an earlier step, which may be inputs too."""
+        return state
 
     def advance(self, state: Any, readings: Readings, position: float, stride: float) -> Any:
         """The state after one more step of a stream. It is None before the first."""

@@ -1,36 +1,22 @@
 """The bias update: a Kalman filter corrects each response by the errors of its past predictions."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
+from engine.data.logarithm import Logarithm
 from engine.fitted.series import Dynamics
 from engine.numerics.arrays import Array, positions_by
 from engine.numerics.caching import cached_property
 from engine.predictors.bias_history import BiasHistory, Residual, Update
-from engine.scoring.results import Estimate
+from engine.predictors.terms import TermLayout
 from engine.series.drift import SCORES, TIME_VARYING
 from engine.series.kalman import KalmanFilter, KalmanState
 
 _FARTHEST_SCORE = 1e3  # standard deviations; more would ruin the filter's precision
-
-
-class TermLayout:
-    """The layout of the vector that a predictor gives the bias update.
-
-    It has each response's prediction and scores; then each response's extra variance, for inputs
-    that are missing or far out; and last a zero.
-    """
-
-    def __init__(self, dynamics: Dynamics) -> None:
-        self.counts = np.array([response.weights.shape[1] for response in dynamics.responses])
-        *starts, end = accumulate(self.counts.tolist(), initial=0)
-        self.predictions, self.variances = np.array(starts), slice(end, end + len(starts))
-        self.width = self.variances.stop + 1
 
 
 class PredictionRecord(NamedTuple):
@@ -64,18 +50,16 @@ class Corrected(NamedTuple):
     deviations: Array
     half_widths: Array
 
-    def estimates(self, responses: Iterable[int]) -> list[Estimate]:
-        values, halves = self.values.tolist(), self.half_widths.tolist()
-        return [
-            {"value": values[i], "lower": values[i] - halves[i], "upper": values[i] + halves[i]}
-            for i in responses
-        ]
-
 
 class BiasUpdate:
-    """Corrects all of a submodel's responses at once."""
+    """Corrects all of a submodel's responses at once.
 
-    def __init__(self, dynamics: Dynamics) -> None:
+    The filter follows the error of what is modelled, which may be a logarithm. Where the spread
+    varies, it follows that error as a multiple of the spread.
+    """
+
+    def __init__(self, dynamics: Dynamics, logarithms: Mapping[str, Logarithm]) -> None:
+        self._logarithms = logarithms
         responses, self.terms = dynamics.responses, (terms := TermLayout(dynamics))
         self._filter = KalmanFilter.of([response.drift for response in responses])
         self._greatest_deviations = _FARTHEST_SCORE * np.sqrt(self._filter.noise)
@@ -98,6 +82,10 @@ class BiasUpdate:
         self._fixed = np.ones((len(responses[0].intercepts), *self._filter.variances.shape))
         is_its_level = np.arange(len(self._fixed))[:, None] == dynamics.grades_with_bias
         self._fixed[:, :, TIME_VARYING.stop :] = is_its_level[:, None]
+        self._unaided = self._filter.noise + np.vecdot(
+            np.delete(self._fixed, TIME_VARYING, -1),
+            np.delete(self._filter.variances, TIME_VARYING, -1),
+        )
         prior = self._filter.start()
         self.start = BiasState({name: BiasHistory(prior.of(r)) for name, r in self._rows.items()})
 
@@ -110,11 +98,23 @@ class BiasUpdate:
         extra_variances: Array | float = 0.0,
     ) -> Corrected:
         observation = self._fixed[grade].copy()
-        observation[:, TIME_VARYING] = self._coefficients(terms)
+        spreads = self.terms.spreads(terms)
+        observation[:, TIME_VARYING] = self._coefficients(terms, spreads)
         errors, variances = self._filter.predict(bias, position, observation)
+        if spreads is not None:
+            errors, variances = errors * spreads, variances * spreads**2
         deviations = np.sqrt(variances + extra_variances)
         values = terms.take(self.terms.predictions) + errors
         return Corrected(values, deviations, deviations * bias.quantiles[:, 0])
+
+    def uncorrected(self, terms: Array, grade: int) -> Corrected:
+        """What `corrected` gives before any result. `terms` may have a row for each step."""
+        spreads, kalman = self.terms.spreads(terms), self._filter
+        squares = np.square(self._coefficients(terms, spreads))
+        variances = self._unaided[grade] + np.vecdot(squares, kalman.variances[:, TIME_VARYING])
+        deviations = np.sqrt(variances) if spreads is None else np.sqrt(variances) * spreads
+        values = terms.take(self.terms.predictions, -1)
+        return Corrected(values, deviations, deviations * kalman.quantiles[:, 0])
 
     def corrected_ahead(
         self, bias: KalmanState, terms: Array, position: float, grade: int
@@ -157,10 +157,11 @@ class BiasUpdate:
         }
         return _joined([each or self.start.by_output[name].current for name, each in found.items()])
 
-    def _coefficients(self, terms: Array) -> Array:
+    def _coefficients(self, terms: Array, spreads: Array | None) -> Array:
         """The moving states' entries of H. The extra variance enters as a standard deviation."""
-        moving = terms.take(self._moving)
-        np.sqrt(moving[:, -1], out=moving[:, -1])
+        moving = terms.take(self._moving, -1)
+        extra = moving[..., -1]
+        np.sqrt(extra if spreads is None else extra / spreads**2, out=extra)
         return moving
 
     def _residual(
@@ -175,13 +176,17 @@ class BiasUpdate:
         observed = predicted.copy()
         for output, result in results.items():
             if result is not None:
-                observed[self._rows[output]] = result
+                logarithm = self._logarithms.get(output)
+                observed[self._rows[output]] = logarithm.forward(result) if logarithm else result
         found = np.empty((len(given), self._moving.shape[1] + 2))
-        found[:, :-2] = self._coefficients(record.numbers)
+        spreads = self.terms.spreads(record.numbers)
+        found[:, :-2] = self._coefficients(record.numbers, spreads)
         scores = found[:, :SCORES]
         np.minimum(np.maximum(scores, -_FARTHEST_SCORE), _FARTHEST_SCORE, out=scores)
         found[:, SCORES] *= found[:, SCORES] < self._greatest_deviations
         found[:, -2], found[:, -1] = observed - predicted, (observed - given) / deviations
+        if spreads is not None:
+            found[:, -2] /= spreads
         return Residual(time, record.position, record.grade, found)
 
     def _update(self, kalman: KalmanFilter, state: KalmanState, residual: Residual) -> KalmanState:

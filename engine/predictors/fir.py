@@ -5,16 +5,21 @@ from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import Any, cast
 
+import numpy as np
+
 from engine.data.sampling import LONGEST_GAP
 from engine.fitted.parameters import Submodel
-from engine.numerics.arrays import Array
+from engine.numerics.arrays import Array, Indices
 from engine.predictors.base import Prediction, Predictor
-from engine.predictors.bias_update import BiasUpdate, Corrected
+from engine.predictors.bias_update import BiasUpdate, Corrected, PredictionRecord
 from engine.predictors.fir_filter import FirFilter, FirState
+from engine.predictors.intermediates import Intermediates
+from engine.predictors.transfer import Transfer
 from engine.scoring.answers import Score
-from engine.scoring.estimates import off_spec_chance
+from engine.scoring.estimates import by_column, off_spec_chance
+from engine.scoring.output_scales import OutputScale, OutputScales
 from engine.scoring.readings import Readings
-from engine.scoring.results import Caution, Estimate, Heading, caution
+from engine.scoring.results import Caution, Estimate, Explanation, Heading, caution
 from engine.scoring.view import Evaluation, View
 from engine.series.clock import to_time
 from engine.series.inputs import Inputs
@@ -22,6 +27,9 @@ from engine.series.kalman import KalmanState
 
 # A stage is warming up while more than this share of a response lies before its run began.
 _UNKNOWN = 0.1
+# As shares of the usual throughput: nothing is heading anywhere below the first, and a stream that
+# starts from stored steps has all of its past down to a third.
+_STOPPED, _SLOWEST = 0.01, 3
 
 
 class FirPredictor(Predictor):
@@ -30,12 +38,19 @@ class FirPredictor(Predictor):
 
     def __init__(self, *model: Any) -> None:
         super().__init__(*model)
-        dynamics, inputs = self.submodel.dynamics, Inputs(self.layout, self.submodel.stages[-1])
+        parameters, dynamics = self.parameters, self.submodel.dynamics
         assert dynamics
-        self.bias_update = BiasUpdate(dynamics)
-        terms, trusted_range = self.bias_update.terms, self.parameters.trusted_range
-        self._filter = FirFilter(inputs, dynamics, terms, trusted_range)
-        self.reach = self._filter.depth + int(dynamics.holds.max()) + LONGEST_GAP
+        self.inputs = inputs = Inputs(self.layout, self.submodel.stages[-1], dynamics.takes_results)
+        self.bias_update = BiasUpdate(dynamics, parameters.logarithms)
+        self.terms, self.scales = self.bias_update.terms, OutputScales(parameters)
+        self.filter = FirFilter(inputs, dynamics, self.terms, parameters.trusted_range)
+        self.intermediates = Intermediates(inputs, dynamics, self.terms, self.filter)
+        # Before format 5, a sample on its own got a regression that knew nothing of the dynamics.
+        self.predicts_alone = not any(stage.outputs for stage in self.submodel.stages)
+        # An intermediate result's own prediction looks back as far again.
+        lags = self.filter.depth * (1 + len({*inputs.stages.values()}) * bool(inputs.results))
+        lags += int(dynamics.holds.max())
+        self.reach = lags * (_SLOWEST if dynamics.throughput else 1) + LONGEST_GAP
         # The responses that can be predicted ahead, by stage, each with its index.
         delayed = [
             (index, each) for index, each in enumerate(dynamics.responses) if each.lead.steps
@@ -45,7 +60,8 @@ class FirPredictor(Predictor):
         self.warm_up: dict[int, int] = {}  # the steps that each stage needs
         for index, response in enumerate(dynamics.responses):
             self.by_stage.setdefault(response.stage, {})[response.output] = index
-            needed = int((self._filter.unknown[:, index] > _UNKNOWN).sum())
+            unknown = self.filter.unknown[:, self.terms.owners == index]
+            needed = int((unknown > _UNKNOWN).any(axis=1).sum())
             self.warm_up[response.stage] = max(self.warm_up.get(response.stage, 0), needed)
 
     @classmethod
@@ -55,27 +71,93 @@ class FirPredictor(Predictor):
     def advance(
         self, state: FirState | None, readings: Readings, position: float, stride: float
     ) -> FirState:
-        grade = readings.grade.index
-        return self._filter.advance(state, position, readings.features, grade, stride)
+        return self.take(state, readings.features, readings.grade.index, position, stride)
+
+    def take(
+        self, state: FirState | None, features: Array, grade: int, position: float, stride: float
+    ) -> FirState:
+        state = self.filter.advance(state, position, features, grade, stride)
+        return self.intermediates.advanced(state, features, grade) if self.intermediates else state
+
+    def revised(
+        self, state: FirState, record: PredictionRecord, results: dict[str, Any]
+    ) -> FirState:
+        return self.intermediates.revised(state, record, results) if self.intermediates else state
 
     def predict(self, state: FirState, readings: Readings, bias: KalmanState | None) -> Prediction:
         assert bias
         grade, update, ahead = readings.grade.index, self.bias_update, None
-        terms = self._filter.terms_now(state, grade)
+        self.terms.add_nonlinear(terms := self.filter.terms_now(state, grade), grade)
         now = update.corrected(bias, terms, state.position, grade)
         if self.delayed:
-            later = self._filter.terms_ahead(state, grade)
+            later = self.filter.terms_ahead(state, grade)
+            self.terms.add_nonlinear(later, grade, (index for index, _ in self.delayed))
             ahead = update.corrected_ahead(bias, later, state.position, grade)
-        return _FirPrediction(self, update.numbers(terms, now), now, ahead, state.tick)
+        return _FirPrediction(self, update.numbers(terms, now), now, ahead, state.tick, state.rate)
 
     def steady_state(
         self, readings: Readings, position: float, bias: KalmanState | None
     ) -> Prediction:
         assert bias
         grade, update = readings.grade.index, self.bias_update
-        terms = self._filter.steady_terms(readings.features, grade)
+        self.terms.add_nonlinear(terms := self.steady_terms(readings.features, grade), grade)
         now = update.corrected(bias, terms, position, grade)
         return _FirPrediction(self, update.numbers(terms, None), now)
+
+    def at_rest(self, view: View, one: Evaluation, fault: bool) -> dict[str, Estimate]:
+        if not self.predicts_alone:
+            return super().at_rest(view, one, fault)
+        terms, responses = self.steady_terms(one.features, one.grade), self.responses_at(view)
+        self.terms.add_nonlinear(terms, one.grade, responses.values())
+        return self.estimates(responses, self.bias_update.uncorrected(terms, one.grade))
+
+    def transfer(self, stage: int, output: str) -> Transfer:
+        if not self.predicts_alone:
+            return super().transfer(stage, output)
+        return self.response_transfer(stage, output)[0]
+
+    def response_transfer(self, stage: int, output: str) -> tuple[Transfer, Indices]:
+        """Also returns where its channels stand among the terms."""
+        index = [own[output] for s, own in self.by_stage.items() if s <= stage and output in own][
+            -1
+        ]
+        channels, fir = self.terms.uncertain[self.terms.owners == index], self.filter
+        transfer = Transfer(
+            features=self.inputs.features[known := self.inputs.known_at(stage)],
+            edges=fir.edges,
+            weights=fir.weights[:, :, channels][known],
+            intercepts=fir.steady_intercepts[:, channels],
+            nonlinearity=self.terms.parts.get(index),
+            scale=OutputScale.of(output, self.parameters.spec, self.parameters.logarithms),
+        )
+        return transfer, channels
+
+    def explain(self, view: View, one: Evaluation, output: str, value: float) -> Explanation:
+        if not self.predicts_alone:
+            return super().explain(view, one, output, value)
+        transfer = self.transfer(view.stage.number, output)
+        terms = self.filter.steady_terms(one.features, one.grade)
+        results = self.intermediates.add_steady(terms, one.features, one.grade)
+        state = self.filter.advance(None, 0.0, one.features, one.grade, 1.0)
+        inputs = np.append(self.filter.inputs_of(state), results)
+        parts = inputs[self.inputs.known_at(view.stage.number), None] * transfer.gains
+        return transfer.explain(
+            self.layout, parts, transfer.intercepts[one.grade], one.grade, value
+        )
+
+    def steady_terms(self, features: Array, grade: int) -> Array:
+        """Before the non-linear parts are added."""
+        terms = self.filter.steady_terms(features, grade)
+        self.intermediates.add_steady(terms, features, grade)
+        return terms
+
+    def responses_at(self, view: View) -> dict[str, int]:
+        return self.by_stage.get(view.stage.number, {})
+
+    def estimates(self, responses: dict[str, int], found: Corrected) -> dict[str, Estimate]:
+        values, halves = by_column(found.values), by_column(found.half_widths)
+        own = [values[i] for i in responses.values()], [halves[i] for i in responses.values()]
+        return self.scales.estimates(responses, *own)
 
 
 @dataclass
@@ -84,29 +166,29 @@ class _FirPrediction(Prediction):
     numbers: Array = field()
     now: Corrected = field()
     ahead: Corrected | None = None  # each response after its own dead time
-    age: int | None = None  # the steps since the last break
+    age: int | None = None  # the lags since the last break
+    rate: float = 1.0  # lags to a step
 
     def estimates(self, view: View, one: Evaluation, fault: bool) -> dict[str, Estimate]:
-        responses = self.predictor.by_stage.get(view.stage.number, {})
-        return dict(zip(responses, self.now.estimates(responses.values()), strict=True))
+        return self.predictor.estimates(self.predictor.responses_at(view), self.now)
 
     def heading(self, score: Score, time: int, step_length: float | None) -> list[Heading]:
-        if not self.ahead:
+        if not self.ahead or self.rate < _STOPPED:
             return []
-        due = {
-            index: each
-            for index, each in self.predictor.delayed
-            if each.stage <= score.stage and each.output in score.predictions
-        }
-        found, now = [], to_time(time)
-        for response, estimate in zip(due.values(), self.ahead.estimates(due), strict=True):
-            about = {"stage": response.stage, "column": response.output, "due": None}
-            heading = cast(Heading, about | {"steps": response.lead.steps, **estimate})
+        found, now, predictor = [], to_time(time), self.predictor
+        for index, response in predictor.delayed:
+            if response.stage > score.stage or (name := response.output) not in score.predictions:
+                continue
+            estimate = predictor.estimates({name: index}, self.ahead)[name]
+            about = {"stage": response.stage, "column": name, "due": None}
+            steps = max(round(response.lead.steps / self.rate), 1)
+            heading = cast(Heading, about | {"steps": steps, **estimate})
             if step_length:
                 with suppress(OverflowError):
-                    heading["due"] = now + timedelta(microseconds=heading["steps"] * step_length)
-            if limits := self.predictor.parameters.spec.specifications.get(response.output):
-                heading["off_spec_probability"] = off_spec_chance(estimate, limits)
+                    heading["due"] = now + timedelta(microseconds=steps * step_length)
+            if limits := predictor.parameters.spec.specifications.get(name):
+                chance = off_spec_chance(predictor.scales, name, estimate, limits)
+                heading["off_spec_probability"] = chance
             found.append(heading)
         return found
 

@@ -12,10 +12,10 @@ import numpy as np
 
 from engine.data.sampling import SHORTEST_BREAK
 from engine.fitted.regression import NORMAL_QUANTILE
-from engine.fitted.series import Dynamics, Lead, Response
+from engine.fitted.series import Dynamics, Response, Window
 from engine.numerics.arrays import Array, Indices, excess, ratio
 from engine.numerics.gaps import Gap
-from engine.predictors.bias_update import TermLayout
+from engine.predictors.terms import TermLayout
 from engine.series.inputs import Inputs
 
 
@@ -24,66 +24,69 @@ class FirState(NamedTuple):
 
     began: float  # the run's first position
     position: float
-    tick: int  # whole steps since it began
-    earlier: Array  # steps ahead x terms: the effect of the steps before this one
+    tick: int  # whole lags since it began
+    earlier: Array  # lags ahead x terms: the effect of the steps before this one
     latest: Array  # stretches of lags x terms: the effect of this one
-    held: Array  # each input's last reading, standardised
+    held: Array  # each process input's last reading, standardised
     held_ticks: Array
+    errors: Array = np.zeros(0)  # intermediate results x (the last one's error, and its tick)
+    travelled: float = 0.0  # the lags since it began, unrounded
+    rate: float = 1.0  # lags to a step, which a throughput changes
 
 
 class FirFilter:
     def __init__(
         self, inputs: Inputs, dynamics: Dynamics, terms: TermLayout, trusted_range: float
     ) -> None:
-        self._trusted_range, self._terms = trusted_range, terms
-        self._inputs, self._holds, responses = inputs, dynamics.holds, dynamics.responses
-        self._inverse_spread = ratio(1.0, inputs.scale.spread)
-        starts = [*terms.predictions.tolist(), terms.variances.start]
-
+        self._trusted_range, self._terms, self._inputs = trusted_range, terms, inputs
+        self._throughput, responses, count = (
+            dynamics.throughput,
+            dynamics.responses,
+            inputs.process_count,
+        )
+        self._holds, self._features = dynamics.holds[:count], inputs.features[:count]
+        self._centres = list(inputs.scale.centres[:, :count])
+        self._inverse_spread = ratio(1.0, inputs.scale.spread[:count])
         # Between two edges, every weight is the same at each lag.
-        ends = (end for r in responses for w in r.windows for end in (w.first, w.last + 1))
-        edges = np.array(sorted({0, 1, *ends}))
-        self.depth = int(edges[-1])
-        self._stretches = np.searchsorted(edges, np.arange(self.depth), "right") - 1
-        self._next_stretches = np.roll(self._stretches, -1)
-        weights = np.zeros((len(inputs.features), len(edges) - 1, terms.width))
-        self._intercepts = np.zeros((len(inputs.grade_offsets), terms.width))
-        is_carried, self._kept = np.zeros(terms.width), np.ones(terms.width)
-        for response, start, stop in zip(responses, starts, starts[1:], strict=False):
-            self._enter(response, edges, weights[:, :, start:stop])
-            self._intercepts[:, start:stop] = response.intercepts
-            is_carried[start:stop] = response.carries_grade
-            self._kept[start:stop] = math.exp(-1 / response.time_constant)
-        self._weights = weights.reshape(len(weights), -1)
-        self._of_grade = np.tensordot(inputs.grade_offsets, weights, 1) * is_carried
-
-        self._prepare_leads([r.lead for r in responses], terms.counts, edges)
-
-        on_predictions, lengths = weights[:, :, terms.predictions], np.diff(edges)
-        self._steady = np.einsum("isr,s->ir", on_predictions, lengths)  # inputs x responses
-        self._on_predictions, self._lengths = on_predictions, lengths
-        energy = {
-            block: (on_predictions[span] ** 2).sum(axis=0) for block, span in inputs.spans.items()
-        }
-        self._shares = {block: ratio(e, lengths @ e) for block, e in energy.items()}
-        by_lag = np.sum(list(energy.values()), axis=0)[self._stretches]
-        # Steps since the run began x responses: the share of each that lies further back.
-        self.unknown = ratio(_beyond(by_lag), by_lag.sum(axis=0))
-        self._first_variances = self.unknown * [response.spread**2 for response in responses]
+        windows = (w for r in responses for part in (r, r.nonlinear) if part for w in part.windows)
+        self.edges = np.array(
+            sorted({0, 1, *(end for w in windows for end in (w.first, w.last + 1))})
+        )
+        self.depth, self.lengths = int(self.edges[-1]), np.diff(self.edges)
+        self.stretches = np.searchsorted(self.edges, np.arange(self.depth), "right") - 1
+        self._next_stretches = np.roll(self.stretches, -1)
+        # Inputs x stretches x terms.
+        self.weights = np.zeros((len(inputs.features), len(self.lengths), terms.full_width))
+        self.intercepts = np.zeros((len(inputs.grade_offsets), terms.full_width))
+        self.is_carried, self.kept = np.zeros(terms.full_width), np.ones(terms.full_width)
+        self._ahead = np.zeros(terms.full_width, np.int64), np.ones(terms.full_width)
+        for index, response in enumerate(responses):
+            self._enter(index, response)
+        self._of_grade = np.tensordot(inputs.grade_offsets, self.weights, 1) * self.is_carried
+        self._used = np.flatnonzero(self.weights[:count].any(axis=(1, 2)))
+        self._of_used = self.weights[self._used].reshape(len(self._used), self.weights[0].size)
+        self._steady = self.lengths @ self.weights[:count]
+        self.steady_intercepts = self.lengths @ self._of_grade + self.intercepts
+        self._prepare_leads()
+        self._prepare_variances(responses)
         self._gaps = lru_cache(maxsize=128)(self._find_gaps)
 
     def advance(
         self, state: FirState | None, position: float, features: Array, grade: int, stride: float
     ) -> FirState:
         """`stride` is the stream's usual gap, in steps of the model."""
-        read = self._standardised(features, grade)
+        read, rate = self._standardised(features, grade), self._rate(state, features)
         if state is None or self._is_break(position - state.position, stride):
+            latest, of_grade = self._effect(read, grade), self._of_grade[grade][self.stretches]
             # Inputs before the first step are taken to decay from its values to the usual ones.
-            latest, of_grade = self._effect(read, grade), self._of_grade[grade][self._stretches]
-            earlier = _beyond(latest[self._stretches] - of_grade, self._kept) + _beyond(of_grade)
-            earlier[:, self._terms.variances] += self._first_variances
-            return FirState(position, position, 0, earlier, latest, read, np.zeros(len(read)))
-        tick, earlier = math.floor(position - state.began + 0.5), state.earlier
+            earlier = _beyond(latest[self.stretches] - of_grade, self.kept) + _beyond(of_grade)
+            earlier[:, self._terms.uncertainties] += self._first_variances
+            ticks = np.zeros(len(read))
+            return FirState(position, position, 0, earlier, latest, read, ticks, rate=rate)
+        travelled = position - state.began
+        if self._throughput:
+            travelled = state.travelled + rate * (position - state.position)
+        tick, earlier = math.floor(travelled + 0.5), state.earlier
         if passed := min(tick - state.tick, self.depth):
             earlier = state.latest.take(self._next_stretches, 0)
             earlier[-1] = 0.0
@@ -96,82 +99,152 @@ class FirFilter:
             held = np.where(absent, state.held, read)
             held_ticks = np.where(absent, state.held_ticks, held_ticks)
             read = np.where(tick - held_ticks <= self._holds, held, np.nan)
-        return FirState(
-            state.began, position, tick, earlier, self._effect(read, grade), held, held_ticks
-        )
+        latest, rest = self._effect(read, grade), (state.errors, travelled, rate)
+        return FirState(state.began, position, tick, earlier, latest, held, held_ticks, *rest)
 
     def terms_now(self, state: FirState, grade: int) -> Array:
-        return np.asarray(state.earlier[0] + state.latest[0] + self._intercepts[grade])
+        return np.asarray(state.earlier[0] + state.latest[0] + self.intercepts[grade])
 
     def terms_ahead(self, state: FirState, grade: int) -> Array:
         """Each response's terms, as they are expected to be after its dead time."""
-        known = state.earlier.take(self._ahead) + (state.latest * self._counted).sum(axis=0)
+        known = state.earlier.take(self._places_ahead) + (state.latest * self._counted).sum(axis=0)
         return np.asarray(known + self._intercepts_ahead[grade])
 
     def steady_terms(self, features: Array, grade: int) -> Array:
-        """The terms as if the inputs had always had these values."""
-        effect = self._effect(self._standardised(features, grade), grade)
-        return np.asarray(np.bincount(self._stretches) @ effect + self._intercepts[grade])
+        """The terms as if the process inputs had always had these values."""
+        read = self._standardised(features, grade)
+        if False not in (np.abs(read) <= self._trusted_range).tobytes():
+            return np.asarray(read.dot(self._steady) + self.steady_intercepts[grade])
+        return np.asarray(self.lengths @ self._effect(read, grade) + self.intercepts[grade])
+
+    def inputs_of(self, state: FirState) -> Array:
+        """The standardised process inputs of the state's last step, as held and estimated."""
+        is_held = state.tick - state.held_ticks <= self._holds
+        return self._filled(np.where(is_held, state.held, np.nan))[0]
+
+    def of_input(self, place: int) -> tuple[Array, Array]:
+        """As stretches x terms: the effect of one standard deviation, and of its being unknown."""
+        weights = self.weights[place]
+        own, shares = weights[:, self._terms.uncertain], np.zeros_like(weights)
+        gains = (self.lengths @ own) ** 2
+        shares[:, self._terms.uncertainties] = gains * ratio(own**2, self.lengths @ own**2)
+        return weights, shares
+
+    def with_effect(self, state: FirState, effect: Array, is_first: bool) -> FirState:
+        """Adds to the effect of the state's last step."""
+        before = _beyond(effect[self.stretches], self.kept) if is_first else None
+        earlier = state.earlier if before is None else state.earlier + before
+        return state._replace(earlier=earlier, latest=state.latest + effect)
+
+    def with_past_effect(self, state: FirState, effect: Array, first: int, last: int) -> FirState:
+        """Adds to the effect of each tick from `first` to `last`."""
+        sums = np.vstack([np.zeros_like(effect[0]), np.cumsum(effect[self.stretches], axis=0)])
+        ages = max(state.tick - last, 1), state.tick - first + 1
+        nearest, farthest = (np.minimum(np.arange(self.depth) + age, self.depth) for age in ages)
+        earlier = state.earlier + (sums[farthest] - sums[nearest])
+        latest = state.latest + effect * (last == state.tick)
+        for each in earlier, latest:  # rounding must not leave a negative variance
+            each[:, self._terms.uncertainties] = each[:, self._terms.uncertainties].clip(0)
+        return state._replace(earlier=earlier, latest=latest)
+
+    def age_of(self, state: FirState, position: float) -> int:
+        """The lags since an earlier position. A throughput is taken to have been as it is now."""
+        travelled = state.travelled - (state.position - position) * state.rate
+        return state.tick - math.floor(travelled + 0.5)
 
     def _is_break(self, gap: float, stride: float) -> bool:
         """A stream that is sampled slowly has its values held, unless the gap exceeds all lags."""
         return gap >= SHORTEST_BREAK and (gap >= SHORTEST_BREAK * stride or gap >= self.depth)
 
+    def _rate(self, state: FirState | None, features: Array) -> float:
+        if not self._throughput:
+            return 1.0
+        rate = float(self._throughput.rates(features[self._throughput.feature]))
+        return rate if rate == rate else state.rate if state else 1.0
+
     def _standardised(self, features: Array, grade: int) -> Array:
-        inputs = self._inputs
-        centred = features.take(inputs.features) - inputs.scale.centres[grade]
+        centred = features.take(self._features) - self._centres[grade]
         return np.asarray(centred * self._inverse_spread)
+
+    def _filled(self, read: Array) -> tuple[Array, Array | None]:
+        """Estimates the missing inputs, and gives the variances that this adds."""
+        if True not in (absent := np.isnan(read).tobytes()):
+            return read, None
+        (gaps, variances), read = self._gaps(absent), read.copy()
+        for span, gap in gaps:
+            read[span] = gap.fill(read[span])
+        return read, variances
 
     def _effect(self, read: Array, grade: int) -> Array:
         """One step's effect, as stretches of lags x terms."""
-        variances = None
-        if True in (absent := np.isnan(read).tobytes()):
-            gaps, variances = self._gaps(absent)
-            read = read.copy()
-            for span, gap in gaps:
-                read[span] = gap.fill(read[span])
-        effect: Array = (
-            read.dot(self._weights).reshape(-1, self._terms.width) + self._of_grade[grade]
-        )
+        read, variances = self._filled(read)
+        effect: Array = read.take(self._used).dot(self._of_used).reshape(len(self.lengths), -1)
+        effect += self._of_grade[grade]
         if variances is not None:
-            effect[:, self._terms.variances] = variances
+            effect[:, self._terms.uncertainties] = variances
         if (beyond := excess(read, self._trusted_range)) is not None:
             # Summed over the lags, these variances make an interval that spans the whole swing.
             swings = np.abs(np.tensordot(beyond, self._on_predictions, 1)) / NORMAL_QUANTILE
-            effect[:, self._terms.variances] += swings * (self._lengths @ swings)
+            effect[:, self._terms.variances] += swings * (self.lengths @ swings)
         return effect
 
     def _find_gaps(self, absent: bytes) -> tuple[list[tuple[slice, Gap]], Array]:
-        """Returns each block's gap, and the variance that they add, as stretches x responses."""
-        gaps, variances = [], np.zeros(next(iter(self._shares.values())).shape)
+        """Returns each block's gap, and the variance that they add, as stretches x terms."""
+        uncertain = self._terms.uncertain
+        gaps, variances = [], np.zeros((len(self.lengths), len(uncertain)))
         for block, span in self._inputs.spans.items():
             if len(missing := np.flatnonzero(np.frombuffer(absent, dtype=bool)[span])):
                 gap = self._inputs.covariances[block].gap(missing)
-                lost = gap.lost_variance(self._steady[span], np.eye(len(self._terms.predictions)))
+                lost = gap.lost_variance(self._steady[span][:, uncertain], np.eye(len(uncertain)))
                 variances += self._shares[block] * np.maximum(lost, 0.0)
                 gaps.append((span, gap))
         return gaps, variances
 
-    def _prepare_leads(self, leads: list[Lead], channels: Indices, edges: Indices) -> None:
-        """The present step counts fully at the dead time, and in part for each later step."""
-        steps, kept, _ = np.array(leads).T
-        steps = np.concatenate([steps.repeat(channels), steps, [0]]).astype(int)
-        kept = np.concatenate([kept.repeat(channels), np.ones(len(leads) + 1)])
-        self._ahead = np.ravel_multi_index(
-            (steps, range(self._terms.width)), (self.depth, self._terms.width)
-        )
-        coming = np.diff(np.minimum(edges[:, None], steps), axis=0)  # stretches x terms
-        self._counted = kept * coming + (np.arange(len(coming))[:, None] == self._stretches[steps])
-        self._intercepts_ahead = self._intercepts + (1 - kept) * (coming * self._of_grade).sum(1)
+    def _enter(self, index: int, response: Response) -> None:
+        start, (steps, kept) = self._terms.predictions[index], self._ahead
+        parts = [(response, slice(start, start + self._terms.counts[index]))]
+        for part, terms in [*parts, (response.nonlinear, self._terms.inputs.get(index))]:
+            if part and terms:
+                self._enter_windows(part.windows, part.weights, terms)
+                self.intercepts[:, terms] = part.intercepts
+                self.is_carried[terms] = response.carries_grade
+                self.kept[terms] = math.exp(-1 / response.time_constant)
+                steps[terms], kept[terms] = response.lead.steps, response.lead.kept
+        is_own = self._terms.owners == index
+        steps[self._terms.uncertainties[is_own]] = response.lead.steps
 
-    def _enter(self, response: Response, edges: Indices, into: Array) -> None:
-        """`into` is inputs x stretches x the response's channels."""
+    def _enter_windows(self, windows: tuple[Window, ...], weights: Array, terms: slice) -> None:
         start = 0
-        for window in response.windows:
+        for window in windows:
             span = self._inputs.spans[window.block]
-            part = response.weights[start : (start := start + span.stop - span.start)]
-            first, stop = np.searchsorted(edges, [window.first, window.last + 1])
-            into[span, first:stop] += part[:, None] / window.width
+            part = weights[start : (start := start + span.stop - span.start)]
+            first, stop = np.searchsorted(self.edges, [window.first, window.last + 1])
+            self.weights[span, first:stop, terms] += part[:, None] / window.width
+
+    def _prepare_leads(self) -> None:
+        """The present step counts fully at the dead time, and in part for each later step."""
+        (steps, kept), width = self._ahead, self._terms.full_width
+        self._places_ahead: Indices = np.ravel_multi_index(
+            (steps, range(width)), (self.depth, width)
+        )
+        coming = np.diff(np.minimum(self.edges[:, None], steps), axis=0)  # stretches x terms
+        self._counted = kept * coming + (np.arange(len(coming))[:, None] == self.stretches[steps])
+        self._intercepts_ahead = self.intercepts + (1 - kept) * (coming * self._of_grade).sum(1)
+
+    def _prepare_variances(self, responses: tuple[Response, ...]) -> None:
+        terms, spans = self._terms, self._inputs.spans
+        self._on_predictions = self.weights[: len(self._features), :, terms.predictions]
+        squares = self.weights[:, :, terms.uncertain] ** 2
+        energy = {block: squares[span].sum(axis=0) for block, span in spans.items()}
+        self._shares = {block: ratio(e, self.lengths @ e) for block, e in energy.items()}
+        by_lag = np.sum(list(energy.values()), axis=0)[self.stretches]
+        # Lags since the run began x uncertain terms: the share of each that lies further back.
+        self.unknown = ratio(_beyond(by_lag), by_lag.sum(axis=0))
+        spreads = [
+            each.nonlinear.nonlinearity.domain.spreads for each in responses if each.nonlinear
+        ]
+        spreads.insert(0, np.array([each.spread for each in responses]))
+        self._first_variances = self.unknown * np.concatenate(spreads) ** 2
 
 
 def _beyond(by_lag: Array, kept: Array | float = 1.0) -> Array:

@@ -39,7 +39,7 @@ class BaselineErrors:
         self._unexplained: dict[str, Array] = {}  # NaN for a constant output
         for block in data.layout.network.outputs:
             for name, column in zip(block.columns, data.targets[block.name], strict=True):
-                results = data.values[:, column]
+                results = data.results(column)
                 errors = np.array(held_out_errors(results, data.grades, whole.folds))[:, rows]
                 squares, count = np.nansum(errors**2, axis=1), (~np.isnan(results[rows])).sum()
                 self._rmse[name] = np.sqrt(ratio(squares, count, np.nan))

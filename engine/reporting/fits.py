@@ -1,10 +1,14 @@
 """Reports on one fit: its blocks, what each contributes, and its decomposition."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from engine.data.preprocessing import scale_factors
+from engine.data.standardising import Scale
+from engine.data.training_set import TrainingSet
 from engine.fitted.stage import Stage
 from engine.methods import METHODS, UNBLOCKED
 from engine.methods.base import FitOptions, ScaledBlocks, spans_of
@@ -19,6 +23,7 @@ from engine.reporting.schemas import (
     PathCoefficients,
 )
 from engine.reporting.summary import number, with_nulls
+from engine.series.learning import TrainedDynamics
 from engine.training.choice import Choice
 from engine.training.fitting import Fit, scale_blocks
 from engine.training.randomization import component_risks
@@ -44,21 +49,35 @@ def share_explained(
 class ReportRows:
     """Real training rows, standardised for one stage and with missing data imputed."""
 
-    rows: Indices
+    grades: Indices
     inputs: Array  # rows x features
+    cells: Callable[[Indices], Array]  # gives those columns of the rows, as they are in the table
 
     @classmethod
     def of(cls, whole: Split, stage: Stage, rows: Indices) -> "ReportRows":
         data, width = whole.data, len(stage.scale.spread)
+        grades, cells = data.grades[rows], partial(data.cells, rows)
         if len(rows) == len(data.grades) == len(whole.process.rows) and not data.gappy.any():
-            return cls(rows, whole.process.rows[:, :width])  # a view, to save memory on spectra
-        standardised = stage.scale.standardise(data.take(rows, width), data.grades[rows])
-        return cls(rows, stage.monitor.covariance.complete(standardised))
+            return cls(
+                grades, whole.process.rows[:, :width], cells
+            )  # a view, to save memory on spectra
+        standardised = stage.scale.standardise(data.take(rows, width), grades)
+        return cls(grades, stage.monitor.covariance.complete(standardised), cells)
+
+    @classmethod
+    def of_complete(cls, scale: Scale, table: Array, rows: Indices) -> "ReportRows":
+        """For rows of one grade that lack no input."""
+        values, grades = table[rows], np.zeros(len(rows), dtype=np.int64)
+        inputs = scale.standardise(values[:, : len(scale.spread)], grades)
+        return cls(grades, inputs, lambda columns: values[:, columns])
 
 
 class FitReporter:
-    def __init__(self, whole: Split, stage: Stage, fit: Fit, rows: ReportRows) -> None:
-        self._whole, self._stage, self._reported = whole, stage, rows
+    def __init__(
+        self, whole: Split, fit: Fit, rows: ReportRows, read: Callable[[Indices], ReportRows]
+    ) -> None:
+        """Scores are listed for the `rows`. `read` gives any of the training set's."""
+        self._whole, self._reported, self._read = whole, rows, read
         self._fit, self._projection, self._task = fit, fit.projection, fit.task
         standardised = whole.modelled if self._task.targets else whole.process
         self._scaled = scale_blocks(self._task, whole.data, standardised)[0]
@@ -121,12 +140,11 @@ class FitReporter:
 
     def _row_scores(self, rotation: Array, source: ReportRows | None = None) -> Array:
         """Centres scores on the fit's mean, which sparse outputs move away from the monitor's."""
-        source, scale = source or self._reported, self._stage.scale
+        source, scale = source or self._reported, self._whole.scale(self._task.stage)
         centres = self._fit.scale.leading(len(scale.spread)).centres
         shift = ratio(scale.centres - centres, scale.spread)
         restated = self._fit.on_features(rotation, scale)
-        grades = self._whole.data.grades[source.rows]
-        return np.asarray(source.inputs @ restated + (shift @ restated)[grades])
+        return np.asarray(source.inputs @ restated + (shift @ restated)[source.grades])
 
     def _block(self, name: str, vip: Array | None) -> BlockReport:
         block, span = self._projection.blocks[name], self._scaled.spans.get(name)
@@ -195,20 +213,19 @@ class FitReporter:
             marginal_contributions=alone.tolist(),
         )
 
-    def _scaled_outputs(self, rows: Indices) -> Array:
+    def _scaled_outputs(self, rows: ReportRows) -> Array:
         data, columns, scale = self._whole.data, self._task.columns, self._fit.scale
-        observed = data.cells(rows, columns)
         factors = scale_factors(data, scale.spread)[columns]
-        return scale.of(columns).standardise(observed, data.grades[rows]) * factors
+        return scale.of(columns).standardise(rows.cells(columns), rows.grades) * factors
 
     def _risks(self) -> list[float] | None:
         data, options = self._whole.data, self._whole.data.spec.randomization
         if options is None or not self._task.targets:
             return None
-        rows = np.flatnonzero(data.has_output)[-_MOST_SHUFFLED_ROWS:]
+        rows = self._read(np.flatnonzero(data.has_output)[-_MOST_SHUFFLED_ROWS:])
         weighted = self._task.method not in UNBLOCKED
         weights = column_factors(self._scaled, block_factors(self._scaled, weighted))
-        inputs = self._row_scores(np.diag(weights), ReportRows.of(self._whole, self._stage, rows))
+        inputs = self._row_scores(np.diag(weights), rows)
         terms = self._projection.terms
         terms = replace(terms, rotation=terms.rotation / weights[:, None])
         outputs = zero_filled(self._scaled_outputs(rows))
@@ -224,7 +241,7 @@ class FitReporter:
         loadings = np.vstack([block.loadings for block in blocks]) * lengths
         output_loadings = projection.terms.loadings.T * lengths
         scores = self._row_scores(projection.rotation) / lengths
-        residuals, output_scores = self._scaled_outputs(self._reported.rows), []
+        residuals, output_scores = self._scaled_outputs(self._reported), []
         for score, score_loadings in zip(scores.T, output_loadings.T, strict=True):
             output_scores.append(Cells(residuals).project(score_loadings))
             residuals = residuals - np.outer(score, score_loadings)
@@ -244,3 +261,23 @@ class FitReporter:
             x_residuals=input_residuals,
             y_residuals=with_nulls(residuals),
         )
+
+
+def aligned_fits(
+    data: TrainingSet, trained: TrainedDynamics, stage: int, rows: Indices
+) -> Iterator[FitReport]:
+    """Reports on each output's fit to the aligned features, with scores for those `rows`."""
+    # A row without a time has no past, and is shown as the first row.
+    places = np.zeros(len(data.grades), dtype=np.int64)
+    places[trained.clock.rows] = np.arange(len(trained.clock.rows))
+    for each in trained.at(stage):
+        if not (found := each.description):
+            continue
+        whole, name = found.table.whole, each.response.output
+        results = data.values[rows, data.names.index(name)]
+        if logarithm := trained.logarithms.get(name):
+            results = logarithm.forward(results)
+        read = partial(ReportRows.of_complete, whole.scale(0))
+        reported = read(found.table.values(places[rows], results), np.arange(len(rows)))
+        reporter = FitReporter(whole, found.fit, reported, partial(read, whole.data.values))
+        yield reporter.report(found.choice)

@@ -1,15 +1,14 @@
 """Builds a model's full report."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import zip_longest
 
 import numpy as np
 from pydantic_core import to_json
 
-from engine.data.layout import Feature
 from engine.fitted.monitor import OVERALL
-from engine.fitted.regression import Regression
-from engine.fitted.stage import Stage
+from engine.fitted.parameters import Parameters
 from engine.numerics.arrays import (
     Array,
     Indices,
@@ -20,10 +19,13 @@ from engine.numerics.arrays import (
     sum_of_squares,
     zero_filled,
 )
-from engine.reporting.fits import FitReporter, ReportRows, share_explained
+from engine.predictors import predictor_of
+from engine.predictors.base import Predictor
+from engine.reporting.drivers import drivers_of
+from engine.reporting.equations import equation_of
+from engine.reporting.fits import FitReporter, ReportRows, aligned_fits, share_explained
 from engine.reporting.schemas import (
     EdgeStrength,
-    Equation,
     HeldOutPredictions,
     MonitorReport,
     Report,
@@ -32,6 +34,7 @@ from engine.reporting.schemas import (
     Summary,
 )
 from engine.reporting.summary import abnormal_rows, with_nulls
+from engine.scoring.output_scales import OutputScale
 from engine.series.learning import TrainedDynamics
 from engine.training.split import Split
 from engine.training.trained import TrainedStage
@@ -41,22 +44,36 @@ _EDGE_COMPONENTS = 3
 
 
 def write_report(
-    whole: Split, trained: list[TrainedStage], in_time: TrainedDynamics | None, summary: Summary
+    whole: Split,
+    trained: list[TrainedStage],
+    in_time: TrainedDynamics | None,
+    summary: Summary,
+    parameters: Parameters,
 ) -> bytes:
     data = whole.data
-    rows = evenly(len(data.grades), _MOST_ROWS)
+    rows, periods = evenly(len(data.grades), _MOST_ROWS), summary.set_aside or []
+    predictor = predictor_of(parameters, parameters.submodels[0], data.layout)
     report = Report(
         summary=summary,
         rows=data.row_numbers[rows].tolist(),
-        edges=[_edge(whole, *edge) for edge in data.layout.network.edges],
-        stages=[_stage(whole, each, in_time, rows, summary.set_aside or []) for each in trained],
+        edges=[_edge(whole, in_time, *edge) for edge in data.layout.network.edges],
+        stages=[_stage(whole, each, in_time, predictor, rows, periods) for each in trained],
         reference_spectra={name: s.tolist() for name, s in data.layout.reference_spectra.items()},
     )
     whole.release_rows()
     return to_json(report)
 
 
-def _edge(whole: Split, source: str, target: str) -> EdgeStrength:
+def _edge(whole: Split, in_time: TrainedDynamics | None, source: str, target: str) -> EdgeStrength:
+    """With `series`, an edge to outputs is judged on their aligned features."""
+    columns = whole.data.layout.network.blocks[target].columns
+    found = {e.response.output: e.description for e in in_time.learnt} if in_time else {}
+    aligned = [each.table.whole for name in columns if (each := found.get(name))]
+    strengths = [_strength(each, source, target) for each in aligned or [whole]]
+    return EdgeStrength(source=source, target=target, strength=float(np.mean(strengths)))
+
+
+def _strength(whole: Split, source: str, target: str) -> float:
     data = whole.data
     is_output = data.layout.network.blocks[target].role == "output"
     standardised = whole.modelled if is_output else whole.process
@@ -67,90 +84,68 @@ def _edge(whole: Split, source: str, target: str) -> EdgeStrength:
     inputs = zero_filled(standardised.rows[:, data.layout.spans[source]], standardised.is_spare)
     count = standardised.row_count
     share = share_explained(inputs, reduced, count, _EDGE_COMPONENTS) if reduced.any() else 0
-    strength = share * ratio(sum_of_squares(reduced), sum_of_squares(targets))
-    return EdgeStrength(source=source, target=target, strength=float(strength))
+    return float(share * ratio(sum_of_squares(reduced), sum_of_squares(targets)))
 
 
 def _stage(
     whole: Split,
     trained: TrainedStage,
     in_time: TrainedDynamics | None,
+    predictor: Predictor,
     rows: Indices,
     periods: list[SetAsidePeriod],
 ) -> StageReport:
-    stage, reported = trained.stage, ReportRows.of(whole, trained.stage, rows)
+    stage, read = trained.stage, partial(ReportRows.of, whole, trained.stage)
+    reported, transfers = (
+        read(rows),
+        {n: predictor.transfer(stage.number, n) for n in trained.outputs},
+    )
+    if in_time:
+        fits = list(aligned_fits(whole.data, in_time, stage.number, rows))
+    else:
+        pairs = zip_longest(trained.fits, trained.choices)
+        fits = [FitReporter(whole, fit, reported, read).report(choice) for fit, choice in pairs]
     return StageReport(
         stage=stage.number,
-        fits=[
-            FitReporter(whole, stage, fit, reported).report(choice)
-            for fit, choice in zip_longest(trained.fits, trained.choices)
-        ],
+        fits=fits,
         equations={
-            name: equation
-            for predictor in stage.outputs
-            for name, equation in _equations(whole, stage, predictor.regression)
+            name: equation_of(whole.data, stage.scale, each)
+            for name, each in transfers.items()
+            if each.is_linear
         },
         held_out=dict(_held_out(whole, trained)),
         forward=dict(_forward(whole, in_time, stage.number)) if in_time else None,
         monitor=_monitor(whole, trained, reported, periods),
+        drivers=dict(drivers_of(whole.data.layout, stage, transfers, reported, in_time)),
     )
 
 
-def _equations(
-    whole: Split, stage: Stage, regression: Regression
-) -> Iterator[tuple[str, Equation]]:
-    data, layout = whole.data, whole.data.layout
-    slopes = np.zeros((len(stage.scale.spread), len(regression.names)))
-    slopes[regression.inputs] = regression.terms.rotation @ regression.terms.loadings
-    slopes = ratio(slopes, stage.scale.spread[:, None])
-    intercepts = regression.intercepts - stage.scale.centres @ slopes
-    names: list[str] = []
-    after_steps: dict[str, int] = {}
-    raw: list[Array] = [slopes[:0]]
-    for segment in layout.segments:
-        features = np.arange(segment.features.start, segment.features.stop)
-        if np.isin(features, regression.inputs).any():
-            filters, block = segment.filters, segment.block.name
-            if not filters.is_linear:
-                after_steps[block] = filters.normalising_steps
-            names += (str(Feature(name, block, segment.lag)) for name in filters.normalised_names)
-            raw.append(filters.pull_back(slopes[segment.features]))
-    typical = np.bincount(data.grades) @ intercepts / len(data.grades)
-    by_output = zip(regression.names, np.vstack(raw).T, strict=True)
-    for index, (name, coefficients) in enumerate(by_output):
-        by_grade = dict(zip(data.grade_names, intercepts[:, index].tolist(), strict=True))
-        equation = Equation(
-            intercept=typical[index],
-            grade_intercepts=by_grade if data.spec.grade_column else {},
-            coefficients=dict(zip(names, coefficients.tolist(), strict=True)),
-            after_steps=after_steps,
-        )
-        yield name, equation
-
-
 def _held_out(whole: Split, trained: TrainedStage) -> Iterator[tuple[str, HeldOutPredictions]]:
-    data = whole.data
-    for choice in trained.choices:
-        order = np.argsort(choice.errors.rows)
-        for column in choice.errors.columns:
-            name = data.names[column]
-            errors = trained.errors[name]
-            known = order[~np.isnan(errors[order])]
-            yield name, _predictions(whole, column, choice.errors.rows[known], errors[known])
+    order = np.argsort(trained.tested)
+    for name, errors in trained.errors.items():
+        known, column = order[~np.isnan(errors[order])], whole.data.names.index(name)
+        yield name, _predictions(whole, column, trained.tested[known], errors[known])
 
 
 def _forward(
     whole: Split, in_time: TrainedDynamics, stage: int
 ) -> Iterator[tuple[str, HeldOutPredictions]]:
-    for learnt in (each for each in in_time.learnt if each.response.stage == stage):
+    data = whole.data
+    for learnt in in_time.at(stage):
         forward, output = learnt.forward, learnt.response.output
-        column = whole.data.names.index(output)
-        yield output, _predictions(whole, column, forward.rows, forward.errors)
+        rows, column = (
+            in_time.clock.rows[forward.target.rows[forward.first :]],
+            data.names.index(output),
+        )
+        predicted = OutputScale.of(output, data.spec, in_time.logarithms).in_own_units(
+            forward.predicted
+        )
+        yield output, _predictions(whole, column, rows, data.values[rows, column] - predicted)
 
 
 def _predictions(whole: Split, column: int, rows: Indices, errors: Array) -> HeldOutPredictions:
     reported = evenly(len(rows), _MOST_ROWS)
-    observed = whole.data.values[rows[reported], column]
+    observed = whole.data.results(column)[rows[reported]]
     return HeldOutPredictions(
         rows=whole.data.row_numbers[rows[reported]].tolist(),
         observed=observed.tolist(),

@@ -6,6 +6,8 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BaseModel, Field, WrapSerializer, WrapValidator
 
+from engine.nonlinear.learning import Family
+
 
 def _kept_as_array(given: Any, validate: Any) -> Any:
     return given if isinstance(given, np.ndarray) else validate(given)
@@ -39,12 +41,23 @@ class Baselines(BaseModel):
     last_result: float | None = Field(description="Repeating the result before, however recent.")
 
 
+class NonlinearSummary(BaseModel):
+    """What `nonlinear` has proved for one output."""
+
+    transform: Literal["log"] | None
+    power_law: bool = Field(description="Whether some inputs enter by their logarithms too.")
+    families: dict[Family, float] = Field(description="The weight of each that was kept.")
+    spread_varies: bool = Field(description="Whether the interval's width follows the inputs.")
+    linear_rmsecv: float | None = Field(description="Of the linear part alone.")
+
+
 class OutputAccuracy(BaseModel):
     r2: float | None = Field(description="Share of variance explained in the training rows.")
     q2: float | None = Field(description="The same in held-out rows.")
     rmsecv: float | None = Field(description="Root mean square of the held-out errors.")
     interval: float = Field(description="Half the width of a complete sample's 95% interval.")
     baseline_rmsecv: Baselines | None = None
+    nonlinear: NonlinearSummary | None = Field(None, description="With `nonlinear`.")
 
 
 class CalibrationBin(BaseModel):
@@ -116,6 +129,7 @@ class BlockDelay(BaseModel):
     error_without_delay: float | None = Field(
         description="The held-out error with the block at lag 0, over that with its delay."
     )
+    column: str | None = Field(None, description="If the delay is that of this tag alone.")
 
 
 class OutputDynamics(BaseModel):
@@ -144,6 +158,9 @@ class SeriesSummary(BaseModel):
     step_seconds: float | None = Field(description="Null where each row is a step.")
     runs: int = Field(description="Stretches of the history between its breaks.")
     max_delay_steps: int = Field(description="The longest delay that was looked for.")
+    usual_throughput: float | None = Field(
+        None, description="With a `throughput_column`: the flow at which all delays are stated."
+    )
     stages: list[StageDynamics]
 
 
@@ -291,6 +308,32 @@ class Equation(BaseModel):
     )
 
 
+class StepResponse(BaseModel):
+    """The output's change after the tag rises by one unit. It is straight between the points."""
+
+    steps: list[int]
+    values: list[float]
+
+
+class Curve(BaseModel):
+    """The mean prediction at each reading of one tag, with the others as in the history."""
+
+    readings: list[float]
+    values: list[float]
+
+
+class Driver(BaseModel):
+    column: str
+    block: str
+    lag: int = Field(description="Above 0 for one of a block's `lags`.")
+    importance: float = Field(description="Its share of what all the tags do to the prediction.")
+    gain: float = Field(description="The steady change of the output for one unit of the tag.")
+    dead_time_steps: int | None = Field(None, description="With `series`.")
+    dead_time_seconds: float | None = None
+    step_response: StepResponse | None = Field(None, description="With `series`.")
+    curve: Curve | None = Field(None, description="Where the tag's effect bends.")
+
+
 class HeldOutPredictions(BaseModel):
     rows: list[int]
     observed: list[float]
@@ -318,6 +361,9 @@ class StageReport(BaseModel):
         None, description="With `series`: the predictions behind `rmse`, made forward in time."
     )
     monitor: MonitorReport
+    drivers: dict[str, list[Driver]] | None = Field(
+        None, description="For each output, up to 200 tags, the most important first."
+    )
 
 
 class EdgeStrength(BaseModel):

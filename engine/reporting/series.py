@@ -15,9 +15,11 @@ from engine.reporting.schemas import (
     SeriesSummary,
     StageDynamics,
 )
+from engine.scoring.output_scales import OutputScale
 from engine.series.learning import TrainedDynamics
 from engine.series.responses import FittedResponse
 from engine.spec.names import listing
+from engine.training.baselines import forward_errors
 
 _NEAR_THE_LIMIT = 0.95
 _FEW_REPEATS = 0.05
@@ -27,11 +29,12 @@ def summarise_series(data: TrainingSet, trained: TrainedDynamics) -> SeriesSumma
     by_stage: dict[int, dict[str, OutputDynamics]] = {}
     for fit in trained.learnt:
         outputs = by_stage.setdefault(fit.response.stage, {})
-        outputs[fit.response.output] = _output(data, fit, trained.clock.step_seconds)
+        outputs[fit.response.output] = _output(data, trained, fit)
     return SeriesSummary(
         step_seconds=trained.clock.step_seconds,
         runs=len(trained.clock.starts),
         max_delay_steps=trained.longest_delay,
+        usual_throughput=throughput.usual if (throughput := trained.dynamics.throughput) else None,
         stages=[StageDynamics(stage=stage, outputs=by_stage[stage]) for stage in sorted(by_stage)],
     )
 
@@ -83,15 +86,23 @@ def _of_filled_results(data: TrainingSet, rows: Indices) -> Iterator[Notice]:
         )
 
 
-def _output(data: TrainingSet, fit: FittedResponse, step_seconds: float | None) -> OutputDynamics:
-    forward, windows = fit.forward, fit.response.windows
+def _output(data: TrainingSet, trained: TrainedDynamics, fit: FittedResponse) -> OutputDynamics:
+    forward, response, inputs = fit.forward, fit.response, fit.fit.timeline.inputs
+    windows = [w for part in (response, response.nonlinear) if part for w in part.windows]
+    step_seconds, target = trained.clock.step_seconds, forward.target
+    results = data.values[trained.clock.rows[target.rows], data.names.index(response.output)]
+    scale = OutputScale.of(response.output, data.spec, trained.logarithms)
+    predictions = np.array([forward.predicted, forward.without_feedback, forward.static])
+    errors, without_feedback, static = results[forward.first :] - scale.in_own_units(predictions)
+    rules = forward_errors(results, target.grades, forward.first)
     delays = [
         BlockDelay(
             block=lags.block,
             delay_steps=lags.delay,
             delay_seconds=step_seconds and lags.delay * step_seconds,
             window_steps=lags.width,
-            error_without_delay=fit.shape.error_without_delay.get(lags.block),
+            error_without_delay=fit.shape.error_without_delay.get(lags),
+            column=None if lags.tag is None else inputs.names[inputs.spans[lags.block]][lags.tag],
         )
         for lags in fit.shape.delays
     ]
@@ -101,11 +112,11 @@ def _output(data: TrainingSet, fit: FittedResponse, step_seconds: float | None) 
         earliest_lag=min((window.first for window in windows), default=0),
         deepest_lag=max((window.last for window in windows), default=0),
         feedback_gain=forward.gain,
-        tested_results=len(forward.errors),
-        rmse=_rmse(forward.errors),
-        rmse_without_feedback=_rmse(forward.without_feedback),
-        rmse_static=_rmse(forward.static),
-        baseline_rmse=as_baselines(data.spec, np.array([_rmse(each) for each in forward.rules])),
+        tested_results=len(errors),
+        rmse=_rmse(errors),
+        rmse_without_feedback=_rmse(without_feedback),
+        rmse_static=_rmse(static),
+        baseline_rmse=as_baselines(data.spec, np.array([_rmse(each) for each in rules])),
     )
 
 

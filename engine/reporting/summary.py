@@ -1,19 +1,19 @@
 """Builds a model's summary: each stage's accuracy and control limits, and the warnings."""
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 
 import numpy as np
 
 from engine.data.standardising import squares_about_mean
 from engine.fitted.mewma import MewmaModel
 from engine.fitted.monitor import OVERALL
-from engine.fitted.regression import NORMAL_QUANTILE
 from engine.numerics.arrays import Array, ratio
 from engine.reporting.baselines import BaselineErrors, baseline_notices
 from engine.reporting.history import history_notices, sensitivities
 from engine.reporting.notices import notices
 from engine.reporting.schemas import (
     MethodScore,
+    NonlinearSummary,
     OutputAccuracy,
     SetAsidePeriod,
     StageLimits,
@@ -46,9 +46,9 @@ def summarise(
 ) -> Summary:
     data, last = whole.data, trained[-1].stage
     counts, unmeasured = np.bincount(data.grades).tolist(), data.unmeasured_by_grade()
-    tested = [choice.errors.rows for stage in trained for choice in stage.choices]
-    rules = BaselineErrors(whole, tested[0] if tested else np.arange(0))
-    stages = [_stage(whole, stage, rules, periods) for stage in trained]
+    rules = BaselineErrors(whole, np.unique(np.concatenate([each.tested for each in trained])))
+    logarithms = in_time.logarithms if in_time else data.logarithms
+    stages = [_stage(whole, stage, rules, periods, logarithms) for stage in trained]
     # Each output's error comes from the last stage that predicts it.
     errors = {n: (o.rmsecv, o.baseline_rmsecv) for s in stages for n, o in s.outputs.items()}
     warnings, series = list(notices(whole, trained, rare_grades, unmeasured)), None
@@ -76,23 +76,40 @@ def summarise(
 
 
 def _stage(
-    whole: Split, trained: TrainedStage, rules: BaselineErrors, periods: list[SetAsidePeriod]
+    whole: Split,
+    trained: TrainedStage,
+    rules: BaselineErrors,
+    periods: list[SetAsidePeriod],
+    logarithms: Container[str],
 ) -> StageSummary:
     stage = trained.stage
     t2, spe, residual_t2 = map(number, stage.limits.values[:OVERALL])
+    outputs = dict(_accuracies(whole, trained, rules, logarithms))
+    shares = [each.q2 for each in outputs.values() if each.q2 is not None]
+    q2, comparison = (
+        float(np.mean(shares)) if shares else None,
+        _comparison(whole.data.spec, trained),
+    )
+    is_per_response = _is_per_response(trained.choices)
+    if trained.choices and not (whole.data.spec.nonlinear or whole.data.spec.ranges):
+        q2 = pooled_q2(trained.choices)
+    if outputs and not trained.choices:  # with `series`, each output has a response of its own
+        is_per_response = len(outputs) > 1
+        about = {"method": trained.method, "components": trained.components}
+        comparison = [MethodScore(**about, q2=q2, per_response=is_per_response)]
     return StageSummary(
         stage=stage.number,
         method=trained.method,
         blocks=list(whole.data.layout.known_spans(stage.number)),
         components=trained.components,
         monitor_components=stage.monitor.whitening.shape[1],
-        q2=pooled_q2(trained.choices),
-        outputs=dict(_accuracies(whole, trained, rules)),
-        comparison=_comparison(whole.data.spec, trained),
+        q2=q2,
+        outputs=outputs,
+        comparison=comparison,
         limits=StageLimits(t2=t2, spe=spe, residual_t2=residual_t2),
         held_out_alarm_rate=trained.calibration.alarm_rate,
         abnormal_rows=abnormal_rows(whole, trained, periods)[:100],
-        per_response=_is_per_response(trained.choices),
+        per_response=is_per_response,
         baseline_q2=rules.q2(trained.errors),
     )
 
@@ -128,30 +145,29 @@ def _is_per_response(choices: list[Choice]) -> bool:
 
 
 def _accuracies(
-    whole: Split, trained: TrainedStage, rules: BaselineErrors
+    whole: Split, trained: TrainedStage, rules: BaselineErrors, logarithms: Container[str]
 ) -> Iterator[tuple[str, OutputAccuracy]]:
     """R² and Q² cover the same rows, and are against the mean over all grades."""
-    data, stage = whole.data, trained.stage
-    if not stage.outputs:
-        return
-    rows = trained.choices[0].errors.rows
-    for predictor in stage.outputs:
-        regression = predictor.regression
-        totals = squares_about_mean(data.cells(rows, regression.columns))
-        misfit = np.zeros(len(totals))
-        for chunk in data.chunks(np.sort(rows)):
-            values, grades = data.take(chunk), data.grades[chunk]
-            inputs = stage.scale.standardise(values[:, : len(stage.scale.spread)], grades)
-            fitted = regression.predict(inputs, grades, stage.monitor.covariance)
-            misfit += np.nansum((values[:, regression.columns] - fitted) ** 2, axis=0)
-        for index, name in enumerate(regression.names):
-            errors = trained.errors[name]
-            press = np.nansum(errors**2)
-            accuracy = OutputAccuracy(
-                r2=number(1 - ratio(misfit[index], totals[index], np.nan)),
-                q2=number(1 - ratio(press, totals[index], np.nan)),
-                rmsecv=number(np.sqrt(ratio(press, (~np.isnan(errors)).sum(), np.nan))),
-                interval=NORMAL_QUANTILE * predictor.deviations[index],
-                baseline_rmsecv=rules.rmse(name),
+    data = whole.data
+    for name, output in trained.outputs.items():
+        results = data.results(data.names.index(name))[trained.tested]
+        is_tested = ~np.isnan(output.errors)
+        total, count = squares_about_mean(results[is_tested, None])[0], is_tested.sum()
+        errors = output.fitted_errors, output.errors, output.linear_errors
+        misfit, press, linear = (np.nansum(each[is_tested] ** 2) for each in errors)
+        accuracy = OutputAccuracy(
+            r2=number(1 - ratio(misfit, total, np.nan)),
+            q2=number(1 - ratio(press, total, np.nan)),
+            rmsecv=number(np.sqrt(ratio(press, count, np.nan))),
+            interval=output.interval,
+            baseline_rmsecv=rules.rmse(name),
+        )
+        if data.spec.nonlinear:
+            accuracy.nonlinear = NonlinearSummary(
+                transform="log" if name in logarithms else None,
+                power_law=output.has_power_law,
+                families=output.shares,
+                spread_varies=output.spread_varies,
+                linear_rmsecv=number(np.sqrt(ratio(linear, count, np.nan))),
             )
-            yield name, accuracy
+        yield name, accuracy

@@ -7,16 +7,15 @@ import numpy as np
 
 from engine.data.layout import LARGEST_READING, Layout
 from engine.errors import SampleError
+from engine.numerics.arrays import Array
 from engine.scoring.answers import Score, add_cautions
-from engine.scoring.optimum import Affine, best_settings
+from engine.scoring.optimum import Affine, best_settings, searched_settings
+from engine.scoring.plan import Plan, Range
 from engine.scoring.readings import Readings
 from engine.scoring.results import Advice, AdviceStatus, Result, Values
 from engine.scoring.scorer import Scorer
 from engine.scoring.selector import unmeasured_message
-from engine.scoring.view import View
 from engine.spec.names import Names
-
-Range = tuple[float | None, float | None]
 
 _BASIS = "The advice rests on correlations in past operation. It does not prove cause and effect."
 _MESSAGES: dict[AdviceStatus, str] = {
@@ -48,6 +47,9 @@ class Question:
             if segment.block.role == "process" and not segment.filters
             for column in segment.block.columns
         }
+        for column, stage in list(settable.items()):  # a formula's raw tags can be set too
+            for source in layout.spec.sources_of([column]):
+                settable.setdefault(source, stage)
         if not targets or not adjustable:
             raise SampleError("Advice needs at least one target and one adjustable column.")
         amountless = Names(layout.classes.owners.values())
@@ -77,55 +79,50 @@ def advise(
     past = [stage for stage in scorer.stages if stage <= reached and stage < min(question.stages)]
     if past and not scorer.view(given.grade.submodel, past[-1], given.absent).is_sufficient:
         return _advice("insufficient_data", past[-1])
-
-    placeholders = dict.fromkeys(question.ranges, np.pi)  # any number that is not a sentinel
-    planned = scorer.reader.read({**given.naming.apply(values), **placeholders}, grade, history)
+    plan = Plan(scorer, question.ranges, given.naming.apply(values), grade, history)
     asked = (*question.targets, *question.ranges)
-    if lacking := [name for name in asked if name in planned.grade.unmeasured]:
+    if lacking := [name for name in asked if name in plan.grade.unmeasured]:
         raise SampleError(unmeasured_message(lacking))
-    view = scorer.build_view(planned.grade.submodel, None, planned.absent, allow_any_missing=True)
-    advice = _optimise(question, view, planned)
-    add_cautions(advice, given.naming, planned.grade)
+    advice = _optimise(question, plan)
+    add_cautions(advice, given.naming, plan.grade)
     return advice
 
 
-def _optimise(question: Question, view: View, planned: Readings) -> Advice:
-    layout, stage, grade = view.layout, view.stage, planned.grade.index
-    positions = [layout.position(name) for name in question.ranges]
-    centre, spread = stage.scale.centres[grade][positions], stage.scale.spread[positions]
-    for name, deviation in zip(question.ranges, spread, strict=True):
-        if not deviation:
-            raise SampleError(f"{name!r} was constant in training, so its effect is unknown.")
-
-    # Settings are in standard deviations. Evaluate at their mean, and one unit along each.
-    samples = np.tile(planned.features, (len(positions) + 1, 1))
-    samples[:, positions] = centre + np.vstack([0 * spread, np.diag(spread)])
-    usual = view.outputs.estimates(view.evaluate(samples[0], grade).predicted.tolist())
+def _optimise(question: Question, plan: Plan) -> Advice:
+    view, count = plan.view, len(question.ranges)
+    stage, usual = view.stage.number, plan.estimates(plan.usual)
     if lacking := [name for name in question.targets if name not in usual]:
         raise SampleError(
-            f"{lacking[0]!r} is measured before stage {stage.number}: nothing there moves it."
+            f"{lacking[0]!r} is measured before stage {stage}: nothing there moves it."
         )
-    parts, offsets = view.linear_parts(samples, grade)
     targets = np.array(list(question.targets.values()))
-    errors = np.array([(usual[n]["upper"] - usual[n]["value"]) / 2 for n in question.targets])
+    errors = np.array([(usual[n]["upper"] - usual[n]["lower"]) / 4 for n in question.targets])
     errors = np.maximum(errors, np.maximum(1e-9 * np.abs(targets), 1e-50))
-    moved = offsets[:, [list(usual).index(name) for name in question.targets]]
-    at_centre = np.array([usual[name]["value"] for name in question.targets])
-    off_target = Affine(at_centre - targets, moved[1:] - moved[0]).scaled(1 / errors)
 
-    bounds = np.array(list(question.ranges.values()), dtype=float)
-    lower, upper = np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).T
+    def off_target(readings: Readings) -> Array:
+        found = plan.estimates(readings)
+        return np.asarray(([found[name]["value"] for name in question.targets] - targets) / errors)
+
+    def outcome(settings: Array) -> tuple[Array, float] | None:
+        readings = plan.at(settings)
+        return (off_target(readings), plan.severity(readings)) if readings else None
+
+    # Settings are in standard deviations. Evaluate at their mean, and one unit along each.
+    samples = [plan.usual, *(plan.at(unit) or plan.usual for unit in np.eye(count))]
+    moved = np.array([*map(off_target, samples)])
+    parts = view.linear_parts(np.array([each.features for each in samples]), plan.grade.index)
     statistics = [Affine(part[0], part[1:] - part[0]) for part in parts]
     with np.errstate(over="ignore", invalid="ignore"):
-        scaled_bounds = (lower - centre) / spread, (upper - centre) / spread
-        best = best_settings(off_target, statistics, *scaled_bounds)
-    if best is None:
-        return _advice("outside_limits", stage.number)
-    samples[0, positions] = settings = np.clip(centre + best * spread, lower, upper)
-    is_met = np.abs(off_target.at(best)).max() <= _CLOSE_ENOUGH
-    chosen = dict(zip(question.ranges, settings.tolist(), strict=True))
-    score = Score.of(planned, view, view.evaluate(samples[0], grade)).as_measured()
-    return _advice("reachable" if is_met else "out_of_reach", stage.number, chosen, score.answer())
+        best = best_settings(Affine(moved[0], moved[1:] - moved[0]), statistics, *plan.bounds)
+        if not plan.is_linear(question.targets):
+            best = searched_settings(outcome, best, *plan.bounds)
+    if best is None or not (readings := plan.at(best)):
+        return _advice("outside_limits", stage)
+    is_met = np.abs(off_target(readings)).max() <= _CLOSE_ENOUGH
+    chosen = dict(zip(question.ranges, plan.settings(best).tolist(), strict=True))
+    score = Score.of(readings, view, view.evaluate(readings.features, plan.grade.index))
+    answer = score.as_measured().answer()
+    return _advice("reachable" if is_met else "out_of_reach", stage, chosen, answer)
 
 
 def _advice(

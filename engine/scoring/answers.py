@@ -16,6 +16,7 @@ from engine.scoring.results import (
     Classification,
     Contributor,
     Estimate,
+    Explanation,
     Extra,
     Mover,
     Result,
@@ -35,7 +36,7 @@ CONSTANT_CHANGED = "constant_changed"
 
 
 def by_regression(view: View, one: Evaluation, fault: bool) -> dict[str, Estimate]:
-    return view.outputs.estimates(one.predicted.tolist(), view.out_of_range(one) if fault else None)
+    return view.estimates(one, view.out_of_range(one) if fault else None)
 
 
 @dataclass(slots=True)
@@ -52,8 +53,9 @@ class Score:
 
     @classmethod
     def of(
-        cls, readings: Readings, view: View, one: Evaluation, estimating: Estimating = by_regression
+        cls, readings: Readings, view: View, one: Evaluation, estimating: Estimating | None = None
     ) -> Self:
+        estimating = estimating or view.prepared.predictor.at_rest
         predictions = estimating(view, one, fault := view.is_over(one))
         risk = view.risk.add_to(predictions) if view.risk else None
         return cls(readings, view, one, "fault" if fault else "normal", predictions, risk)
@@ -117,11 +119,20 @@ class Score:
             result["warnings"] += _changed_constants(view, one, grade.index)
         if one and include:
             _add_extras(result, view, one, grade, include)
+            if "explanations" in include:
+                result["explanations"] = self.explanations()
         add_cautions(result, self.readings.naming, grade)
         if view.stage.classifiers:
             add_classes(result, view.layout.classes, view.stage.classifiers)
             result["classes"] = self.classes or result["classes"]
         return result
+
+    def explanations(self) -> dict[str, Explanation]:
+        """For predictions that were made of the sample on its own."""
+        view, explain = self.view, self.view.prepared.predictor.explain
+        return {
+            n: explain(view, self.evaluation, n, e["value"]) for n, e in self.predictions.items()
+        }
 
     def _diagnose(self, one: Evaluation) -> tuple[list[Contributor], list[Mover]]:
         view, names = self.view, self.view.layout.features
@@ -158,8 +169,7 @@ def _add_extras(
 ) -> None:
     if "forecasts" in include:
         beyond = view.out_of_range(one) if view.is_over(one) else None
-        values = view.forecast(one, grade.index).tolist()
-        result["forecasts"] = view.forecasts.estimates(values, beyond)
+        result["forecasts"] = view.forecast(one, beyond)
         withhold(result["forecasts"], grade)
     if "scores" in include:
         result["scores"] = view.scores(one).tolist()

@@ -1,13 +1,13 @@
 """Fault diagnosis: ranks the columns behind a fault, in one sample or over many."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from engine.data.layout import Feature
 from engine.numerics.arrays import Array, Indices, ratio
-from engine.scoring.results import Contributor, Diagnosis, Mover
+from engine.scoring.results import Contributor, Diagnosis, Estimate, Explanation, Mover
 
 TOP = 5
 
@@ -46,6 +46,25 @@ def movers(
         }
         for index, value, level, deviation in zip(*found, strict=True)
     ]
+
+
+def summed_by_name(names: Iterable[str], parts: Iterable[float]) -> dict[str, float]:
+    """The largest comes first."""
+    sums: dict[str, float] = {}
+    for name, part in zip(names, parts, strict=True):
+        sums[name] = sums.get(name, 0.0) + part
+    return dict(sorted(sums.items(), key=lambda pair: -abs(pair[1])))
+
+
+def with_bias_updates(
+    explanations: dict[str, Explanation], predictions: Mapping[str, Estimate]
+) -> dict[str, Explanation]:
+    """The bias update is what the `predictions` hold beyond the explained parts."""
+    for name in explanations.keys() & predictions.keys():
+        parts = explanations[name]
+        parts["bias_update"] = predictions[name]["value"] - parts["baseline"]
+        parts["bias_update"] -= sum(parts["tags"].values())
+    return explanations
 
 
 class ContributionSums(NamedTuple):

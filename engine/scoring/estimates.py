@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from itertools import accumulate, pairwise, starmap
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,12 @@ from engine.numerics.arrays import Array, positions_by, root_of
 from engine.numerics.caching import cached_property
 from engine.numerics.covariance import Covariance
 from engine.numerics.gaps import Gap, SmallGap
+from engine.scoring.output_scales import OutputScales
 from engine.scoring.results import Estimate, Estimates
 from engine.spec.schema import Specification
 
 _DRAWS = 2000
+_NUMBERS = itemgetter("value", "lower", "upper")
 
 
 class _Group:
@@ -85,7 +88,8 @@ class Estimator:
         variances = coefficients.variances
         for group, restricted in self._gaps:
             variances = variances + restricted.lost_variance(group.rotation, group.loadings)
-        self.half_widths = _by_column(NORMAL_QUANTILE * np.sqrt(variances))
+        self.lost_variances = np.maximum(variances - coefficients.variances, 0) if gap else None
+        self.half_widths = by_column(NORMAL_QUANTILE * np.sqrt(variances))
 
     def offsets(self, rows: Array) -> Array:
         """Returns the predictions minus the intercepts. Missing values must be zeros."""
@@ -97,23 +101,21 @@ class Estimator:
         ]
         return sum(offsets[1:], offsets[0])
 
-    def estimates(self, values: list[float], beyond: Array | None = None) -> dict[str, Estimate]:
+    def widened(self, halves: list[Any], beyond: Array | None) -> list[Any]:
         """Widens each interval by the effect of `beyond`, the inputs' out-of-range part."""
-        halves = self.half_widths
-        if beyond is not None:
-            extrapolated = np.abs(self.offsets(beyond[..., None, :])[..., 0, :])
-            halves = _by_column(np.transpose(halves) + extrapolated)
-        return {
-            name: {"value": value, "lower": value - half, "upper": value + half}
-            for name, value, half in zip(self.names, values, halves, strict=True)
-        }
+        if beyond is None:
+            return halves
+        extrapolated = by_column(np.abs(self.offsets(beyond[..., None, :])[..., 0, :]))
+        return [half + more for half, more in zip(halves, extrapolated, strict=True)]
 
 
 class OffSpecRisk:
     """Assumes normal errors, with the intervals' variance and the cross-validated correlation."""
 
-    def __init__(self, limits: Mapping[str, Specification], correlation: Array) -> None:
-        self._names = list(limits)
+    def __init__(
+        self, limits: Mapping[str, Specification], correlation: Array, scales: OutputScales
+    ) -> None:
+        self._names, self._scales = list(limits), scales
         self._limits = list(limits.values())
         self._correlation = correlation
         self._draws: Array | None = None
@@ -121,23 +123,23 @@ class OffSpecRisk:
     def add_to(self, estimates: dict[str, Estimate]) -> float:
         """Adds each output's off-spec probability, and returns the probability that any is off."""
         specified = [estimates[name] for name in self._names]
-        *chances, of_any = self._chances([(e["value"], e["upper"]) for e in specified])
+        *chances, of_any = self._chances([*map(_NUMBERS, specified)])
         for estimate, chance in zip(specified, chances, strict=True):
             estimate["off_spec_probability"] = chance
         return of_any
 
     def add_to_arrays(self, estimates: dict[str, Estimates]) -> Array:
         specified = [estimates[name] for name in self._names]
-        by_row = np.array([(e["value"], e["upper"]) for e in specified]).transpose(2, 0, 1)
+        by_row = np.array([*map(_NUMBERS, specified)]).transpose(2, 0, 1)
         *chances, of_any = np.array([self._chances(row) for row in by_row.tolist()]).T
         for estimate, chance in zip(specified, chances, strict=True):
             estimate["off_spec_probability"] = chance
         return np.asarray(of_any)
 
-    def _chances(self, estimates: list[tuple[float, float]]) -> list[float]:
-        """Maps (value, upper bound) pairs to probabilities. The last is that any is off spec."""
-        pairs = zip(estimates, self._limits, strict=True)
-        margins = [_margins(value, top, limits) for (value, top), limits in pairs]
+    def _chances(self, estimates: list[tuple[float, float, float]]) -> list[float]:
+        """Maps values with their bounds to probabilities. The last is that any is off spec."""
+        each = zip(self._names, estimates, self._limits, strict=True)
+        margins = [self._scales.margins(name, *numbers, limits) for name, numbers, limits in each]
         chances = [_outside(*pair) for pair in margins]
         least, most = max(chances), min(sum(chances), 1.0)
         if most - least < 1e-4:
@@ -152,20 +154,16 @@ class OffSpecRisk:
         return int(np.count_nonzero(outside.any(axis=0))) / _DRAWS
 
 
-def _by_column(values: Array) -> list[Any]:
+def by_column(values: Array) -> list[Any]:
     """Returns one item per column: a number for one sample, or an array for several."""
     return list(values.tolist() if values.ndim == 1 else values.T)
 
 
-def off_spec_chance(estimate: Estimate, limits: Specification) -> float:
-    return _outside(*_margins(estimate["value"], estimate["upper"], limits))
-
-
-def _margins(value: float, top: float, limits: Specification) -> tuple[float, float]:
-    """Returns the z-scores of the lower and upper specification limits."""
-    deviation = (top - value) / NORMAL_QUANTILE or 1e-150
-    low = -math.inf if limits.lower is None else (limits.lower - value) / deviation
-    return low, math.inf if limits.upper is None else (limits.upper - value) / deviation
+def off_spec_chance(
+    scales: OutputScales, name: str, estimate: Estimate, limits: Specification
+) -> float:
+    numbers = estimate["value"], estimate["lower"], estimate["upper"]
+    return _outside(*scales.margins(name, *numbers, limits))
 
 
 def _outside(low: float, high: float) -> float:

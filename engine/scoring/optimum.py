@@ -1,7 +1,8 @@
 """Choosing the settings still ahead, so that the outputs come closest to their targets.
 
 Predictions are linear in the settings and each statistic is a sum of squares of linear terms, so
-this is a convex problem, and its solution does not depend on where the search starts.
+this is a convex problem, and its solution does not depend on where the search starts. Where
+predictions are not linear, that solution starts a global search.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,6 +13,10 @@ import numpy as np
 from engine.numerics.arrays import Array
 
 _MARGIN = 0.98  # stay within this share of each limit, so that rounding a setting causes no alarm
+_POPULATION, _GENERATIONS = 30, 60
+_FARTHEST = 6.0  # standard deviations
+_INFEASIBLE = 1e4  # more than any cost within the limits
+_NEAR_NORMAL = 0.003  # so small that it only breaks ties
 
 
 @dataclass(frozen=True)
@@ -62,6 +67,39 @@ def best_settings(
         return closest
     same_outputs = (lambda x: fixed @ (x - closest), lambda x: fixed) if len(fixed) else None
     return checked(_minimise(statistics, closest, lower, upper, limits, same_outputs), closest)
+
+
+def searched_settings(
+    outcome: Callable[[Array], tuple[Array, float] | None],
+    start: Array | None,
+    lower: Array,
+    upper: Array,
+) -> Array | None:
+    """The same aim for any `outcome`: the target errors, and the worst statistic over its limit.
+
+    It uses differential evolution, since trees have no slopes and a yield can have several peaks.
+    """
+    from scipy.optimize import differential_evolution  # slow to import, and only advice needs it
+
+    def cost(settings: Array) -> float:
+        if not (found := outcome(settings)):
+            return 3 * _INFEASIBLE
+        errors, severity = found
+        if not severity < _MARGIN:
+            return _INFEASIBLE * (2 - 1 / (1 + severity))
+        return float(np.log1p(errors @ errors)) + _NEAR_NORMAL * severity
+
+    nearest = np.clip(0.0, lower, upper)
+    least, most = np.maximum(lower, nearest - _FARTHEST), np.minimum(upper, nearest + _FARTHEST)
+    # Tags move together, so most of the box is far from normal operation. Start near that.
+    random, start = np.random.default_rng(0), nearest if start is None else start
+    sizes = np.geomspace(0.05, 2, _POPULATION - 2)[:, None]
+    scattered = random.uniform(size=sizes.shape) * (start - nearest) + nearest
+    scattered += sizes * random.normal(size=scattered.shape)
+    population = np.clip(np.vstack([start, nearest, scattered]), least, most)
+    options = {"maxiter": _GENERATIONS, "tol": 0, "atol": 1e-5, "polish": False, "seed": 0}
+    found = differential_evolution(cost, np.column_stack([least, most]), init=population, **options)
+    return np.asarray(found.x) if found.fun < _INFEASIBLE else None
 
 
 Constraint = tuple[Callable[..., float | Array], Callable[..., Array]]

@@ -2,23 +2,40 @@
 
 from functools import cached_property
 from itertools import accumulate, pairwise
+from typing import Any, Protocol
 
 import numpy as np
 
 from engine.data.layout import Layout
 from engine.fitted.limits import GapFactors
 from engine.fitted.monitor import OVERALL
-from engine.fitted.stage import Stage
+from engine.fitted.parameters import Parameters
 from engine.numerics.arrays import Array, ratio
 from engine.scoring.estimates import Coefficients, OffSpecRisk
 from engine.scoring.missing_data import MissingDataRules
+from engine.scoring.nonlinear import NonlinearParts
+from engine.scoring.output_scales import OutputScales
+from engine.scoring.results import Estimate, Explanation
 
 _MOST_COMBINED_FEATURES = 128  # the combined matrix grows with the square of the features
 
 
+class AtRest(Protocol):
+    """What scoring asks of a predictor, for a view and one sample's evaluation."""
+
+    def at_rest(self, view: Any, one: Any, fault: bool) -> dict[str, Estimate]: ...
+
+    def explain(self, view: Any, one: Any, output: str, value: float) -> Explanation: ...
+
+
 class PreparedStage:
-    def __init__(self, layout: Layout, stage: Stage, trusted_range: float) -> None:
-        self.layout, self.stage, self.trusted_range = layout, stage, trusted_range
+    def __init__(
+        self, parameters: Parameters, layout: Layout, submodel: int, index: int, predictor: AtRest
+    ) -> None:
+        self.predictor = predictor
+        self.stage = stage = parameters.submodels[submodel].stages[index]
+        self.layout, self.submodel, self.trusted_range = layout, submodel, parameters.trusted_range
+        self.scales = OutputScales(parameters)
         self.blocks = list(layout.known_spans(stage.number))
         self.missing_data = MissingDataRules(layout, stage)
         self.width, self.varying = len(stage.scale.spread), stage.scale.spread > 0
@@ -26,7 +43,9 @@ class PreparedStage:
         self.centres, self.inverse_spread = list(stage.scale.centres), ratio(1, stage.scale.spread)
         self.outputs = Coefficients(stage.outputs, stage.monitor.covariance, len(self.centres))
         specified = {name: layout.spec.specifications[name] for name in stage.specified}
-        self.risk = OffSpecRisk(specified, stage.error_correlation) if specified else None
+        correlation = stage.error_correlation
+        self.risk = OffSpecRisk(specified, correlation, self.scales) if specified else None
+        self.nonlinear = NonlinearParts(stage, self.outputs) if stage.nonlinear else None
 
         # `products` holds the residuals, the other statistics' terms, and then the predictions.
         is_narrow = self.width <= _MOST_COMBINED_FEATURES

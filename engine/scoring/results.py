@@ -10,7 +10,7 @@ from typing_extensions import TypedDict
 from engine.numerics.arrays import Array, Indices, Mask
 from engine.spec.names import listing
 
-Extra = Literal["forecasts", "scores", "contributions"]
+Extra = Literal["forecasts", "scores", "contributions", "explanations"]
 Status = Literal["normal", "fault", "insufficient_data", "idle"]
 Values = Mapping[str, float | None]
 
@@ -62,6 +62,14 @@ class Heading(Estimate):
 class Classification(TypedDict):
     value: Annotated[str, Field(description="The likeliest class.")]
     probabilities: Annotated[dict[str, float], Field(description="By class. They add up to 1.")]
+
+
+class Explanation(TypedDict):
+    """The parts of one prediction, in the output's units. They add up to it."""
+
+    baseline: Annotated[float, Field(description="With every tag at its usual level.")]
+    tags: Annotated[dict[str, float], Field(description="What each adds, the largest first.")]
+    bias_update: float
 
 
 class Statistic(TypedDict):
@@ -175,6 +183,7 @@ class Result(TypedDict):
     forecasts: NotRequired[dict[str, Estimate]]
     scores: NotRequired[list[float]]
     contributions: NotRequired[list[Contributor]]
+    explanations: NotRequired[dict[str, Explanation]]
     progress: NotRequired[Annotated[BatchProgress, Field(description="With `batches`.")]]
     findings: NotRequired[
         Annotated[list[BatchFinding], Field(description="With `batches`: the worst first.")]

@@ -13,8 +13,8 @@ from engine.errors import SampleError
 from engine.fitted.parameters import Parameters
 from engine.numerics.arrays import Indices, Mask, positions_by
 from engine.numerics.gaps import as_keys
-from engine.scoring.answers import Estimating, Score, add_late_outputs, by_regression
-from engine.scoring.prepared import PreparedStage
+from engine.scoring.answers import Estimating, Score, add_late_outputs
+from engine.scoring.prepared import AtRest, PreparedStage
 from engine.scoring.readings import Reader, Readings
 from engine.scoring.results import Result, Sample
 from engine.scoring.view import Evaluation, View
@@ -31,9 +31,11 @@ _SAMPLES_AT_ONCE = 64
 
 
 class Scorer:
-    def __init__(self, parameters: Parameters) -> None:
-        self._parameters = parameters
-        self.layout = Layout(parameters.spec, parameters.reference_spectra)
+    def __init__(
+        self, parameters: Parameters, layout: Layout, predictors: Sequence[AtRest]
+    ) -> None:
+        """`predictors` has one for each submodel."""
+        self._parameters, self.layout, self._predictors = parameters, layout, predictors
         self.reader = Reader(parameters, self.layout)
         self.stages = self.layout.network.stages
         self._named_stages = sorted({block.stage for block in parameters.spec.blocks})
@@ -83,7 +85,7 @@ class Scorer:
         return self.stages[self.stages.index(view.stage.number) - 1]
 
     def score(
-        self, readings: Readings, stage: int | None, estimating: Estimating = by_regression
+        self, readings: Readings, stage: int | None, estimating: Estimating | None = None
     ) -> Score:
         view = self.view(readings.grade.submodel, stage, readings.absent)
         one = view.evaluate(readings.features, readings.grade.index) if view.is_sufficient else None
@@ -94,7 +96,7 @@ class Scorer:
         readings: Readings,
         view: View,
         one: Evaluation | None,
-        estimating: Estimating = by_regression,
+        estimating: Estimating | None = None,
     ) -> Score:
         if readings.is_idle or one is None:
             return Score.unscored(readings, view, readings.is_idle)
@@ -154,8 +156,10 @@ class Scorer:
         return stage if starts else self.stages[0]
 
     def _prepare(self, submodel: int, number: int) -> PreparedStage:
-        fitted = self._parameters.submodels[submodel].stages[bisect_right(self.stages, number) - 1]
-        return PreparedStage(self.layout, fitted, self._parameters.trusted_range)
+        index = bisect_right(self.stages, number) - 1
+        return PreparedStage(
+            self._parameters, self.layout, submodel, index, self._predictors[submodel]
+        )
 
 
 def _groups_by_gaps(prepared: PreparedStage, absent: Mask) -> Iterator[tuple[bool, Indices]]:

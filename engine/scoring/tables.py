@@ -1,6 +1,6 @@
 """Scores every row of a table, and returns the results as arrays."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from itertools import pairwise
 from typing import Any, cast
 
@@ -18,20 +18,25 @@ from engine.scoring.scorer import Scorer
 from engine.scoring.view import Evaluation, View
 
 Part = dict[str, Any]  # some rows of a `TableResult`; a value that they share is given once
+# A dynamic predictor's estimates at a view's stage, for some positions among the wanted rows.
+InTime = Callable[[View, Indices], Part]
 
 _CELLS_AT_ONCE = 400_000  # a few megabytes, which stay in cache
 _FEWEST_AT_ONCE = 100
 
 
 def score_table(
-    scorer: Scorer, table: Table, stage: int | None, grade: str | None, rows: slice
+    scorer: Scorer,
+    columns: Columns,
+    wanted: Indices,
+    stage: int | None,
+    grade: str | None,
+    in_time: InTime | None = None,
 ) -> TableResult:
-    scorer.check_stage(stage)
-    columns = scorer.reader.columns_of(table)
-    wanted = np.arange(*rows.indices(columns.row_count))
     result = blank(scorer.layout, len(wanted))
-    for positions, alike in _in_groups(scorer, columns, wanted, grade):
-        _score_into(result, positions, scorer, alike, stage)
+    for positions, alike in in_groups(scorer, columns, wanted, grade):
+        for served, part in _parts(scorer, alike, stage, positions, in_time):
+            enter(result, positions[served], part)
     return result
 
 
@@ -42,7 +47,7 @@ def diagnose_table(
     columns, names = scorer.reader.columns_of(table), scorer.layout.features
     wanted = np.arange(*rows.indices(columns.row_count))
     contributions = ContributionSums.none(len(names))
-    for _, alike in _in_groups(scorer, columns, wanted, grade):
+    for _, alike in in_groups(scorer, columns, wanted, grade):
         for served, view in scorer.views(alike.grade.submodel, stage, alike.absent):
             if view.is_sufficient and not alike.is_idle:
                 found = view.evaluate(alike.features[served], alike.grade.index)
@@ -50,7 +55,7 @@ def diagnose_table(
     return contributions.diagnosis(names)
 
 
-def _in_groups(
+def in_groups(
     scorer: Scorer, columns: Columns, wanted: Indices, grade: str | None
 ) -> Iterator[tuple[Indices, Rows]]:
     """Yields groups of the same grade and running state, with their positions in `wanted`."""
@@ -60,14 +65,16 @@ def _in_groups(
             yield start + positions, alike
 
 
-def _score_into(
-    result: TableResult, positions: Indices, scorer: Scorer, rows: Rows, stage: int | None
-) -> None:
+def _parts(
+    scorer: Scorer, rows: Rows, stage: int | None, positions: Indices, in_time: InTime | None
+) -> Iterator[tuple[Indices, Part]]:
     for served, view in scorer.views(rows.grade.submodel, stage, rows.absent):
-        enter(result, positions[served], _score_with(view, scorer, rows.only(served)))
+        yield served, _score_with(view, scorer, rows.only(served), positions[served], in_time)
 
 
-def _score_with(view: View, scorer: Scorer, rows: Rows) -> Part:
+def _score_with(
+    view: View, scorer: Scorer, rows: Rows, positions: Indices, in_time: InTime | None
+) -> Part:
     grade = rows.grade
     of_view = [caution["code"] for caution in view.cautions]
     of_caller = [caution["code"] for caution in rows.naming.cautions + grade.cautions]
@@ -83,7 +90,10 @@ def _score_with(view: View, scorer: Scorer, rows: Rows) -> Part:
         return part
     found = view.evaluate(rows.features, grade.index)
     part |= _monitoring(view, found)
-    part |= _predictions(view, found, part["fault"])
+    estimates = in_time(view, positions) if in_time else _estimates(view, found, part["fault"])
+    part["predictions"] = estimates
+    if view.risk:
+        part["off_spec_probability"] = view.risk.add_to_arrays(estimates)
     if len(view.constants):
         has_changed = view.changed_constants(found, grade.index).any(axis=1)
         warned = as_one_entry([*of_view, CONSTANT_CHANGED, *of_caller])
@@ -92,7 +102,8 @@ def _score_with(view: View, scorer: Scorer, rows: Rows) -> Part:
         del part["off_spec_probability"]
     if view.late_outputs:
         earlier = blank(scorer.layout, len(rows.absent))
-        _score_into(earlier, np.arange(len(rows.absent)), scorer, rows, scorer.stage_before(view))
+        for each in _parts(scorer, rows, scorer.stage_before(view), positions, in_time):
+            enter(earlier, *each)
         add_late_outputs(part["predictions"], view, earlier["predictions"])
     return part
 
@@ -139,13 +150,10 @@ def _largest(view: View, sizes: Array, eligible: Mask, fault: Mask) -> list[Feat
     return [view.layout.features[index] if is_eligible else None for index, is_eligible in pairs]
 
 
-def _predictions(view: View, found: Evaluation, fault: Mask) -> Part:
+def _estimates(view: View, found: Evaluation, fault: Mask) -> Part:
     if (beyond := view.out_of_range(found) if fault.any() else None) is not None:
         beyond[~fault] = 0.0
-    estimates: Part = view.outputs.estimates(list(found.predicted.T), beyond)
-    if not view.risk:
-        return {"predictions": estimates}
-    return {"predictions": estimates, "off_spec_probability": view.risk.add_to_arrays(estimates)}
+    return view.estimates(found, beyond)
 
 
 def _by_name(statistics: list[Any], blocks: list[str]) -> Part:

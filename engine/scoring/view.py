@@ -5,6 +5,7 @@ This is all the arithmetic of scoring. It takes one sample, or samples x feature
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import repeat
 from operator import truediv
 
 import numpy as np
@@ -14,8 +15,9 @@ from engine.numerics.arrays import Array, Indices, Mask, excess, ratio
 from engine.numerics.caching import cached_property
 from engine.numerics.gaps import missing_in
 from engine.scoring.diagnosis import ContributionSums
-from engine.scoring.estimates import Estimator
+from engine.scoring.estimates import Estimator, by_column
 from engine.scoring.prepared import PreparedStage
+from engine.scoring.results import Estimate
 
 _SAME_READING = 1e-6  # a constant that passed through a 32-bit float is still the same
 
@@ -28,11 +30,12 @@ class Evaluation:
     standardised: Array  # the stage's features, with zeros for missing data
     completed: Array  # the same with missing data imputed, as 1 x features
     statistics: Array  # in the monitor's order
-    predicted: Array  # in the order of the view's outputs
+    predicted: Array  # by the regressions, in the order of the view's outputs
+    grade: int
 
     def each(self) -> Iterator["Evaluation"]:
         parts = self.features, self.standardised, self.completed, self.statistics, self.predicted
-        return map(Evaluation, *parts)
+        return map(Evaluation, *parts, repeat(self.grade))
 
 
 class View:
@@ -103,7 +106,16 @@ class View:
                 offsets = self.outputs.offsets(rows)[..., 0, :]
         predicted = offsets + prepared.outputs.intercepts[grade]
         statistics = prepared.statistics(products)
-        return Evaluation(features, standardised, completed, statistics, predicted)
+        return Evaluation(features, standardised, completed, statistics, predicted, grade)
+
+    def estimates(self, found: Evaluation, beyond: Array | None) -> dict[str, Estimate]:
+        """The outputs, by the stage's own predictors. `beyond` is from `out_of_range`."""
+        values, halves = by_column(found.predicted), self.outputs.half_widths
+        if parts := self.prepared.nonlinear:
+            inputs, rows = self._nonlinear_inputs, found.standardised
+            values, halves = parts.added_to(values, halves, inputs, rows, found.grade)
+        halves = self.outputs.widened(halves, beyond)
+        return self.prepared.scales.estimates(self.outputs.names, values, halves)
 
     def is_over(self, one: Evaluation) -> bool:
         """Whether T², SPE or residual T² is over its control limit."""
@@ -153,9 +165,12 @@ class View:
         moved = np.abs(found.features.take(self.constants, -1) - trained)
         return np.asarray(moved > _SAME_READING * np.abs(trained))
 
-    def forecast(self, one: Evaluation, grade: int) -> Array:
-        offsets = self.forecasts.offsets(one.standardised[None])
-        return np.asarray(offsets[0] + self.prepared.forecasts.intercepts[grade])
+    def forecast(self, one: Evaluation, beyond: Array | None) -> dict[str, Estimate]:
+        forecasts, prepared = self.forecasts, self.prepared
+        offsets = forecasts.offsets(one.standardised[None])[0]
+        values = (offsets + prepared.forecasts.intercepts[one.grade]).tolist()
+        halves = forecasts.widened(forecasts.half_widths, beyond)
+        return prepared.scales.estimates(forecasts.names, values, halves)
 
     def scores(self, one: Evaluation) -> Array:
         return np.asarray((one.completed @ self._monitor.rotation)[0])
@@ -166,13 +181,18 @@ class View:
         scores, residuals = monitor.parts(completed, self._unmeasured)[:2]
         return completed[0] * (monitor.rotation @ monitor.whitening @ scores[0]), residuals[0] ** 2
 
-    def linear_parts(self, features: Array, grade: int) -> tuple[list[Array], Array]:
+    def linear_parts(self, features: Array, grade: int) -> list[Array]:
         """Returns the terms of each overall statistic, scaled so that their squares sum to 1 at its
-        control limit, and the predictions minus their intercepts."""
+        control limit."""
         rows = self._standardised(features, grade)
         parts = self._monitor.parts(self._gap.fill(rows) if self._gap else rows, self._unmeasured)
         limited = zip(parts, self.limits[:OVERALL], strict=False)
-        return [part / limit**0.5 for part, limit in limited if limit], self.outputs.offsets(rows)
+        return [part / limit**0.5 for part, limit in limited if limit]
+
+    @cached_property
+    def _nonlinear_inputs(self) -> Estimator:
+        assert self.prepared.nonlinear
+        return Estimator(self.prepared.nonlinear.inputs, self._gap)
 
     @cached_property
     def _monitored(self) -> Indices:

@@ -42,11 +42,13 @@ class Clock:
         """Where each run begins, among `rows`."""
         return np.flatnonzero(np.diff(self.positions, prepend=-np.inf) >= SHORTEST_BREAK)
 
-    @property
-    def ages(self) -> Indices:
-        """Whole steps since each row's run began."""
-        began = np.repeat(self.positions[self.starts], np.diff([*self.starts, len(self.rows)]))
-        return np.asarray(np.floor(self.positions - began + 0.5), dtype=np.int64)
+    def ages(self, rates: Array | None = None) -> Indices:
+        """Whole lags since each row's run began. `rates` are the lags to a step, if not 1."""
+        travelled = self.positions
+        if rates is not None:
+            travelled = np.cumsum(rates * np.diff(travelled, prepend=travelled[0]))
+        began = np.repeat(travelled[self.starts], np.diff([*self.starts, len(self.rows)]))
+        return np.asarray(np.floor(travelled - began + 0.5), dtype=np.int64)
 
 
 def read_clock(times: Array | None, row_numbers: Indices) -> Clock:

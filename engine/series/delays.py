@@ -10,12 +10,12 @@ from functools import cache
 import numpy as np
 
 from engine.numerics.arrays import Array, row_squares, spectrum
+from engine.numerics.ridge import fit_by_likelihood
 from engine.series.lags import Design, Lags
-from engine.series.ridge import fit_by_likelihood
 from engine.series.target import Target
 from engine.series.timeline import Timeline
 
-_SCANNED_WIDTHS = (1, 4, 16, 64)
+SCANNED_WIDTHS = (1, 4, 16, 64)
 _PEAKS = 3  # the candidates kept for each width
 _MOST_RESULTS = 1000
 _SAMPLE_ROWS = 2000  # for the covariance that whitens the inputs
@@ -59,9 +59,14 @@ def _best_lags(
     best = min(seeds, key=cost)
     if best != no_delay and cost(best) > cost(no_delay) - _LEAST_GAIN:
         return no_delay
+    return refined(best, cost, longest)
+
+
+def refined(best: Lags, cost: Callable[[Lags], float], longest: int) -> Lags:
+    """Moves and resizes the lags while their cost falls, with even and with tapering weights."""
     best = _descend(best._replace(tapers=False), cost, longest)
     if best.width > 2:
-        tapering = Lags(best.block, best.first, min(best.last + best.width, longest), tapers=True)
+        tapering = best._replace(last=min(best.last + best.width, longest), tapers=True)
         best = min(best, _descend(tapering, cost, longest), key=cost)
     return best
 
@@ -85,7 +90,7 @@ def _scan(
     sums = timeline.lagged_sums(target.rows, target.detrended(errors), block, longest + 1)
     sample = Target.of(np.zeros(len(timeline.ages)), timeline.grades).thinned(_SAMPLE_ROWS)
     peaks = []
-    for width in (width for width in _SCANNED_WIDTHS if width <= longest + 1):
+    for width in (width for width in SCANNED_WIDTHS if width <= longest + 1):
         means = sample.centred(timeline.columns(sample.rows, (Lags(block, 0, width - 1),)))
         strengths, axes = spectrum(means.T @ means)
         whitening = axes / np.sqrt(strengths + 0.01 * strengths.sum() / len(axes))

@@ -10,10 +10,9 @@ from collections.abc import Callable
 import numpy as np
 
 from engine.fitted.regression import NORMAL_QUANTILE
-from engine.fitted.series import Drift
+from engine.fitted.series import LEVELS, Drift
 from engine.numerics.arrays import Array, Indices, Mask, evenly
 
-LEVELS = 5  # bias states, each with its own time constant
 SCORES = 9  # the prediction, and eight principal scores
 # The states whose observation coefficients vary in time: one for each score, and then one of unit
 # variance for missing inputs, whose coefficient is the root of the response's extra variance.

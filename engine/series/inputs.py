@@ -1,4 +1,4 @@
-"""The inputs of the dynamic models: process features, standardised by grade and imputed.
+"""The inputs of the dynamic models: features, standardised by grade and imputed.
 
 The last reading replaces a missing one for as long as the two stay correlated. After that it is
 estimated from its own block alone, since other blocks may hold different material at that time.
@@ -17,14 +17,19 @@ _SAMPLE_ROWS = 20_000
 class Inputs:
     """Built from the last stage, which knows every block."""
 
-    def __init__(self, layout: Layout, stage: Stage) -> None:
+    def __init__(self, layout: Layout, stage: Stage, takes_results: bool = True) -> None:
         self.spans: dict[str, slice] = {}  # each block's slice of the inputs
         features: list[int] = []
-        for segment in layout.segments:
-            if not segment.lag and segment.block.role == "process":
-                start = len(features)
-                features += range(segment.features.start, segment.features.stop)
-                self.spans[segment.block.name] = slice(start, len(features))
+        self.results: list[str] = []  # the intermediate ones, which follow the process inputs
+        for role in ("process", "output") if takes_results else ("process",):
+            for segment in layout.segments:
+                if not segment.lag and segment.block.role == role:
+                    start = len(features)
+                    features += range(segment.features.start, segment.features.stop)
+                    self.spans[segment.block.name] = slice(start, len(features))
+                    self.results += segment.block.columns if role == "output" else []
+        self.process_count = len(features) - len(self.results)
+        self.names = [layout.features[feature].column for feature in features]
         self.stages = {block: layout.network.known_from[block] for block in self.spans}
         self.features = np.array(features)  # the inputs' indices among all features
         self.scale = stage.scale.of(self.features)
@@ -32,6 +37,10 @@ class Inputs:
         self.covariances = {n: covariance.among(self.features[s]) for n, s in self.spans.items()}
         # Grades x inputs: each grade's centre less the first grade's, in standard deviations.
         self.grade_offsets = ratio(self.scale.centres - self.scale.centres[0], self.scale.spread)
+
+    def known_at(self, stage: int) -> Indices:
+        spans = (span for block, span in self.spans.items() if self.stages[block] <= stage)
+        return np.concatenate([np.arange(span.start, span.stop) for span in spans])
 
 
 def steps_to_hold(column: Array, ticks: Indices) -> float:

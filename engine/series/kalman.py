@@ -11,9 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.fitted.regression import COVERAGE, NORMAL_QUANTILE
-from engine.fitted.series import Drift
+from engine.fitted.series import LEVELS, Drift
 from engine.numerics.arrays import Array
-from engine.series.drift import LEVELS
 
 _CLIP = 3.0  # standard deviations, to which an innovation is clipped
 # An EWMA of the innovations beyond 3.3 of its own standard deviations signals a real shift. The

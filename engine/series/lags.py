@@ -1,4 +1,4 @@
-"""The FIR basis: a range of a block's lags that shares one weight for each column."""
+"""The FIR basis: a range of lags that shares one weight for each column of a block, or one tag."""
 
 from typing import NamedTuple
 
@@ -14,6 +14,8 @@ class Lags(NamedTuple):
     first: int
     last: int
     tapers: bool = False  # whether older lags count less, as in the outflow of a mixed vessel
+    tag: int | None = None  # its place in the block, if the lags are those of a single tag
+    is_selected: bool = False  # it has proved itself alone, so ridge regression shrinks it less
 
     @property
     def width(self) -> int:
@@ -30,6 +32,10 @@ class Lags(NamedTuple):
         shares = _TAPER if self.tapers else (1.0,)
         widths = [max(round(share * self.width), 1) for share in shares]
         return [Window(self.block, self.first, self.first + width - 1) for width in widths]
+
+    def at(self, first: int, last: int) -> "Lags":
+        """The same columns, evenly weighted over other lags."""
+        return Lags(self.block, first, last, tag=self.tag)
 
     def overlaps(self, other: "Lags") -> bool:
         return self.first <= other.last and other.first <= self.last

@@ -6,10 +6,11 @@ from itertools import pairwise
 
 import numpy as np
 
+from engine.numerics.ridge import CvErrors, Ridge
 from engine.numerics.threads import in_threads
 from engine.series.delays import find_delays, with_past
 from engine.series.lags import Design, Lags
-from engine.series.ridge import CvErrors, Ridge
+from engine.series.selection import Selection
 from engine.series.target import Target
 from engine.series.timeline import Timeline
 
@@ -25,13 +26,15 @@ _DYNAMICS_MARGIN = 1.0
 # A dead time must also lower the squared error by this share, and by this many results' worth.
 _LEAST_GAIN = 0.05
 _LEAST_RESULTS_GAINED = 25
+_RESULTS_TO_A_TAG = 8
 
 
 @dataclass(frozen=True)
 class Shape:
     design: Design
-    delays: Design  # the best single window of lags for each block that is used
-    error_without_delay: dict[str, float]  # by block: held-out RMSE at lag 0 / RMSE at its delay
+    delays: Design  # the best single window of lags for each block or tag that is used
+    error_without_delay: dict[Lags, float]  # the held-out RMSE at lag 0 / that at the delay
+    selection: Selection
 
 
 def ridge_for(timeline: Timeline, target: Target, design: Design) -> Ridge:
@@ -42,18 +45,51 @@ def cross_validate(timeline: Timeline, target: Target, design: Design) -> CvErro
     return ridge_for(timeline, target, design).cv_errors([timeline.width(design)])[0]
 
 
-def choose_shape(timeline: Timeline, target: Target, guess: Design, longest: int) -> Shape:
-    """`guess` has lags for each block. Any dead time in it was confirmed at a later stage."""
-    delays = find_delays(timeline, target, guess, longest)
+def choose_shape(
+    timeline: Timeline, target: Target, guess: Design, longest: int, selection: Selection
+) -> Shape:
+    """Whole blocks, the selected tags, or both: whichever has the least held-out error.
+
+    `guess` has lags for each block. Any dead time in it was confirmed at a later stage.
+    """
+    target = selection.straightened(timeline, target)
+    delays, tags = find_delays(timeline, target, guess, longest), selection.design
     target = target.thinned(MOST_RESULTS)
     usable = with_past(timeline, target, delays)
     delays, error_without_delay = _confirmed(timeline, usable, delays, guess)
-    target = with_past(timeline, target, delays)
+    no_delay = tuple(lags.at(0, 0) for lags in guess)
+    design = _widened(timeline, with_past(timeline, target, delays), delays, [no_delay])
+    by_blocks = Shape(design, delays, error_without_delay, selection)
+    if not tags:
+        return by_blocks
+    by_tags = _widened(timeline, with_past(timeline, target, tags), tags, [])
+    target = with_past(timeline, target, delays + tags)
+    of_blocks, of_tags, of_both = in_threads(
+        partial(cross_validate, timeline, target), [design, by_tags, by_tags + design]
+    )
+    if of_both.beats(of_tags, _DYNAMICS_MARGIN, _LEAST_GAIN):
+        by_tags, of_tags, tags = by_tags + design, of_both, tags + delays
+    # The tags were selected on these same results, which flatters them.
+    flattery = 1 - np.exp(-_RESULTS_TO_A_TAG * len(selection.design) / min(len(target), 1000))
+    if not of_tags.beats(of_blocks, _DYNAMICS_MARGIN, max(_LEAST_GAIN, flattery)):
+        return by_blocks
+    best = cross_validate(timeline, target, tags)
+    ratios = {
+        lags: _error_ratio(_undelayed(timeline, target, tags, lags), best)
+        for lags in tags
+        if lags.last
+    }
+    return Shape(by_tags, tags, ratios, selection)
+
+
+def _widened(timeline: Timeline, target: Target, delays: Design, others: list[Design]) -> Design:
+    """Adds windows around the `delays`, or from the `others` on, where they help."""
     design, best = delays, cross_validate(timeline, target, delays)
     room, depth = min(_MOST_COLUMNS, len(target)), len(timeline.ages) // 10
-    starts = [(tuple(Lags(lags.block, 0, 0) for lags in guess), False)]
+    starts = [(each, False) for each in others]
     if any(lags.first for lags in delays):
         starts = [(delays, False), (delays, True), *starts]
+    starts = starts or [(delays, False)]
 
     def widened(way: tuple[Design, bool]) -> tuple[Design, CvErrors] | None:
         start, is_mirrored = way
@@ -69,12 +105,21 @@ def choose_shape(timeline: Timeline, target: Target, guess: Design, longest: int
     for rival, cv in filter(None, in_threads(widened, starts)):
         if cv.beats(best, _DYNAMICS_MARGIN):
             design, best = rival, cv
-    return Shape(design, delays, error_without_delay)
+    return design
+
+
+def _undelayed(timeline: Timeline, target: Target, delays: Design, one: Lags) -> CvErrors:
+    design = tuple(one._replace(first=0, last=0) if lags == one else lags for lags in delays)
+    return cross_validate(timeline, target, design)
+
+
+def _error_ratio(worse: CvErrors, better: CvErrors) -> float:
+    return float((worse.total / max(better.total, 1e-300)) ** 0.5)
 
 
 def _confirmed(
     timeline: Timeline, target: Target, delays: Design, guess: Design
-) -> tuple[Design, dict[str, float]]:
+) -> tuple[Design, dict[Lags, float]]:
     """Resets each dead time to 0 unless it beats both lag 0 and leaving the block out."""
     best, error_without_delay = cross_validate(timeline, target, delays), {}
     gain = max(_LEAST_GAIN, 1 - np.exp(-_LEAST_RESULTS_GAINED / len(target)))
@@ -86,8 +131,7 @@ def _confirmed(
             is_known = guessed.last and found.overlaps(guessed)
             needed = (0.0, _LEAST_GAIN) if is_known else (_DELAY_MARGIN, gain)
             if all(best.beats(rival, *needed) for rival in rivals):
-                mse_ratio = rivals[0].total / max(best.total, 1e-300)
-                error_without_delay[found.block] = mse_ratio**0.5
+                error_without_delay[found] = _error_ratio(rivals[0], best)
             else:
                 delays, best = no_delay, rivals[0]
     # Drop useless blocks at lag 0, which would keep the output from being predicted ahead.
@@ -110,13 +154,13 @@ def _widening(start: Design, is_mirrored: bool, count: int, depth: int) -> list[
     edges = [edge for edge in _EDGES if edge <= depth]
     if count < _USUAL_WINDOWS < len(edges):  # fewer and wider, where there is no room for all
         edges = [0, *(edges[round(i)] for i in np.linspace(1, _USUAL_WINDOWS, count))]
-    designs: list[Design] = [()]
+    designs: list[Design] = [tuple(lags for lags in start if lags.is_selected)]
     for near, far in pairwise(edges[: count + 1]):
-        older = [Lags(block, first + near, first + far - 1) for block, first, *_ in start]
+        older = [lags.at(lags.first + near, lags.first + far - 1) for lags in start]
         newer = [
-            Lags(block, max(first - far, 0), first - near - 1)
-            for block, first, *_ in start
-            if is_mirrored and first > near
+            lags.at(max(lags.first - far, 0), lags.first - near - 1)
+            for lags in start
+            if is_mirrored and lags.first > near
         ]
         designs.append((*designs[-1], *older, *newer))
     return designs[1:]

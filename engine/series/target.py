@@ -20,20 +20,27 @@ class Target:
     grades: Indices
     folds: Indices  # contiguous blocks of results, for cross-validation
     removed: float = 0.0  # the share of the local mean that `detrended` removes
+    is_logarithm: bool = False
 
     @classmethod
     def of(cls, results: Array, grades: Indices) -> "Target":
         """`results` has an entry for every row of the timeline, NaN where there is no result."""
         rows = np.flatnonzero(~np.isnan(results))
-        folds = np.arange(len(rows)) * min(FOLDS, len(rows)) // max(len(rows), 1)
-        return cls(rows, results[rows], grades[rows], folds)
+        return cls(rows, results[rows], grades[rows], rows).refolded()
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def only(self, kept: Indices | Mask | slice) -> "Target":
         arrays = self.rows[kept], self.results[kept], self.grades[kept], self.folds[kept]
-        return Target(*arrays, self.removed)
+        return Target(*arrays, self.removed, self.is_logarithm)
+
+    def with_results(self, results: Array) -> "Target":
+        return replace(self, results=results)
+
+    def refolded(self) -> "Target":
+        folds = np.arange(len(self)) * min(FOLDS, len(self)) // max(len(self), 1)
+        return replace(self, folds=folds)
 
     def thinned(self, at_most: int) -> "Target":
         return self.only(evenly(len(self), at_most))

@@ -1,19 +1,20 @@
 """Forward validation: a response is fitted to the earlier results and tested on the later ones."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from engine.fitted.regression import COVERAGE, NORMAL_QUANTILE
-from engine.fitted.series import Drift
-from engine.numerics.arrays import Array, Indices
-from engine.series.drift import LEVELS
+from engine.fitted.series import LEVELS, Drift
+from engine.numerics.arrays import Array
+from engine.series.fits import ResponseFit, fit_by_ridge
 from engine.series.kalman import KalmanFilter
-from engine.series.lags import Design, Lags
-from engine.series.shapes import MOST_RESULTS, Shape, ridge_for
+from engine.series.lags import Lags
+from engine.series.selection import Selection
+from engine.series.shapes import Shape
 from engine.series.target import Target
 from engine.series.timeline import Timeline
-from engine.training.baselines import RuleErrors, forward_errors
 
 _TRAINING_SHARE = 0.7  # the share of the results that is used for fitting
 _MOST_TESTED = 2000
@@ -21,11 +22,13 @@ _MOST_TESTED = 2000
 
 @dataclass(frozen=True)
 class ForwardValidation:
-    rows: Indices  # of the training set, in order of time
-    errors: Array  # with bias updates, if each result is known by the time of the next
+    """The predictions are of what is modelled, which may be a logarithm."""
+
+    target: Target
+    first: int  # the first of its results that was predicted
+    predicted: Array  # with bias updates, if each result is known by the time of the next
     without_feedback: Array
     static: Array  # with neither feedback nor any lag
-    rules: RuleErrors
     gain: float  # the share of an innovation that remains in the bias at the next result
     quantile: float  # the initial half-width of prediction intervals, in standard deviations
 
@@ -35,31 +38,28 @@ def validation_slice(target: Target) -> slice:
 
 
 def validate_forward(
-    timeline: Timeline, target: Target, shape: Shape, penalty: float, drift: Drift, h: Array
+    timeline: Timeline,
+    target: Target,
+    shape: Shape,
+    refit: Callable[[Target], ResponseFit],
+    drift: Drift,
+    h: Array,
 ) -> ForwardValidation:
     """`h` is the Kalman filter's observation matrix H for each of the later results."""
     tested = validation_slice(target)
-    earlier, later = target.only(slice(tested.start)).thinned(MOST_RESULTS), target.only(tested)
-
-    def errors_of(design: Design, penalty: float | None) -> Array:
-        ridge = ridge_for(timeline, earlier, design)
-        slopes = ridge.slopes(penalty or ridge.penalty())
-        before, after = (
-            t.results - timeline.columns(t.rows, design) @ slopes for t in (earlier, later)
-        )
-        intercepts = earlier.grade_means(before, target.grades.max() + 1)
-        return np.asarray(after - intercepts[later.grades])
-
-    raw, positions = errors_of(shape.design, penalty), timeline.clock.positions[target.rows]
-    no_delay = tuple(dict.fromkeys(Lags(lags.block, 0, 0) for lags in shape.design))
+    earlier, later = target.only(slice(tested.start)), target.only(tested)
+    predicted, spreads = refit(earlier).predict(later.rows)
+    blocks = dict.fromkeys(Lags(lags.block, 0, 0) for lags in shape.design)
+    static = fit_by_ridge(timeline, earlier, Shape(tuple(blocks), (), {}, Selection()))
+    positions, raw = timeline.clock.positions[target.rows], (later.results - predicted) / spreads
     errors, deviations = _with_feedback(drift, positions[tested], h, raw)
     quantile = np.quantile(np.abs(errors) / deviations, COVERAGE)
     return ForwardValidation(
-        rows=timeline.clock.rows[later.rows],
-        errors=errors,
-        without_feedback=raw,
-        static=raw if no_delay == shape.design else errors_of(no_delay, None),
-        rules=forward_errors(target.results, target.grades, tested.start),
+        target=target,
+        first=tested.start,
+        predicted=later.results - errors * spreads,
+        without_feedback=predicted,
+        static=static.predict(later.rows)[0],
         gain=_gain(drift, float(np.median(np.diff(positions)))),
         quantile=float(np.clip(quantile, NORMAL_QUANTILE, 2 * NORMAL_QUANTILE)),
     )

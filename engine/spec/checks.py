@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from itertools import count
 
 from engine.errors import SpecError
 from engine.spec.batch_checks import are_apart, check_batch_columns, check_batches
@@ -25,7 +26,7 @@ def check_spec(
 ) -> tuple[Spec, dict[str, str]]:
     """Returns the spec with its time column filled in, and the table's name for each raw column.
     `kinds` maps table columns to `number`, `text` or `time`. Raises `SpecError` if invalid."""
-    spec = _with_time_column(spec, kinds)
+    spec = _with_throughput_block(_with_time_column(spec, kinds))
     calculated = kinds_of(spec.formulas, kinds)
     kinds = {**kinds, **calculated}
     check_batches(spec)
@@ -55,15 +56,33 @@ def _with_time_column(spec: Spec, kinds: Mapping[str, str]) -> Spec:
     return spec.model_copy(update={"series": spec.series.model_copy(update={"time_column": first})})
 
 
+def _with_throughput_block(spec: Spec) -> Spec:
+    """A throughput that is in no block gets one of its own, at the first stage."""
+    if not spec.series or spec.batches or not (name := spec.series.throughput_column):
+        return spec
+    owners = {column: block for block in spec.blocks for column in block.columns}
+    if found := Names(owners).find(name):
+        if owners[found].role == "output" or any(s.is_filter for s in owners[found].preprocessing):
+            raise SpecError(
+                f"The `throughput_column`, {name!r}, must be an unfiltered process tag."
+            )
+        series = spec.series.model_copy(update={"throughput_column": found})
+        return spec.model_copy(update={"series": series})
+    taken = {block.name for block in spec.blocks}
+    title = next(each for each in ("throughput" + "_" * n for n in count()) if each not in taken)
+    own = Block(name=title, stage=min(block.stage for block in spec.blocks), columns=[name])
+    return spec.model_copy(update={"blocks": [own, *spec.blocks]})
+
+
 def check_excluded(spec: Spec, row_count: int) -> None:
     if max(spec.exclude_rows, default=0) > row_count:
         raise SpecError(f"`exclude_rows` names row {max(spec.exclude_rows)} of only {row_count}.")
 
 
 def _check_blocks(spec: Spec) -> None:
-    for name, count in Counter(block.name for block in spec.blocks).items():
-        if count > 1:
-            raise SpecError(f"{count} blocks are named {name!r}; each needs a name of its own.")
+    for name, uses in Counter(block.name for block in spec.blocks).items():
+        if uses > 1:
+            raise SpecError(f"{uses} blocks are named {name!r}; each needs a name of its own.")
     listed: dict[str, list[Block]] = {}
     for block in spec.blocks:
         for column in block.columns:

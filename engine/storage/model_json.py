@@ -1,6 +1,6 @@
 """The first line of a model file's body: its parameters and its summary. The keys are the format.
 
-The spec and the summary are stored as the API states them. Formats 1 to 4 have keys for two
+The spec and the summary are stored as the API states them. Formats 1 to 5 have keys for two
 submodels: that of the known grades, and the pooled one. With `batches`, `spec` is that of the
 unfolded table, whose columns' names are part of the format, as `batches/unfolding.py` makes them.
 """
@@ -9,6 +9,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from engine.data.logarithm import Logarithm
 from engine.fitted.batches import (
     Band,
     BatchLimits,
@@ -65,11 +66,13 @@ def write(contents: Contents) -> Json:
         "batches": parameters.batches
         and _write_batches(parameters.batches, parameters.batch_limits),
         "reference_spectra": {n: write_part(s) for n, s in parameters.reference_spectra.items()},
+        "logarithms": {name: write_part(each) for name, each in parameters.logarithms.items()},
     }
 
 
 def read(version: int, stored: Json, report: bytes) -> Contents:
-    """Format 2 added `series`, 3 added `watching` and the two keys after it, and 4 `batches`."""
+    """Format 2 added `series`, 3 added `watching` and the two keys after it, 4 `batches`, and
+    5 `logarithms`."""
     series, watching, batches = (
         (stored[key] if version >= since else None) or {}
         for since, key in enumerate(["series", "watching", "batches"], 2)
@@ -95,13 +98,15 @@ def read(version: int, stored: Json, report: bytes) -> Contents:
             name: read_part(Array, spectrum)
             for name, spectrum in dict(stored.get("reference_spectra", {})).items()
         },
+        logarithms={n: read_part(Logarithm, e) for n, e in stored.get("logarithms", {}).items()},
     )
     return Contents(parameters, summary, read_part(str | None, stored["dataset_hash"]), report)
 
 
 def _read_dynamics(stored: Json) -> Dynamics:
     dynamics: Dynamics = read_part(Dynamics, stored)
-    for window in (window for each in dynamics.responses for window in each.windows):
+    parts = [part for each in dynamics.responses for part in (each, each.nonlinear) if part]
+    for window in (window for each in parts for window in each.windows):
         if not 0 <= window.first <= window.last <= _LONGEST_LAG:
             raise ValueError(window)
     return dynamics

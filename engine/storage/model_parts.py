@@ -9,22 +9,41 @@ from typing import Any, Union, get_args, get_origin, get_type_hints
 import numpy as np
 from pydantic import TypeAdapter
 
+from engine.data.logarithm import Logarithm
 from engine.data.standardising import Scale
 from engine.fitted.batches import Band, Phase, TimeVaryingLimits
 from engine.fitted.classifier import Classifier
 from engine.fitted.limits import Limits
 from engine.fitted.mewma import EwmaChart, MewmaModel, SlowFeatures
 from engine.fitted.monitor import MspcModel
+from engine.fitted.nonlinear import (
+    Domain,
+    Kernel,
+    Nonlinearity,
+    PowerLaw,
+    Splines,
+    SpreadCurve,
+    Trees,
+)
 from engine.fitted.regression import CalibratedRegression, Regression
-from engine.fitted.series import Drift, Dynamics, Lead, Response, Window
-from engine.fitted.stage import Stage
+from engine.fitted.series import (
+    Drift,
+    Dynamics,
+    Lead,
+    NonlinearResponse,
+    Response,
+    Throughput,
+    Window,
+)
+from engine.fitted.stage import NonlinearOutput, Stage
 from engine.methods.base import Terms
 from engine.numerics.covariance import Covariance
 
 # Each part's keys, in the order of its fields. They are the format, and never change, so the names
 # in the code are free to. A field that a later format adds goes last, and has a default.
 _KEYS: dict[type, str] = {
-    Stage: "number scale monitor limits outputs forecasts specified error_correlation classifiers",
+    Stage: "number scale monitor limits outputs forecasts specified error_correlation classifiers "
+    "nonlinear",
     Scale: "centres spread",
     MspcModel: "covariance weights rotation whitening loadings bounds block_whitening dimensions",
     Covariance: "noise directions strengths",
@@ -33,8 +52,9 @@ _KEYS: dict[type, str] = {
     Regression: "names columns inputs intercepts terms",
     Terms: "rotation loadings steps",
     # Since format 2.
-    Dynamics: "holds levelled_grades responses",
-    Response: "stage output windows weights intercepts carries_grade spread lifetime lead drift",
+    Dynamics: "holds levelled_grades responses takes_results throughput",
+    Response: "stage output windows weights intercepts carries_grade spread lifetime lead drift "
+    "nonlinear",
     Window: "block first last",
     Lead: "steps kept doubt",
     Drift: "noise variances lifetimes quantile",
@@ -49,6 +69,17 @@ _KEYS: dict[type, str] = {
     # Since format 5.
     Classifier: "column takes_log_odds weights intercepts base_rates departures "
     "explained_variance error_variance",
+    NonlinearOutput: "output inputs nonlinearity deviation",
+    NonlinearResponse: "windows weights intercepts nonlinearity",
+    Nonlinearity: "domain intercepts splines trees kernel spread_curves size power_law",
+    PowerLaw: "origins floors exponents slopes intercept",
+    Domain: "spreads whitening centre radius",
+    SpreadCurve: "input factors",
+    Splines: "values products",
+    Trees: "splits thresholds leaves",
+    Kernel: "inverse_lengths centres weights slopes",
+    Logarithm: "least greatest",
+    Throughput: "feature usual",
 }
 # The arrays of integers. All others are of floats.
 _INTEGERS = {
@@ -59,6 +90,7 @@ _INTEGERS = {
     MewmaModel: ["features"],
     Phase: ["fewest"],
     Band: ["windows"],
+    Trees: ["splits"],
 }
 
 

@@ -42,9 +42,7 @@ def read_state(stored: Json, cells: Cells) -> State:
         model=memory["model"],
         history=tuple(memory["history"]),
         predictors={
-            f"fir {index}": FirState(f["began"], f["position"], f["tick"], *map(cells, f["arrays"]))
-            for index, f in enumerate(memory["flows"])
-            if f
+            f"fir {index}": _fir_state(f, cells) for index, f in enumerate(memory["flows"]) if f
         },
         bias=read_bias(memory, cells),
         waiting=tuple(map(tuple, memory["waiting"])),
@@ -63,6 +61,13 @@ def read_state(stored: Json, cells: Cells) -> State:
         batch=_read_batch(memory["batch"], cells),
         alarms=tuple(each for each in state.alarms if each.topic == FEED),
         batch_alarms=tuple(each for each in state.alarms if each.topic != FEED),
+    )
+
+
+def _fir_state(stored: Any, cells: Cells) -> FirState:
+    earlier, latest, held, ticks = map(cells, stored["arrays"])
+    return FirState(
+        stored["began"], stored["position"], stored["tick"], earlier, latest, held, ticks
     )
 
 

@@ -9,7 +9,7 @@ from engine.data.standardising import Scale, Standardised
 from engine.data.training_set import TrainingSet
 from engine.fitted.regression import Regression
 from engine.methods import BLOCKWISE, FOLLOW_EDGES, METHODS
-from engine.methods.base import FitOptions, Projection, ScaledBlocks, Terms
+from engine.methods.base import FitOptions, Projection, ScaledBlocks, Terms, spans_of
 from engine.methods.ridge import PENALTIES
 from engine.numerics.arrays import Array, Indices, leading_scores, ratio, rows_of
 from engine.spec.schema import Spec
@@ -37,6 +37,15 @@ class Fit:
             block.pull_back(rotation[start : start + block.values.shape[1]], restated)
             start += block.values.shape[1]
         return restated * ratio(scale.spread, self.scale.spread[:width])[:, None]
+
+    def block_on_features(self, name: str, scale: Scale) -> Array | None:
+        """Maps the features to a block's prepared columns, if it has learnt preprocessing."""
+        block = self.prepared.get(name)
+        if block is None or (block.basis is None and not block.removed):
+            return None
+        span = spans_of({each: self.prepared[each].values for each in self.prepared})[name]
+        total = sum(each.values.shape[1] for each in self.prepared.values())
+        return self.on_features(np.eye(total, span.stop - span.start, -span.start), scale)
 
     def regressions(self, data: TrainingSet, scale: Scale) -> list[Regression]:
         """Splits the fit by source blocks, so that nothing is imputed from an unrelated block."""

@@ -42,6 +42,10 @@ class Plan:
 
 def plan_stage(whole: Split, stage: int) -> Plan:
     data, spec = whole.data, whole.data.spec
+    if spec.series and spec.outputs:  # the dynamic predictor is the only one
+        return Plan(
+            stage, {spec.method: []}, [], forecast_tasks(data, stage), size_monitor(whole, stage)
+        )
     candidates = {m: output_tasks(data, stage, m) for m in _methods(data, stage)}
     per_output = []
     if spec.method == "auto" and spec.outputs:

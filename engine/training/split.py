@@ -29,7 +29,7 @@ class Split:
     rare_states: dict[int, float]
     _every_row: Standardiser
     _rows_with_output: Standardiser
-    _held_out: int | None = None
+    _held_out: tuple[int, ...] = ()
     _with_gaps: Standardised | None = field(init=False, default=None)
     _modelled: Standardised | None = field(init=False, default=None)
     _fits: dict[tuple[object, ...], Fit] = field(init=False, default_factory=dict)
@@ -48,8 +48,8 @@ class Split:
             with_output = Standardiser(data, np.flatnonzero(data.has_output), width, folds)
         return cls(data, folds, rare_states(data), every_row, with_output)
 
-    def without(self, fold: int) -> "Split":
-        return replace(self, _held_out=fold)
+    def without(self, *folds: int) -> "Split":
+        return replace(self, _held_out=folds)
 
     @property
     def folds_are_large(self) -> bool:
@@ -92,7 +92,7 @@ class Split:
         return self.process.scale.leading(self.data.layout.width(stage))
 
     def fit(self, task: Task, components: int | None = None) -> Fit:
-        options = options_for(task, self.data.spec, components, self._held_out is not None)
+        options = options_for(task, self.data.spec, components, bool(self._held_out))
         if (key := _key(task, options)) not in self._fits:
             self._fits[key] = self._fit(task, options)
         return self._fits[key]
@@ -149,7 +149,7 @@ class Split:
 
     def _read(self, standardiser: Standardiser) -> Standardised:
         """A large table with missing data is reread for each use, since NIPALS overwrites it."""
-        is_spare = self._held_out is None and self.data.is_large and standardiser.has_gaps
+        is_spare = not self._held_out and self.data.is_large and standardiser.has_gaps
         return replace(standardiser.without(self._held_out), is_spare=is_spare)
 
     def _completed(self, found: Standardised, width: int) -> Standardised:

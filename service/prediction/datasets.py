@@ -124,6 +124,10 @@ def in_model_terms(table: Table, spec: Spec) -> Arrays:
             column = by_name[found]
             is_kept = name in times or (column.kind == "number" and name != spec.grade_column)
             arrays[name] = (column.values if is_kept else column.as_text()).to_numpy()
+    if spec.series and not spec.batches:  # the dynamics need the rows' times
+        clocks = {name: column for name, column in by_name.items() if column.kind == "time"}
+        if found := Names(clocks).find(spec.time_column or "") or next(iter(clocks), None):
+            arrays.setdefault(spec.time_column or found, clocks[found].values.to_numpy())
     return arrays
 
 
@@ -143,8 +147,10 @@ def scored(
         return
     first, end, _ = span.indices(len(next(iter(arrays.values()))))
     observed = observed_in(arrays, model.spec)
-    for start in range(first, end, _ROWS_AT_ONCE):
-        rows = slice(start, min(start + _ROWS_AT_ONCE, end))
+    # With `series`, each part would have to go through its past again.
+    size = max(end, 1) if model.spec.series else _ROWS_AT_ONCE
+    for start in range(first, end, size):
+        rows = slice(start, min(start + size, end))
         result = model.score_table(arrays, stage=stage, rows=rows)
         yield np.arange(rows.start, rows.stop), result, {n: c[rows] for n, c in observed.items()}
 

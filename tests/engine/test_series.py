@@ -218,14 +218,17 @@ def test_a_wide_block_is_followed_through_its_components():
     assert r2(later.truth[20:], replayed(model, later).value[20:]) > 0.88
 
 
-def test_series_changes_nothing_that_is_stateless():
+def test_series_changes_nothing_of_a_samples_monitoring():
     table, spec = line(600, [10, 3], tags=8)
     with_series, without = fit(table, spec), fit(table, spec, series=None)
     rows = table[:50].drop(columns="time")
-    assert results(with_series, rows) == results(without, rows)
-    assert with_series.summary.stages == without.summary.stages
-    stateless = [each.model_copy(update={"forward": None}) for each in with_series.report().stages]
-    assert stateless == without.report().stages
+    found, expected = (
+        [r | {"predictions": {}} for r in results(m, rows)] for m in (with_series, without)
+    )
+    assert found == expected
+    assert [s.monitor for s in with_series.report().stages] == [
+        s.monitor for s in without.report().stages
+    ]
 
 
 @pytest.mark.slow

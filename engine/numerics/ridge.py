@@ -1,5 +1,6 @@
 """Ridge regression, assessed by blocked cross-validation or by its marginal likelihood."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -53,8 +54,8 @@ class Ridge:
         is_close = excess.sum(axis=0) <= 0.5 * excess.std(axis=0) * len(squares) ** 0.5
         return float(PENALTIES[is_close][-1])
 
-    def slopes(self, penalty: float, without: int | None = None) -> Array:
-        moments = self._total - self._moments[self.folds == without].sum(axis=0)
+    def slopes(self, penalty: float, without: Collection[int] = ()) -> Array:
+        moments = self._total - self._moments[np.isin(self.folds, list(without))].sum(axis=0)
         return np.asarray(cho_solve((self._root(moments, penalty), True), moments[:-1, -1]))
 
     def _root(self, moments: Array, penalty: float) -> Array:

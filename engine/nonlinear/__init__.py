@@ -1,0 +1,1 @@
+"""Fits what a linear predictor leaves: curvature, interactions, and a spread that varies."""

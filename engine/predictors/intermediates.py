@@ -1,0 +1,127 @@
+"""Intermediate results as inputs of the later responses.
+
+Such an input is its own prediction, plus the error that its last result showed, for as long as that
+error is held. So the later outputs stay well predicted when those results are rare, late or stop.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.fitted.series import Dynamics
+from engine.numerics.arrays import Array, ratio
+from engine.predictors.bias_update import PredictionRecord
+from engine.predictors.fir_filter import FirFilter, FirState
+from engine.predictors.terms import TermLayout
+from engine.series.inputs import Inputs
+
+
+class _Intermediate(NamedTuple):
+    name: str
+    feature: int
+    response: int  # the last one that predicts it
+    centres: Array  # for each grade
+    spread: float
+    hold: float
+    variance: float  # of that response's errors
+    # Stretches of lags x terms: the effect of one of its units, and of one unit of its variance.
+    weights: Array
+    shares: Array
+
+    def standardised(self, value: float, grade: int) -> float:
+        return (value - self.centres[grade]) / self.spread if self.spread else 0.0
+
+
+class Intermediates:
+    def __init__(
+        self, inputs: Inputs, dynamics: Dynamics, terms: TermLayout, fir: FirFilter
+    ) -> None:
+        self._terms, self._filter = terms, fir
+        latest = {response.output: index for index, response in enumerate(dynamics.responses)}
+        self._each: list[_Intermediate] = []  # in order of their stages, so that they can chain
+        for place, name in enumerate(inputs.results, inputs.process_count):
+            drift, spread = dynamics.responses[latest[name]].drift, inputs.scale.spread[place]
+            weights, shares = fir.of_input(place)
+            each = _Intermediate(
+                name=name,
+                feature=inputs.features[place],
+                response=latest[name],
+                centres=inputs.scale.centres[:, place],
+                spread=spread,
+                hold=dynamics.holds[place],
+                variance=drift.variance,
+                weights=ratio(weights, spread),
+                shares=ratio(shares, spread**2),
+            )
+            self._each.append(each)
+
+    def __bool__(self) -> bool:
+        return bool(self._each)
+
+    def advanced(self, state: FirState, features: Array, grade: int) -> FirState:
+        """Adds their effect to a step that the filter has just taken."""
+        is_first = not len(state.errors)
+        errors = np.full((len(self._each), 2), np.nan) if is_first else state.errors.copy()
+        for each, error in zip(self._each, errors, strict=True):
+            value, variance = self._expected(each, self._filter.terms_now(state, grade), grade)
+            if not np.isnan(result := features[each.feature]):
+                error[:] = result - value, state.tick
+            if state.tick - error[1] <= each.hold:
+                value, variance = value + error[0], 0.0
+            effect = (value - each.centres[grade]) * each.weights + variance * each.shares
+            state = self._filter.with_effect(state, effect, is_first)
+        return state._replace(errors=errors)
+
+    def add_steady(self, terms: Array, features: Array, grade: int) -> list[float]:
+        """Adds their effect in place, and returns what each was taken to be, standardised."""
+        found = []
+        for each in self._each:
+            value, variance = features[each.feature], 0.0
+            if np.isnan(value):
+                value, variance = self._expected(each, terms, grade)
+            effect = (value - each.centres[grade]) * each.weights + variance * each.shares
+            terms += self._filter.lengths @ effect
+            found.append(each.standardised(value, grade))
+        return found
+
+    def values(self, state: FirState, grade: int) -> list[float]:
+        """What each input was taken to be in the state's last step, standardised."""
+        terms, found = self._filter.terms_now(state, grade), []
+        for each, (error, tick) in zip(self._each, state.errors, strict=True):
+            held = error if state.tick - tick <= each.hold else 0.0
+            found.append(each.standardised(self._expected(each, terms, grade)[0] + held, grade))
+        return found
+
+    def revised(
+        self, state: FirState, record: PredictionRecord, results: dict[str, float | None]
+    ) -> FirState:
+        """Takes in late results, as if they had come with their step. None withdraws."""
+        tick = state.tick - self._filter.age_of(state, record.position)
+        for index, each in enumerate(self._each):
+            before, since = state.errors[index]
+            if each.name not in results or tick < 0 or tick < since:
+                continue
+            errors, result = state.errors.copy(), results[each.name]
+            if result is None and tick != since:
+                continue
+            if since + each.hold >= tick:
+                state = self._with_error(state, each, before, tick, since + each.hold, -1)
+            errors[index] = np.nan
+            if result is not None:
+                error = result - record.numbers[self._terms.predictions[each.response]]
+                state = self._with_error(state, each, error, tick, tick + each.hold, 1)
+                errors[index] = error, tick
+            state = state._replace(errors=errors)
+        return state
+
+    def _with_error(
+        self, state: FirState, each: _Intermediate, error: float, first: int, last: float, sign: int
+    ) -> FirState:
+        effect = sign * (error * each.weights - each.variance * each.shares)
+        return self._filter.with_past_effect(state, effect, first, int(min(last, state.tick)))
+
+    def _expected(self, each: _Intermediate, terms: Array, grade: int) -> tuple[float, float]:
+        terms, layout = terms.copy(), self._terms
+        layout.add_nonlinear(terms, grade, [each.response])
+        extra = terms[layout.variances.start + each.response]
+        return terms[layout.predictions[each.response]], each.variance + extra
