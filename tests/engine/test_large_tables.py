@@ -41,7 +41,7 @@ def test_auto_drops_a_method_that_is_clearly_behind_and_says_so():
     assert {method: each.folds for method, each in scores.items() if each.folds} == {"path": 2}
     assert 1 - scores.pop("path").q2 == pytest.approx(1 - in_full["path"], rel=0.25)
     assert 1 - in_full["ridge"] > 0.98**2 * (1 - stage.q2)  # short of the margin that it needs
-    assert stage.method == max(in_full.keys() - {"ridge"}, key=in_full.get)
+    assert stage.method == max((m for m in in_full if m != "ridge"), key=in_full.get)
     assert [each.q2 for each in scores.values()] == pytest.approx([in_full[m] for m in scores])
 
 

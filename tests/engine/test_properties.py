@@ -165,12 +165,12 @@ def test_reported_equations_reproduce_predictions(usual, table):
 @pytest.mark.slow_except("mbpls", "network")
 def test_the_parts_of_the_report_add_up(plant):
     model = fit(plant.rows(70), plant.spec)
-    r2 = np.mean([own.r2 for own in model.summary.stages[2].outputs.values()])
-    report = model.report().stages[2].fits[0]
-    assert sum(report.step_contributions["y"]) == pytest.approx(r2)
-    assert sum(link.total_contribution for link in report.links) == pytest.approx(r2)
-    importance = np.concatenate([own.vip for own in report.blocks if own.vip])
-    assert np.mean(importance**2) == pytest.approx(1)
+    for report in model.report().stages[2].fits:
+        r2 = np.mean([model.summary.stages[2].outputs[name].r2 for name in report.outputs])
+        assert sum(report.step_contributions["y"]) == pytest.approx(r2)
+        assert sum(link.total_contribution for link in report.links) == pytest.approx(r2)
+        importance = np.concatenate([own.vip for own in report.blocks if own.vip])
+        assert np.mean(importance**2) == pytest.approx(1)
 
 
 @pytest.mark.slow_except("pls")
