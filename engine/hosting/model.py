@@ -85,10 +85,8 @@ class HostedModel:
         self.classes = self.online.parser.classes
         self.word_columns = self.online.parser.words
         self.quantities = Names(set(spec.measurements).difference(self.online.parameters.two_state))
-        self._readable = dict.fromkeys([*spec.raw_measurements, *spec.state_columns])
-        self._readable |= dict.fromkeys(
-            sources := [n for n in spec.sample_columns if n in self.online.parser.sources]
-        )
+        sources = [name for name in spec.sample_columns if name in self.online.parser.sources]
+        self._readable = dict.fromkeys([*spec.raw_measurements, *spec.state_columns, *sources])
         # A time may be sent for these, since only formulas use them.
         clock = [] if spec.batches else filter(None, [spec.time_column])
         self.time_columns = Names({*sources, *clock}.difference(spec.measurements))

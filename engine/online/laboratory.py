@@ -26,11 +26,8 @@ class LaboratoryResults:
         self._classes = ClassOutputs(spec)
         self._ranged = Calculator(spec, spec.sample_columns)
         # A unit keeps these beside its readings. A window's value is of its moment alone.
-        tags = tags_of(spec)
-        kept = [
-            n for n in spec.measurements if n in spec.calculated and not spec.formulas.reach([n])
-        ]
-        self._kept = {name: spec.sources_of([name]) for name in kept if name not in tags}
+        kept = sorted((spec.calculated.keys() & spec.measurements) - set(tags_of(spec)))
+        self._kept = {n: spec.sources_of([n]) for n in kept if not spec.formulas.reach([n])}
         self._of_unit = Calculator(spec, self._kept)
 
     def withdrawals(self, names: Iterable[str]) -> dict[str, Any]:
