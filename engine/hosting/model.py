@@ -26,7 +26,9 @@ from engine.online.outputs import skipped
 from engine.online.records import REMEMBERED_STEPS
 from engine.online.replay import Schedule, schedule
 from engine.online.resampler import CLOCK_ERROR, MOST_HELD_UNKNOWN
+from engine.online.tables import dynamic_predictors
 from engine.reporting.classes import class_accuracy
+from engine.scoring.diagnosis import with_bias_updates
 from engine.scoring.ranges import NormalRange, ranges_of
 from engine.scoring.results import Caution, TrajectoryRow
 from engine.scoring.scorer import NO_TRAJECTORY
@@ -65,6 +67,7 @@ class ParsedReport(NamedTuple):
 class HostedModel:
     format_version = FORMAT_VERSION  # in which every model is written
     skipped = staticmethod(skipped)
+    with_bias_updates = staticmethod(with_bias_updates)
     # What training recognises in a column, so that a proposed spec agrees with it.
     are_noisy = staticmethod(are_noisy)
     is_totaliser = staticmethod(is_totaliser)
@@ -92,6 +95,11 @@ class HostedModel:
         self.time_columns = Names({*sources, *clock}.difference(spec.measurements))
         self.result_columns = self.online.parser.results
         self.completed = self.online.parser.laboratory.of_unit
+
+    @property
+    def has_one_predictor(self) -> bool:
+        """Before format 5, a version with `series` held a regression beside its dynamics."""
+        return not self.online.bias_updates or bool(dynamic_predictors(self.online))
 
     def normal_ranges(self, grade: str | None) -> dict[str, NormalRange]:
         """Without a grade of its own, a model with grades gives the ranges over all of them."""

@@ -46,6 +46,11 @@ def add_version_choice(parser: ArgumentParser) -> None:
     choice.add_argument("--alias")
 
 
+def chosen_version(client: Client, arguments: Namespace) -> int:
+    path = "models", arguments.model, "aliases", arguments.alias or "production"
+    return int(arguments.version or client.get(*path)["version"])
+
+
 def _pair(text: str) -> tuple[str, str]:
     if "=" not in text:
         raise ArgumentTypeError(f"{text!r} is not NAME=VALUE")

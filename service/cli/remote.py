@@ -15,6 +15,7 @@ from service.cli.calling import (
     add_options,
     add_version_choice,
     announce,
+    chosen_version,
     class_figures,
     given,
     read_json,
@@ -50,6 +51,7 @@ def add_commands(commands: Commands) -> None:
     predict = command(_predict, "model")
     predict.add_argument("readings", nargs="+", type=_reading, metavar="COLUMN=NUMBER")
     predict.add_argument("--grade")
+    predict.add_argument("--explain", action="store_true", help="add what each tag gave")
     predict.add_argument(
         "--state",
         action="append",
@@ -158,7 +160,9 @@ def _series_rows(series: dict[str, Any]) -> Iterator[dict[str, Any]]:
     for stage in series["stages"]:
         for name, found in stage["outputs"].items():
             baselines = [rmse for rmse in found["baseline_rmse"].values() if rmse is not None]
-            delays = [f"{each['block']}={each['delay_steps']}" for each in found["delays"]]
+            delays = [
+                f"{d.get('column') or d['block']}={d['delay_steps']}" for d in found["delays"]
+            ]
             yield {
                 "stage": stage["stage"],
                 "output": name,
@@ -215,16 +219,16 @@ def _report_move(move: dict[str, Any]) -> None:
 
 def _predict(client: Client, arguments: Namespace) -> None:
     """score one sample and print the answer as JSON"""
-    request = {"values": dict(arguments.readings)}
+    request: dict[str, Any] = {"values": dict(arguments.readings)}
     request |= {"states": dict(arguments.state)} if arguments.state else {}
+    request |= {"include": ["explanations"]} if arguments.explain else {}
     request |= given(arguments, "stage", "grade", "version", "alias")
     print(json.dumps(client.post("models", arguments.model, "predict", json=request), indent=2))
 
 
 def _score(client: Client, arguments: Namespace) -> None:
     """score every row of a file and write the results as CSV"""
-    model, alias = ("models", arguments.model), arguments.alias or "production"
-    version = arguments.version or client.get(*model, "aliases", alias)["version"]
+    model, version = ("models", arguments.model), chosen_version(client, arguments)
     dataset_id = send_file(client, arguments)
     try:
         query = {"dataset_id": dataset_id} | given(arguments, "stage")

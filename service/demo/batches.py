@@ -39,7 +39,8 @@ def _train(client: Client) -> None:
     ]
     join = {"dataset_ids": [each["id"] for each in uploaded], "key": "batch", "repeated": "share"}
     dataset = client.post("datasets", "join", json=join)
-    request = {"dataset_id": dataset["id"], "spec": reactor.SPEC, "description": "Simulated"}
+    spec = reactor.SPEC | {"nonlinear": True}
+    request = {"dataset_id": dataset["id"], "spec": spec, "description": "Simulated"}
     client.train(NAME, request, lambda done: None)
 
 

@@ -38,7 +38,8 @@ def _train(client: Client, history: range) -> None:
     )
     join = {"tables": [{"dataset_id": each["id"]} for each in uploaded], "tolerance_seconds": 60}
     dataset = client.post("datasets", "join-by-time", json=join)
-    request = {"dataset_id": dataset["id"], "spec": polymer.SPEC, "description": "Simulated"}
+    spec = polymer.SPEC | {"nonlinear": True}
+    request = {"dataset_id": dataset["id"], "spec": spec, "description": "Simulated"}
     client.train(NAME, request, lambda done: None)
 
 
@@ -49,7 +50,9 @@ def send(client: Client, minutes: range) -> None:
 def _show_delays(client: Client) -> None:
     series = client.get("models", NAME, "versions", 1)["summary"]["series"]
     delays = series["stages"][-1]["outputs"]["melt_index"]["delays"]
-    found = " and ".join(f"{d['delay_steps']} minutes from the {d['block']}" for d in delays)
+    found = " and ".join(
+        f"{d['delay_steps']} minutes from the {d['column'] or d['block']}" for d in delays
+    )
     print(f"\nThe polymer line's melt index was found to follow {found}.")
 
 

@@ -79,7 +79,8 @@ def _fill(client: Client) -> None:
         print("Training on 600 simulated batches of tablets...", flush=True)
         file = ("tablet-line.csv", simulator.history_csv(600).encode())
         dataset = client.post("datasets", files={"file": file})
-        request = {"dataset_id": dataset["id"], "spec": simulator.SPEC, "description": "Simulated"}
+        spec = simulator.SPEC | {"nonlinear": True}
+        request = {"dataset_id": dataset["id"], "spec": spec, "description": "Simulated"}
         client.train(MODEL, request, lambda done: None)
     for seed in _BATCHES:
         readings = simulator.batch(seed, _FAULTS.get(seed))

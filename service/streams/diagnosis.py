@@ -1,16 +1,12 @@
 """Each column's contribution over a period of a stream."""
 
-from typing import Any
-
-import numpy as np
-import orjson
 import sqlalchemy as sa
 
 from engine import Diagnosis
-from engine.hosting import Names
 from service.registry.catalog import Catalog
 from service.runtime.errors import InvalidError
 from service.streams.definitions import find, version_to_read
+from service.streams.history import table_to_score
 from service.streams.laboratory import during
 from service.streams.schemas import Period
 from service.streams.tables import steps
@@ -41,15 +37,4 @@ def diagnose(context: Context, name: str, period: Period) -> Diagnosis:
         stored = connection.execute(
             query.where((ordinal - first) % apart < most // _STRETCHES)
         ).all()
-    rows, grades = zip(*(orjson.loads(step.readings) for step in stored), strict=True)
-    known = Names(spec.sample_columns)
-    given = dict.fromkeys(column for row in rows for column in row)
-    columns = {found: column for column in given if (found := known.find(column))}
-    table: dict[str, Any] = {
-        column: [row.get(as_sent) for row in rows] for column, as_sent in columns.items()
-    }
-    if spec.time_column:
-        table[spec.time_column] = np.array([step.time for step in stored], "datetime64[us]")
-    if spec.grade_column:
-        table[spec.grade_column] = list(grades)
-    return model.diagnose(table)
+    return model.diagnose(table_to_score(spec, stored))

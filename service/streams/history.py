@@ -1,4 +1,4 @@
-"""A stream's stored steps: listed with their results, or as a table to train on."""
+"""A stream's stored steps: listed with their results, or as a table."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ import polars as pl
 import sqlalchemy as sa
 
 from engine import Spec
-from engine.hosting import InputLimits, are_sentinels, label, to_instant
+from engine.hosting import InputLimits, Names, are_sentinels, label, to_instant
 from service.datasets.table import Column, Integers, Table, check_size, with_labels
 from service.prediction.classes import names_of, results_column
 from service.registry import versions
@@ -66,6 +66,22 @@ def results_after(database: Database, stream: int, time: int) -> Sequence[Row]:
     """Returns the next few results. A stream's steps commit in the order of their times."""
     query = sa.select(*steps.c["time", "result"]).filter_by(stream=stream).order_by(steps.c.time)
     return database.rows(query.where(steps.c.time > time).limit(_SENT_AT_ONCE))
+
+
+def table_to_score(spec: Spec, stored: Sequence[Row]) -> dict[str, Any]:
+    """The `stored` steps' readings, under the names of that spec."""
+    rows, grades = zip(*(orjson.loads(step.readings) for step in stored), strict=True)
+    known = Names(spec.sample_columns)
+    given = dict.fromkeys(column for row in rows for column in row)
+    columns = {found: column for column in given if (found := known.find(column))}
+    table: dict[str, Any] = {
+        column: [row.get(as_sent) for row in rows] for column, as_sent in columns.items()
+    }
+    if spec.time_column:
+        table[spec.time_column] = np.array([step.time for step in stored], "datetime64[us]")
+    if spec.grade_column:
+        table[spec.grade_column] = list(grades)
+    return table
 
 
 def as_table(

@@ -284,6 +284,7 @@ class _Call:
             if self._is_silent and not self._was_dead:
                 self._alarms.end_silence()
             self._is_silent, self._has_heard = False, True
+        steps_before = self.stream.steps + len(self.steps)
         self._add_steps(output)
         refused = {name for each in notes if each["code"] in _NOT_KEPT for name in each["columns"]}
         kept, unit = {name: v for name, v in reading.results.items() if name not in refused}, None
@@ -292,7 +293,7 @@ class _Call:
                 unknown = Caution(code="no_such_batch", message=_NO_BATCH, columns=list(kept))
                 return [*notes, unknown, *repeats]
             self._batches.add_results(unit, kept)
-        self._lab_results.add(unit.unit_id if unit else None, reading.time, kept)
+        self._lab_results.add(unit.unit_id if unit else None, reading.time, kept, steps_before)
         return notes + repeats
 
     def _add_steps(self, output: Output) -> None:

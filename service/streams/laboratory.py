@@ -75,12 +75,19 @@ class LabResultStore:
                 fresh[output] = number
         return reading._replace(results=fresh), notes
 
-    def add(self, unit_id: str | None, time: int, results: dict[str, float | None]) -> None:
+    def add(
+        self, unit_id: str | None, time: int, results: dict[str, float | None], steps_before: int
+    ) -> None:
         for output, value in results.items():
             name = self._class_of(output, value)
             self._current[identity := (unit_id, time, output)] = name or value
             self._received.add((identity, name or value))
-            about = {"unit_id": unit_id, "time": time, "output": output}
+            about = {
+                "unit_id": unit_id,
+                "time": time,
+                "output": output,
+                "steps_before": steps_before,
+            }
             self._added.append(about | {"value": value, "class_name": name})
 
     def store(self, received_at: datetime, by: str) -> int:
@@ -100,6 +107,22 @@ def current_results(stream: int, spec: Spec) -> Query:
     value = _value_for(spec)
     query = sa.select(*lab_results.c["time", "output"], value.label("value"))
     return query.where(lab_results.c.stream == stream, value.is_not(None), _IS_CURRENT)
+
+
+def known_to(
+    connection: sa.Connection, step: Row, spec: Spec, since: int
+) -> list[tuple[int, str, float]]:
+    """The time, output and value of the results up to a step, as they stood when it was made."""
+    time, output, before, received_at = lab_results.c[
+        "time", "output", "steps_before", "received_at"
+    ]
+    had_come = (before < step.ordinal) | (before.is_(None) & (received_at <= step.received_at))
+    query = sa.select(time, output, _value_for(spec)).order_by(time, lab_results.c.id)
+    query = query.where(
+        lab_results.c.stream == step.stream, time.between(since, step.time), had_come
+    )
+    current = {(at, name): value for at, name, value in connection.execute(query)}
+    return [(*key, value) for key, value in current.items() if value is not None]
 
 
 def _value_for(spec: Spec) -> sa.ColumnElement[Any]:

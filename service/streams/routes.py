@@ -10,6 +10,7 @@ from service.registry.catalog import Catalog
 from service.streams import (
     definitions,
     diagnosis,
+    explaining,
     history,
     laboratory,
     overview,
@@ -29,12 +30,13 @@ from service.streams.schemas import (
     Stream,
     StreamDatasetRequest,
     StreamPage,
+    StreamResult,
     StreamResultPage,
     StreamSettings,
     TagOverview,
 )
 from service.web.context import Caller, Current
-from service.web.fields import IdempotencyKey, Paging, Slug
+from service.web.fields import IdempotencyKey, Moment, Paging, Slug
 from service.web.progress import JSON_LINES, with_progress
 from service.web.routing import StoringRoute, router, routine
 
@@ -81,6 +83,12 @@ def diagnose_stream(
 ) -> Diagnosis:
     """Each column's contribution over a period, against the current version's training data."""
     return diagnosis.diagnose(context, stream, period)
+
+
+@following.get("/v1/streams/{stream}/explanation", response_model=StreamResult)
+def explain_step(stream: Slug, context: Current, time: Moment | None = None) -> Response:
+    """The result of the last step at or before `time`, or of the latest, with `explanations`."""
+    return Response(explaining.explain(context, stream, time), media_type="application/json")
 
 
 @following.get("/v1/overview")

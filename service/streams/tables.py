@@ -78,6 +78,7 @@ lab_results = sa.Table(
     sa.Column("output", sa.Text, nullable=False),
     sa.Column("value", sa.Double),  # null withdraws
     sa.Column("class_name", sa.Text),  # since another version may number the classes otherwise
+    sa.Column("steps_before", sa.BigInteger),  # made when it came. Null in earlier releases
     sa.Column("idempotency_key", sa.Text, nullable=False),
     sa.Column("received_at", Instant, nullable=False),
     sa.Column("reported_by", sa.Text, nullable=False),

@@ -9,6 +9,7 @@ from service.registry import lookup
 from service.registry.catalog import Catalog
 from service.runtime.database import Database, Query, delete_gradually
 from service.runtime.errors import NotFoundError
+from service.units.explaining import explained
 from service.units.reports import current_reports, record_of, reports_of
 from service.units.schemas import (
     Outcome,
@@ -40,13 +41,17 @@ def page(database: Database, name: str, wanted: UnitFilter) -> UnitPage:
         return UnitPage.of(connection, selected(name, wanted).order_by(units.c.id.desc()), wanted)
 
 
-def describe(database: Database, catalog: Catalog, name: str, unit_id: str) -> UnitDetail:
+def describe(
+    database: Database, catalog: Catalog, name: str, unit_id: str, is_explained: bool
+) -> UnitDetail:
     with database.reading() as connection:
         row = connection.execute(sa.select(units).filter_by(model=name, unit_id=unit_id)).first()
         if row is None:
             raise _not_found(name, unit_id)
         reports = reports_of(connection, row.id)
     unit, winners = Unit.model_validate(row._mapping), current_reports(reports)
+    if is_explained:
+        unit.stages = list(explained(catalog.load(name, unit.version), row, reports))
     outcomes = [
         Outcome(
             stage=result["stage"],

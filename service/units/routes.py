@@ -1,5 +1,5 @@
 from functools import partial
-from typing import Annotated
+from typing import Annotated, Literal
 
 from fastapi import Query
 
@@ -41,8 +41,11 @@ def list_units(name: Slug, wanted: Annotated[UnitFilter, Query()], context: Curr
 
 
 @following.get("/v1/models/{name}/units/{unit_id:path}")
-def get_unit(name: Slug, unit_id: str, context: Current) -> UnitDetail:
-    return records.describe(context.database, context[Catalog], name, unit_id)
+def get_unit(
+    name: Slug, unit_id: str, context: Current, include: Literal["explanations"] | None = None
+) -> UnitDetail:
+    """With `include=explanations`, each stage's predictions are split among the tags."""
+    return records.describe(context.database, context[Catalog], name, unit_id, bool(include))
 
 
 @administration.delete("/v1/models/{name}/units/{unit_id:path}", status_code=204)

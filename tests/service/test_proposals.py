@@ -1,5 +1,7 @@
 """The spec that is proposed for a dataset."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -54,6 +56,7 @@ def test_a_historians_export(server, name):
     spec = found["spec"]
     assert (spec["series"]["time_column"], spec["grade_column"]) == ("Time", "Product")
     assert all(word in " ".join(found["notes"]) for word in ("'Spare'", "'n'"))
+    assert (spec["nonlinear"], spec["series"]["throughput_column"]) == (True, None)
     server.train(name, dataset, spec | {"method": "mbpls"})
     assert ok(server.get(f"/v1/models/{name}/versions/1"))["summary"]["idle_rows"] == 20
 
@@ -97,6 +100,15 @@ def test_a_real_dryers_batches(server):
 
 def in_time(table):
     return table.assign(Zeit=pd.date_range("2026-01-01", periods=ROWS, freq="2min"))
+
+
+def test_flows_of_material_are_offered_as_the_throughput(server):
+    table = in_time(noise("FIC-101.PV", "ore (t/h)", "steam_flow", "flow_sp", "level", "lab") + 9)
+    found = proposed(server, table)[1]
+    (note,) = (each for each in found["notes"] if "throughput_column" in each)
+    assert re.findall("'(.+?)'", note) == ["FIC-101.PV", "ore (t/h)"]
+    assert found["spec"]["series"]["throughput_column"] is None
+    assert not proposed(server, table.drop(columns="lab"))[1]["spec"]["nonlinear"]
 
 
 def test_totalisers_are_left_out_with_a_note(server):

@@ -45,6 +45,9 @@ def propose(table: Table, time_column: str | None, id_column: str | None) -> Pro
     draft.bound([column for column in table.columns if column.name in results])
     if not (results := results + classes):
         draft.notes.append("No column looks like a laboratory result, so nothing is predicted.")
+    else:
+        draft.options["nonlinear"] = True
+        draft.offer_throughput()
     for channels in spectra:
         draft.add("spectrum", 0, channels, scale_as_whole=True)
     if spectra:
@@ -186,6 +189,16 @@ class _Draft:
         if names := [column.name for column in results if roles.is_concentration(column)]:
             self.options["ranges"] = {name: {"lower": 0} for name in names}
             self.notes.append(f"By their units, these cannot be negative: {listing(names)}.")
+
+    def offer_throughput(self) -> None:
+        """No name or unit tells which flow carries the material, so the engineer has to choose."""
+        flows = [column.name for column in self.free if roles.is_flow(column)]
+        if flows and "series" in self.options:
+            self.notes.append(
+                "If the delays shorten as the plant runs faster, name the flow that carries the "
+                f"material as `throughput_column`. It may be one of these: {listing(flows)}. None "
+                "is set, because a wrong one makes the predictions worse."
+            )
 
     def filled_results(self, clock: Column, has_inputs: bool) -> set[str]:
         """Where most columns are held or interpolated, that is only how the historian logs."""

@@ -153,6 +153,14 @@ def is_concentration(column: Column) -> bool:
     return bool(is_share and not (column.values < 0).any())
 
 
+def is_flow(column: Column) -> bool:
+    """Whether its name or its unit is that of a flow of material, and it is mostly positive."""
+    name = column.name.lower()
+    is_meant = words.FLOW.fullmatch(name) or words.FLOW_UNIT.search((column.unit or name).lower())
+    is_other = words.SETTING.fullmatch(name) or words.UTILITY.search(name)
+    return bool(is_meant and not is_other and 2 * (column.values > 0).sum() > column.values.count())
+
+
 def repeats(column: Column, result: Column) -> bool:
     return abs(_correlation(column, result)) > _THE_SAME
 

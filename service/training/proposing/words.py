@@ -15,6 +15,12 @@ STATE = re.compile(r"(.*[ _.-])?(state|status|mode)")
 RUNS = re.compile(r"running|run|online|producing|production")
 SETTING = re.compile(r"(.*[ _.:/-])?(sp|sv|set[ _]?point|target)([ _.(-].*)?")
 CONCENTRATION = re.compile(r"((wt|vol|mol)\.? ?-?)?%|pp[mb][vw]?|[mµu]?(g|mol)/(k?g|m?l|n?m[3³])")
+FLOW = re.compile(
+    r"(.*[ _.:/-])?(throughput|flow([ _]?rate)?|(feed|production)[ _.]?rate|(line|belt)[ _.]?speed"
+    r"|f[it]c?[ _-]?\d+\w?)([ _.(-].*)?"
+)
+FLOW_UNIT = re.compile(r"\b((k?g|t|lb|l|n?m[3³]|gal|bbl)/(s|min|hr?|d)|tph|gpm|bpd)([)\]]|$)")
+UTILITY = re.compile(r"(?<![a-z])(steam|cooling|coolant|air|fuel|purge|vent)(?![a-z])")
 MATERIAL = re.compile(r"raw|rm|materials?|feed(stock)?|api|incoming")
 
 # Only at a name's start: `api_impurity` is of a raw material, and `viscosity_sp` a setting.

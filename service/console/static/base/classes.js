@@ -1,6 +1,6 @@
 // Outputs that are classes, in words.
 
-import { estimate, own, percent } from "./format.js";
+import { estimate, labelled, own, percent } from "./format.js";
 
 /** A result is kept as its class's number. @param {string[]} names @param {number} value */
 export const className = (names, value) =>
@@ -22,4 +22,17 @@ export function inWords(output, { probabilities }) {
 export function predicted({ classes, predictions }, output) {
   const [found, amount] = [own(classes, output), own(predictions, output)];
   return found ? likeliest(found) : amount ? estimate(amount) : "–";
+}
+
+/**
+ * A column with its unit. The indicator of a class, `column=class`, is put in words.
+ * @param {Spec} spec
+ * @param {string} name
+ */
+export function worded(spec, name, withUnit = true) {
+  for (const [column, classes] of Object.entries(spec.classes)) {
+    const found = classes.find((each) => name === `${column}=${each}`);
+    if (found !== undefined) return `${column} being ${found}`;
+  }
+  return withUnit ? labelled(spec, name) : name;
 }

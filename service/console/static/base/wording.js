@@ -44,6 +44,7 @@ export const LABELS = {
   idle_ids: "Ids that mean no batch",
   maturity_column: "Progress column",
   max_delay_steps: "Longest delay (steps)",
+  nonlinear: "Allow curvature",
   parts: "Parts to a phase",
   phase_column: "Phase column",
   phases: "Phases",
@@ -53,6 +54,7 @@ export const LABELS = {
   series: "A process in time",
   set_aside: "Set aside shutdowns and upsets",
   specifications: "Specification limits",
+  throughput_column: "Throughput column",
   // Kept from an earlier version
   column_sentinels: "Numbers that mean missing, by column",
   cross_validation: "Cross-validation",

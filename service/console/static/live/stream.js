@@ -24,6 +24,7 @@ import { keepUpdating, patch } from "../base/updating.js";
 import { period } from "../charts/xaxis.js";
 import { tagPicker } from "../data/picker.js";
 import { resultPanel } from "../models/diagnosis.js";
+import { stepExplanation } from "../models/explanation.js";
 import { outputsOf } from "../setup/columns.js";
 import { alarmTable } from "./alarms.js";
 import { currentBatch } from "./batch.js";
@@ -88,9 +89,9 @@ export async function streamPage(name) {
     pick: async (at) => {
       const since = iso(timeline.xAxis.places[at]);
       const { items } = await get("/v1/streams/{stream}/results", { ...names, since, limit: 1 });
-      show(picked, resultPanel(version, timeline.xAxis.names[at], items[0])).scrollIntoView({
-        block: "nearest",
-      });
+      const diagnosis = resultPanel(version, timeline.xAxis.names[at], items[0]);
+      show(picked, diagnosis, await stepExplanation(version, name, items[0]?.time));
+      picked.scrollIntoView({ block: "nearest" });
     },
   });
 
@@ -146,11 +147,17 @@ export async function streamPage(name) {
       hint(
         "Grey around a tag is where it lay in training, and red is the time in alarm. ",
         spec.series && "Alarms allow for tags whose level wanders, and this distance does not. ",
+        "Click a step to see what is behind it. ",
         "While you are zoomed in, the chart stands still.",
       ),
     ),
     picked,
     actions(
+      !spec.batches &&
+        outputsOf(spec).length > 0 &&
+        button("Explain the latest prediction", async () =>
+          show(picked, await stepExplanation(version, name)),
+        ),
       link("All its alarms", "/alarms", names, "button"),
       link(
         `${stream.model}, version ${version.version}`,

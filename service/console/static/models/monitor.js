@@ -102,9 +102,9 @@ export async function monitorPage(name, query) {
     dataset &&
       version.spec.series &&
       hint(
-        "Each row is scored on its own here. ",
+        "No result corrects the predictions here. ",
         replay,
-        " for the delays, and for what results teach.",
+        " to see them as a stream would give them.",
       ),
     content ??
       panel(

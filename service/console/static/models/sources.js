@@ -17,6 +17,7 @@ import {
   rescore,
   resultPanel,
 } from "./diagnosis.js";
+import { explanationPanel, unitExplanation } from "./explanation.js";
 
 /**
  * @typedef {Api["ResultTrends"]} ResultTrends
@@ -50,12 +51,10 @@ export async function ofUnits(version, stage, back, change) {
     explain: async (at) => {
       const id = units[at].unit_id;
       const open = row(link("Open this unit", "/models/{name}/units/{id}", { name, id }, "button"));
-      return resultPanel(
-        version,
-        `Unit ${id}`,
-        await explained(version, units[at], results[at]),
-        open,
-      );
+      return [
+        resultPanel(version, `Unit ${id}`, await explained(version, units[at], results[at]), open),
+        await unitExplanation(version, id, stage),
+      ];
     },
     controls: [
       back + UNITS < total && button("Older units", () => change({ back: back + UNITS })),
@@ -80,8 +79,13 @@ export function ofDataset(version, stage, dataset) {
       }),
     explain: async (at, trends) => {
       const [name, last] = [nameOf(trends, at), trends.rows[at]];
-      if (!version.spec.batches)
-        return resultPanel(version, name, await scoreRow(version, stage, dataset, last));
+      if (!version.spec.batches) {
+        const result = await scoreRow(version, stage, dataset, last);
+        const caveat =
+          version.spec.series &&
+          "This is for the row's readings alone, as if the plant had always been at them.";
+        return [resultPanel(version, name, result), explanationPanel(version, result, caveat)];
+      }
       const request = { version: version.version, dataset_id, first_row: last, last_row: last };
       const { contributors, movers } = await post(
         "/v1/models/{name}/diagnose",
@@ -124,5 +128,5 @@ async function scoreRow(version, stage, dataset, last) {
   const found = await datasetTrends(dataset.id, { columns: present.map(({ name }) => name), rows });
   const samples = rows.map((each) => sampleAt(found, found.rows.indexOf(each), version.spec));
   const history = samples.slice(0, -1).map(({ values }) => values);
-  return rescore(version, { ...samples.at(-1), stage, history });
+  return rescore(version, { ...samples.at(-1), stage, history }, ["contributions", "explanations"]);
 }

@@ -2,6 +2,7 @@
 
 import { get } from "../base/api.js";
 import { count, distinct, listing } from "../base/format.js";
+import { plain } from "../base/wording.js";
 import { nameKey, rawColumns, timeColumns } from "../data/choices.js";
 import { addRows, namingOf } from "../data/rows.js";
 import { abnormalOf } from "../version/abnormal.js";
@@ -18,7 +19,7 @@ const only = (all, isKept) =>
 async function proposed({ id }) {
   const { spec, notes } = await get("/v1/datasets/{id}/proposal", { id });
   if (spec.series) spec.series.time_column = namingOf(id).time_column ?? spec.series.time_column;
-  return { spec, notes };
+  return { spec, notes: notes.map(plain) };
 }
 
 /**
@@ -50,6 +51,10 @@ async function inherited(dataset, earlier, withoutAbnormal) {
   const [time] = timeColumns(dataset);
   if (spec.series?.time_column && !isPresent(spec.series.time_column))
     spec.series.time_column = time;
+  if (spec.series?.throughput_column && !isPresent(spec.series.throughput_column)) {
+    notes.push(`This dataset lacks the throughput, ${spec.series.throughput_column}.`);
+    spec.series.throughput_column = null;
+  }
   for (const condition of spec.select.filter(({ column }) => !isPresent(column))) {
     if (time && (condition.start || condition.end)) condition.column = time;
     else
@@ -96,7 +101,11 @@ export function tidied(spec, sources) {
     .filter(({ columns }) => columns.length);
   if (!blocks.length) throw new Error("Give some columns to a block first.");
   const [used, outputs] = [
-    new Set([...blocks.flatMap(({ columns }) => columns), ...sources]),
+    new Set([
+      ...blocks.flatMap(({ columns }) => columns),
+      ...sources,
+      spec.series?.throughput_column,
+    ]),
     outputsOf({ blocks }),
   ];
   const tested = [...spec.select, ...spec.running].map(({ column }) => column);

@@ -11,7 +11,7 @@ const MEANINGS = {
   units:
     "Each row is a lot or a sample, and is judged on its own. If the rows follow one another, a process in time predicts better.",
   series:
-    "The rows follow one another. Training finds each block's delay, and results correct the predictions as they come in.",
+    "The rows follow one another. Training finds the delays, and results correct the predictions as they come in.",
   batches: "A batch has many rows. Blocks with the role “Trajectory” are followed through it.",
 };
 
@@ -56,6 +56,7 @@ export function structurePanel(spec, dataset, changed) {
       ),
     );
     const kind = batches ? "batches" : series ? "series" : "units";
+    const numbers = timeless().flatMap((each) => (each.kind === "number" ? each.name : []));
     const detect = { min: 0, step: 1, placeholder: "Detect" };
     redraw(
       view,
@@ -64,6 +65,7 @@ export function structurePanel(spec, dataset, changed) {
         series && [
           column(series, "time_column", times.length ? "" : "None: a row is a step", times),
           field(LABELS.max_delay_steps, amount(series, "max_delay_steps", detect)),
+          column(series, "throughput_column", "None: delays are times", numbers),
         ],
         batches && [
           column(batches, "id_column", "", labels),
@@ -75,7 +77,11 @@ export function structurePanel(spec, dataset, changed) {
         ],
         column(spec, "grade_column", "None", labels),
       ),
-      hint(MEANINGS[kind]),
+      hint(
+        MEANINGS[kind],
+        series &&
+          " Name a throughput only if the delays shorten as that flow rises. A wrong one does harm.",
+      ),
     );
   }
 

@@ -11,6 +11,7 @@ import {
   select,
   submit,
   text,
+  tick,
 } from "../base/controls.js";
 import { columns, go, h, hint, link, notes, panel, row, show, strong, title } from "../base/dom.js";
 import { number, percent } from "../base/format.js";
@@ -108,6 +109,12 @@ function modelPanel(spec, about, train) {
         ),
         field(LABELS.confidence, falseAlarms(spec, "confidence", share)),
         field("Description", text(about, "description")),
+      ),
+      row(
+        field(LABELS.nonlinear, tick(spec, "nonlinear")),
+        hint(
+          "Curves, interactions and a logarithm are kept only where they lower the held-out error.",
+        ),
       ),
       keptSettings(spec),
       row(submit("Train"), progress),

@@ -10,6 +10,7 @@ import { keepUpdating, patch } from "../base/updating.js";
 import { Chart } from "../charts/chart.js";
 import { alarmTable } from "../live/alarms.js";
 import { explained, resultPanel } from "../models/diagnosis.js";
+import { unitExplanation } from "../models/explanation.js";
 import { modelHeading } from "../models/heading.js";
 import { amountsOf, outputsOf } from "../setup/columns.js";
 import { advicePanel } from "./advice.js";
@@ -82,8 +83,9 @@ export async function unitPage(name, id) {
   const funnels = amountsOf(version.spec)
     .slice(0, MOST_FUNNELS)
     .map((output) => ({ output, chart: new Chart(output) }));
-  const [state, alarms, stages, cause, advice, readings] = [
+  const [state, alarms, stages, cause, parts, advice, readings] = [
     h("span"),
+    stack(),
     stack(),
     stack(),
     stack(),
@@ -102,6 +104,7 @@ export async function unitPage(name, id) {
     if (unit.updated_at === shown?.updated_at) return;
     const fault = unit.stages.find((result) => result.fault);
     show(cause, fault && resultPanel(version, "First sign", await explained(version, unit, fault)));
+    show(parts, await unitExplanation(version, id, unit.stage));
     show(state, unitStatus(unit));
     patch(stages, stagesPanel(version, unit));
     patch(readings, readingTable(version.spec, unit));
@@ -120,6 +123,7 @@ export async function unitPage(name, id) {
     cause,
     funnels.length > 0 &&
       panel("Where quality is heading", columns(funnels.map(({ chart }) => chart.view))),
+    parts,
     advice,
     h("section", {}, folded("All readings, with corrections", readings)),
   ];

@@ -1,13 +1,16 @@
 // How well a version predicts: beside the simple rules, stage by stage, and with which delays.
 
+import { worded } from "../base/classes.js";
 import { columns, hint, panel, prose, strong, table } from "../base/dom.js";
-import { count, labelled, number, own, percent } from "../base/format.js";
+import { count, labelled, listing, number, own, percent } from "../base/format.js";
 import { duration } from "../base/time.js";
 import { bars } from "../charts/bars.js";
 import { amountsOf } from "../setup/columns.js";
 import { METHODS } from "../setup/train.js";
 
 const RULES = { mean: "The mean", grade_mean: "The grade's mean", last_result: "The last result" };
+/** @type {Record<string, string>} */
+const FAMILIES = { splines: "splines", trees: "boosted trees", kernel: "a kernel" };
 const CLEARLY = 0.98; // of a rule's error, as in the version's own warning
 
 /** @param {Api["Baselines"] | null | undefined} errors @returns {[string, number] | undefined} */
@@ -58,17 +61,51 @@ export function rulesPanel({ spec, summary }) {
   return rows.length > 0 && panel("What it adds over the simple rules", table(headings, rows));
 }
 
+/** @param {Api["NonlinearSummary"]} _ */
+function kept({ transform, power_law, families, spread_varies }) {
+  const weighted = Object.entries(families);
+  const parts = [
+    transform && "the result's logarithm",
+    power_law && "powers of some tags",
+    ...weighted.map(
+      ([name, weight]) => FAMILIES[name] + (weighted.length > 1 ? ` (${percent(weight)})` : ""),
+    ),
+    spread_varies && "an interval whose width follows the tags",
+  ];
+  const said = listing(parts.flatMap((each) => each || []));
+  return said ? said[0].toUpperCase() + said.slice(1) : "Nothing: straight lines do as well";
+}
+
+/** Each output by the last stage that predicts it. @param {Version} _ */
+export function nonlinearPanel({ spec, summary }) {
+  const latest = new Map(summary.stages.flatMap(({ outputs }) => Object.entries(outputs)));
+  const rows = [...latest].flatMap(([name, { nonlinear, rmsecv }]) => {
+    if (!nonlinear) return [];
+    const linear = nonlinear.linear_rmsecv;
+    const errors = [number(linear, 3), number(rmsecv, 3), gain(rmsecv, linear ?? undefined)];
+    return [[prose(worded(spec, name)), prose(kept(nonlinear)), ...errors]];
+  });
+  const headings = ["Result", "Kept", "Error of the linear part", "Error in all", "What it adds"];
+  return (
+    rows.length > 0 &&
+    panel("What curvature adds", hint("On held-out rows."), table(headings, rows))
+  );
+}
+
+/** @param {Api["SeriesSummary"]} _ @param {number} steps */
+export const lengthOf = ({ step_seconds }, steps) =>
+  step_seconds ? duration(steps * step_seconds) : count(steps, "step");
+
 /** @param {Version} _ */
-export function delaysPanel({ summary: { series } }) {
+export function delaysPanel({ spec, summary: { series } }) {
   if (!series?.stages.length) return null;
-  const { step_seconds } = series;
-  const length = (/** @type {number} */ steps) =>
-    step_seconds ? duration(steps * step_seconds) : count(steps, "step");
+  const length = (/** @type {number} */ steps) => lengthOf(series, steps);
+  const flow = spec.series?.throughput_column;
   const latest = new Map(series.stages.flatMap(({ outputs }) => Object.entries(outputs)));
   const rows = [...latest].flatMap(([output, { delays }]) =>
-    delays.map(({ block, delay_steps, window_steps, error_without_delay: ratio }) => [
-      prose(output),
-      prose(block),
+    delays.map(({ block, column, delay_steps, window_steps, error_without_delay: ratio }) => [
+      prose(worded(spec, output)),
+      prose(column ? `${worded(spec, column)}, in ${block}` : block),
       strong(delay_steps ? length(delay_steps) : "None"),
       length(window_steps),
       ratio === null ? "–" : `${number(ratio, 3)} times as large`,
@@ -77,25 +114,30 @@ export function delaysPanel({ summary: { series } }) {
   return panel(
     "Delays found",
     hint(
-      `How long each block takes to show in a result. Up to ${length(series.max_delay_steps)} was looked for.`,
+      `How long each block or tag takes to show in a result. Up to ${length(series.max_delay_steps)} was looked for.`,
+      flow &&
+        ` These hold where ${labelled(spec, flow)} is ${number(series.usual_throughput)}, and shorten as it rises.`,
     ),
     table(
-      ["Result", "Block", "Delay", "Spread over", "The error without it"],
+      ["Result", "Block or tag", "Delay", "Spread over", "The error without it"],
       rows,
       "No block was found to lead a result.",
     ),
   );
 }
 
-/** @param {Version} _ */
-export function stagesPanel({ spec, summary: { stages, series, batches } }) {
+/** @param {Version} _ @param {Api["Report"]} report */
+export function stagesPanel({ spec, summary: { stages, series, batches } }, report) {
   const outputs = amountsOf(spec);
   /** @type {(name: string, describe: (found: Api["OutputAccuracy"]) => string) => string[]} */
   const cells = (name, describe) =>
     stages.map((stage) => (own(stage.outputs, name) ? describe(stage.outputs[name]) : "Measured"));
   const rows = [
     ["Method", ...stages.map(({ method }) => own(METHODS, method) ?? method)],
-    ["Components", ...stages.map((stage) => stage.components)],
+    [
+      "Components",
+      ...stages.map(({ method, components }) => (method === "ridge" ? "–" : components)),
+    ],
     ...(batches
       ? []
       : [["Alarms, held out", ...stages.map((stage) => percent(stage.held_out_alarm_rate, 1))]]),
@@ -118,7 +160,11 @@ export function stagesPanel({ spec, summary: { stages, series, batches } }) {
     "What each stage adds",
     series &&
       outputs.length > 0 &&
-      hint("For one row on its own, without delays and without earlier results."),
+      hint(
+        report.stages[0].drivers
+          ? "With the delays, but without the correction from earlier results."
+          : "For one row on its own, without delays and without earlier results.",
+      ),
     batches &&
       hint(
         `When held out, ${percent(batches.held_out_alarm_rate, 1)} of the batches alarm at some time.`,

@@ -69,6 +69,7 @@ export function recordPanel(version, dataset, names) {
         batches ? count(summary.rows, "batch", "batches") : count(summary.rows, "row"),
       ],
       [LABELS.series, spec.series && `By ${spec.series.time_column ?? "the order of the rows"}`],
+      [LABELS.throughput_column, spec.series?.throughput_column],
       [
         LABELS.batches,
         batches && [
@@ -94,6 +95,7 @@ export function recordPanel(version, dataset, names) {
         "Method",
         [METHODS[spec.method], spec.components && `, with ${count(spec.components, "component")}`],
       ],
+      [LABELS.nonlinear, spec.nonlinear ? "Yes" : "No"],
       [LABELS.confidence, number(100 * (1 - spec.confidence), 6)],
       ...unusualSettings(spec).map((setting) => [setting.label, setting.said]),
     ]),

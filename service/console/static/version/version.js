@@ -1,6 +1,7 @@
 // What one version has learnt.
 
 import { ALL, download, get, remove } from "../base/api.js";
+import { worded } from "../base/classes.js";
 import { actions, button, choice, deleteButton, field, tick } from "../base/controls.js";
 import { columns, go, hint, link, notes, panel, redraw, row, stack } from "../base/dom.js";
 import { plain } from "../base/wording.js";
@@ -9,8 +10,9 @@ import { modelHeading } from "../models/heading.js";
 import { promotionButtons } from "../models/promotion.js";
 import { amountsOf } from "../setup/columns.js";
 import { abnormalOf } from "./abnormal.js";
-import { delaysPanel, rulesPanel, stagesPanel } from "./accuracy.js";
+import { delaysPanel, nonlinearPanel, rulesPanel, stagesPanel } from "./accuracy.js";
 import { classPanels } from "./classes.js";
+import { driverPanels } from "./drivers.js";
 import { RowNames } from "./names.js";
 import { observedPanel, overTimePanel } from "./predictions.js";
 import { datasetOf, recordPanel, setAsidePanel } from "./record.js";
@@ -53,7 +55,11 @@ async function explorer(version, report, names) {
         "stage",
         report.stages.map((each, at) => [at, String(each.stage)]),
       ),
-      pick("Result", "output", outputs),
+      pick(
+        "Result",
+        "output",
+        outputs.map((name) => [name, worded(spec, name, false)]),
+      ),
       pick("Score across", "across", fromOne(scores)),
       pick("Score up", "up", fromOne(scores)),
       pick("Loadings of component", "component", fromOne(components)),
@@ -63,6 +69,7 @@ async function explorer(version, report, names) {
     redraw(
       view,
       isAmount && (await overTimePanel(spec, stage, chosen.output, names)),
+      driverPanels(version, stage, chosen.output),
       columns(
         isAmount && observedPanel(spec, stage, chosen.output, names, chosen.isByGrade),
         scoresPanel(version, report, names, chosen),
@@ -138,9 +145,10 @@ export async function versionPage(name, wanted) {
     classPanels(version),
     summary.warnings.length > 0 &&
       panel("Worth knowing", notes(summary.warnings.map((each) => warning(each, names)))),
+    nonlinearPanel(version),
     delaysPanel(version),
     await explorer(version, report, names),
-    stagesPanel(version),
+    stagesPanel(version, report),
     report.edges.length > 0 &&
       panel(
         "Network",

@@ -1,7 +1,8 @@
 // What each column does in a fit: its importance, its loading and its coefficient.
 
+import { worded } from "../base/classes.js";
 import { hint, panel } from "../base/dom.js";
-import { count, labelled, own } from "../base/format.js";
+import { count, own } from "../base/format.js";
 import { bars } from "../charts/bars.js";
 import { curves } from "../charts/curves.js";
 import { stepText } from "../setup/preprocessing.js";
@@ -76,24 +77,29 @@ export function weightPanels(spec, stage, known, output, component) {
       .filter(([name]) => owners.get(name) === block)
       .map(([name, value]) => ({ name, value })),
   );
-  const caveat = spec.series ? " This is the fit to single rows, without the delays." : "";
+  const isOld = spec.series && !stage.drivers;
+  const caveat = isOld ? " This is the fit to single rows, without the delays." : "";
+  const scope = [
+    spec.series && !isOld ? " Each column is taken at its delay." : caveat,
+    output && !equation ? " This describes only the linear part." : "",
+  ].join("");
   return [
     weightsPanel(
-      "Importance of each column",
-      `Above 1 is more than the average column.${caveat}`,
+      "Importance in the projection",
+      `Above 1 is more than the average column.${scope}`,
       "VIP",
       each(({ vip }, at) => vip?.[at]),
       1,
     ),
     weightsPanel(
       "Loadings",
-      "Columns with large loadings move together.",
+      `Columns with large loadings move together.${scope}`,
       `Loading on component ${component + 1}`,
       each(({ loadings }, at) => loadings[at][component]),
     ),
     weightsPanel(
       "Coefficients",
-      `The change in ${labelled(spec, output)} for one unit of a column, so their sizes depend on the units.${normalised.join("")}${caveat}`,
+      `The ${spec.series && stage.drivers ? "steady " : ""}change in ${worded(spec, output)} for one unit of a column, so their sizes depend on the units.${normalised.join("")}${caveat}`,
       "Coefficient",
       byBlock,
     ),
@@ -106,4 +112,4 @@ export function weightPanels(spec, stage, known, output, component) {
  * @returns {Api["FitReport"] | undefined}
  */
 export const fitOf = ({ fits }, output) =>
-  fits.find(({ outputs }) => outputs.includes(output)) ?? fits[0];
+  fits.find(({ outputs }) => outputs.includes(output) || !outputs.length);
