@@ -213,7 +213,7 @@ def _ranked(candidates: Array, residuals: Array) -> Indices:
     scores = explained(bends, residuals) + explained(bends, sizes) + explained(lines, sizes)
     scores += 0.05 * of_prediction
     # A prediction that follows one input adds nothing to it.
-    if varying[-1:] == candidates.shape[1] - 1 and of_prediction[:-1].max(initial=0) > 0.999:
+    if candidates.shape[1] - 1 in varying and of_prediction[:-1].max(initial=0) > 0.999:
         varying, scores = varying[:-1], scores[:-1]
     return np.asarray(varying[np.argsort(-scores, kind="stable")[:_MOST_INPUTS]])
 

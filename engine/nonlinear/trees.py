@@ -51,7 +51,7 @@ def try_trees(problem: Problem) -> Trial[Trees] | None:
     def fit(share: float) -> Trees:
         booster = _booster(inputs, problem.residuals[:, -1])
         _grow(booster, count)
-        return _as_arrays(booster.dump_model()["tree_info"], share)
+        return as_arrays(booster.dump_model()["tree_info"], share)
 
     return Trial(best, fit)
 
@@ -68,7 +68,7 @@ def _grow(booster: Any, count: int) -> None:
         booster.update()
 
 
-def _as_arrays(dumped: list[dict[str, Any]], share: float) -> Trees:
+def as_arrays(dumped: list[dict[str, Any]], share: float) -> Trees:
     splits, thresholds, leaves = [], [], np.zeros((len(dumped), MOST_LEAVES))
 
     def enter(tree: int, node: dict[str, Any], first: int) -> int:
