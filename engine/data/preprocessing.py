@@ -87,7 +87,7 @@ def prepare(
         return cast(PreparedBlock, standardised.prepared[block.name])
     span = data.layout.spans[block.name]
     values = untouched = standardised.rows[:, span]
-    if data.spec.scaling != "standard" or block.scale_as_whole:
+    if (factors[span] != (standardised.scale.spread[span] > 0)).any():
         values = values * factors[span]
     prepared = PreparedBlock(values, span, factors[span])
     for step in block.preprocessing:

@@ -6,10 +6,9 @@ wide enough to accept it would miss faults in every other column.
 
 import numpy as np
 
-from engine.data.training_set import TrainingSet
-from engine.numerics.arrays import Array, evenly
+from engine.data.training_set import RARE, TrainingSet
+from engine.numerics.arrays import Array
 
-_RARE = 0.15
 _FEWEST_EVENTS = 3
 
 
@@ -17,16 +16,13 @@ def rare_states(data: TrainingSet) -> dict[int, float]:
     """Maps each such feature to the share of rows in which it leaves its usual value."""
     if data.spec.limits == "textbook":
         return {}
-    width = len(data.layout.features)
-    subset = data.take(evenly(len(data.values), 101), width)
-    usual = np.sort(subset, axis=0)[(~np.isnan(subset)).sum(axis=0) // 2, np.arange(width)]
     found = {}
-    for feature in np.flatnonzero((subset == usual).mean(axis=0) > 0.5).tolist():
+    for feature, usual in data.resting_values.items():
         readings = data.values[:, feature]
-        is_unusual = readings[~np.isnan(readings)] != usual[feature]
+        is_unusual = readings[~np.isnan(readings)] != usual
         share = float(is_unusual.mean())
         # A rarer state fits within the allowed false alarm rate, and deserves an alarm.
-        if (1 - data.spec.confidence) / 2 <= share < _RARE and is_unusual.sum() >= _FEWEST_EVENTS:
+        if (1 - data.spec.confidence) / 2 <= share < RARE and is_unusual.sum() >= _FEWEST_EVENTS:
             found[feature] = share
     return found
 

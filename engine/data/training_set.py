@@ -22,6 +22,7 @@ from engine.numerics.arrays import (
     is_run,
     rows_of,
 )
+from engine.numerics.caching import cached_property
 from engine.numerics.precision import are_sentinels, unify_levels
 from engine.numerics.threads import in_threads
 from engine.spec.checks import check_excluded, check_spec
@@ -30,6 +31,8 @@ from engine.spec.names import listing
 from engine.spec.schema import Spec
 
 FEWEST_ROWS = 5
+RARE = 0.15  # of the rows
+_FULL_SUPPORT = 30  # results
 _BULKY_CELLS = 5_000_000
 
 
@@ -122,6 +125,27 @@ class TrainingSet:
         likely = np.flatnonzero((np.isin(subset, (0, 1)) | np.isnan(subset)).all(axis=0))
         columns = {self.names[position]: self.values[:, position] for position in likely}
         return tuple(n for n, c in columns.items() if np.isin(c[~np.isnan(c)], (0, 1)).all())
+
+    @cached_property
+    def resting_values(self) -> dict[int, float]:
+        """The features that have one value in most rows, each with that value."""
+        width = len(self.layout.features)
+        subset = self.take(evenly(len(self.values), 101), width)
+        usual = np.sort(subset, axis=0)[(~np.isnan(subset)).sum(axis=0) // 2, np.arange(width)]
+        return {f: usual[f] for f in np.flatnonzero((subset == usual).mean(axis=0) > 0.5).tolist()}
+
+    @cached_property
+    def support(self) -> Array:
+        """For each column, 1, or less if few results saw that sensor away from its resting value.
+
+        Autoscaling would weigh it like any other, and its slope would follow those results' noise.
+        """
+        found, results = np.ones(len(self.names)), np.count_nonzero(self.has_output)
+        for feature in self.resting_values.keys() & self.layout.sensors.tolist():
+            moves = self.values[self.has_output, feature] - self.resting_values[feature]
+            if 0 < (count := np.count_nonzero(np.abs(moves) > 0)) < RARE * results:
+                found[feature] = min(count / _FULL_SUPPORT, 1.0) ** 0.5
+        return found
 
     def pooled(self) -> "TrainingSet":
         """Returns the same rows, treated as a single grade."""

@@ -17,15 +17,15 @@ _MOST_INPUTS = 12
 _ROWS_FOR_LENGTHS = 300
 _MOST_KERNELS = 200
 _ITERATIONS = 30
-_TREND = 1.0  # the prior variance of a slope, with the residuals and the inputs standardised
 _NOISE_FACTORS = 1.0, 10.0, 100.0  # neighbouring rows share their errors, and so tell less
 
 
 def try_kernel(problem: Problem) -> Trial[Kernel] | None:
     inputs, targets = problem.inputs, problem.residuals[:, -1]
     scales = ratio(1.0, inputs.std(axis=0)) * (np.arange(inputs.shape[1]) < _MOST_INPUTS)
-    standard, some = (inputs - inputs.mean(axis=0)) * scales, evenly(len(inputs), _ROWS_FOR_LENGTHS)
-    found = _maximise_likelihood(standard[some, :_MOST_INPUTS], targets[some] / targets.std())
+    centre, some = inputs.mean(axis=0), evenly(len(inputs), _ROWS_FOR_LENGTHS)
+    standard = ((inputs[some] - centre) * scales)[:, :_MOST_INPUTS]
+    found = _maximise_likelihood(standard, targets[some] / targets.std())
     inverse_lengths, (signal, noise) = scales.copy(), found[-2:]
     inverse_lengths[:_MOST_INPUTS] *= found[:-2]
     centres = inputs[evenly(len(inputs), _MOST_KERNELS)]
@@ -33,7 +33,9 @@ def try_kernel(problem: Problem) -> Trial[Kernel] | None:
     # In these columns the Gaussian process is a ridge regression.
     strengths, axes = spectrum(kernel.similarities(centres))
     whitening = axes * np.sqrt(signal / strengths)
-    raw = np.hstack([kernel.similarities(inputs) @ whitening, _TREND**0.5 * standard])
+    raw, unseen = problem.both(
+        lambda each: np.hstack([kernel.similarities(each) @ whitening, (each - centre) * scales])
+    )
     columns = problem.centred(raw)
     grams = [columns[rows].T @ columns[rows] for rows, _ in problem.splits()]
     total, held_out = np.sum(grams, axis=0), np.empty((len(_NOISE_FACTORS), len(inputs)))
@@ -41,16 +43,14 @@ def try_kernel(problem: Problem) -> Trial[Kernel] | None:
     for (rows, residuals), gram in zip(problem.splits(), grams, strict=True):
         cross = (residuals * ~rows) @ columns
         for ridge, predicted in zip(ridges, held_out, strict=True):
-            fitted = raw @ np.linalg.solve(total - gram + ridge, cross)
-            predicted[rows] = fitted[rows] - fitted[~rows].mean()
+            weights = np.linalg.solve(total - gram + ridge, cross)
+            predicted[rows] = unseen[rows] @ weights - (raw @ weights)[~rows].mean()
     best = np.square(problem.centred((problem.held_out_residuals - held_out).T)).sum(0).argmin()
     weights = np.linalg.solve(total + ridges[best], targets @ columns)
     of_kernels, slopes = whitening @ weights[: len(strengths)], weights[len(strengths) :] * scales
     return Trial(
         held_out[best],
-        lambda share: replace(
-            kernel, weights=share * of_kernels, slopes=share * _TREND**0.5 * slopes
-        ),
+        lambda share: replace(kernel, weights=share * of_kernels, slopes=share * slopes),
         tuned=len(found) * (1 + len(some) / len(inputs)),
     )
 
@@ -60,7 +60,7 @@ def _maximise_likelihood(inputs: Array, targets: Array) -> Array:
     from scipy.optimize import minimize  # slow to import, and serving never needs it
 
     count, width = inputs.shape
-    trend = _TREND * (inputs @ inputs.T + 1)
+    trend = inputs @ inputs.T + 1  # an intercept and slopes, each of unit prior variance
 
     def cost(logs: Array) -> tuple[float, Array]:
         scaled, (signal, noise) = inputs * np.exp(logs[:-2]), np.exp(logs[-2:])

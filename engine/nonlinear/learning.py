@@ -25,7 +25,7 @@ from engine.numerics.threads import in_threads
 Family = Literal["splines", "trees", "kernel"]
 
 MOST_ROWS = 10_000
-_FOLDS = 5
+_FOLDS, _FEW_ROWS = 5, 300
 _FEWEST_ROWS = 50
 _FAMILIES: dict[Family, Callable[[Problem], Trial[Any] | None]] = {
     "splines": try_splines,
@@ -80,7 +80,9 @@ def fit_nonlinear(linear: LinearFit, families: Iterable[Family] = _FAMILIES) -> 
         return None
     linear, problem, law = _with_power_law(linear, posed[0])
     trials, shares, held_out = _tried(linear, problem, list(families))
-    curves = fit_spread(problem.inputs, linear.centred(linear.results - held_out), linear.folds)
+    curves = fit_spread(
+        problem.held_out_inputs, linear.centred(linear.results - held_out), linear.folds
+    )
     if not (shares or curves or law):
         return None
     parts: dict[str, Any] = dict.fromkeys(_FAMILIES) | {f: trials[f].fit(shares[f]) for f in shares}
@@ -96,10 +98,14 @@ def fit_nonlinear(linear: LinearFit, families: Iterable[Family] = _FAMILIES) -> 
     return NonlinearFit(found, *posed[1:], shares, fitted, held_out, spreads * np.ones(len(fitted)))
 
 
-def merged_folds(folds: Indices) -> Indices:
-    """Joins neighbouring folds into five, since each costs a fit of every family."""
+def merged_folds(folds: Indices, results: int) -> Indices:
+    """Joins neighbouring folds, since each costs a fit of every family.
+
+    With few results they stay smaller, as a fit to fewer still would overstate the error.
+    """
     numbers, ranks = np.unique(folds, return_inverse=True)
-    return np.asarray(ranks * min(_FOLDS, len(numbers)) // len(numbers))
+    count = _FOLDS if results > _FEW_ROWS else 2 * _FOLDS
+    return np.asarray(ranks * min(count, len(numbers)) // len(numbers))
 
 
 def grade_centred(grades: Indices, values: Array) -> Array:
@@ -182,7 +188,11 @@ def _pose(linear: LinearFit) -> tuple[Problem, Array, Array] | None:
     origins = np.full(candidates.shape[1], np.nan)
     origins[:-1] = linear.origins
     inputs, origins = ((each - lowest) * factors for each in (values, origins[chosen]))
-    problem = Problem(inputs, linear.folds, residuals, linear.centred, origins)
+    unseen = inputs
+    if (is_prediction := chosen == candidates.shape[1] - 1).any():
+        changes = (linear.held_out - linear.predictions[:, -1])[:, None] * factors * is_prediction
+        unseen = np.clip(inputs + changes, 0, INTERVALS)
+    problem = Problem(inputs, unseen, linear.folds, residuals, linear.centred, origins)
     return problem, selection, -lowest * factors
 
 

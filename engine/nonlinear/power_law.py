@@ -23,7 +23,7 @@ def try_power_law(problem: Problem) -> tuple[PowerLaw, Array] | None:
     is_open = (least > 0) & (greatest > _LEAST_SPAN * least)
     zeros, origins = np.zeros(len(is_open)), np.nan_to_num(problem.origins)
     law = PowerLaw(origins, np.where(is_open, least / 10, 1.0), zeros, zeros)
-    raw = np.hstack([law.logarithms(inputs), inputs])
+    raw, unseen = problem.both(lambda each: np.hstack([law.logarithms(each), each]))
     columns, chosen = problem.centred(raw), np.zeros(raw.shape[1], dtype=bool)
     gram, cross = columns.T @ columns, targets @ columns
 
@@ -48,4 +48,5 @@ def try_power_law(problem: Problem) -> tuple[PowerLaw, Array] | None:
         weights[chosen, fit] = np.linalg.lstsq(columns[rows][:, chosen], residuals[rows], 1e-6)[0]
     (exponents, slopes), fitted = np.split(weights[:, -1], 2), raw @ weights
     law = replace(law, exponents=exponents, slopes=slopes, intercept=-float(fitted[:, -1].mean()))
-    return law, fitted - fitted.mean(axis=0)
+    is_held_out = problem.folds[:, None] == np.arange(fitted.shape[1])
+    return law, np.where(is_held_out, unseen @ weights, fitted) - fitted.mean(axis=0)

@@ -14,6 +14,8 @@ Part = TypeVar("Part")
 @dataclass(frozen=True)
 class Problem:
     inputs: Array  # rows x inputs, the most promising first, scaled as `Nonlinearity` takes them
+    # The same as each fold sees them when held out. The linear prediction has then not seen them.
+    held_out_inputs: Array
     folds: Indices  # each row's, counted from 0
     # Rows x linear fits: first the one without each fold, and last the one to all rows.
     residuals: Array
@@ -25,6 +27,11 @@ class Problem:
         """Each fold's held-out rows, and the residuals of the linear fit that left them out."""
         for fold in range(self.residuals.shape[1] - 1):
             yield self.folds == fold, self.residuals[:, fold]
+
+    def both(self, columns_of: Callable[[Array], Array]) -> tuple[Array, Array]:
+        """The columns for fitting, and those for held-out rows."""
+        columns, is_same = columns_of(self.inputs), self.held_out_inputs is self.inputs
+        return columns, columns if is_same else columns_of(self.held_out_inputs)
 
     @property
     def held_out_residuals(self) -> Array:

@@ -23,14 +23,13 @@ _GROUPS = 2, 3 + len(_KNOTS), _WIDTH
 
 def try_splines(problem: Problem) -> Trial[Splines]:
     basis = Basis(problem.inputs)
-    raw = basis.columns(problem.inputs)
+    raw, unseen = problem.both(basis.columns)
     columns, held_out = problem.centred(raw), np.empty(len(raw))
     grams = [columns[rows].T @ columns[rows] for rows, _ in problem.splits()]
     total = np.sum(grams, axis=0)
     for (rows, residuals), gram in zip(problem.splits(), grams, strict=True):
         weights = basis.select(total - gram, columns, residuals * ~rows, int((~rows).sum()))
-        fitted = raw @ weights
-        held_out[rows] = fitted[rows] - fitted[~rows].mean()
+        held_out[rows] = unseen[rows] @ weights - (raw @ weights)[~rows].mean()
     weights = basis.select(total, columns, problem.residuals[:, -1], len(raw))
     return Trial(held_out, lambda share: basis.splines(share * weights))
 

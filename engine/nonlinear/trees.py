@@ -40,7 +40,7 @@ def try_trees(problem: Problem) -> Trial[Trees] | None:
         held_out = best.copy()
         for booster, (rows, _) in zip(boosters, splits, strict=True):
             _grow(booster, more - count)
-            held_out[rows] = booster.predict(inputs[rows], num_threads=1)
+            held_out[rows] = booster.predict(problem.held_out_inputs[rows], num_threads=1)
         before, after = (np.square(targets - each).sum() for each in (best, held_out))
         if after > (1 - _LEAST_GAIN) * before:
             break

@@ -93,7 +93,7 @@ class Description:
 def fit_by_ridge(timeline: Timeline, every: Target, shape: Shape) -> ResponseFit:
     target = every.thinned(MOST_RESULTS).refolded()
     ridge = ridge_for(timeline, shape.selection.straightened(timeline, target), shape.design)
-    folds, penalty = merged_folds(target.folds), ridge.penalty()
+    folds, penalty = merged_folds(target.folds, len(target)), ridge.penalty()
     slopes = np.transpose([ridge.slopes(penalty, without) for without in _left_out(target, folds)])
     slopes = timeline.unreduced_weights(shape.design, slopes)
     return _with_intercepts(timeline.unreduced(), target, shape.design, folds, slopes)

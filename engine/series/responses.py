@@ -21,6 +21,7 @@ from engine.series.shapes import Shape
 from engine.series.target import Target
 from engine.series.timeline import Timeline
 from engine.series.validation import ForwardValidation, validate_forward, validation_slice
+from engine.training.held_out import outlying_errors
 
 _SAMPLE_ROWS = 2000
 
@@ -47,7 +48,8 @@ def fit_response(
     with_scores: bool,
 ) -> FittedResponse:
     """Fits the slopes to a sample of the results, and the drift to sequences from all of them."""
-    every = with_best_detrending(timeline, with_past(timeline, every, shape.delays), shape)
+    every = _without_typos(timeline, with_past(timeline, every, shape.delays), shape)
+    every = with_best_detrending(timeline, every, shape)
     fit, description = fit_linear(data, stage, output, fit_by_ridge(timeline, every, shape))
     if data.spec.nonlinear:
         fit = with_nonlinear(fit, shape)
@@ -96,6 +98,13 @@ def fit_response(
         nonlinear=nonlinear,
     )
     return FittedResponse(response, shape, len(every), fit, description, forward)
+
+
+def _without_typos(timeline: Timeline, every: Target, shape: Shape) -> Target:
+    """A mistyped result that passes for a peak shows once the tags have explained the real ones."""
+    straight = shape.selection.straightened(timeline, every)
+    fit = fit_by_ridge(timeline, every.thinned(_SAMPLE_ROWS), shape)
+    return every.only(~outlying_errors(straight.results - fit.linear(every.rows)[:, -1]))
 
 
 def _channels(

@@ -112,6 +112,8 @@ def scale_blocks(
     """Returns the method's input, the preprocessing of the known blocks, and the output scales."""
     network, rows, spread = data.layout.network, standardised.rows, standardised.scale.spread
     factors = scale_factors(data, spread)
+    if data.spec.method == "auto" and data.spec.scaling == "standard":
+        factors *= data.support[: len(factors)]
     if task.is_forecast:
         factors[task.columns] = spread[task.columns] > 0
 

@@ -48,7 +48,7 @@ def choose_logarithms(whole: Split) -> dict[str, Logarithm]:
         inputs = zero_filled(scale.standardise(data.values[rows, : len(scale.spread)], grades))
         basis = block_diag(*(candidate_basis(inputs[:, s]) for s in data.layout.spans.values()))
         inputs, results = (inputs + offsets[grades]) @ basis, data.values[rows, column]
-        trial = partial(_by_ridge, inputs, merged_folds(folds[rows]), grades)
+        trial = partial(_by_ridge, inputs, merged_folds(folds[rows], len(rows)), grades)
         logs = replace(trial(logarithm.forward(results)), origins=origins_of(scale, basis))
         if is_better_transformed(trial(results), logs, logarithm):
             found[data.names[column]] = logarithm
@@ -68,7 +68,7 @@ def fit_nonlinear_outputs(
     whole: Split, stage: Stage, choices: list[Choice], tested: Indices
 ) -> Iterator[tuple[NonlinearOutput, TrainedOutput]]:
     """Yields the outputs whose non-linear part is proved. Their errors are in the `tested` rows."""
-    data, scale, merged = whole.data, stage.scale, merged_folds(whole.folds)
+    data, scale, merged = whole.data, stage.scale, merged_folds(whole.folds, len(tested))
     splits = [whole.without(*np.unique(whole.folds[merged == f])) for f in range(merged.max() + 1)]
     for choice in choices:
         by_split = [

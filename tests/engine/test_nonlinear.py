@@ -13,6 +13,7 @@ from sklearn.gaussian_process.kernels import RBF
 from engine import Model
 from engine.fitted.nonlinear import INTERVALS, Kernel
 from engine.nonlinear.trees import as_arrays
+from service.demo import reactor
 from tests import batches
 from tests.data import block, coverage, fit, output, predicted, results
 from tests.engine.linear_plants import KINDS, linear_plant
@@ -197,21 +198,21 @@ def test_each_stage_gets_the_curvature_of_the_tags_that_it_knows():
 
 @pytest.mark.slow
 def test_a_batch_gets_its_curvature_and_keeps_its_coverage_while_it_runs():
-    random, made = np.random.default_rng(0), batches.reactor(260)
-    for batch in made.values():
+    random, made = np.random.default_rng(0), [reactor.batch(seed) for seed in range(260)]
+    for batch in made:
         batch.materials["additive"] = random.normal()
-        batch.results["y"] = 20 - 3 * batch.materials["additive"] ** 2 + 0.3 * random.normal()
-    history, later = (dict(list(made.items())[part]) for part in (slice(200), slice(200, None)))
-    spec = batches.spec_with(["additive"], "y") | {"nonlinear": True, "method": "mbpls"}
-    model, observed = fit(batches.table_of(history), spec), [b.results["y"] for b in later.values()]
+        batch.qualities["y"] = 20 - 3 * batch.materials["additive"] ** 2 + 0.3 * random.normal()
+    *followed, _ = batches.SPEC["blocks"]
+    blocks = [block("dose", 0, ["additive"]), *followed, output("lab", 3, ["y"])]
+    history, later = batches.table_of(dict(enumerate(made[:200], 1))), made[200:]
+    model = fit(history, batches.SPEC, blocks=blocks, specifications={}, nonlinear=True)
+    observed = np.array([batch.qualities["y"] for batch in later])
     for count in 40, None:
-        scored = [
-            model.score(b.materials, trajectory=b.rows[:count], finished=not count)
-            for b in later.values()
-        ]
-        found = estimates(scored)
+        found = estimates([batches.judged(model, batch, count) for batch in later])
         assert r2(observed, found.value) > 0.9
         assert ((found.lower <= observed) & (observed <= found.upper)).mean() > 0.88
+    parts = batches.judged(model, later[0], include=["explanations"])["explanations"]["y"]["tags"]
+    assert parts.keys() >= {"additive", *reactor.TAGS}
 
 
 def test_advice_finds_a_peak_and_a_level_on_its_side():

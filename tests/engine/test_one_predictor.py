@@ -58,7 +58,8 @@ def delayed(method="auto"):
 
 
 AT_REST = {f"x{i}": 10.0 for i in range(6)}
-METHODS = ["auto", "pls", "mbpls", "network", "path", "block_pls"]
+# `path` is left out: it seeks what the blocks share, and these share nothing.
+METHODS = ["auto", "pls", "mbpls", "network", "block_pls"]
 
 
 @pytest.mark.parametrize("method", METHODS)
