@@ -10,6 +10,7 @@ NAMES = [
     "serving",
     "scoring",
     "training",
+    "nonlinear",
     "growth",
     "reading",
     "streams",
@@ -20,6 +21,7 @@ NAMES = [
     "flags",
     "accuracy",
     "plants",
+    "soft_sensors",
     "alarms",
     "batches",
 ]

@@ -73,13 +73,19 @@ def _rules(split: lines.Split) -> list[pd.DataFrame | None]:
     earlier, later, outputs = split.earlier, split.later.reset_index(drop=True), split.outputs
     mean, grade = earlier[outputs].mean(), split.spec.get("grade_column")
     by_grade = grade and earlier.groupby(grade)[outputs].mean().reindex(later[grade]).fillna(mean)
-    revealed = (
-        later[outputs].apply(lambda column: column.dropna()[:: split.every]).reindex(later.index)
-    )
-    last = revealed.shift(split.late).ffill().fillna(earlier[outputs].ffill().iloc[-1])
+    last = _revealed(split).shift(split.late).ffill().fillna(earlier[outputs].ffill().iloc[-1])
     scored = fit(earlier, split.spec, series=None).score_table(later)["predictions"]
     static = pd.DataFrame({output: scored[output]["value"] for output in outputs})
-    bias = (
-        (revealed - static).ewm(alpha=_BIAS_GAIN, ignore_na=True).mean().shift(split.late).fillna(0)
-    )
-    return [pd.DataFrame(dict(mean), later.index), by_grade, last, static, static + bias]
+    updated = static + bias_update(split, static)
+    return [pd.DataFrame(dict(mean), later.index), by_grade, last, static, updated]
+
+
+def bias_update(split: lines.Split, predicted: pd.DataFrame) -> pd.DataFrame:
+    """An EWMA of the errors that have been revealed so far."""
+    errors = _revealed(split) - predicted
+    return errors.ewm(alpha=_BIAS_GAIN, ignore_na=True).mean().shift(split.late).fillna(0)
+
+
+def _revealed(split: lines.Split) -> pd.DataFrame:
+    results = split.later.reset_index(drop=True)[split.outputs]
+    return results.apply(lambda column: column.dropna()[:: split.every]).reindex(results.index)

@@ -21,7 +21,7 @@ from tests.lines import line
 CORES = os.cpu_count() or 1
 _ROUNDS = 5
 _GAPPY_ROWS = 5000
-_YEAR = 525_600, 200  # of minutes, and tags
+YEAR = 525_600, 200  # of minutes, and tags
 
 
 def run() -> None:
@@ -129,7 +129,7 @@ def _defaults() -> Iterator[list[str]]:
 
 
 def _series() -> Iterator[list[str]]:
-    for rows, tags in (USUAL, _YEAR):
+    for rows, tags in (USUAL, YEAR):
         for results, every in (("Every 120th row", 120), ("Every row", 1)):
             table, spec = line(rows, (400, 70, 10), tags=tags, every=every, drift=0.2)
             ways = [as_a_job(partial(fit, table, spec, series=each)) for each in (None, {})]
