@@ -22,6 +22,8 @@ from service.prediction.schemas import (
     Comparison,
     ComparisonRequest,
     DiagnosisRequest,
+    ExplanationRequest,
+    RowExplanations,
     StagePerformance,
     VersionPerformance,
 )
@@ -77,6 +79,19 @@ def diagnose(settings: Settings, name: str, version: int, request: DiagnosisRequ
         detail = f"Rows {first:,} to {last:,} are no period of the dataset's {len(table):,}."
         raise InvalidError("empty_period", detail)
     return model.diagnose(in_model_terms(table, model.spec), rows=slice(first - 1, last))
+
+
+def explain(
+    settings: Settings, name: str, version: int, request: ExplanationRequest
+) -> RowExplanations:
+    model, table = load_for_scoring(settings, name, version, request.dataset_id)
+    if request.row > len(table):
+        detail = f"The dataset has {len(table):,} rows, and so no row {request.row:,}."
+        raise InvalidError("invalid_request", detail)
+    arrays = in_model_terms(table, model.spec)
+    return RowExplanations(
+        explanations=model.explain(arrays, row=request.row - 1, stage=request.stage)
+    )
 
 
 def _performance(model: Model, stage: int, arrays: Arrays) -> StagePerformance:

@@ -14,10 +14,12 @@ from service.prediction.schemas import (
     Comparison,
     ComparisonRequest,
     DiagnosisRequest,
+    ExplanationRequest,
     NormalBands,
     NormalRanges,
     Prediction,
     PredictRequest,
+    RowExplanations,
     SettingsAdvice,
 )
 from service.prediction.scoring import score, score_batch
@@ -101,6 +103,14 @@ async def diagnose_dataset(name: Slug, body: DiagnosisRequest, context: Current)
     """Each column's contribution over a period of a dataset."""
     loaded = await context[Catalog].get(name, body.version, body.alias)
     work = partial(datasets.diagnose, context.settings, name, loaded.version, body)
+    return await context.in_child(work)
+
+
+@engineering.post("/v1/models/{name}/explain")
+async def explain_row(name: Slug, body: ExplanationRequest, context: Current) -> RowExplanations:
+    """Splits what `scores` predicts for one row of a dataset into what each tag gave."""
+    loaded = await context[Catalog].get(name, body.version, body.alias)
+    work = partial(datasets.explain, context.settings, name, loaded.version, body)
     return await context.in_child(work)
 
 

@@ -13,7 +13,7 @@ from pydantic import (
 from pydantic_core import core_schema
 from typing_extensions import TypedDict
 
-from engine import Advice, ClassAccuracy, Extra, PhaseBands, Result, Status
+from engine import Advice, ClassAccuracy, Explanation, Extra, PhaseBands, Result, Status
 from engine.hosting import InputLimits, Label, Name, NormalRange, Number
 from service.web.bulk import BulkBody
 from service.web.fields import Body, Id, IsoTime, RowNumber, Slug, StageNumber, StrictVersionNumber
@@ -148,6 +148,16 @@ class DiagnosisRequest(VersionChoice):
     dataset_id: Id
     first_row: RowNumber = Field(1, description="Counted from 1.")
     last_row: RowNumber | None = Field(None, description="Included. By default the dataset's last.")
+
+
+class ExplanationRequest(VersionChoice):
+    dataset_id: Id
+    row: RowNumber = Field(description="Counted from 1.")
+    stage: StageNumber | None = Field(None, description="By default the latest one measured.")
+
+
+class RowExplanations(BaseModel):
+    explanations: dict[str, Explanation]
 
 
 class OutputErrors(BaseModel):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from datetime import datetime
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -52,15 +53,21 @@ def explain(context: Context, name: str, time: datetime | None) -> bytes:
 def _past(connection: sa.Connection, step: Row, loaded: Loaded) -> Sequence[Row]:
     """The step, after those that its predictions can depend on."""
     reach, length = loaded.hosted.online.reach, loaded.hosted.online.step_length or 0
-    query = sa.select(*steps.c["time", "number", "readings"]).filter_by(stream=step.stream)
+    spec, wanted = loaded.model.spec, steps.c["time", "number", "readings"]
+    query = sa.select(*wanted, *[] if spec.series else [steps.c.result]).filter_by(
+        stream=step.stream
+    )
     query = query.where(steps.c.time <= step.time).order_by(steps.c.time.desc())
     found = list(connection.execute(query.limit(min(reach + 1, _MOST_STEPS))))
     # A stream that runs faster than the model's own steps has more of them in that time.
     earlier = steps.c.time.between(step.time - round(reach * length), found[-1].time - 1)
     found += connection.execute(query.where(earlier).limit(_MOST_STEPS - len(found)))
-    if not loaded.model.spec.series:  # lags do not reach across a break
-        breaks = np.flatnonzero(-np.diff([each.number for each in found]) > InputLimits.gap_steps)
-        found = found[: breaks[0] + 1] if len(breaks) else found
+    if not spec.series:
+        # Lags stop at a break and at an idle step. The windows of formulas need the idle steps.
+        for count, (later, each) in enumerate(pairwise(found), 1):
+            is_idle = not spec.calculated and orjson.loads(each.result)["status"] == "idle"
+            if is_idle or later.number - each.number > InputLimits.gap_steps:
+                return found[:count][::-1]
     return found[::-1]
 
 

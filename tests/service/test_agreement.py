@@ -115,6 +115,18 @@ def test_every_way_in_gives_the_same_numbers_and_alarms(server, name, options):
     assert all(kinds_of(each) == sorted(kinds_of(each), key=KINDS.index) for each in stream)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [TOGETHER, ("series", *TOGETHER)], ids="+".join)
+def test_without_results_the_tags_explain_all_of_a_step(server, name, options):
+    case = scenarios.plant(options)
+    server.import_model(name, fit(case.history, case.spec).to_bytes())
+    inputs = [each | {"values": part(each["values"], INPUTS)} for each in whole_rows(case)]
+    for step in streamed(server, name, name, inputs)[::3]:
+        found = ok(server.get(f"/v1/streams/{name}/explanation", params={"time": step["time"]}))
+        rests = {output: parts["bias_update"] for output, parts in found["explanations"].items()}
+        assert rests == pytest.approx(dict.fromkeys(step["predictions"], 0), abs=1e-6), step["time"]
+
+
 @cache
 def batch_model(seed):
     case = scenarios.batch_plant(seed)

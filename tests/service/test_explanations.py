@@ -12,7 +12,7 @@ from service.demo import reactor
 from tests.data import ROOT, block, output
 from tests.lines import START, readings_of, wandering
 from tests.service.following import send
-from tests.service.harness import ok, problem
+from tests.service.harness import frame, ok, problem
 
 HISTORY, DELAY = 1200, 12
 
@@ -85,6 +85,19 @@ def test_a_step_is_explained_by_the_delayed_readings_and_the_bias_update(server,
         assert parts_of(found)["tags"] == pytest.approx(truth, abs=0.15)
     assert parts_of(found)["bias_update"] == pytest.approx(3, abs=0.7)
     problem(step(server, name, time="2020-01-01T00:00:00Z"), 404, "step_not_found")
+
+
+@pytest.mark.slow
+def test_a_datasets_row_is_explained_as_it_is_scored(server, kiln):
+    table = plant()
+    asked = {"dataset_id": server.upload(table.to_csv(index=False))["id"]}
+    scores = frame(server.get(f"/v1/models/{kiln}/versions/1/scores", params=asked))
+    path = f"/v1/models/{kiln}/explain"
+    parts = ok(server.post(path, json=asked | {"row": 101}))["explanations"]["y"]
+    assert total(parts) == pytest.approx(scores.y_predicted[100])
+    truth = 2 * (table.a[100 - DELAY] - table.a[:HISTORY].mean())
+    assert parts["tags"]["a"] == pytest.approx(truth, abs=0.1)
+    assert "no row 9,999" in problem(server.post(path, json=asked | {"row": 9999}), 422)
 
 
 @pytest.mark.slow

@@ -137,10 +137,14 @@ export function resultPanel(version, name, result, more) {
 
 /**
  * Scores a sample again for all contributions, as a trial that no metric counts.
- * @type {(version: Version, sample: Sent<"post", "/v1/models/{name}/predict">, include?: Api["PredictRequest"]["include"]) => Promise<Api["Prediction"]>}
+ * @type {(version: Version, sample: Sent<"post", "/v1/models/{name}/predict">) => Promise<Api["Prediction"]>}
  */
-export const rescore = ({ model: name, version }, sample, include = ["contributions"]) =>
-  post("/v1/models/{name}/predict", { name }, { ...sample, version, include, is_trial: true });
+export const rescore = ({ model: name, version }, sample) =>
+  post(
+    "/v1/models/{name}/predict",
+    { name },
+    { ...sample, version, include: ["contributions"], is_trial: true },
+  );
 
 /**
  * A batch is more than its values, so what was recorded for it is shown.

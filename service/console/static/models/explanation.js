@@ -3,7 +3,7 @@
 import { get, Refusal } from "../base/api.js";
 import { worded } from "../base/classes.js";
 import { columns, hint, panel, paragraph, stack, strong } from "../base/dom.js";
-import { count, number, own } from "../base/format.js";
+import { count, number } from "../base/format.js";
 import { when } from "../base/time.js";
 import { plain } from "../base/wording.js";
 import { bars } from "../charts/bars.js";
@@ -36,16 +36,16 @@ function parts(spec, output, { baseline, tags, bias_update }) {
   );
 }
 
-/** @param {Version} _ @param {Api["Result"]} result @param {Content} [caveat] */
-export function explanationPanel({ spec }, { explanations = {}, predictions }, caveat) {
+/** @param {Version} _ @param {Pick<Api["Result"], "explanations">} result @param {string} [which] */
+export function explanationPanel({ spec }, { explanations = {} }, which) {
   const outputs = Object.entries(explanations);
   if (!outputs.length) return null;
   return panel(
     HEADING,
     hint(
-      caveat && [caveat, " "],
+      which && [which, " "],
       "Tags that move together share their effect, so a bar is no proof of a cause.",
-      outputs.some(([name]) => !own(predictions, name)) &&
+      Object.keys(spec.classes).length > 0 &&
         " A class is explained by its score, about 0 to 1, from which its probability is worked out.",
       outputs.length > MOST_OUTPUTS && ` These are the first ${MOST_OUTPUTS} results.`,
     ),

@@ -80,11 +80,15 @@ export function ofDataset(version, stage, dataset) {
     explain: async (at, trends) => {
       const [name, last] = [nameOf(trends, at), trends.rows[at]];
       if (!version.spec.batches) {
-        const result = await scoreRow(version, stage, dataset, last);
-        const caveat =
-          version.spec.series &&
-          "This is for the row's readings alone, as if the plant had always been at them.";
-        return [resultPanel(version, name, result), explanationPanel(version, result, caveat)];
+        const [result, parts] = await Promise.all([
+          scoreRow(version, stage, dataset, last),
+          post(
+            "/v1/models/{name}/explain",
+            { name: version.model },
+            { version: version.version, dataset_id, row: last, stage },
+          ),
+        ]);
+        return [resultPanel(version, name, result), explanationPanel(version, parts)];
       }
       const request = { version: version.version, dataset_id, first_row: last, last_row: last };
       const { contributors, movers } = await post(
@@ -128,5 +132,5 @@ async function scoreRow(version, stage, dataset, last) {
   const found = await datasetTrends(dataset.id, { columns: present.map(({ name }) => name), rows });
   const samples = rows.map((each) => sampleAt(found, found.rows.indexOf(each), version.spec));
   const history = samples.slice(0, -1).map(({ values }) => values);
-  return rescore(version, { ...samples.at(-1), stage, history }, ["contributions", "explanations"]);
+  return rescore(version, { ...samples.at(-1), stage, history });
 }
