@@ -10,8 +10,8 @@ RUN python -m venv /opt/stagewise \
     && /opt/stagewise/bin/pip install --no-cache-dir --no-compile -c constraints.txt ".${EXTRAS}"
 
 # These parts never run. Polars prefers its other build, which needs no AVX2. The console takes
-# nothing from Plotly but its script, and only Plotly needs narwhals.
-RUN /opt/stagewise/bin/pip uninstall --yes polars-runtime-32 narwhals pip \
+# nothing from Plotly but its script.
+RUN /opt/stagewise/bin/pip uninstall --yes polars-runtime-32 pip \
     && cd /opt/stagewise/lib/python3*/site-packages \
     && find plotly -type f ! -name plotly.min.js -delete \
     && find plotly -type d -empty -delete \
@@ -24,6 +24,9 @@ RUN python -m compileall -f -q -j 0 --invalidation-mode checked-hash \
     -x '/(dask/(array|dataframe)|standard_address_space)/' /opt/stagewise/lib
 
 FROM python:3.12-slim
+# LightGBM needs OpenMP.
+RUN apt-get update -qq && apt-get install -y -qq --no-install-recommends libgomp1 \
+    && rm -rf /var/lib/apt/lists/* /var/cache/apt/* /var/cache/debconf/*-old
 # The base has no bytecode for the standard library, so each process would compile it again.
 RUN useradd --uid 10001 --create-home stagewise && install -d -o stagewise /data \
     && python -m compileall -f -q -j 0 --invalidation-mode checked-hash \

@@ -148,6 +148,9 @@ def test_from_the_start_through_training_and_a_prediction_to_sigterm(up):
     assert server.predict("m", SAMPLE)["status"] == "normal"
     assert server.predict("m", simulator.batch(5000, "damp_lot"))["status"] == "fault"
     assert not list(service.folder.rglob("stagewise.db"))
+    assert server.train("curved", dataset, simulator.SPEC | {"nonlinear": True}) == 1
+    warnings = ok(server.get("/v1/models/curved/versions/1"))["summary"]["warnings"]
+    assert "no_trees" not in [each["code"] for each in warnings]
 
     # A setting and a secret from `.env`.
     samples = {"samples": [{"values": SAMPLE}] * 4}

@@ -1,5 +1,6 @@
 """Gradient-boosted trees. LightGBM fits them, and they are kept as plain arrays."""
 
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,7 @@ _SETTINGS = {
 
 def try_trees(problem: Problem) -> Trial[Trees] | None:
     """Grows all folds' trees side by side, for as long as their held-out error falls."""
-    if len(problem.folds) < _FEWEST_ROWS:
+    if len(problem.folds) < _FEWEST_ROWS or why_no_trees(len(problem.folds)):
         return None
     inputs, splits = problem.inputs, list(problem.splits())
     boosters = [_booster(inputs[~rows], residuals[~rows]) for rows, residuals in splits]
@@ -54,6 +55,16 @@ def try_trees(problem: Problem) -> Trial[Trees] | None:
         return as_arrays(booster.dump_model()["tree_info"], share)
 
     return Trial(best, fit)
+
+
+def why_no_trees(results: int) -> str | None:
+    """The error, if trees would be tried but LightGBM does not load. Its wheel lacks OpenMP."""
+    try:
+        if results >= _FEWEST_ROWS:
+            import_module("lightgbm")
+    except (ImportError, OSError) as error:
+        return str(error)
+    return None
 
 
 def _booster(inputs: Array, targets: Array) -> Any:

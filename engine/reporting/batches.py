@@ -9,6 +9,8 @@ from engine.batches.plot_data import progress_by, time_unit
 from engine.batches.schedule import FeatureSchedule
 from engine.batches.unfolded import Unfolded
 from engine.data.training_set import TrainingSet
+from engine.fitted.regression import NORMAL_QUANTILE
+from engine.numerics.arrays import ratio
 from engine.reporting.baselines import SERIES_HINT
 from engine.reporting.history import of_totalisers
 from engine.reporting.notices import of_conditions
@@ -68,17 +70,37 @@ def _intervals(
 ) -> Iterator[RunningIntervals]:
     reference = unfolded.unfolding.reference
     schedule = FeatureSchedule(unfolded.unfolding, data.layout)
-    stages = {each.stage.number: each.stage for each in trained}
+    stages = {each.stage.number: each for each in trained}
     labels = [(p.title or None, part) for p in reference.phases for part in range(p.parts)]
     labels.append((reference.phases[-1].title or None, reference.phases[-1].parts))
     keys = (key for key in schedule.keys if not schedule.has_no_new_data(*key))
     latest = {point: stage for stage, point in keys}
     for point, stage in sorted(latest.items()):
-        if names := [name for each in stages[stage].outputs for name in each.regression.names]:
+        if names := [
+            name for each in stages[stage].stage.outputs for name in each.regression.names
+        ]:
             half_widths = fitted.limits.time_varying[stage, point].half_widths.tolist()
             phase, parts = labels[point]
             intervals = dict(zip(names, half_widths, strict=True))
+            if data.spec.nonlinear:
+                intervals = _in_own_units(stages[stage], intervals)
             yield RunningIntervals(stage=stage, phase=phase, parts_done=parts, outputs=intervals)
+
+
+def _in_own_units(trained: TrainedStage, half_widths: dict[str, float]) -> dict[str, float]:
+    """Adds what the rest of the batch costs the linear part to the whole predictor's interval."""
+    linear = {
+        name: deviation
+        for each in trained.stage.outputs
+        for name, deviation in zip(each.regression.names, each.deviations.tolist(), strict=True)
+    }
+    whole, found = linear | {part.output: part.deviation for part in trained.stage.nonlinear}, {}
+    for name, half_width in half_widths.items():
+        lost = max((half_width / NORMAL_QUANTILE) ** 2 - linear[name] ** 2, 0.0)
+        found[name] = (
+            trained.outputs[name].interval * float(1 + ratio(lost, whole[name] ** 2)) ** 0.5
+        )
+    return found
 
 
 def _for_batches(notices: list[Notice]) -> Iterator[Notice]:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from engine.data.training_set import FEWEST_ROWS, TrainingSet
+from engine.nonlinear.trees import why_no_trees
 from engine.reporting.schemas import Notice
 from engine.spec.names import listing
 from engine.spec.schema import Spec
@@ -88,6 +89,9 @@ def of_conditions(spec: Spec, unmatched: dict[str, list[str]]) -> Iterator[Notic
 
 def _of_the_spec(data: TrainingSet) -> Iterator[Notice]:
     yield from of_conditions(data.spec, data.unmatched)
+    if data.spec.nonlinear and (error := why_no_trees(int(data.has_output.sum()))):
+        message = "No trees were tried, because LightGBM does not load. Install the OpenMP "
+        yield Notice(code="no_trees", message=f"{message}library, such as libgomp1: {error:.200}")
     for block in data.spec.blocks:
         if block.lags and block.name not in data.layout.spans:
             message = f"Block {block.name!r} is never an input, so its lags are not used."

@@ -1,5 +1,6 @@
 """`nonlinear`, on plants whose truth is a formula, and beside the libraries behind its families."""
 
+import sys
 from functools import cache
 
 import lightgbm
@@ -15,7 +16,7 @@ from engine.fitted.nonlinear import INTERVALS, Kernel
 from engine.nonlinear.trees import as_arrays
 from service.demo import reactor
 from tests import batches
-from tests.data import block, coverage, fit, output, predicted, results
+from tests.data import block, coverage, fit, output, predicted, results, warnings_of
 from tests.engine.linear_plants import KINDS, linear_plant
 from tests.lines import estimates, line, r2, rmse
 
@@ -87,6 +88,13 @@ def test_stored_trees_score_as_lightgbm_does():
     trees = as_arrays(booster.dump_model()["tree_info"], 1.0)
     assert_allclose(trees.at(other), booster.predict(other))
     assert trees.at(other[0]) == pytest.approx(booster.predict(other[:1])[0])
+
+
+def test_a_lightgbm_that_does_not_load_is_pointed_out(monkeypatch):
+    monkeypatch.setitem(sys.modules, "lightgbm", None)
+    model = fit(plant("switch", 250), SPEC, method="pls")
+    assert "libgomp1" in warnings_of(model)["no_trees"].message
+    assert "trees" not in summary(model).nonlinear.families
 
 
 def test_a_stored_kernel_is_the_gaussian_one():

@@ -21,7 +21,7 @@ import psycopg
 from engine import Model, StreamState
 from service.demo import reactor, simulator
 from tests import batches, lines, upsets
-from tests.data import program
+from tests.data import block, edges, output, program
 from tests.service.conftest import new_database, running
 from tests.service.following import send
 from tests.service.harness import ADMIN_KEY, ok
@@ -171,6 +171,41 @@ def fill_batches(server):
     return [{"method": "GET", "url": path} for path in paths], posts
 
 
+def fill_curved(server):
+    """Every non-linear part, with and without `series`. Gives its calls, as `fill_alarms` does."""
+    random, tags = np.random.default_rng(0), ["a", "b", "c"]
+    table = pd.DataFrame(np.exp(0.4 * lines.wandering(random, (420, 3), 0.5)), columns=tags)
+    a, b, c = table.to_numpy().T
+    noise = 0.05 * random.normal(size=(3, 420))
+    table = table.assign(
+        flow=np.repeat([2.0, 3.0] * 7, 30),
+        m=np.roll(a, 2) + (np.roll(c, 2) > 1) + noise[0] * c**3,
+        y=(a / b) ** 1.5 * np.exp(noise[1]),
+        z=np.sin(3 * a * c) + 2 * b * c + noise[2],
+    ).assign(verdict=lambda t: pd.cut(t.z, [-9, 2, 3, 99], labels=["low", "fair", "top"]))
+    blocks = [block("feed", 0, [*tags, "sum"]), output("mid", 0, ["m"]), block("end", 1, ["flow"])]
+    spec = {
+        "blocks": [*blocks, output("lab", 1, ["y", "z", "verdict"])],
+        "edges": edges("feed>mid", "mid>lab", "end>lab"),
+        "calculated": {"sum": "moving_mean(a + b, 3)"},
+        "ranges": {"z": {"upper": 9}},
+        "nonlinear": True,
+    }
+    dataset = server.upload(table[:400].to_csv(index=False))
+    server.train("curved", dataset, spec | {"method": "pls"})
+    server.train("curved", dataset, spec | {"series": {"throughput_column": "flow"}})
+    later = table[400:].drop(columns="verdict")
+    readings = orjson.loads(orjson.dumps(lines.readings_of(later, ["m", "y", "z"], late=2)))
+    ok(server.promote("curved", 2, "live"))
+    ok(server.put_stream("curved-1", "curved", alias="live", **_NEVER_SILENT))
+    send(server, "curved-1", readings[:20])
+    samples = [{"values": {"a": a, "b": 1.1, "c": 0.7, "flow": 2}} for a in (1.2, None, 5.0)]
+    asked = [each | {"version": version} for each in samples for version in (1, 2)]
+    posts = [{"url": "/v1/models/curved/predict", "json": each} for each in asked]
+    posts += [{"url": "/v1/streams/curved-1/readings", "json": {"readings": readings[20:]}}]
+    return [{"method": "POST"} | each for each in posts]
+
+
 def state_in_python(model):
     """After the readings that the stream has stored."""
     state = StreamState(interval_seconds=60)
@@ -227,6 +262,7 @@ def main(name):
         of_connections = fill_connections(server)
         of_alarms, onward_alarms = fill_alarms(server)
         of_batches, onward_batches = fill_batches(server)
+        onward += fill_curved(server)
         asked = calls(dataset) + of_alarms + of_connections + of_batches
         record(server, asked, folder / "answers.json")
         if url:

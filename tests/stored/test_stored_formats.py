@@ -54,7 +54,7 @@ def assert_opens_whole_and_goes_on(folder, tmp_path, **settings):
 
 
 @in_each_folder_with("stagewise.db")
-@pytest.mark.slow_except("format-1", "format-4-revision-6", "format-4-revision-7")
+@pytest.mark.slow_except("format-1", "format-4-revision-6", "format-5")
 def test_a_stored_sqlite_database_opens_whole_and_goes_on(folder, tmp_path):
     (tmp_path / "data").mkdir()
     shutil.copy(folder / "stagewise.db", tmp_path / "data")
