@@ -15,11 +15,12 @@ _IMPOSSIBLE_SHARE, _FEWEST_IMPOSSIBLE = 0.01, 3  # the most that one side of a t
 _FEWEST_READINGS = 100
 _SKEWED = 1.5  # how much further the upper twentieth lies from the median than the lower
 _HIGHEST_PEAK = 6  # standard deviations of the logarithm
+_FEWEST_PEAKS = 3  # rows
 _MANY_TAGS, _FEW_ROWS = 20, 5
 _HIGH = 1.5  # standard deviations. In an ordinary row, half of the tags lie within 0.7
 
 
-def without_valid_extremes(history: SensorData, found: RowClasses) -> Mask:
+def without_valid_extremes(history: SensorData, found: RowClasses, keeps_peaks: bool) -> Mask:
     """Returns the upsets, less the peaks of skewed tags and the ends of a calibration's range."""
     is_upset = found.is_upset.copy()
     if not is_upset.any():
@@ -27,6 +28,8 @@ def without_valid_extremes(history: SensorData, found: RowClasses) -> Mask:
     is_kept = ~(found.is_upset | found.is_shutdown)
     kept = history.readings(history.subset(is_kept))
     is_gross, is_peak = found.reference.distances() > UPSET, _peaks(history, is_kept, is_upset)
+    # A tag's real peaks recur. One or two alone are no loss, and would sway the fit.
+    is_peak &= keeps_peaks and np.count_nonzero(is_peak) >= _FEWEST_PEAKS
     for run in runs(found.is_upset):
         gross = np.flatnonzero(is_gross[run]) + run.start
         is_brief = 0 < len(gross) < _FEW_ROWS

@@ -82,11 +82,14 @@ def _shutdowns_and_upsets(data: TrainingSet) -> tuple[list[AbnormalPeriod], Indi
     """Returns the shutdowns and upsets, and each row's operating mode."""
     history = SensorData(data)
     found = classify_rows(history)
-    is_upset = without_valid_extremes(history, found)
+    # A named method alone must give the numbers that it always gave, so no single tag is judged.
+    by_tag = data.spec.method in ("auto", "ridge") or data.spec.nonlinear or bool(data.spec.series)
+    is_upset = without_valid_extremes(history, found, keeps_peaks=by_tag)
     causes: dict[Cause, Mask] = {"shutdown": found.is_shutdown, "upset": is_upset}
     spans = ((cause, run) for cause, is_excluded in causes.items() for run in runs(is_excluded))
     periods = [_period(history, found.reference, cause, run) for cause, run in spans]
-    periods += _impossible_periods(history, ~(found.is_shutdown | is_upset), found.modes)
+    if by_tag:
+        periods += _impossible_periods(history, ~(found.is_shutdown | is_upset), found.modes)
     return periods, found.modes
 
 

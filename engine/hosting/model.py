@@ -94,6 +94,7 @@ class HostedModel:
         clock = [] if spec.batches else filter(None, [spec.time_column])
         self.time_columns = Names({*sources, *clock}.difference(spec.measurements))
         self.result_columns = self.online.parser.results
+        self.result_inputs = self.online.result_inputs
         self.completed = self.online.parser.laboratory.of_unit
 
     @property

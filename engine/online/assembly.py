@@ -31,6 +31,11 @@ class OnlineModel:
         self.scorer = scorer = Scorer(parameters, layout, self.predictors)
         self.batches = batches = BatchScorer(parameters, scorer) if parameters.batches else None
         self.parser = Parser(parameters.asked, set(scorer.layout.columns))
+        # The raw results that the responses take as inputs.
+        dynamics = parameters.submodels[0].dynamics
+        self.result_inputs = (
+            self.parser.intermediates if dynamics and dynamics.takes_results else []
+        )
         self.bias_updates = [each.bias_update for each in self.predictors if each.bias_update]
         self.monitors = {kind.name: kind(parameters, scorer, batches) for kind in MONITORS}
         self.alarms: dict[Source, AlarmEvaluator] = {

@@ -110,7 +110,7 @@ class Parser:
         self.inputs = frozenset(spec.sources_of(process)) - {*self.results, clock}
         self.classes = ClassOutputs(spec)
         behind_features = set(spec.sources_of(self.classes.own_columns(list(features))))
-        self._intermediates = [name for name in self.results if name in behind_features]
+        self.intermediates = [name for name in self.results if name in behind_features]
         others = {*self.inputs, *self.results, spec.grade_column, clock}
         self.states = frozenset(spec.sample_columns) - others
         self.sources = frozenset(spec.sources_of(spec.calculated))  # which may be times
@@ -150,7 +150,7 @@ class Parser:
         is_process = is_process or not (has_results or self.states.isdisjoint(values))
         options = self._spec.batches
         batch = options.batch_named(values.get(options.id_column)) if options else ""
-        inputs = {name: results[name] for name in self._intermediates if name in results}
+        inputs = {name: results[name] for name in self.intermediates if name in results}
         process = values if is_process else None
         return ParsedReading(
             to_instant(time), process, results, grade, batch, inputs, skipped=skipped

@@ -75,7 +75,7 @@ def _observe(
         grade = readings.grade.index
         record = PredictionRecord(number, number, submodel, grade, prediction.numbers)
         if _is_unchanged(unit, model.parser.inputs):
-            _keep_predictions(scores, unit.earlier_stages)
+            _keep_predictions(_without_news(model, unit, scores), unit.earlier_stages)
     measured = model.parser.classes.indicated(unit.values)
     return Observation("unit", unit.time, scores, measured=measured), record
 
@@ -104,6 +104,14 @@ def _learn(model: OnlineModel, state: State, unit: UnitRecord, record: Predictio
 def _is_unchanged(unit: UnitRecord, columns: Iterable[str]) -> bool:
     is_same = (unit.readings.get(name) == unit.earlier_values.get(name) for name in columns)
     return unit.grade == unit.earlier_grade and all(is_same)
+
+
+def _without_news(model: OnlineModel, unit: UnitRecord, scores: list[Score]) -> list[Score]:
+    """Those of the stages that take none of the report's intermediate results as an input."""
+    news = {name for name in model.result_inputs if not _is_unchanged(unit, [name])}
+    layout = model.scorer.layout
+    known = ((s, layout.readings[: layout.known_readings(s.stage)]) for s in scores)
+    return [s for s, own in known if news.isdisjoint(layout.spec.sources_of(r.column for r in own))]
 
 
 def _keep_predictions(scores: list[Score], earlier: Sequence[Result]) -> None:

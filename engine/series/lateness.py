@@ -16,6 +16,7 @@ from engine.series.target import Target
 from engine.series.timeline import Timeline
 
 _LATENESSES = 1, 10  # in results; the third case is that none comes
+_LEAST_GAIN = 0.05  # of the squared error, as the mean over the three cases
 _WEIGHTS = 1.0, 0.3, 0.1, 0.03, 0.01  # of the EWMA that stands in for the bias update
 
 
@@ -29,9 +30,11 @@ def with_best_detrending(timeline: Timeline, every: Target, shape: Shape) -> Tar
         fitted = shape.selection.straightened(timeline, fit.target)
         errors = fitted.centred(fitted.results - fit.held_out(fitted.rows)[0])
         squares = [float(errors @ errors), *(_with_updates(errors, late) for late in _LATENESSES)]
-        return float(np.log(np.add(squares, 1e-300)).sum())
+        return float(np.log(np.add(squares, 1e-300)).mean())
 
-    return min((replace(every, removed=share * every.removed) for share in (1, 0.5, 0)), key=cost)
+    less = [replace(every, removed=share * every.removed) for share in (0.5, 0)]
+    costs = [cost(every) - _LEAST_GAIN, *map(cost, less)]
+    return [every, *less][int(np.argmin(costs))]
 
 
 def _with_updates(errors: Array, late: int) -> float:

@@ -27,9 +27,9 @@ def explained(loaded: Loaded, unit: Row, reports: Sequence[Row]) -> Iterator[Res
 
 
 def _when_predicted(loaded: Loaded, unit: Row, reports: Sequence[Row]) -> UnitRecord:
-    """With `series`, reports that bring only results leave the predictions as they were given."""
-
-    results, held, count = loaded.hosted.result_columns, dict[str | None, Any](), 1
+    """With `series`, reports that bring only final results leave the predictions as they were given."""
+    results = set(loaded.hosted.result_columns).difference(loaded.hosted.result_inputs)
+    held, count = dict[str | None, Any](), 1
     for number, report in enumerate(reports, 1):
         news: dict[str | None, Any] = {n: v for n, v in report.readings.items() if n not in results}
         news |= {None: report.grade} if report.grade else {}

@@ -151,7 +151,8 @@ def test_only_the_intermediate_results_that_had_come_take_part(server, name, ser
     assert rests == pytest.approx(0, abs=1e-6)
 
     ok(server.report(name, "lot", {"a": 1, "b": 1}))
-    ok(server.report(name, "lot", {"m": 3}))
+    moved = ok(server.report(name, "lot", {"m": 3}))["predictions"]["y"]["value"]
+    assert moved == pytest.approx(2 * 3 + 1, abs=0.1)
     assert parts_of(stages(server, name, "lot")[-1])["bias_update"] == pytest.approx(0, abs=1e-6)
 
 
