@@ -27,6 +27,7 @@ Family = Literal["splines", "trees", "kernel"]
 MOST_ROWS = 10_000
 _FOLDS, _FEW_ROWS = 5, 300
 _FEWEST_ROWS = 50
+_MOST_ZEROS = 0.1  # as a share of the results that a logarithm is tried on
 _FAMILIES: dict[Family, Callable[[Problem], Trial[Any] | None]] = {
     "splines": try_splines,
     "trees": try_trees,
@@ -115,9 +116,13 @@ def grade_centred(grades: Indices, values: Array) -> Array:
 
 def logarithm_for(results: Array) -> Logarithm | None:
     """A logarithm is worth trying on results that are positive and span at least a factor of 3."""
-    if len(results) < _FEWEST_ROWS or results.min() <= 0 or results.max() < 3 * results.min():
+    if len(results) < _FEWEST_ROWS or results.min() < 0 or np.mean(results == 0) > _MOST_ZEROS:
         return None
-    return Logarithm(float(results.min()) / 10, 2 * float(results.max()))
+    least, greatest = float(results[results > 0].min()), float(results.max())
+    if greatest < 3 * least:
+        return None
+    # A zero is a result below the limit of detection, for which half that limit is customary.
+    return Logarithm(least / (10 if results.all() else 2), 2 * greatest)
 
 
 def is_better_transformed(plain: LinearFit, logs: LinearFit, logarithm: Logarithm) -> bool:

@@ -1,5 +1,8 @@
 """Splits the predictions for one row of a table, with the rows before it as its past."""
 
+from collections import deque
+from itertools import chain, groupby
+
 import numpy as np
 
 from engine.data.table import Table
@@ -26,17 +29,20 @@ def explain_row(
     score = model.scorer.score(Readings(read.features[0], read.absent[0].tobytes(), *about), stage)
     if not (score.predictions and (predictors := dynamic_predictors(model))):
         return score.explanations()
-    past = [each for some in follow_rows(model, table, columns, wanted, grade) for each in some]
-    predictor = predictors[read.grade.submodel]
-    return _in_time(predictor, past, score.stage, list(score.predictions))
+    predictor = predictors[submodel := read.grade.submodel]
+    followed = chain.from_iterable(follow_rows(model, table, columns, wanted, grade))
+    own = (each for each in followed if each.grade.submodel == submodel)
+    by_tick = groupby(own, lambda each: (each.state.began, each.state.tick))
+    past = deque((deque(alike, 1)[0] for _, alike in by_tick), predictor.filter.depth)
+    return _in_time(predictor, list(past), score.stage, list(score.predictions))
 
 
 def _in_time(
     predictor: FirPredictor, past: list[RowState], stage: int, outputs: list[str]
 ) -> dict[str, Explanation]:
-    """For the last of the rows."""
+    """For the last of the rows, which are each the last of their tick."""
     (_, grade, state), found = past[-1], {}
-    past = [e for e in past if (e.grade.submodel, e.state.began) == (grade.submodel, state.began)]
+    past = [each for each in past if each.state.began == state.began]
     ticks = state.tick - np.arange(predictor.filter.depth)
     places = np.searchsorted([each.state.tick for each in past], ticks.clip(0), "right") - 1
     inputs = np.array([_inputs(predictor, past[place]) for place in places])

@@ -83,9 +83,8 @@ def follow_rows(
             else:
                 state = predictor.take(None, features, own.index, 0.0, stride)
             states[own.submodel] = state
-            found.append(
-                RowState(int(some[member]), own, state._replace(earlier=state.earlier[:1].copy()))
-            )
+            brief = state._replace(earlier=state.earlier[:1].copy())
+            found.append(RowState(int(some[member]), own, brief))
         yield found
 
 
@@ -101,7 +100,10 @@ def _in_order(
         stride = float(np.median(gaps[gaps > 0])) / model.step_length
     span = slice(0)
     if len(places):
-        span = slice(max(places[0] - round(model.reach / min(stride, 1.0)), 0), places[-1] + 1)
+        first = max(places[0] - round(model.reach / min(stride, 1.0)), 0)
+        # With a throughput, where each lag begins depends on all the flow before.
+        has_throughput = any(each.terms.travelled for each in dynamic_predictors(model))
+        span = slice(0 if has_throughput else first, places[-1] + 1)
         positions = instants[span] / (model.step_length or 1)
         if not model.step_length:
             positions = np.cumsum([0, *steps_between(instants[span])], dtype=float)

@@ -60,6 +60,7 @@ class BiasUpdate:
 
     def __init__(self, dynamics: Dynamics, logarithms: Mapping[str, Logarithm]) -> None:
         self._logarithms = logarithms
+        self._keeps_deviations = dynamics.takes_results  # older versions keep their intervals
         responses, self.terms = dynamics.responses, (terms := TermLayout(dynamics))
         self._filter = KalmanFilter.of([response.drift for response in responses])
         self._greatest_deviations = _FARTHEST_SCORE * np.sqrt(self._filter.noise)
@@ -168,7 +169,7 @@ class BiasUpdate:
         self, time: int, record: PredictionRecord, results: Mapping[str, float | None]
     ) -> Residual | None:
         """For each response: the coefficients, the error before the bias update, and the
-        standardised error of the prediction that was given."""
+        standardised error of the prediction that was given. Model format 5 adds its deviation."""
         if all(result is None for result in results.values()):
             return None
         predicted = record.numbers.take(self.terms.predictions)
@@ -178,22 +179,23 @@ class BiasUpdate:
             if result is not None:
                 logarithm = self._logarithms.get(output)
                 observed[self._rows[output]] = logarithm.forward(result) if logarithm else result
-        found = np.empty((len(given), self._moving.shape[1] + 2))
-        spreads = self.terms.spreads(record.numbers)
-        found[:, :-2] = self._coefficients(record.numbers, spreads)
+        end, spreads = self._moving.shape[1], self.terms.spreads(record.numbers)
+        found = np.empty((len(given), end + 2 + self._keeps_deviations))
+        found[:, :end] = self._coefficients(record.numbers, spreads)
         scores = found[:, :SCORES]
         np.minimum(np.maximum(scores, -_FARTHEST_SCORE), _FARTHEST_SCORE, out=scores)
         found[:, SCORES] *= found[:, SCORES] < self._greatest_deviations
-        found[:, -2], found[:, -1] = observed - predicted, (observed - given) / deviations
+        found[:, end], found[:, end + 1] = observed - predicted, (observed - given) / deviations
+        found[:, end + 2 :] = deviations[:, None]
         if spreads is not None:
-            found[:, -2] /= spreads
+            found[:, end::2] /= spreads[:, None]
         return Residual(time, record.position, record.grade, found)
 
     def _update(self, kalman: KalmanFilter, state: KalmanState, residual: Residual) -> KalmanState:
-        numbers = residual.numbers
+        numbers, end = residual.numbers, self._moving.shape[1]
         observation = self._fixed[residual.grade, : len(numbers)].copy()
-        observation[:, TIME_VARYING] = numbers[:, :-2]
-        return kalman.update(state, residual.position, observation, numbers[:, -2], numbers[:, -1])
+        observation[:, TIME_VARYING] = numbers[:, :end]
+        return kalman.update(state, residual.position, observation, *numbers[:, end:].T)
 
 
 def _joined(states: list[KalmanState]) -> KalmanState:

@@ -76,8 +76,10 @@ class FirPredictor(Predictor):
     def take(
         self, state: FirState | None, features: Array, grade: int, position: float, stride: float
     ) -> FirState:
-        state = self.filter.advance(state, position, features, grade, stride)
-        return self.intermediates.advanced(state, features, grade) if self.intermediates else state
+        after = self.filter.advance(state, position, features, grade, stride)
+        if not self.intermediates:
+            return after
+        return self.intermediates.advanced(after, state.tick if state else 0, features, grade)
 
     def revised(
         self, state: FirState, record: PredictionRecord, results: dict[str, Any]
@@ -88,6 +90,8 @@ class FirPredictor(Predictor):
         assert bias
         grade, update, ahead = readings.grade.index, self.bias_update, None
         self.terms.add_nonlinear(terms := self.filter.terms_now(state, grade), grade)
+        if self.terms.travelled:
+            terms[self.terms.travelled] = state.travelled
         now = update.corrected(bias, terms, state.position, grade)
         if self.delayed:
             later = self.filter.terms_ahead(state, grade)
@@ -118,9 +122,9 @@ class FirPredictor(Predictor):
 
     def response_transfer(self, stage: int, output: str) -> tuple[Transfer, Indices]:
         """Also returns where its channels stand among the terms."""
-        index = [own[output] for s, own in self.by_stage.items() if s <= stage and output in own][
-            -1
-        ]
+        *_, index = (
+            own[output] for s, own in self.by_stage.items() if s <= stage and output in own
+        )
         channels, fir = self.terms.uncertain[self.terms.owners == index], self.filter
         transfer = Transfer(
             features=self.inputs.features[known := self.inputs.known_at(stage)],

@@ -15,6 +15,7 @@ from engine.fitted.regression import NORMAL_QUANTILE
 from engine.fitted.series import Dynamics, Response, Window
 from engine.numerics.arrays import Array, Indices, excess, ratio
 from engine.numerics.gaps import Gap
+from engine.predictors.bias_update import PredictionRecord
 from engine.predictors.terms import TermLayout
 from engine.series.inputs import Inputs
 
@@ -39,11 +40,8 @@ class FirFilter:
         self, inputs: Inputs, dynamics: Dynamics, terms: TermLayout, trusted_range: float
     ) -> None:
         self._trusted_range, self._terms, self._inputs = trusted_range, terms, inputs
-        self._throughput, responses, count = (
-            dynamics.throughput,
-            dynamics.responses,
-            inputs.process_count,
-        )
+        self._throughput = dynamics.throughput
+        responses, count = dynamics.responses, inputs.process_count
         self._holds, self._features = dynamics.holds[:count], inputs.features[:count]
         self._centres = list(inputs.scale.centres[:, :count])
         self._inverse_spread = ratio(1.0, inputs.scale.spread[:count])
@@ -136,21 +134,22 @@ class FirFilter:
         earlier = state.earlier if before is None else state.earlier + before
         return state._replace(earlier=earlier, latest=state.latest + effect)
 
-    def with_past_effect(self, state: FirState, effect: Array, first: int, last: int) -> FirState:
-        """Adds to the effect of each tick from `first` to `last`."""
-        sums = np.vstack([np.zeros_like(effect[0]), np.cumsum(effect[self.stretches], axis=0)])
-        ages = max(state.tick - last, 1), state.tick - first + 1
-        nearest, farthest = (np.minimum(np.arange(self.depth) + age, self.depth) for age in ages)
-        earlier = state.earlier + (sums[farthest] - sums[nearest])
-        latest = state.latest + effect * (last == state.tick)
+    def with_past_effect(self, state: FirState, effect: Array, by_age: Array) -> FirState:
+        """Adds a multiple of the effect to each tick, starting with the last and going back."""
+        sums = np.cumsum([0.0, 0.0, *by_age[1:]])
+        ages = (self.edges - np.arange(self.depth)[:, None]).clip(0, len(by_age))
+        earlier = state.earlier + np.diff(sums[ages]) @ effect
+        latest = state.latest + by_age[0] * effect
         for each in earlier, latest:  # rounding must not leave a negative variance
             each[:, self._terms.uncertainties] = each[:, self._terms.uncertainties].clip(0)
         return state._replace(earlier=earlier, latest=latest)
 
-    def age_of(self, state: FirState, position: float) -> int:
-        """The lags since an earlier position. A throughput is taken to have been as it is now."""
-        travelled = state.travelled - (state.position - position) * state.rate
-        return state.tick - math.floor(travelled + 0.5)
+    def tick_of(self, state: FirState, record: PredictionRecord) -> int:
+        """That of an earlier step, which is negative if it came before the state's run."""
+        travelled = record.position - state.began
+        if self._terms.travelled and travelled >= 0:
+            travelled = record.numbers[self._terms.travelled]
+        return math.floor(travelled + 0.5)
 
     def _is_break(self, gap: float, stride: float) -> bool:
         """A stream that is sampled slowly has its values held, unless the gap exceeds all lags."""

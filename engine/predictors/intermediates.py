@@ -31,6 +31,10 @@ class _Intermediate(NamedTuple):
     def standardised(self, value: float, grade: int) -> float:
         return (value - self.centres[grade]) / self.spread if self.spread else 0.0
 
+    def unknown(self, ages: Array) -> Array:
+        """The share of `variance` that a held error leaves. Correlation halves in `hold`."""
+        return np.asarray(2 * (1 - 0.5 ** (ages / max(self.hold, 1.0))))
+
 
 class Intermediates:
     def __init__(
@@ -58,16 +62,20 @@ class Intermediates:
     def __bool__(self) -> bool:
         return bool(self._each)
 
-    def advanced(self, state: FirState, features: Array, grade: int) -> FirState:
-        """Adds their effect to a step that the filter has just taken."""
+    def advanced(self, state: FirState, before: int, features: Array, grade: int) -> FirState:
+        """Adds their effect to a step that the filter has just taken, from the tick `before`."""
         is_first = not len(state.errors)
         errors = np.full((len(self._each), 2), np.nan) if is_first else state.errors.copy()
         for each, error in zip(self._each, errors, strict=True):
+            if before <= (end := error[1] + each.hold) < state.tick - 1:
+                # The filter has held the error through the ticks between, also beyond its end.
+                signs = -np.sign(np.arange(min(state.tick - end, self._filter.depth)))
+                state = self._filter.with_past_effect(state, error[0] * each.weights, signs)
             value, variance = self._expected(each, self._filter.terms_now(state, grade), grade)
             if not np.isnan(result := features[each.feature]):
                 error[:] = result - value, state.tick
-            if state.tick - error[1] <= each.hold:
-                value, variance = value + error[0], 0.0
+            if (age := state.tick - error[1]) <= each.hold:
+                value, variance = value + error[0], each.variance * float(each.unknown(age))
             effect = (value - each.centres[grade]) * each.weights + variance * each.shares
             state = self._filter.with_effect(state, effect, is_first)
         return state._replace(errors=errors)
@@ -96,29 +104,34 @@ class Intermediates:
         self, state: FirState, record: PredictionRecord, results: dict[str, float | None]
     ) -> FirState:
         """Takes in late results, as if they had come with their step. None withdraws."""
-        tick = state.tick - self._filter.age_of(state, record.position)
+        tick = self._filter.tick_of(state, record)
         for index, each in enumerate(self._each):
-            before, since = state.errors[index]
+            since = state.errors[index, 1]
             if each.name not in results or tick < 0 or tick < since:
                 continue
             errors, result = state.errors.copy(), results[each.name]
             if result is None and tick != since:
                 continue
             if since + each.hold >= tick:
-                state = self._with_error(state, each, before, tick, since + each.hold, -1)
+                state = self._with_error(state, each, errors[index], tick, -1)
             errors[index] = np.nan
             if result is not None:
                 error = result - record.numbers[self._terms.predictions[each.response]]
-                state = self._with_error(state, each, error, tick, tick + each.hold, 1)
                 errors[index] = error, tick
+                state = self._with_error(state, each, errors[index], tick, 1)
             state = state._replace(errors=errors)
         return state
 
     def _with_error(
-        self, state: FirState, each: _Intermediate, error: float, first: int, last: float, sign: int
+        self, state: FirState, each: _Intermediate, held: Array, first: int, sign: int
     ) -> FirState:
-        effect = sign * (error * each.weights - each.variance * each.shares)
-        return self._filter.with_past_effect(state, effect, first, int(min(last, state.tick)))
+        """Adds or takes away an error that is held since some tick, from the tick `first` on."""
+        (error, since), fir = held, self._filter
+        ages = np.arange(state.tick, max(first - 1, state.tick - fir.depth), -1) - since
+        signs = sign * (ages <= each.hold).astype(float)
+        state = fir.with_past_effect(state, error * each.weights, signs)
+        known = each.variance * (1 - each.unknown(ages))
+        return fir.with_past_effect(state, each.shares, -signs * known)
 
     def _expected(self, each: _Intermediate, terms: Array, grade: int) -> tuple[float, float]:
         terms, layout = terms.copy(), self._terms

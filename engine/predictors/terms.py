@@ -13,8 +13,9 @@ class TermLayout:
     """The first `width` terms are for the bias update, and are kept with each step.
 
     They are each response's prediction and scores; each one's extra variance, for inputs that are
-    missing or far out; if any is non-linear, the logarithm of each one's spread; and a zero. After
-    those come the inputs of each non-linear part, and then their variances.
+    missing or far out; if any is non-linear, the logarithm of each one's spread; with a
+    throughput, the lags since the run began; and a zero. After those come the inputs of each
+    non-linear part, and then their variances.
     """
 
     def __init__(self, dynamics: Dynamics) -> None:
@@ -25,7 +26,8 @@ class TermLayout:
         self.predictions, self.variances = np.array(starts), slice(end, end + len(starts))
         end = self.variances.stop
         self.log_spreads = slice(end, end := end + len(starts)) if self.parts else None
-        self.width = end = end + 1
+        self.travelled = end if dynamics.throughput else None
+        self.width = end = end + bool(self.travelled) + 1
         sizes = {index: len(part.domain.spreads) for index, part in self.parts.items()}
         self.inputs: dict[int, slice] = {}
         for index, size in sizes.items():

@@ -78,7 +78,13 @@ class KalmanFilter:
         return np.vecdot(decayed, state.means), self.noise + unknown
 
     def update(
-        self, state: KalmanState, position: float, observation: Array, errors: Array, given: Array
+        self,
+        state: KalmanState,
+        position: float,
+        observation: Array,
+        errors: Array,
+        given: Array,
+        given_deviations: Array | None = None,
     ) -> KalmanState:
         """`given` is the standardised error of the prediction published at the time, or NaN."""
         decay = self._decay(state, position)
@@ -92,8 +98,11 @@ class KalmanFilter:
         sizes = np.empty(state.quantiles.shape)
         sizes[:, 1] = innovations / deviations
         sizes[:, 0] = np.where(np.isnan(given), sizes[:, 1], given)
-        is_outside = np.abs(sizes) > state.quantiles
-        quantiles = state.quantiles * np.exp(_WIDENING * (is_outside - (1 - COVERAGE)))
+        changes = _WIDENING * ((np.abs(sizes) > state.quantiles) - (1 - COVERAGE))
+        if given_deviations is not None:
+            # Results that were awaited together miss together, so each counts for what is new.
+            changes[:, 0] *= np.fmin(variances / given_deviations**2, 1.0)
+        quantiles = state.quantiles * np.exp(changes)
 
         clipped = _within(sizes[:, 1] / widening, -_CLIP, _CLIP)
         ewma = state.ewma + _EWMA_WEIGHT * (clipped - state.ewma)

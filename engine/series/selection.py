@@ -144,18 +144,24 @@ class _Search:
         """Moves each term's lags now that the others are known, and drops what they replace."""
         terms = terms.copy()
         for index in reversed(range(len(terms))):
-            others = terms[:index] + terms[index + 1 :]
-            basis, errors = self._basis(others), self.errors(others)
-            term = self._refined(terms[index], basis, errors)
-            terms[index : index + 1] = [term] if self._gain(basis, errors, term) > 1 else []
+            term, others = terms[index], terms[:index] + terms[index + 1 :]
+            # A product brings its tags' slopes with it, and those may be needed without it.
+            slopes: list[Term] = [(lags,) for lags in dict.fromkeys(term) if term[1:]]
+            kept = self._if_needed(term, others + slopes)
+            kept = kept or [each for slope in slopes for each in self._if_needed(slope, others)]
+            terms[index : index + 1] = kept
         return terms
+
+    def _if_needed(self, term: Term, others: list[Term]) -> list[Term]:
+        basis, errors = self._basis(others), self.errors(others)
+        term = self._refined(term, basis, errors)
+        return [term] if self._gain(basis, errors, term) > 1 else []
 
     def _refined(self, term: Term, basis: Array, errors: Array) -> Term:
         cost = partial(self._cost, basis, errors)
         if len(term) == 1 or term[0] == term[1]:
-            return (refined(term[0], lambda lags: cost((lags,) * len(term)), self._longest),) * len(
-                term
-            )
+            one = refined(term[0], lambda lags: cost((lags,) * len(term)), self._longest)
+            return (one,) * len(term)
         one = refined(term[0], lambda lags: cost((lags, term[1])), self._longest)
         return one, refined(term[1], lambda lags: cost((one, lags)), self._longest)
 
@@ -180,8 +186,9 @@ class _Search:
         by_chance = self._by_chance + _PRODUCT_COST * (len(term) - 1)
         needed = max(by_chance * (1 + kept) / (1 - kept), _WORTHWHILE * len(errors))
         # A few outliers, or one upset, can raise the likelihood but do not show in most folds.
-        sums = np.bincount(self.target.folds, column * errors)
-        consistency = ratio(abs(sums.mean()) * (len(sums) - 1) ** 0.5, sums.std(), np.inf)
+        by_fold = partial(np.bincount, self.target.folds)
+        each = ratio(by_fold(column * errors), np.sqrt(by_fold(column**2) * by_fold(errors**2)))
+        consistency = ratio(abs(each.mean()) * (len(each) - 1) ** 0.5, each.std(), np.inf)
         gain = before - self._cost(basis, errors, term)
         return float(min(gain / needed, consistency / _STANDARD_ERRORS))
 

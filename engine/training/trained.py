@@ -43,15 +43,8 @@ class TrainedOutput:
         if not nonlinear:
             return cls(errors, fitted, interval, linear)
         part = nonlinear.nonlinearity
-        return cls(
-            errors,
-            fitted,
-            interval,
-            linear,
-            nonlinear.shares,
-            bool(part.spread_curves),
-            bool(part.power_law),
-        )
+        kept = nonlinear.shares, bool(part.spread_curves), bool(part.power_law)
+        return cls(errors, fitted, interval, linear, *kept)
 
 
 @dataclass(frozen=True)

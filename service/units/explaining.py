@@ -27,7 +27,7 @@ def explained(loaded: Loaded, unit: Row, reports: Sequence[Row]) -> Iterator[Res
 
 
 def _when_predicted(loaded: Loaded, unit: Row, reports: Sequence[Row]) -> UnitRecord:
-    """With `series`, reports that bring only final results leave the predictions as they were given."""
+    """With `series`, reports of final results alone leave the predictions as they were given."""
     results = set(loaded.hosted.result_columns).difference(loaded.hosted.result_inputs)
     held, count = dict[str | None, Any](), 1
     for number, report in enumerate(reports, 1):

@@ -164,6 +164,12 @@ def test_a_skewed_output_takes_a_logarithm_and_stays_positive():
     assert np.median(held_out.observed) == pytest.approx(5, rel=0.2)
 
 
+def test_a_few_results_of_zero_do_not_rule_out_the_logarithm():
+    table = melt_index()[1][:400]
+    model = fit(table.assign(y=table.y * (table.y > table.y.quantile(0.02))), SPEC)
+    assert summary(model).nonlinear.transform == "log"
+
+
 def test_the_off_spec_probability_follows_the_logarithm():
     """The truth lies one standard deviation of the noise under the limit."""
     ratio = (10 * np.exp(-0.1) / 5) ** (1 / 1.6)

@@ -181,6 +181,37 @@ def test_tags_without_a_slope_are_found_at_their_delays():
     assert_allclose(tabled(model, later), found[PARTS])
 
 
+@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.slow_except("1")
+def test_an_optimum_is_found_although_its_tag_wanders_slowly(seed):
+    table, random = tags(4000, 3, keep=0.99, seed=seed)
+    table = with_results(table, random, ago(table.x1, 5) - 2 * (ago(table.x0, 30) - 10) ** 2, 10)
+    model = fit(table, spec_of(block("all", 0, ["x0", "x1", "x2"]), nonlinear=True))
+    assert drivers(model)["x0"].dead_time_steps == 30
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(6))
+def test_a_skewed_tag_is_kept_beside_one_that_it_follows(seed):
+    """x2 tells all that x0 does and more: a variance of 2.6, beside x1's of 1."""
+    table, random = tags(6000, 3, keep=0.98, seed=seed)
+    level = 0.7 * (ago(table.x0, 5) - 10) + 0.4 * (table.x2 - 10)
+    table["x2"], truth = np.exp(level), 2 * ago(level, 20) + ago(table.x1, 10)
+    table = with_results(table, random, truth, every=10, noise=0.5)
+    model = fit(table[:4500], spec_of(block("all", 0, ["x0", "x1", "x2"]), nonlinear=True))
+    assert drivers(model)["x2"].importance > 0.5
+
+
+@pytest.mark.parametrize("late", [10, 60, 300])
+@pytest.mark.slow_except("60")
+def test_intervals_hold_when_an_analysers_results_come_far_later_than_in_the_history(late):
+    table, random = tags(8000, 3, keep=0.98, seed=1)
+    truth = 2 * ago(table.x0, 8) + 0.8 * wandering(random, (8000, 1), 0.995)[:, 0]
+    table = with_results(table, random, truth, every=1, noise=0.03)
+    model, later = fit(table[:5000], spec_of(block("all", 0, ["x0", "x1", "x2"]))), table[5000:]
+    assert 0.9 <= covered(later.y, estimates(model.replay(later, result_delay_steps=late))) <= 0.98
+
+
 @cache
 def plug_flow():
     """x0 takes 1,800 units of flow to arrive: 20 to 60 steps."""
@@ -201,6 +232,15 @@ def test_delays_follow_the_throughput():
     for flow in 30, 90:
         *_, last = model.replay(later[:100].assign(flow=flow))
         assert last["heading"][0]["steps"] == pytest.approx(1800 / flow, rel=0.06)
+
+
+def test_with_a_throughput_some_rows_get_what_they_get_in_the_whole_table():
+    model, later, _ = plug_flow()
+    whole = tabled(model, later).value
+    for row in 1203, 1777:
+        parts = model.explain(later, row=row)["y"]
+        assert parts["baseline"] + sum(parts["tags"].values()) == pytest.approx(whole[row])
+        assert tabled(model, later, rows=slice(row, row + 1)).value[0] == pytest.approx(whole[row])
 
 
 def test_nothing_arrives_while_the_flow_stands_and_a_missing_flow_is_the_last():
@@ -241,6 +281,28 @@ def test_an_intermediate_result_is_an_input_also_when_it_comes_late(late):
     found = estimates(model.replay(later, result_delay_steps=late))
     assert rmse(later.truth[40:], found.value[40:]) < 0.15
     assert_allclose(found.value[40:], tabled(model, later).value[40:], atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_late_intermediate_result_finds_its_material_after_the_flow_has_changed():
+    table, random = tags(4000, 3, keep=0.99)
+    table["flow"] = np.repeat(np.resize([100.0, 50, 120, 40], 40), 100)
+    table["m"], passed = table.x0 + table.x2, table.flow.cumsum().to_numpy()
+    table = with_results(table, random, table.m.to_numpy()[np.searchsorted(passed, passed - 6000)])
+    blocks = block("a", 0, ["x0"]), output("mid", 0, ["m"]), block("b", 1, ["x1"])
+    options = {"edges": edges("a>mid", "mid>lab", "b>lab"), "series": {"throughput_column": "flow"}}
+    model, later = fit(table[:3000], spec_of(*blocks, **options)), table[3000:].assign(y=np.nan)
+    found = estimates(model.replay(later, result_delay_steps=20))
+    assert_allclose(found.value[200:], tabled(model, later).value[200:], atol=0.02)
+
+
+def test_the_interval_widens_while_an_intermediate_result_ages():
+    table, random = tags(4000, 3, keep=0.98)
+    table["m"] = table.x0 + table.x2
+    table = with_results(table, random, 2 * ago(table.m, 30), every=10).assign(m=table.m[::10])
+    blocks = block("a", 0, ["x0"]), output("mid", 0, ["m"]), block("b", 1, ["x1"])
+    model = fit(table[:3000], spec_of(*blocks, edges=edges("a>mid", "mid>lab", "b>lab")))
+    assert 0.9 <= covered(table.truth[3000:], tabled(model, table)[3000:]) <= 0.995
 
 
 def test_without_its_results_an_intermediate_is_predicted_and_the_interval_widens():
