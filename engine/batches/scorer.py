@@ -91,10 +91,8 @@ class BatchScorer:
         assert parameters.batches
         self._fences, self._limits = parameters.batches.fences, parameters.batch_limits
         self.spec, self.reference = parameters.asked, parameters.batches.reference
-        self.scorer, self.reader = (
-            scorer,
-            RowReader(self.spec, self.reference.unit, self.reference.step),
-        )
+        self.scorer = scorer
+        self.reader = RowReader(self.spec, self.reference.unit, self.reference.step)
         self.options = self.reader.options
         self._unfolding = unfolding = Unfolding(self.spec, self.reference)
         self.schedule = schedule = FeatureSchedule(unfolding, scorer.layout)

@@ -199,10 +199,8 @@ class Nonlinearity:
         return Correction(offset.mean(-1), spread, variance.mean(-1) + offset.var(-1))
 
     def _in_pieces(self, inputs: Array, grade: int, variances: Array | None) -> Correction:
-        variances, found = (
-            np.broadcast_to(0.0 if variances is None else variances, inputs.shape),
-            [],
-        )
+        variances = np.broadcast_to(0.0 if variances is None else variances, inputs.shape)
+        found = []
         for start in range(0, len(inputs), _ROWS_AT_ONCE):
             some = inputs[(piece := slice(start, start + _ROWS_AT_ONCE))]
             found.append(_for_each(some, self.correction(some, grade, variances[piece])))

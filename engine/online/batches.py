@@ -201,10 +201,8 @@ def _with_steps(
     rows += filter(None, (_row(scorer, step) for step in steps))
     new = scorer.reader.of_list(rows, constants, grade).rows.take(slice(len(batch.recent), None))
     state = scorer.tracker.advance(batch.state, new, scorer.scorer.reader.grade_of(grade))
-    phase, kept = (
-        _phase(scorer, steps[-1]),
-        rows[max(len(rows) - scorer.reader.calculator.reach, 0) :],
-    )
+    phase = _phase(scorer, steps[-1])
+    kept = rows[max(len(rows) - scorer.reader.calculator.reach, 0) :]
     recent = tuple((to_instant(row["time"]), dict(row["values"])) for row in kept if row["time"])
     return batch._replace(state=state, constants=constants, phase=phase, grade=grade, recent=recent)
 

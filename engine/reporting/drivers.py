@@ -51,10 +51,8 @@ class _Drivers:
     ) -> None:
         """`sample` has standardised, complete rows of the grade."""
         self._layout, self._transfer, self._grade = layout, transfer, grade
-        self._scale, self._inputs = (
-            scale.of(transfer.features),
-            rows_of(sample.T, transfer.features).T,
-        )
+        self._scale = scale.of(transfer.features)
+        self._inputs = rows_of(sample.T, transfer.features).T
         self._channels = self._inputs @ transfer.gains + transfer.intercepts[grade]
 
     def ranked(

@@ -96,10 +96,8 @@ def _stage(
     periods: list[SetAsidePeriod],
 ) -> StageReport:
     stage, read = trained.stage, partial(ReportRows.of, whole, trained.stage)
-    reported, transfers = (
-        read(rows),
-        {n: predictor.transfer(stage.number, n) for n in trained.outputs},
-    )
+    reported = read(rows)
+    transfers = {n: predictor.transfer(stage.number, n) for n in trained.outputs}
     if in_time:
         fits = list(aligned_fits(whole.data, in_time, stage.number, rows))
     else:
@@ -133,10 +131,8 @@ def _forward(
     data = whole.data
     for learnt in in_time.at(stage):
         forward, output = learnt.forward, learnt.response.output
-        rows, column = (
-            in_time.clock.rows[forward.target.rows[forward.first :]],
-            data.names.index(output),
-        )
+        rows = in_time.clock.rows[forward.target.rows[forward.first :]]
+        column = data.names.index(output)
         predicted = OutputScale.of(output, data.spec, in_time.logarithms).in_own_units(
             forward.predicted
         )

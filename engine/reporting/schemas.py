@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BaseModel, Field, WrapSerializer, WrapValidator
 
-from engine.nonlinear.learning import Family
+from engine.nonlinear.stacking import Family
 
 
 def _kept_as_array(given: Any, validate: Any) -> Any:

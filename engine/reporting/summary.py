@@ -86,10 +86,8 @@ def _stage(
     t2, spe, residual_t2 = map(number, stage.limits.values[:OVERALL])
     outputs = dict(_accuracies(whole, trained, rules, logarithms))
     shares = [each.q2 for each in outputs.values() if each.q2 is not None]
-    q2, comparison = (
-        float(np.mean(shares)) if shares else None,
-        _comparison(whole.data.spec, trained),
-    )
+    q2 = float(np.mean(shares)) if shares else None
+    comparison = _comparison(whole.data.spec, trained)
     is_per_response = _is_per_response(trained.choices)
     if trained.choices and not (whole.data.spec.nonlinear or whole.data.spec.ranges):
         q2 = pooled_q2(trained.choices)

@@ -104,10 +104,8 @@ class AlignedTable:
 
     def gains(self, choice: Choice, without: list[int]) -> Array:
         """The method's weights on the standardised, aligned inputs, fitted without those folds."""
-        fit, scale = (
-            self.whole.without(*without).fit(choice.task, choice.components),
-            self.whole.scale(0),
-        )
+        fit = self.whole.without(*without).fit(choice.task, choice.components)
+        scale = self.whole.scale(0)
         (regression,) = fit.regressions(self.whole.data, scale)
         spreads, gains = self.alignment.timeline.inputs.scale.spread, np.zeros(len(self._places))
         gains[regression.inputs] = (regression.terms.rotation @ regression.terms.loadings)[:, 0]

@@ -7,7 +7,8 @@ from scipy.linalg import block_diag
 
 from engine.data.training_set import FEWEST_ROWS, TrainingSet
 from engine.nonlinear.candidates import candidate_basis, origins_of
-from engine.nonlinear.learning import LinearFit, NonlinearFit, fit_nonlinear, merged_folds
+from engine.nonlinear.inputs import LinearFit
+from engine.nonlinear.learning import NonlinearFit, fit_nonlinear, merged_folds
 from engine.numerics.arrays import Array, Indices, in_pieces, positions_by
 from engine.series.aligned import AlignedTable, Alignment, needs_its_method
 from engine.series.lags import Design

@@ -31,11 +31,9 @@ class Timeline:
     def __init__(
         self, data: TrainingSet, clock: Clock, inputs: Inputs, throughput: Throughput | None
     ) -> None:
-        self.clock, self.inputs, self.ages = (
-            clock,
-            inputs,
-            clock.ages(_rates(data, clock, throughput)),
-        )
+        self.clock = clock
+        self.inputs = inputs
+        self.ages = clock.ages(_rates(data, clock, throughput))
         self.grades = data.grades[clock.rows]
         self.grades_with_bias, self.carries_grade = _latest_grades(self.grades), False
         # Runs are joined end to end. A lag takes its last row, or the previous one if it has none.
@@ -105,10 +103,8 @@ class Timeline:
             sums = self._sums_of(lags)
             actual, held = both[:, :, start : (start := start + sums.shape[1])]
             for window in (window for window in lags.windows if window.first < lead):
-                near, share = (
-                    window._replace(last=min(window.last, lead - 1)),
-                    _weight(lags, window),
-                )
+                near = window._replace(last=min(window.last, lead - 1))
+                share = _weight(lags, window)
                 actual += share * self._total(rows, sums, near)
                 held += share * near.width * self._total(rows, sums, Window(lags.block, lead, lead))
         return both[0], both[1]
@@ -129,10 +125,8 @@ class Timeline:
 
     def lagged_squares(self, rows: Indices, weights: Array, block: str, lags: int) -> Array:
         """Returns lags x inputs x the columns of `weights`: weighted sums of squared inputs."""
-        sums, total = (
-            self._sums[block],
-            np.zeros((lags, self._sums[block].shape[1], weights.shape[1])),
-        )
+        sums = self._sums[block]
+        total = np.zeros((lags, self._sums[block].shape[1], weights.shape[1]))
         for start in range(0, len(rows), count := max(_SUMMED_AT_ONCE**2 // total.size, 1)):
             some = rows[start : start + count]
             ticks = self.ticks[some] - np.minimum(np.arange(lags)[:, None], self.ages[some])

@@ -13,9 +13,9 @@ from engine.fitted.regression import NORMAL_QUANTILE, Regression
 from engine.fitted.stage import NonlinearOutput, Stage
 from engine.methods.base import Terms
 from engine.nonlinear.candidates import candidate_basis, origins_of
+from engine.nonlinear.inputs import LinearFit
 from engine.nonlinear.learning import (
     MOST_ROWS,
-    LinearFit,
     fit_nonlinear,
     grade_centred,
     is_better_transformed,

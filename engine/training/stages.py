@@ -105,10 +105,8 @@ def _validated(
             values, grades = data.take(chunk, len(stage.scale.spread)), data.grades[chunk]
             inputs = stage.scale.standardise(values, grades)
             parts.append(regression.predict(inputs, grades, stage.monitor.covariance))
-        fitted, halves = (
-            np.vstack(parts)[np.argsort(order)].T,
-            NORMAL_QUANTILE * predictor.deviations,
-        )
+        fitted = np.vstack(parts)[np.argsort(order)].T
+        halves = NORMAL_QUANTILE * predictor.deviations
         for name, column, own, half in zip(
             regression.names, regression.columns, fitted, halves, strict=True
         ):

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from engine.fitted.stage import Stage
-from engine.nonlinear.learning import Family, NonlinearFit
+from engine.nonlinear.learning import NonlinearFit
+from engine.nonlinear.stacking import Family
 from engine.numerics.arrays import Array, Indices
 from engine.scoring.output_scales import OutputScale
 from engine.training.calibration import Calibration
