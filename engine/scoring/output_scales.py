@@ -82,9 +82,18 @@ class OutputScale:
 
     def estimate(self, value: Any, half: Any) -> Estimate:
         """The interval lies about the bounded value, since the truth is within the range too."""
-        centre = np.minimum(np.maximum(value, self._least), self._greatest)
-        if not np.ndim(value):
-            middle, lower, upper = self.in_own_units(centre + half * _SIDES).tolist()
+        if isinstance(value, float):  # one sample, for which NumPy would take five times as long
+            centre, half = min(max(value, self._least), self._greatest), float(half)
+            middle, lower, upper = map(
+                self._one_in_own_units, (centre, centre - half, centre + half)
+            )
         else:
+            centre = np.minimum(np.maximum(value, self._least), self._greatest)
             middle, lower, upper = self.in_own_units(centre + half * _SIDES[:, None])
         return {"value": middle, "lower": lower, "upper": upper}
+
+    def _one_in_own_units(self, value: float) -> float:
+        if self._logarithm:
+            inside = min(value, math.log(self._logarithm.greatest))
+            value = math.exp(inside) * (1 + value - inside)
+        return float(min(max(value, self.lower), self.upper))

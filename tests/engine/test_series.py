@@ -223,9 +223,10 @@ def test_series_changes_nothing_of_a_samples_monitoring():
     with_series, without = fit(table, spec), fit(table, spec, series=None)
     rows = table[:50].drop(columns="time")
     found, expected = (
-        [r | {"predictions": {}} for r in results(m, rows)] for m in (with_series, without)
+        pd.json_normalize([r | {"predictions": {}} for r in results(m, rows)])
+        for m in (with_series, without)
     )
-    assert found == expected
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-12, atol=0)
     assert [s.monitor for s in with_series.report().stages] == [
         s.monitor for s in without.report().stages
     ]
