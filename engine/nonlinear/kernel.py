@@ -51,7 +51,8 @@ def try_kernel(problem: Problem) -> Trial[Kernel] | None:
     return Trial(
         held_out[best],
         lambda share: replace(kernel, weights=share * of_kernels, slopes=share * slopes),
-        tuned=len(found) * (1 + len(some) / len(inputs)),
+        # Schwarz's penalty for the rows that tuned the lengths, since those were not held out.
+        tuned=len(found) * (1 + np.log(len(some)) * len(some) / len(inputs)),
     )
 
 
