@@ -110,6 +110,8 @@ def is_better_transformed(plain: LinearFit, logs: LinearFit, logarithm: Logarith
     predicted = with_splines(logs)
     before = plain.centred(plain.results - with_splines(plain))
     after = plain.centred(plain.results - logarithm.inverse(predicted))
+    if not plain.results.all():  # a zero has no likelihood to compare
+        return is_proved(before, after, plain.folds)
     relative = logs.centred(logs.results - predicted) * np.exp(logs.results.mean())
     is_worse = is_proved(after, before, plain.folds)
     return is_proved(before, relative, plain.folds) and not is_worse

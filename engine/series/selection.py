@@ -188,7 +188,7 @@ class _Search:
         # A few outliers, or one upset, can raise the likelihood but do not show in most folds.
         by_fold = partial(np.bincount, self.target.folds)
         each = by_fold(column * errors)
-        if term[1:]:  # a true product is far larger in some folds than in others
+        if term[1:] == term[:1]:  # a true square is far larger in some folds than in others
             each = ratio(each, np.sqrt(by_fold(column**2) * by_fold(errors**2)))
         consistency = ratio(abs(each.mean()) * (len(each) - 1) ** 0.5, each.std(), np.inf)
         gain = before - self._cost(basis, errors, term)
