@@ -170,10 +170,11 @@ class _Search:
         column = self._column(term)
         fresh = column @ column - np.square(column @ basis).sum()
         fall = (column @ errors) ** 2 / fresh if fresh > 1e-9 * (column @ column) else 0.0
-        freedom = sum((lags.last > 0) + (lags.width > 1) + lags.tapers for lags in {*term})
-        return float(
-            len(errors) * np.log(max(float(errors @ errors - fall), self._floor)) + 2 * freedom
-        )
+        count, left = len(errors), max(float(errors @ errors - fall), self._floor)
+        # A window is the best of many, so it pays Schwarz's penalty where the rest pay Akaike's.
+        windows = sum(lags.width > 1 for lags in {*term})
+        others = sum((lags.last > 0) + lags.tapers for lags in {*term})
+        return float(count * np.log(left) + np.log(count) * windows + 2 * others)
 
     def _gain(self, basis: Array, errors: Array, term: Term) -> float:
         """As a multiple of what is needed, in the likelihood and in each part of the history."""
