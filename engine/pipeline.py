@@ -7,6 +7,7 @@ import numpy as np
 from engine.batches.learning import TrainedBatchLimits, fit_batch_limits, with_limits_in_force
 from engine.batches.unfolded import Unfolded, unfold
 from engine.data.classes import indicate_classes
+from engine.data.flatlines import usual_gaps
 from engine.data.screening import screen
 from engine.data.table import Table
 from engine.data.training_set import TrainingSet
@@ -109,6 +110,7 @@ def _learn(
         submodels=(submodel, pooled[0]) if pooled else (submodel,),
         step_seconds=clock.step_seconds if clock else None,
         flatline_limits=flatline_limits,
+        usual_gaps=usual_gaps(every_grade.values, every_grade.layout.sensors),
         two_state=every_grade.two_state_columns() + (unfolded.two_state if unfolded else ()),
         trusted_range=_TRUSTED_RANGE,
         batches=batches,

@@ -32,12 +32,12 @@ from service.operations import routes as operations
 from service.prediction import routes as prediction
 from service.registry import routes as registry
 from service.registry import versions
-from service.registry.aliases import AliasUsers
+from service.registry.aliases import AliasFollowers, AliasUsers
 from service.registry.catalog import Catalog
 from service.runtime.background import repeating
 from service.runtime.settings import Settings
 from service.runtime.writer import Writer
-from service.streams import definitions
+from service.streams import definitions, promotion
 from service.streams import routes as streams
 from service.streams.alarming import AlarmedStream
 from service.streams.intake import Intake
@@ -117,6 +117,7 @@ def create_context(settings: Settings) -> Context:
     context.add(DatasetUsers([jobs.uses_of_dataset, versions.uses_of_dataset]))
     context.add(versions.VersionUsers([records.uses_of_version, definitions.uses_of_version]))
     context.add(AliasUsers([store.uses_of_alias]))
+    context.add(AliasFollowers(promotion.warnings))
     context.add(Owners(AlarmedStream, AlarmedUnit))
     context.add(health.StreamMovements(definitions.movements))
     return context

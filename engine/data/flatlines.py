@@ -1,4 +1,4 @@
-"""Finds where a sensor flatlined, and how long it may normally repeat one reading."""
+"""Finds where a sensor flatlined, and how long it may normally repeat a reading or give none."""
 
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ SHORTEST_FLATLINE = 30  # rows
 _FEWEST_CHANGES = 50  # a tag that changes less often is a setpoint or a discrete state
 _BEYOND_USUAL = 10  # a flatline is this many times the 95th percentile of the run lengths
 _RESTING_RUNS = 3  # a value with this many long runs is a resting value, like a shut valve's
+_USUAL_GAPS = 3  # gaps of a length are usual once there are this many. Fewer are outages
 _MOST_FROZEN = 0.8  # a tag that is flat for a larger share of its readings is flat by nature
 _LIMIT_FACTOR = 3  # the flatline limit is this many times the longest normal run
 
@@ -39,6 +40,16 @@ def flatlines(column: Array) -> Flatlines:
         [slice(start, start + length) for start, length in frozen],
         float(max(_LIMIT_FACTOR * lengths[~is_frozen].max(), SHORTEST_FLATLINE)),
     )
+
+
+def usual_gaps(values: Array, sensors: Indices) -> Array:
+    """For each sensor, the most rows that it is usually without a reading."""
+    found = np.zeros(len(sensors))
+    for index in np.flatnonzero(np.isnan(values.sum(axis=0))[sensors]):
+        measured = np.flatnonzero(~np.isnan(values[:, sensors[index]]))
+        gaps = np.diff(measured, prepend=-1, append=len(values)) - 1
+        found[index] = np.sort(gaps)[-_USUAL_GAPS:][0]
+    return found
 
 
 def _far_beyond_usual(counts: Indices) -> Array:

@@ -40,6 +40,8 @@ class Parameters:
     batches: BatchModel | None = None  # with it, `spec` describes the unfolded table
     reference_spectra: dict[str, Array] = field(default_factory=dict)  # for MSC and EMSC, by block
     logarithms: dict[str, Logarithm] = field(default_factory=dict)  # outputs that are modelled so
+    # For each sensor, the steps for which it usually has no reading. None before format 5.
+    usual_gaps: Array | None = None
 
     @property
     def batch_limits(self) -> list[BatchLimits]:

@@ -76,6 +76,10 @@ class Monitor(Generic[MonitorState]):
     def start(self) -> MonitorState:
         return cast(MonitorState, None)
 
+    def take_over(self, state: MonitorState) -> MonitorState | None:
+        """What still holds of the state that a stream had under another model, if anything."""
+        return None
+
     def check(self, state: MonitorState, sample: Observation) -> tuple[MonitorState, Violations]:
         raise NotImplementedError
 

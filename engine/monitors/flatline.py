@@ -11,6 +11,7 @@ from engine.monitors.base import (
     LimitViolation,
     Monitor,
     Observation,
+    Topic,
     Violations,
     silence_of,
 )
@@ -20,6 +21,9 @@ from engine.scoring.answers import Score
 _CHANGES = 5  # before a flat line counts, since a stream may be sampled faster than the history
 _FROZEN_FEED = 300  # steps, after which a feed is dead even if its sensors have no limit
 _USUAL_SILENCE = 1 / 3  # of a sensor's limit, which is as long as it was ever flat in the history
+_UNPROVEN = 10  # times its limit, for which a sensor may be flat until it has made those changes
+_BEYOND_USUAL = 3  # times its usual gap, or the longest that it has been flat in the stream
+_FIRST_READING = 10  # steps, within which a sensor without gaps in the history must report
 
 
 class FlatlineCounters(NamedTuple):
@@ -28,6 +32,9 @@ class FlatlineCounters(NamedTuple):
     values: Array  # the last that it gave; NaN before the first
     lengths: Array  # the steps since that changed. A missing reading is no change
     changes: Array  # how often it has changed within its limit
+    longest: Array | None = None  # of its earlier lengths, while a sensor has too few changes
+    gaps: Array | None = None  # the steps since a reading that is due. None if there is no gap
+    stage: int = 0  # the latest that the stream has reached, under any model
 
     @property
     def shortest(self) -> float:
@@ -47,23 +54,32 @@ class FlatlineMonitor(Monitor[FlatlineCounters]):
         self._feed_limit = max(lowest if lowest < np.inf else 0, _FROZEN_FEED)
         spans = self.layout.spans.items()
         self._of_block = {name: (s.start <= sensors) & (sensors < s.stop) for name, s in spans}
+        self._columns = np.array([self.layout.features[index].column for index in sensors])
+        blocks = self.layout.network.blocks
+        self._stages = np.array([blocks[self.layout.features[i].block].stage for i in sensors])
+        self._first_gaps, self._later_gaps = self._gap_limits()
 
     def start(self) -> FlatlineCounters:
         """Without `series`, a stream may be sampled much faster than the history was."""
         width, changes = len(self._limits), _CHANGES if self.parameters.spec.series else 0
         return FlatlineCounters(np.full(width, np.nan), np.zeros(width), np.full(width, changes))
 
+    def take_over(self, state: FlatlineCounters) -> FlatlineCounters:
+        """Otherwise a last stage whose columns have new names would seem not to be reached yet."""
+        return self.start()._replace(stage=state.stage)
+
     def interrupt(self, state: FlatlineCounters, is_idle: bool) -> FlatlineCounters:
-        return state._replace(lengths=0 * state.lengths) if is_idle else state
+        return state._replace(lengths=0 * state.lengths, gaps=None) if is_idle else state
 
     def check(
         self, state: FlatlineCounters, sample: Observation
     ) -> tuple[FlatlineCounters, Violations]:
         score, before, steps = sample.scores[-1], state, min(sample.stride, 1.0)
         if score.evaluation:
-            state = self._counted(state, score.readings.features.take(self.layout.sensors), steps)
+            state = self._counted(state, score, steps)
         is_stuck, flat_for = self._stuck(state), state.shortest
-        feed_limit = self._feed_limit if is_stuck is None else SHORTEST_FLATLINE / 2
+        has_stopped = is_stuck is not None and state.changes[is_stuck].max() >= _CHANGES
+        feed_limit = SHORTEST_FLATLINE / 2 if has_stopped else self._feed_limit
         if not score.evaluation or flat_for > feed_limit:
             return state, {FEED: silence_of(score.view.missing)}
 
@@ -71,45 +87,90 @@ class FlatlineMonitor(Monitor[FlatlineCounters]):
         found: Violations = {}
         if is_stuck is not None:
             sample.stuck_columns = self.layout.sources(self.layout.sensors[is_stuck])
-            found = self._by_block(state, is_stuck)
-        for name in self._silent_blocks(state, score) if True in score.readings.absent else ():
-            found.pop(("stuck_sensor", name), None)
-            found["silent_feed", name] = silence_of(self.layout.network.blocks[name].columns)
+            found = self._by_block(is_stuck, state.lengths / self._limits_in_force(state))
+        if True in score.readings.absent:
+            found = self._with_missing(found, state, score)
         return state, found
 
-    def _counted(self, state: FlatlineCounters, values: Array, steps: float) -> FlatlineCounters:
-        has_changed, changes = (values != state.values) & (values == values), state.changes
+    def _gap_limits(self) -> tuple[Array, Array]:
+        """The steps for which each sensor may be missing: before its first reading, and later."""
+        usual, formulas = self.parameters.usual_gaps, self.scorer.reader.calculated
+        if usual is None:
+            # Only the flatline limit tells of the history's gaps, and a setpoint has none.
+            first = np.where(np.isinf(self._limits), _FROZEN_FEED, self._limits)
+            later = np.full(len(first), np.inf)
+        else:
+            first = np.maximum(_BEYOND_USUAL * usual, _FIRST_READING)
+            # For all but setpoints, a later gap counts as a flat line.
+            later = np.where(np.isinf(self._limits), np.maximum(first, SHORTEST_FLATLINE), np.inf)
+        if formulas:  # a formula has no value until its window is full
+            first = first + formulas.reach * np.isin(self._columns, [*self.layout.spec.calculated])
+        # The model has no use for a column that was constant.
+        is_used = self.parameters.submodels[-1].stages[-1].scale.spread[self.layout.sensors] > 0
+        return np.where(is_used, first, np.inf), np.where(is_used, later, np.inf)
+
+    def _counted(self, state: FlatlineCounters, score: Score, steps: float) -> FlatlineCounters:
+        values = score.readings.features.take(self.layout.sensors)
+        is_read, stage, gaps = values == values, max(state.stage, score.stage), None
+        if False in is_read.tobytes():
+            is_due = ~is_read & (self._stages <= stage)
+            if unmeasured := score.readings.grade.unmeasured:
+                is_due &= ~np.isin(self._columns, unmeasured)
+            gaps = is_due * (steps if state.gaps is None else state.gaps + steps)
+        has_changed, changes, longest = (values != state.values) & is_read, state.changes, None
         if changes[changes.argmin()] < _CHANGES:
             changes = changes + (has_changed & (state.lengths <= self._limits))
+            longest = state.lengths * (has_changed & (state.values == state.values))
+            longest = longest if state.longest is None else np.maximum(longest, state.longest)
         if False not in has_changed.tobytes():
-            return FlatlineCounters(values, np.zeros(len(values)), changes)
+            return FlatlineCounters(values, np.zeros(len(values)), changes, longest, gaps, stage)
+        values = np.where(has_changed, values, state.values)
         lengths = (state.lengths + steps) * ~has_changed
-        return FlatlineCounters(np.where(has_changed, values, state.values), lengths, changes)
+        return FlatlineCounters(values, lengths, changes, longest, gaps, stage)
 
     def _stuck(self, state: FlatlineCounters) -> Mask | None:
-        is_overdue = state.lengths > self._limits
-        if True not in is_overdue.tobytes():
+        if True not in (state.lengths > self._limits).tobytes():
             return None
-        is_stuck = is_overdue & (state.changes >= _CHANGES) & ~np.isnan(state.values)
+        is_stuck = (state.lengths > self._limits_in_force(state)) & ~np.isnan(state.values)
         return is_stuck if is_stuck.any() else None
 
-    def _by_block(self, state: FlatlineCounters, is_stuck: Mask) -> Violations:
+    def _limits_in_force(self, state: FlatlineCounters) -> Array:
+        """A sensor that has not kept the history's pace may only be slow, and is given longer."""
+        longest = 0 * state.lengths if state.longest is None else state.longest
+        pace = float(np.median(longest))  # for which the stream holds a typical sensor's value
+        longer = np.maximum((_UNPROVEN + pace) * self._limits, _BEYOND_USUAL * longest)
+        return np.where(state.changes >= _CHANGES, self._limits, longer)
+
+    def _by_block(self, is_faulty: Mask, severities: Array) -> Violations:
         """A block has one alarm, since a controller's sensors fail together."""
         found: Violations = {}
         for name, is_member in self._of_block.items():
-            if (among := is_stuck & is_member).any():
+            if (among := is_faulty & is_member).any():
                 columns = self.layout.sources(self.layout.sensors[among])[:MOST_COLUMNS]
-                severity = float((state.lengths / self._limits)[among].max())
+                severity = float(severities[among].max())
                 found["stuck_sensor", name] = LimitViolation(severity, tuple(columns))
         return found
 
-    def _silent_blocks(self, state: FlatlineCounters, score: Score) -> list[str]:
-        """The blocks that are due or used to report, and have been missing unusually long."""
-        due = {block.name for block in score.dead_blocks}
+    def _with_missing(self, found: Violations, state: FlatlineCounters, score: Score) -> Violations:
+        """Adds the sensors and the blocks that have been missing unusually long."""
+        is_missing = np.isnan(score.readings.features.take(self.layout.sensors))
+        is_new, due = np.isnan(state.values), {block.name for block in score.dead_blocks}
+        limits = np.where(is_new, self._first_gaps, self._later_gaps)
+        severities = (0.0 if state.gaps is None else state.gaps) / limits
         is_overdue = np.isinf(self._limits) | (state.lengths > self._limits * _USUAL_SILENCE)
-        is_silent = is_overdue & np.isnan(score.readings.features.take(self.layout.sensors))
-        return [
-            name
-            for name, among in self._of_block.items()
-            if (name in due or not np.isnan(state.values[among]).all()) and is_silent[among].all()
-        ]
+        for name, among in self._of_block.items():
+            topic: Topic = "stuck_sensor", name
+            columns, is_lost = self.layout.network.blocks[name].columns, among & (severities > 1)
+            if among.any() and is_missing[among].all():
+                is_expected = name in due or is_lost.any() or not is_new[among].all()
+                if is_expected and is_overdue[among].all():
+                    found.pop(topic, None)
+                    found["silent_feed", name] = silence_of(columns)
+            elif is_lost.any():
+                lost = self.layout.sources(self.layout.sensors[is_lost])
+                absent = set(score.view.missing)  # since a filter spreads a gap over its block
+                stuck = found.get(topic, LimitViolation(0.0))
+                named = dict.fromkeys([*(each for each in lost if each in absent), *stuck.columns])
+                severity = max(float(severities[is_lost].max()), stuck.severity)
+                found[topic] = LimitViolation(severity, tuple(named or lost)[:MOST_COLUMNS])
+        return found

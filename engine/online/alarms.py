@@ -91,6 +91,10 @@ class AlarmEvaluator:
         delays = delays.stretched(1 / sample.stride)
         return states, _advance(before, violations, sample.time, delays)
 
+    def take_over(self, states: MonitorStates) -> MonitorStates:
+        kept = {m.name: m.take_over(states[m.name]) for m in self._monitors if m.name in states}
+        return {name: state for name, state in kept.items() if state is not None}
+
     def interrupt(self, states: MonitorStates, is_idle: bool) -> MonitorStates:
         states = self._start | states
         stateful = (each for each in self._monitors if each.state_type)

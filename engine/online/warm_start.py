@@ -17,7 +17,8 @@ def warm_start(model: OnlineModel, before: State, steps: Sequence[TimeStep]) -> 
     held = held._replace(
         held=rename(held.held), held_since=rename(held.held_since), intermediates={}, unheld={}
     )
-    state = model.started(State(before.grid, before.delays, held))
+    monitors = model.alarms["step"].take_over(before.monitors)
+    state = model.started(State(before.grid, before.delays, held, monitors=monitors))
     steps = [step._replace(values=rename(step.values)) for step in steps]
     if model.batches:
         own = [step for step in steps if not before.batch or step.time >= before.batch.began]

@@ -61,6 +61,7 @@ def write(contents: Contents) -> Json:
         "pooled_stages": write_part(pooled.stages),
         "series": known.dynamics and clock | dynamics,
         "watching": None if limits is None else {"patience": write_part(limits), **clock, **mewma},
+        "usual_gaps": write_part(parameters.usual_gaps),
         "two_state": parameters.two_state,
         "trusted_range": parameters.trusted_range if parameters.trusted_range < math.inf else None,
         "batches": parameters.batches
@@ -72,7 +73,7 @@ def write(contents: Contents) -> Json:
 
 def read(version: int, stored: Json, report: bytes) -> Contents:
     """Format 2 added `series`, 3 added `watching` and the two keys after it, 4 `batches`, and
-    5 `logarithms`."""
+    5 `logarithms` and `usual_gaps`."""
     series, watching, batches = (
         (stored[key] if version >= since else None) or {}
         for since, key in enumerate(["series", "watching", "batches"], 2)
@@ -91,6 +92,7 @@ def read(version: int, stored: Json, report: bytes) -> Contents:
         submodels=tuple(submodels),
         step_seconds=read_part(float | None, (series or watching).get("step_seconds")) or None,
         flatline_limits=read_part(Array, watching["patience"]) if watching else None,
+        usual_gaps=read_part(Array | None, stored.get("usual_gaps")),
         two_state=read_part(tuple[str, ...], stored.get("two_state", ())),
         trusted_range=float(stored.get("trusted_range") or math.inf),
         batches=_read_batches(batches) if batches else None,

@@ -88,7 +88,8 @@ def _read_history(stored: Json, cells: Cells) -> BiasHistory:
 
 def _read_monitors(stored: Json, cells: Cells) -> dict[str, Any]:
     charts = tuple(_read_chart(each, cells) for each in stored["baselines"])
-    flatline = FlatlineCounters(*map(cells, stored["stays"]))
+    values, lengths, changes = map(cells, stored["stays"])
+    flatline = FlatlineCounters(values, lengths, changes)
     accepted = tuple(AcceptedShift(key, cells(shape), n) for key, shape, n in stored["accepted"])
     process = ProcessState(charts, accepted, int(stored["is_pooled"]), stored["grade"])
     return {"flatline": flatline, "process": process}

@@ -45,6 +45,7 @@ def add_commands(commands: Commands) -> None:
     promote, rollback = command(_promote, "model"), command(_rollback, "model")
     promote.add_argument("version", type=int)
     for parser in (promote, rollback):
+        parser.add_argument("--dry-run", action="store_true", help="only check the alias's streams")
         parser.add_argument("--alias", default="production")
         parser.add_argument("--expected-version", type=int)
         parser.add_argument("--reason")
@@ -204,17 +205,27 @@ def _promote(client: Client, arguments: Namespace) -> None:
     """move an alias to a version"""
     request = given(arguments, "version", "expected_version", "reason")
     path = "models", arguments.model, "aliases", arguments.alias
-    _report_move(client.call("PUT", *path, json=request))
+    _move(client, arguments, "PUT", path, request)
 
 
 def _rollback(client: Client, arguments: Namespace) -> None:
     """undo an alias's latest promotion"""
     path = ("models", arguments.model, "aliases", arguments.alias, "rollback")
-    _report_move(client.post(*path, json=given(arguments, "expected_version", "reason")))
+    _move(client, arguments, "POST", path, given(arguments, "expected_version", "reason"))
 
 
-def _report_move(move: dict[str, Any]) -> None:
-    print(f"{move['alias']} of {move['model']} is version {move['version']}")
+def _move(
+    client: Client,
+    arguments: Namespace,
+    method: str,
+    path: tuple[str, ...],
+    request: dict[str, Any],
+) -> None:
+    move = client.call(method, *path, json=request | {"dry_run": arguments.dry_run})
+    verb = "would be" if arguments.dry_run else "is"
+    print(f"{move['alias']} of {move['model']} {verb} version {move['version']}")
+    for warning in move["warnings"]:
+        say(f"Warning: {warning['message']}")
 
 
 def _predict(client: Client, arguments: Namespace) -> None:

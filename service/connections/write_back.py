@@ -51,7 +51,7 @@ def _estimates(stream: Row) -> dict[str, Any]:
     if is_stale(stream, stream.last_step_at):
         return {}
     result = orjson.loads(stream.result)
-    is_dead = any(alarm["kind"] == "silent_feed" for alarm in result.get("alarms", ()))
+    is_dead = any(_lacks_readings(alarm, result) for alarm in result.get("alarms", ()))
     if result["status"] not in JUDGED or is_dead:
         return {}
     found = dict(result["predictions"])
@@ -63,3 +63,10 @@ def _estimates(stream: Row) -> dict[str, Any]:
             "probability": probabilities[name],
         }
     return found
+
+
+def _lacks_readings(alarm: dict[str, Any], result: dict[str, Any]) -> bool:
+    """Shelving a missing sensor's alarm is the decision to run without that sensor."""
+    if alarm["kind"] == "stuck_sensor":
+        return not (alarm["is_shelved"] or set(alarm["columns"]).isdisjoint(result["missing"]))
+    return bool(alarm["kind"] == "silent_feed")

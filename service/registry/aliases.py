@@ -1,13 +1,21 @@
 """Moving aliases. Every move is added to a history that nothing changes afterwards."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from datetime import datetime
 
 import sqlalchemy as sa
 
 from engine.hosting import listing
 from service.registry import lookup
-from service.registry.schemas import AliasMove, AliasMoveFilter, AliasMovePage, Promotion, Rollback
+from service.registry.schemas import (
+    AliasMove,
+    AliasMoveFilter,
+    AliasMovePage,
+    Promotion,
+    Rollback,
+    StreamWarning,
+)
 from service.registry.tables import alias_moves, aliases
 from service.runtime.database import Database, Query, now
 from service.runtime.errors import ConflictError, NotFoundError
@@ -17,13 +25,31 @@ class AliasUsers(list[Callable[[sa.Connection, str, str], list[str]]]):
     """Functions that name the connections which depend on a model's alias."""
 
 
-def promote(database: Database, name: str, alias: str, request: Promotion, by: str) -> AliasMove:
+@dataclass(frozen=True)
+class AliasFollowers:
+    """Given a model, an alias and a version, `warnings` checks the streams that would run it."""
+
+    warnings: Callable[[sa.Connection, str, str, int], list[StreamWarning]]
+
+
+def promote(
+    database: Database,
+    name: str,
+    alias: str,
+    request: Promotion,
+    by: str,
+    followers: AliasFollowers,
+) -> AliasMove:
     with database.revising() as connection:
         lookup.version_row(connection, name, request.version)
-        return move(connection, name, alias, request.version, request, by)
+        made = move(connection, name, alias, request.version, request, by)
+        made.warnings = followers.warnings(connection, name, alias, request.version)
+        return made
 
 
-def roll_back(database: Database, name: str, alias: str, request: Rollback, by: str) -> AliasMove:
+def roll_back(
+    database: Database, name: str, alias: str, request: Rollback, by: str, followers: AliasFollowers
+) -> AliasMove:
     """Undoes the latest promotion not yet undone, so a second rollback goes further back."""
     with database.revising() as connection:
         lookup.aliased_version(connection, name, alias)
@@ -37,7 +63,9 @@ def roll_back(database: Database, name: str, alias: str, request: Rollback, by: 
             detail = f"Alias {alias!r} of model {name!r} has no earlier version to go back to."
             raise ConflictError("nothing_to_roll_back", detail)
         lookup.version_row(connection, name, promoted[-2])
-        return move(connection, name, alias, promoted[-2], request, by, is_rollback=True)
+        made = move(connection, name, alias, promoted[-2], request, by, is_rollback=True)
+        made.warnings = followers.warnings(connection, name, alias, promoted[-2])
+        return made
 
 
 def remove(database: Database, name: str, alias: str, by: str, users: AliasUsers) -> None:
@@ -67,9 +95,6 @@ def move(
         raise ConflictError("stale_alias", detail)
     if last and current == version:
         return last
-    connection.execute(aliases.delete().filter_by(model=name, alias=alias))
-    if version:
-        connection.execute(aliases.insert().values(model=name, alias=alias, version=version))
     made = AliasMove(
         model=name,
         alias=alias,
@@ -80,7 +105,12 @@ def move(
         moved_at=now(),
         moved_by=by,
     )
-    connection.execute(alias_moves.insert().values(made.model_dump()))
+    if request.dry_run:
+        return made
+    connection.execute(aliases.delete().filter_by(model=name, alias=alias))
+    if version:
+        connection.execute(aliases.insert().values(model=name, alias=alias, version=version))
+    connection.execute(alias_moves.insert().values(made.model_dump(exclude={"warnings"})))
     return made
 
 

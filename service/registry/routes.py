@@ -95,7 +95,8 @@ def get_alias(name: Slug, alias: Slug, context: Current, at: Moment | None = Non
 def set_alias(
     name: Slug, alias: Slug, body: Promotion, context: Current, caller: Caller
 ) -> AliasMove:
-    move = aliases.promote(context.database, name, alias, body, caller)
+    followers = context[aliases.AliasFollowers]
+    move = aliases.promote(context.database, name, alias, body, caller, followers)
     context.try_refresh()
     return move
 
@@ -105,7 +106,8 @@ def roll_back_alias(
     name: Slug, alias: Slug, context: Current, caller: Caller, body: Rollback | None = None
 ) -> AliasMove:
     """Undoes the latest promotion. A second call undoes the one before it."""
-    move = aliases.roll_back(context.database, name, alias, body or Rollback(), caller)
+    followers = context[aliases.AliasFollowers]
+    move = aliases.roll_back(context.database, name, alias, body or Rollback(), caller, followers)
     context.try_refresh()
     return move
 

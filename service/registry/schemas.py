@@ -81,10 +81,20 @@ class Rollback(Body):
         None, description="Move only if the alias is on this version; 0 if it is on none."
     )
     reason: Remark | None = None
+    dry_run: bool = Field(
+        False, description="Answer with the move and its warnings, but make none."
+    )
 
 
 class Promotion(Rollback):
     version: StrictVersionNumber
+
+
+class StreamWarning(BaseModel):
+    code: str = Field(description="`lacking_columns`: the stream has no readings of `columns`.")
+    message: str
+    stream: str
+    columns: list[str]
 
 
 class AliasMove(BaseModel):
@@ -96,6 +106,10 @@ class AliasMove(BaseModel):
     reason: str
     moved_at: datetime
     moved_by: str
+    warnings: list[StreamWarning] = Field(
+        [],
+        description="About the streams that follow the alias. Only the move's own answer has any.",
+    )
 
 
 class AliasMoveFilter(Paging):

@@ -246,6 +246,79 @@ def test_a_stuck_sensor_has_its_own_alarm_and_hides_nothing(model, reading):
     ]
 
 
+def named(result):
+    return [(alarm["kind"], alarm["columns"]) for alarm in result["alarms"]]
+
+
+@pytest.fixture(scope="module", params=[{}, None], ids=["series", "static"])
+def mixed(request):
+    """x1 is a setpoint, x2 is read at every 40th row, x4 had one outage, and x5 is constant."""
+    every = EVERY.assign(x1=50.0 + EVERY.index // 500 % 2, x5=1.0)
+    every["x2"] = every.x2.where(every.index % 40 == 39)
+    every.loc[1000:1400, "x4"] = np.nan
+    return fit(every[:3000], SPEC, series=request.param), every[3000:3200].reset_index(drop=True)
+
+
+@pytest.mark.parametrize("tag", ["x1", "x4", "x12"])
+def test_a_sensor_that_is_missing_from_the_start_alarms_until_it_reports(mixed, tag):
+    model, later = mixed
+    results = follow(model, later.assign(**{tag: later[tag].where(later.index >= 80)}))[1]
+    assert list(np.flatnonzero(standing(results, "stuck_sensor"))) == [*range(11, 82)]
+    assert ("stuck_sensor", [tag]) in named(results[79])
+
+
+def test_a_sparse_tag_is_given_three_times_its_usual_gap(mixed):
+    model, later = mixed
+    assert not standing(follow(model, later.drop(columns="x5"))[1], "stuck_sensor").any()
+    found = standing(follow(model, later.drop(columns="x2"))[1], "stuck_sensor")
+    assert list(np.flatnonzero(found)) == [*range(3 * 39 + 1, 200)]
+
+
+def test_a_setpoint_that_stops_reporting_alarms(mixed):
+    model, later = mixed
+    results = follow(model, later.assign(x1=later.x1.where(later.index < 50)))[1]
+    assert list(np.flatnonzero(standing(results, "stuck_sensor"))) == [*range(81, 200)]
+
+
+def test_the_sensors_of_a_stage_are_not_due_before_it_is_reached(model):
+    later = LATER[:400].copy()
+    later.loc[:349, TAGS[10:]] = np.nan
+    later.loc[:355, "x12"] = np.nan
+    results = follow(model, later.drop(columns="x15"))[1]
+    assert list(np.flatnonzero(standing(results, "stuck_sensor"))) == [*range(361, 400)]
+    assert not standing(results, "silent_feed").any()
+
+
+def test_a_sensor_is_not_due_in_a_grade_that_never_had_it():
+    every = EVERY.assign(grade=np.where(EVERY.index < 1500, "a", "b"))
+    every.loc[1500:, "x3"] = np.nan
+    model = fit(every[:3000], SPEC, grade_column="grade", method="pca")
+    for grade, has_alarm in ("a", True), ("b", False):
+        results = model.replay(every[3000:3050].assign(grade=grade))
+        assert standing(list(results), "stuck_sensor").any() == has_alarm
+
+
+def test_a_sensor_that_is_frozen_from_the_start_alarms_in_the_end(model):
+    results = follow(model, LATER[:320].assign(x3=50.0))[1]
+    first = 32 if model.spec.series else 302
+    assert list(np.flatnonzero(standing(results, "stuck_sensor"))) == [*range(first, 320)]
+    assert named(results[-1]) == [("stuck_sensor", ["x3"])]
+
+
+def test_a_sensor_that_is_only_slower_than_the_stream_is_not_stuck(static):
+    """It first changes after 200 steps, and then after 500."""
+    later = LATER[:720].assign(x3=50 + 0.1 * ((LATER.index[:720] + 300) // 500))
+    assert not standing(follow(static, later)[1], "stuck_sensor").any()
+
+
+@pytest.mark.slow
+def test_a_stream_that_holds_its_values_counts_a_frozen_sensor_at_its_own_pace(static):
+    results = follow(static, LATER[:45].assign(x3=50.0), StreamState(interval_seconds=1.5))[1]
+    found = standing(results, "stuck_sensor")
+    assert (found[: 30 * 40].any(), found[40 * 40 :].all()) == (False, True)
+    assert not standing(results, "silent_feed").any()
+
+
 def test_a_feed_that_repeats_itself_or_sends_nulls_is_dead(model):
     frozen, blank = LATER[:300].copy(), LATER[:300].copy()
     frozen.loc[100:199, TAGS] = frozen.loc[100, TAGS].to_numpy(float)

@@ -1,10 +1,15 @@
 """Alarms over HTTP: their life, what people do about them, and who may."""
 
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import numpy as np
 import pytest
 
+from service.connections.schemas import WriteBack
+from service.connections.write_back import values_for
+from service.runtime.database import Database
+from service.runtime.settings import Settings
 from tests.data import block, output
 from tests.lines import readings_of
 from tests.service.following import send
@@ -235,6 +240,17 @@ def test_acceptance_needs_its_scope_outlives_a_restart_and_can_be_undone(start, 
     problem(server.act(alarm, "undo-acceptance"), 409, "not_accepted")
 
 
+def test_undoing_the_acceptance_of_a_shelved_alarm_gives_a_new_alarm(server, line):
+    alarm = line.run(30, x12=10)
+    ok(server.act(alarm, "shelve", seconds=3600))
+    ok(server.act(alarm, "accept", reason="New pump"))
+    ok(server.act(alarm, "undo-acceptance"))
+    again = line.run(5, x12=10)
+    assert again["id"] != alarm["id"]
+    assert (again["is_acknowledged"], again["is_shelved"]) == (False, False)
+    assert not detail(server, alarm)["is_active"]
+
+
 def test_accepting_an_alarm_that_has_ended_moves_nothing(server, line):
     alarm = line.run(5, x12=10)
     line.run(20)
@@ -285,6 +301,50 @@ def test_a_new_version_ends_the_alarm_that_it_does_not_share(server, dataset, na
     ok(server.send_readings(name, []))
     assert (detail(server, alarm)["is_active"], detail(server, alarm)["version"]) == (False, 1)
     assert line.run(5, x12=10) is None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("series", [None, {}])
+@pytest.mark.parametrize(
+    ("tags", "kind"), [(["x3"], "stuck_sensor"), (TAGS[10:], "silent_feed")], ids=["one", "block"]
+)
+def test_a_version_with_other_names_is_warned_of_and_alarms(
+    server, dataset, name, series, tags, kind
+):
+    names = {tag: f"new {tag}" for tag in tags}
+    blocks = [b | {"columns": [names.get(c, c) for c in b["columns"]]} for b in WITH_LAB["blocks"]]
+    renamed = server.upload(HISTORY.rename(columns=names).to_csv(index=False))
+    server.train(name, dataset, WITH_LAB)
+    server.train(name, renamed, WITH_LAB | {"blocks": blocks, "series": series})
+    line, path = (
+        Line(server, name, name, silence_seconds=1e10),
+        f"/v1/models/{name}/aliases/production",
+    )
+    ok(server.put_stream(f"{name}-unfed", name))
+    line.run(5)
+
+    def is_valid():
+        target = WriteBack(node="ns=2;s=Valid", stream=name, value="is_valid")
+        with closing(Database(Settings(**server.settings))) as database:
+            return values_for(database, [target], 0)[target.node]
+
+    (warning,) = ok(server.put(path, json={"version": 2, "dry_run": True}))["warnings"]
+    assert (warning["stream"], warning["columns"]) == (name, list(names.values()))
+    assert (ok(server.get(path))["version"], is_valid()) == (1, True)
+    assert ok(server.promote(name, 2))["warnings"] == [warning]
+    alarm = line.run(15)
+    assert (alarm["kind"], alarm["columns"], is_valid()) == (kind, warning["columns"], False)
+    ok(server.act(alarm, "shelve", seconds=3600))
+    line.run(1)
+    assert is_valid() == (kind == "stuck_sensor")
+
+    ok(server.act(alarm, "unshelve"))
+    ok(server.put_stream(name, name, tags=names, silence_seconds=1e10))
+    assert ok(server.promote(name, 2))["warnings"] == []
+    assert (line.run(5), is_valid()) == (None, True)
+    said = server.cli("rollback", name, "--dry-run")
+    assert "would be version 1" in said.stdout
+    assert f"has no readings of '{tags[0]}'" in said.stderr
 
 
 def test_periods_of_a_stream_and_of_a_dataset_are_diagnosed(server, line, watched):

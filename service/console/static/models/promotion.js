@@ -2,33 +2,47 @@
 
 import { post, put, remove } from "../base/api.js";
 import { ask, button, field, text } from "../base/controls.js";
-import { go, hint, link, refresh } from "../base/dom.js";
+import { alarming, go, hint, link, notes, refresh } from "../base/dom.js";
 import { inProduction } from "./heading.js";
 
 /**
+ * A dry run comes first, so that its warnings are seen before the alias moves.
  * @param {string} question
  * @param {string} verb
- * @param {(reason: string | null) => Promise<unknown>} move
+ * @param {(request: {reason?: string | null, dry_run?: boolean}) => Promise<Api["AliasMove"]>} move
+ * @param {() => void} after
  */
-function askWhy(question, verb, move) {
+async function askWhy(question, verb, move, after) {
+  const { warnings = [] } = await move({ dry_run: true });
   const typed = { reason: null };
   const why = field("Reason, for the record", text(typed, "reason", { class: "wide" }));
-  return ask(question, verb, () => move(typed.reason), why);
+  return ask(
+    question,
+    verb,
+    () => move(typed).then(after),
+    notes(warnings.map(({ message }) => alarming(message))),
+    why,
+  );
 }
 
 /** @param {{model: string, version: number}} _ @param {Api["VersionOutline"][]} versions */
 export function promoteButton({ model: name, version }, versions) {
   const expected_version = inProduction(versions)?.version ?? 0;
   const promote = () =>
-    askWhy(`Put version ${version} into production?`, "Put into production", async (reason) => {
-      await put(
-        "/v1/models/{name}/aliases/{alias}",
-        { name, alias: "production" },
-        { version, expected_version, reason },
-      );
-      go("/models/{name}", { name });
-      refresh();
-    });
+    askWhy(
+      `Put version ${version} into production?`,
+      "Put into production",
+      (request) =>
+        put(
+          "/v1/models/{name}/aliases/{alias}",
+          { name, alias: "production" },
+          { version, expected_version, ...request },
+        ),
+      () => {
+        go("/models/{name}", { name });
+        refresh();
+      },
+    );
   return version !== expected_version && button(`Promote version ${version}`, promote);
 }
 
@@ -54,14 +68,17 @@ export function promotionButtons(candidate, versions) {
 /** @param {Api["VersionOutline"]} _ the version in production */
 export const rollBackButton = ({ model: name, version }) =>
   button("Roll back", () =>
-    askWhy("Undo the latest promotion?", "Undo it", async (reason) => {
-      await post(
-        "/v1/models/{name}/aliases/{alias}/rollback",
-        { name, alias: "production" },
-        { expected_version: version, reason },
-      );
-      refresh();
-    }),
+    askWhy(
+      "Undo the latest promotion?",
+      "Undo it",
+      (request) =>
+        post(
+          "/v1/models/{name}/aliases/{alias}/rollback",
+          { name, alias: "production" },
+          { expected_version: version, ...request },
+        ),
+      refresh,
+    ),
   );
 
 /** @param {string} name */
