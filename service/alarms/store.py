@@ -12,7 +12,7 @@ from engine.hosting import ActiveAlarm, UnitOutput, to_instant, to_time
 from service.alarms import events
 from service.alarms.events import is_shelved
 from service.alarms.schemas import AlarmState, WithAlarms
-from service.alarms.tables import alarms
+from service.alarms.tables import actions, alarms
 from service.runtime.database import Row, now
 from service.runtime.statements import Statement
 
@@ -29,9 +29,18 @@ _OF_OWNER = {
 _OPEN = {
     owner: Statement(query.where(alarms.c.ended_at.is_(None))) for owner, query in _OF_OWNER.items()
 }
+# A shelf from before an undone acceptance must not silence the shift's return.
+_LAST_ACTION = (
+    sa.select(actions.c.action)
+    .where(actions.c.alarm == alarms.c.id, actions.c.action.in_(["shelve", "undo_acceptance"]))
+    .order_by(actions.c.id.desc())
+    .limit(1)
+    .scalar_subquery()
+)
+_IS_ON_SHELF = (alarms.c.shelved_until > sa.bindparam("now")) & (_LAST_ACTION == "shelve")
 _REOPENABLE = {
     owner: query.filter_by(kind=sa.bindparam("kind"), subject=sa.bindparam("subject"))
-    .where(alarms.c.acknowledged_at.is_(None) | (alarms.c.shelved_until > sa.bindparam("now")))
+    .where(alarms.c.acknowledged_at.is_(None) | _IS_ON_SHELF)
     .where(alarms.c.accepted_at.is_(None))
     .order_by(alarms.c.ended_at.desc())
     .limit(_RECENT)
