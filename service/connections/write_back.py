@@ -51,7 +51,7 @@ def _estimates(stream: Row) -> dict[str, Any]:
     if is_stale(stream, stream.last_step_at):
         return {}
     result = orjson.loads(stream.result)
-    is_dead = any(_lacks_readings(alarm, result) for alarm in result.get("alarms", ()))
+    is_dead = any(map(_lacks_readings, result.get("alarms", ())))
     if result["status"] not in JUDGED or is_dead:
         return {}
     found = dict(result["predictions"])
@@ -65,8 +65,8 @@ def _estimates(stream: Row) -> dict[str, Any]:
     return found
 
 
-def _lacks_readings(alarm: dict[str, Any], result: dict[str, Any]) -> bool:
-    """Shelving a missing sensor's alarm is the decision to run without that sensor."""
+def _lacks_readings(alarm: dict[str, Any]) -> bool:
+    """Shelving the alarm of a missing or frozen sensor is the decision to run without it."""
     if alarm["kind"] == "stuck_sensor":
-        return not (alarm["is_shelved"] or set(alarm["columns"]).isdisjoint(result["missing"]))
+        return not alarm["is_shelved"]
     return bool(alarm["kind"] == "silent_feed")

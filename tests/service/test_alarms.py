@@ -59,6 +59,13 @@ class Line:
     def status(self):
         return ok(self.server.get(f"/v1/streams/{self.name}"))["status"]
 
+    @property
+    def is_valid(self):
+        """What write-back would say."""
+        target = WriteBack(node="ns=2;s=Valid", stream=self.name, value="is_valid")
+        with closing(Database(Settings(**self.server.settings))) as database:
+            return values_for(database, [target], 0)[target.node]
+
 
 @pytest.fixture
 def line(server, watched, name):
@@ -323,28 +330,34 @@ def test_a_version_with_other_names_is_warned_of_and_alarms(
     ok(server.put_stream(f"{name}-unfed", name))
     line.run(5)
 
-    def is_valid():
-        target = WriteBack(node="ns=2;s=Valid", stream=name, value="is_valid")
-        with closing(Database(Settings(**server.settings))) as database:
-            return values_for(database, [target], 0)[target.node]
-
     (warning,) = ok(server.put(path, json={"version": 2, "dry_run": True}))["warnings"]
     assert (warning["stream"], warning["columns"]) == (name, list(names.values()))
-    assert (ok(server.get(path))["version"], is_valid()) == (1, True)
+    assert (ok(server.get(path))["version"], line.is_valid) == (1, True)
     assert ok(server.promote(name, 2))["warnings"] == [warning]
     alarm = line.run(15)
-    assert (alarm["kind"], alarm["columns"], is_valid()) == (kind, warning["columns"], False)
+    assert (alarm["kind"], alarm["columns"], line.is_valid) == (kind, warning["columns"], False)
     ok(server.act(alarm, "shelve", seconds=3600))
     line.run(1)
-    assert is_valid() == (kind == "stuck_sensor")
+    assert line.is_valid == (kind == "stuck_sensor")
 
     ok(server.act(alarm, "unshelve"))
     ok(server.put_stream(name, name, tags=names, silence_seconds=1e10))
     assert ok(server.promote(name, 2))["warnings"] == []
-    assert (line.run(5), is_valid()) == (None, True)
+    assert (line.run(5), line.is_valid) == (None, True)
     said = server.cli("rollback", name, "--dry-run")
     assert "would be version 1" in said.stdout
     assert f"has no readings of '{tags[0]}'" in said.stderr
+
+
+@pytest.mark.slow
+def test_write_back_is_not_valid_while_a_sensor_is_frozen(server, dataset, name):
+    server.train(name, dataset, WITH_LAB | {"series": {}})
+    line = Line(server, name, name, silence_seconds=1e10)
+    frozen = readings_of(LATER[:40].assign(x3=50.0), ())
+    send(server, name, frozen[:20])
+    assert line.is_valid
+    alarm = send(server, name, frozen[20:])[-1]["alarm"]
+    assert (alarm["kind"], alarm["columns"], line.is_valid) == ("stuck_sensor", ["x3"], False)
 
 
 def test_periods_of_a_stream_and_of_a_dataset_are_diagnosed(server, line, watched):
