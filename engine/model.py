@@ -52,6 +52,7 @@ class StreamState:
     With `interval_seconds`, steps lie on the clock's grid and hold each column's last value, over
     silences of up to `max_gap_seconds`. Without, each reading with a process input is a step.
     An alarm starts after `on_delay_steps` over its limit, and ends after `off_delay_steps` under.
+    With `is_bias_frozen`, results are compared with their predictions, but nothing is learnt.
     """
 
     def __init__(
@@ -61,9 +62,11 @@ class StreamState:
         *,
         on_delay_steps: int | None = None,
         off_delay_steps: int | None = None,
+        is_bias_frozen: bool = False,
     ) -> None:
         delays = Delays.of(on_delay_steps, off_delay_steps)
-        self._state = State(TimeGrid.of(interval_seconds, max_gap_seconds), delays)
+        grid = TimeGrid.of(interval_seconds, max_gap_seconds)
+        self._state = State(grid, delays, is_bias_frozen=is_bias_frozen)
 
     def to_bytes(self) -> bytes:
         return write_state(self._state)
@@ -227,9 +230,13 @@ class Model:
         results = [made.result for made in output.checked().steps]
         return StreamState._holding(after), {"results": results, "skipped": list(output.skipped)}
 
-    def accept(self, state: StreamState) -> StreamState:
-        """End the stream's process alarm, and take the shift behind it as the new normal."""
-        return StreamState._holding(step(self._online, state._state, [Acceptance("")])[0])
+    def accept(self, state: StreamState, *, output: str | None = None) -> StreamState:
+        """End the stream's process alarm, and take the shift behind it as the new normal.
+
+        With `output`, do so for that output's residual alarm.
+        """
+        event = Acceptance("", output=output)
+        return StreamState._holding(step(self._online, state._state, [event])[0])
 
     def replay(
         self, table: Table, *, result_delay_steps: int = 1, result_every: int = 1

@@ -8,6 +8,7 @@ from engine.batches.learning import TrainedBatchLimits, fit_batch_limits, with_l
 from engine.batches.unfolded import Unfolded, unfold
 from engine.data.classes import indicate_classes
 from engine.data.flatlines import usual_gaps
+from engine.data.logarithm import Logarithm
 from engine.data.screening import screen
 from engine.data.table import Table
 from engine.data.training_set import TrainingSet
@@ -20,6 +21,7 @@ from engine.reporting.classes import with_class_accuracies
 from engine.reporting.history import set_aside_periods
 from engine.reporting.out_of_range import with_out_of_range
 from engine.reporting.report import write_report
+from engine.reporting.residuals import with_residual_sensitivity
 from engine.reporting.summary import summarise
 from engine.series.clock import Clock, read_clock
 from engine.series.learning import TrainedDynamics, fit_dynamics
@@ -30,6 +32,7 @@ from engine.storage.model_file import write
 from engine.storage.model_json import Contents
 from engine.training.classifiers import TrainedClassifier, fit_classifiers, with_classifiers
 from engine.training.nonlinear import choose_logarithms
+from engine.training.residuals import TrainedResiduals, fit_residual_limits
 from engine.training.split import Split
 from engine.training.stages import Progress, train_stages
 from engine.training.trained import TrainedStage
@@ -94,8 +97,14 @@ def _learn(
         if pooled:
             pooled = _in_time(pooled[1], every_grade.pooled(), clock, parts.next(), in_time)[:2]
 
+    logarithms = in_time.logarithms if in_time else data.logarithms
+    submodel, residuals = _with_residual_limits(submodel, trained, data, logarithms)
+    if pooled:
+        pooled = _with_residual_limits(*pooled, every_grade, logarithms)[0], pooled[1]
+
     rare_grades = [name for name in every_grade.grade_names if name not in data.grade_names]
     summary = summarise(whole, trained, rare_grades, in_time, periods, submodel.mewma)
+    summary = with_residual_sensitivity(summary, residuals)
     batches = None
     if unfolded and limits:
         summary = with_batches(summary, unfolded, data, trained, limits)
@@ -115,11 +124,21 @@ def _learn(
         trusted_range=_TRUSTED_RANGE,
         batches=batches,
         reference_spectra=data.layout.reference_spectra,
-        logarithms=in_time.logarithms if in_time else data.logarithms,
+        logarithms=logarithms,
     )
     report = write_report(whole, trained, in_time, summary, parameters)
     contents = Contents(parameters, summary, dataset_hash, report)
     return _with_classes(contents, classifiers, table, data) if classifiers else contents
+
+
+def _with_residual_limits(
+    submodel: Submodel,
+    trained: list[TrainedStage],
+    data: TrainingSet,
+    logarithms: dict[str, Logarithm],
+) -> tuple[Submodel, list[TrainedResiduals]]:
+    found = [] if submodel.batch_limits else fit_residual_limits(data, trained, logarithms)
+    return replace(submodel, residual_limits=tuple(each.limits for each in found)), found
 
 
 def _with_classes(

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from engine.numerics.arrays import runs
 from tests import furnace, lines
 from tests.data import block, fit, output, shared
 
@@ -85,3 +86,15 @@ def figure(case, predicted):
 
 def coverage(split, estimates):
     return np.mean([lines.covered(split.later[name], each) for name, each in estimates.items()])
+
+
+def wind_losses(table):
+    """The losses of two hours or more, and which rows are sound. Model-labelled from the maker's
+    power curve: under 60% of it is a loss, where it is over 500 kW, and over 85% is sound."""
+    is_loss = ((table.curve > 500) & (table.power < 0.6 * table.curve)).to_numpy()
+    losses = [each for each in runs(is_loss) if each.stop - each.start >= 12]
+    return losses, ((table.curve > 500) & (table.power > 0.85 * table.curve)).to_numpy()
+
+
+def in_residual_alarm(results):
+    return np.array([any(a["kind"] == "residual" for a in each["alarms"]) for each in results])

@@ -7,6 +7,7 @@ from functools import cached_property
 from engine.data.logarithm import Logarithm
 from engine.fitted.batches import BatchLimits, BatchModel
 from engine.fitted.mewma import MewmaModel
+from engine.fitted.residuals import ResidualLimits
 from engine.fitted.series import Dynamics
 from engine.fitted.stage import Stage
 from engine.numerics.arrays import Array
@@ -22,6 +23,8 @@ class Submodel:
     dynamics: Dynamics | None = None  # with `series` and outputs
     mewma: MewmaModel | None = None  # with `series` and a history that is long enough
     batch_limits: BatchLimits | None = None  # with `batches`
+    # For each output that is an amount, but for none with `batches`. None before format 5.
+    residual_limits: tuple[ResidualLimits, ...] | None = None
 
 
 @dataclass(frozen=True)

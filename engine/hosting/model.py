@@ -18,9 +18,11 @@ from engine.data.totalisers import are_noisy, is_totaliser
 from engine.errors import SampleError
 from engine.hosting.formulas import by_formula, check_formulas
 from engine.model import Model
+from engine.monitors.base import Activation
+from engine.monitors.off_spec import alarming_results, off_spec_results
 from engine.numerics.arrays import Array, Indices
 from engine.numerics.precision import is_sentinel
-from engine.online.alarms import LONGEST_DELAY
+from engine.online.alarms import LONGEST_DELAY, ActiveAlarm
 from engine.online.events import Tags, UnitRecord
 from engine.online.outputs import skipped
 from engine.online.records import REMEMBERED_STEPS
@@ -68,6 +70,7 @@ class HostedModel:
     format_version = FORMAT_VERSION  # in which every model is written
     skipped = staticmethod(skipped)
     with_bias_updates = staticmethod(with_bias_updates)
+    off_spec_results = staticmethod(off_spec_results)
     # What training recognises in a column, so that a proposed spec agrees with it.
     are_noisy = staticmethod(are_noisy)
     is_totaliser = staticmethod(is_totaliser)
@@ -106,6 +109,12 @@ class HostedModel:
         """Without a grade of its own, a model with grades gives the ranges over all of them."""
         ranges = ranges_of(self.online.parameters, self.online.scorer, grade)
         return {name: ranges[name] for name in self._spec.measurements if name in ranges}
+
+    def off_spec_alarms(self, results: Tags, time: int) -> list[ActiveAlarm]:
+        """The alarms of a batch for results that come by its stream, and may come after its end."""
+        names = alarming_results(self.online.parameters, results)
+        raised = (Activation(("off_spec", n), time, 0, 1.0, time, (n,), None) for n in names)
+        return self.online.alarms["batch"].describe(tuple(raised))
 
     def replay_schedule(self, table: Table) -> Schedule:
         return schedule(self.online, table)

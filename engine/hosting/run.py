@@ -67,7 +67,10 @@ class Run:
         self._cache = _last_saved(owner)
         state = (self._cache.get(stored) or read_state(stored)) if stored else State()
         if settings:
-            state = state._replace(grid=settings._state.grid, delays=settings._state.delays)
+            given = settings._state
+            state = state._replace(
+                grid=given.grid, delays=given.delays, is_bias_frozen=given.is_bias_frozen
+            )
         self._state = self._stored = state
         self.is_of_another_model = state.model not in ("", self.fingerprint)
         # Earlier releases kept the history in the state, from which it has yet to be moved.
@@ -83,7 +86,7 @@ class Run:
         parser, by_time = self._model.parser, dict[int, dict[str, Any]]()
         names = Names([*parser.outputs, *parser.results])
         for time, name, value in (
-            self._log.results(_RELEARNT_RESULTS, last_step) if self._state.bias else ()
+            self._log.results(_RELEARNT_RESULTS, last_step) if self._model.compares_results else ()
         ):
             if column := names.find(name):
                 by_time.setdefault(time, {})[column] = value
@@ -104,7 +107,7 @@ class Run:
                 self._history = read_bias(stored)
                 self._state = self._state._replace(bias=self._history)
             self._read_history = None
-        if self._log and self._state.bias:
+        if self._log and self._model.compares_results:
             self._recall({e.time for e in events if isinstance(e, ParsedReading) and e.results})
         self._state, outputs = step(self._model, self._state, events, now, most_steps)
         return outputs
@@ -156,12 +159,11 @@ class Run:
     def _needs_history(self, event: Event) -> bool:
         if isinstance(event, ParsedReading):
             return bool(event.results or self._state.waiting)
-        unit = event.unit if isinstance(event, Acceptance) else event
-        if not isinstance(unit, UnitRecord):
-            return False
+        if not isinstance(event, UnitRecord):
+            return isinstance(event, Acceptance)
         histories = (each for bias in self._state.bias for each in bias.by_output.values())
-        has_results = not unit.readings.keys().isdisjoint(self._model.parser.laboratory.sources)
-        return has_results or not all(each.ends_before(unit.number) for each in histories)
+        has_results = not event.readings.keys().isdisjoint(self._model.parser.laboratory.sources)
+        return has_results or not all(each.ends_before(event.number) for each in histories)
 
     def _recall(self, times: set[int]) -> None:
         """Fetches the records of the steps that results belong to, the newest first."""

@@ -8,6 +8,7 @@ from engine.monitors.flatline import FlatlineMonitor
 from engine.monitors.missing_data import MissingDataMonitor
 from engine.monitors.off_spec import OffSpecMonitor
 from engine.monitors.process.monitor import ProcessMonitor
+from engine.monitors.residual import ResidualMonitor
 
 # They run in this order. Those that check the sensors come before those that rely on them.
 MONITORS: list[type[Monitor[Any]]] = [
@@ -16,4 +17,5 @@ MONITORS: list[type[Monitor[Any]]] = [
     OffSpecMonitor,
     ProcessMonitor,
     BatchMonitor,
+    ResidualMonitor,
 ]

@@ -1,17 +1,19 @@
 """What a monitor is given, and what it reports."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeVar, cast
 
 from engine.batches.scorer import BatchScorer
 from engine.fitted.parameters import Parameters
+from engine.fitted.residuals import ResidualPoint
 from engine.scoring.answers import Score
 from engine.scoring.diagnosis import ContributionSums
 from engine.scoring.results import Caution, Diagnosis, Heading
 from engine.scoring.scorer import Scorer
 
-AlarmKind = Literal["silent_feed", "process", "stuck_sensor", "off_spec"]  # the most pressing first
+# The most pressing first.
+AlarmKind = Literal["silent_feed", "process", "stuck_sensor", "off_spec", "residual"]
 Topic = tuple[AlarmKind, str]  # with the block that is stuck or silent, or the output that is off
 # A stream's step; a unit; a batch; and the step of a stream whose units are batches.
 Source = Literal["step", "unit", "batch", "batch_step"]
@@ -50,7 +52,8 @@ class Observation:
     scores: Sequence[Score]  # of each stage so far. A stream's step has only the latest stage's
     heading: Sequence[Heading] = ()
     stride: float = 1.0  # the stream's sampling interval, divided by the training data's
-    measured: Collection[str] = ()  # the columns of a unit that have a value
+    measured: Mapping[str, float] = field(default_factory=dict)  # a unit's values
+    residuals: Mapping[str, ResidualPoint] = field(default_factory=dict)  # of a unit's results
     accepted: Collection[str] = ()  # the columns of a batch whose faults have been accepted
     blank_tags: Sequence[str] = ()  # all the tags, if a batch's row has a value for none
     active: Sequence[Activation] = ()  # the alarms before this observation

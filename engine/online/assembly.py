@@ -1,14 +1,15 @@
 """The parts of one model that a step runs. They hold nothing of any stream, and read no clock."""
 
 from collections.abc import Sequence
-from typing import Any, get_args
+from typing import Any, NamedTuple, cast, get_args
 
 from engine.batches.scorer import BatchScorer
 from engine.data.layout import Layout
 from engine.errors import SampleError
-from engine.fitted.parameters import Parameters
+from engine.fitted.parameters import Parameters, Submodel
 from engine.monitors import MONITORS
 from engine.monitors.base import Source
+from engine.monitors.residual import ResidualMonitor
 from engine.online.alarms import AlarmEvaluator
 from engine.online.events import Parser, Tags
 from engine.online.resampler import TimeStep
@@ -21,6 +22,22 @@ from engine.scoring.scorer import Scorer
 from engine.series.clock import SECOND
 
 _LONGEST_BATCH = 3  # times the usual one, for a new version to go over again
+
+
+class LastRegression(NamedTuple):
+    """That of the last stage to predict an output."""
+
+    stage: int
+    variance: float  # of its errors, with no input missing
+
+
+def _last_regressions(submodel: Submodel) -> dict[str, LastRegression]:
+    return {
+        name: LastRegression(stage.number, deviation**2)
+        for stage in submodel.stages
+        for each in stage.outputs
+        for name, deviation in zip(each.regression.names, each.deviations.tolist(), strict=True)
+    }
 
 
 class OnlineModel:
@@ -38,6 +55,14 @@ class OnlineModel:
         )
         self.bias_updates = [each.bias_update for each in self.predictors if each.bias_update]
         self.monitors = {kind.name: kind(parameters, scorer, batches) for kind in MONITORS}
+        self.residuals = cast(ResidualMonitor, self.monitors[ResidualMonitor.name])
+        # For each submodel, by output.
+        self.residual_limits = [
+            {limits.output: limits for limits in each.residual_limits or ()}
+            for each in parameters.submodels
+        ]
+        self.compares_results = bool(self.bias_updates or self.residual_limits[0])
+        self.last_regressions = [_last_regressions(each) for each in parameters.submodels]
         self.alarms: dict[Source, AlarmEvaluator] = {
             source: AlarmEvaluator(self.monitors.values(), source) for source in get_args(Source)
         }

@@ -230,7 +230,7 @@ def _evaluate(
     assert model.batches
     readings = model.scorer.reader.read(model.parser.raw(batch.constants), batch.grade, ())
     scores = model.batches.score_stages(Batch(batch.state, readings, batch.is_over))
-    measured = [name for name, value in batch.constants.items() if value is not None]
+    measured = {name: value for name, value in batch.constants.items() if value is not None}
     observation = Observation("batch", time, scores, measured=measured, accepted=batch.accepted)
     evaluator = model.alarms["batch"]
     alarms = evaluator.step({}, before, observation, AT_ONCE)[1]

@@ -79,11 +79,12 @@ class UnitRecord(NamedTuple):
 
 
 class Acceptance(NamedTuple):
-    """Takes the shift behind the process alarm of the stream, or of a `unit`, as normal."""
+    """Takes the shift behind an alarm of the stream, or of a `unit`, as normal."""
 
     key: str  # by which it can be undone
     unit: UnitRecord | None = None
     is_undone: bool = False
+    output: str | None = None  # of a residual alarm. Without one, it is the process alarm
 
 
 class BatchUpdate(NamedTuple):

@@ -16,7 +16,7 @@ from engine.online.events import Tags
 from engine.online.resampler import TimeStep
 from engine.predictors.bias_update import PredictionRecord
 from engine.scoring.answers import Score
-from engine.scoring.results import Caution, Heading, Result, TrajectoryRow, caution
+from engine.scoring.results import Caution, Heading, ResidualCheck, Result, TrajectoryRow, caution
 from engine.series.clock import to_time
 from engine.spec.names import listing
 
@@ -30,6 +30,8 @@ _REASONS = {
     "no_such_result": "The stream has no result at exactly that time to withdraw.",
     "no_step_for_result": "The stream has no running step at that time, so nothing is learnt.",
     "result_too_old": "Too many later results have been learnt for this one to change anything.",
+    "impossible_result": "It is an error code, or absurdly far from all of the history's results, "
+    "so nothing is learnt.",
     "too_many_waiting": f"{MOST_WAITING:,} results are already waiting for their steps.",
 }
 
@@ -56,6 +58,7 @@ class UnitOutput:
     scores: Sequence[Score]  # of each stage so far
     alarms: list[ActiveAlarm]
     unjudged: Collection[Topic] = ()  # alarms that stay as they are
+    residuals: dict[str, ResidualCheck] = field(default_factory=dict)
     # The rest is for a stream's batch: what it is called, and what the step added to it.
     batch: str = ""
     grade: str | None = None
@@ -69,6 +72,8 @@ class UnitOutput:
 
     def answer(self, score: Score) -> Result:
         result = score.answer()
+        if self.residuals and score is self.scores[-1]:
+            result["residuals"] = self.residuals
         if self.batch:
             result["progress"]["batch_id"] = self.batch
         return result

@@ -43,3 +43,4 @@ class State(NamedTuple):
     alarms: Activations = ()
     batch: RunningBatch | None = None
     batch_alarms: Activations = ()
+    is_bias_frozen: bool = False  # a setting, like the first two

@@ -10,7 +10,7 @@ from typing import cast
 
 from engine.errors import SampleError
 from engine.monitors.base import PROCESS
-from engine.online import batches, streams, units
+from engine.online import batches, residuals, streams, units
 from engine.online.alarms import active
 from engine.online.assembly import OnlineModel
 from engine.online.events import (
@@ -65,8 +65,15 @@ def step(
 def _accept(model: OnlineModel, state: State, event: Acceptance) -> tuple[State, Output]:
     evaluator = model.alarms["step"]
     if event.is_undone:
+        state = residuals.before_undoing(model, state, event.key)
         monitors = evaluator.undo_acceptance(state.monitors, event.key)
         return state._replace(monitors=monitors), Output()
+    if event.output:
+        if (topic := ("residual", event.output)) not in (e.topic for e in active(state.alarms)):
+            raise SampleError(f"No residual alarm stands for {event.output!r}.")
+        state, shift = residuals.accept(model, state, event)
+        alarms = tuple(each for each in state.alarms if each.topic != topic)
+        return state._replace(alarms=alarms), Output(shift=shift)
     if not any(each.topic == PROCESS for each in active(state.alarms + state.batch_alarms)):
         raise SampleError("No process alarm stands, so there is no shift to accept.")
     alarms, of_batch = (

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from engine.data.sampling import LONGEST_GAP
 from engine.errors import SampleError
 from engine.monitors.base import Observation
-from engine.online import batches, results
+from engine.online import batches, residuals, results
 from engine.online.alarms import Activations
 from engine.online.assembly import OnlineModel
 from engine.online.events import ParsedReading, Tags
@@ -81,6 +81,9 @@ def _resample(
         return state, _Resampled(reading.time, before, after, notes)
     if reading.values is not None or (reading.grade and not reading.results):
         grid = batches.with_short_holds(state.grid) if model.batches and state.grid else state.grid
+        if wild := reading.intermediates and residuals.impossible(model, reading.intermediates):
+            inputs = {name: v for name, v in reading.intermediates.items() if name not in wild}
+            reading = reading._replace(intermediates=inputs)
         after, steps = resample(before, reading, grid, model.parser.columns, now)
         if after is before:
             notes.append(late(reading.values or (), bool(grid)))
@@ -129,7 +132,7 @@ def _run(model: OnlineModel, state: State, block: list[_Resampled]) -> tuple[Sta
         for batch_step in each.batch_steps:
             state, answer = batches.observe(model, state, batch_step)
             answers.append(answer)
-        if each.results and state.bias:
+        if each.results and model.compares_results:
             state, more = results.take(model, state, each.after, each.time, each.results)
             notes = notes + more
         passed.append((answers, notes, each.after is not each.before))
@@ -149,7 +152,11 @@ def _observe(
     stride = model.stride(state.grid.interval if state.grid else reading.before.usual_gap)
     predictors = model.advance(state.predictors, step, readings, stride)
     prediction, record = model.predict(predictors, state.bias, step, readings)
+    if (charts := residuals.state_of(state)).accepted:
+        prediction = prediction.moved(charts.shifts(step.time), model.residuals.scales)
     score = model.scorer.score_evaluated(readings, view, evaluation, prediction.estimates)
+    if model.compares_results and not state.bias:
+        record = residuals.record_of(model, step.time, readings, None if charts.accepted else score)
     heading = prediction.heading(score, step.time, model.step_length or reading.after.usual_gap)
 
     monitors = evaluator.interrupt(state.monitors, False) if is_after_break else state.monitors
@@ -163,6 +170,8 @@ def _observe(
     def answer() -> StepOutput:
         result, described = score.answer(), evaluator.describe(alarms)
         result["warnings"] += prediction.cautions(score.stage) + evaluator.cautions(monitors)
+        if charts.charts and (latest := residuals.latest(model, charts)):
+            result["residuals"] = latest
         worded = step_result(result, step.time, heading, described)
         return StepOutput(step, worded, record, described, bool(score.dead_blocks))
 

@@ -3,12 +3,12 @@
 A unit carries its own material's readings, so it gets the steady-state prediction.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from operator import is_
 
-from engine.monitors.base import PROCESS, Observation
-from engine.online import batches
-from engine.online.alarms import AT_ONCE
+from engine.monitors.base import PROCESS, Observation, Topic
+from engine.online import batches, residuals
+from engine.online.alarms import AT_ONCE, Activations
 from engine.online.assembly import OnlineModel
 from engine.online.events import Acceptance, UnitRecord
 from engine.online.outputs import Output, UnitOutput
@@ -22,7 +22,7 @@ def report(model: OnlineModel, state: State, unit: UnitRecord) -> tuple[State, O
     observation, record = _observe(model, state, unit)
     unit = _completed(model, unit)
     if record:
-        state = _learn(model, state, unit, record)
+        state = _learn(model, state, unit, record, observation.residuals)
     evaluator, last = model.alarms[observation.source], model.scorer.stages[-1]
     monitors, alarms = evaluator.step(state.monitors, (), observation, AT_ONCE)
     is_complete = any(each.stage == last and each.evaluation for each in observation.scores)
@@ -33,7 +33,7 @@ def report(model: OnlineModel, state: State, unit: UnitRecord) -> tuple[State, O
     layout = model.scorer.layout
     columns = [*layout.spec.sources_of(layout.columns), *model.parser.states]
     unjudged = [PROCESS] if not unit.has_progressed and _is_unchanged(unit, columns) else []
-    return state, Output(unit=UnitOutput(observation.scores, evaluator.describe(alarms), unjudged))
+    return state, _output(model, state, observation, alarms, unjudged)
 
 
 def accept(
@@ -44,12 +44,28 @@ def accept(
         return state, Output(shift=batches.involved(unit.earlier_stages))
     observation = _observe(model, state, unit)[0]
     evaluator = model.alarms[observation.source]
+    if event.output and not event.is_undone:
+        state, shift = residuals.accept(model, state, event, observation)
+        return state, Output(shift=shift)
     if not event.is_undone:
         monitors, shift = evaluator.accept(state.monitors, event.key, observation)
         return state._replace(monitors=monitors) if shift else state, Output(shift=shift)
+    state = residuals.before_undoing(model, state, event.key)
     state = state._replace(monitors=evaluator.undo_acceptance(state.monitors, event.key))
     alarms = evaluator.step(state.monitors, (), observation, AT_ONCE)[1]
-    return state, Output(unit=UnitOutput(observation.scores, evaluator.describe(alarms)))
+    return state, _output(model, state, observation, alarms)
+
+
+def _output(
+    model: OnlineModel,
+    state: State,
+    observation: Observation,
+    alarms: Activations,
+    unjudged: Collection[Topic] = (),
+) -> Output:
+    described = model.alarms[observation.source].describe(alarms)
+    checks = model.residuals.described(residuals.state_of(state), observation.residuals, False)
+    return Output(unit=UnitOutput(observation.scores, described, unjudged, checks))
 
 
 def _observe(
@@ -68,6 +84,8 @@ def _observe(
     submodel, number = readings.grade.submodel, unit.number
     bias = model.bias_updates[submodel].before(state.bias[submodel], number) if state.bias else None
     prediction, record = model.predictors[submodel].steady_state(readings, number, bias), None
+    if shifts := residuals.state_of(state).shifts(number):
+        prediction = prediction.moved(shifts, model.residuals.scales)
     latest = scorer.score(readings, None, prediction.estimates)
     earlier = (stage for stage in scorer.stages if stage < latest.stage)
     scores = [*(scorer.score(readings, stage, prediction.estimates) for stage in earlier), latest]
@@ -77,7 +95,11 @@ def _observe(
         if _is_unchanged(unit, model.parser.inputs):
             _keep_predictions(_without_news(model, unit, scores), unit.earlier_stages)
     measured = model.parser.classes.indicated(unit.values)
-    return Observation("unit", unit.time, scores, measured=measured), record
+    points: residuals.Points = {}
+    if latest.evaluation and not measured.keys().isdisjoint(model.residual_limits[submodel]):
+        own = record or residuals.record_of(model, number, readings, None if shifts else latest)
+        points = residuals.points_of(model, own, number, measured)
+    return Observation("unit", unit.time, scores, measured=measured, residuals=points), record
 
 
 def _completed(model: OnlineModel, unit: UnitRecord) -> UnitRecord:
@@ -85,16 +107,24 @@ def _completed(model: OnlineModel, unit: UnitRecord) -> UnitRecord:
     return unit if readings is unit.readings else unit._replace(readings=readings)
 
 
-def _learn(model: OnlineModel, state: State, unit: UnitRecord, record: PredictionRecord) -> State:
+def _learn(
+    model: OnlineModel,
+    state: State,
+    unit: UnitRecord,
+    record: PredictionRecord,
+    points: residuals.Points,
+) -> State:
     """A corrected grade may have moved the unit to another submodel, so the others forget it."""
     results = {name: unit.readings[name] for name in model.parser.outputs if name in unit.readings}
-    results = model.parser.classes.indicated(results)
+    state = residuals.enter(state, unit.number, results, points)
+    results = model.parser.classes.indicated(residuals.without_impossible(model, results))
     bias = tuple(
         update.revised(
             before,
             unit.number,
             record,
             results if index == record.submodel else dict.fromkeys(results),
+            residuals.screened(model, state, record, points),
         )
         for index, (update, before) in enumerate(zip(model.bias_updates, state.bias, strict=True))
     )

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 from engine.data.sampling import RECENT_GAPS, usual_gap
-from engine.online import batches
+from engine.online import batches, residuals
 from engine.online.assembly import OnlineModel
 from engine.online.resampler import TimeStep
 from engine.online.state import State
@@ -19,6 +19,7 @@ def warm_start(model: OnlineModel, before: State, steps: Sequence[TimeStep]) -> 
     )
     monitors = model.alarms["step"].take_over(before.monitors)
     state = model.started(State(before.grid, before.delays, held, monitors=monitors))
+    state = state._replace(is_bias_frozen=before.is_bias_frozen)
     steps = [step._replace(values=rename(step.values)) for step in steps]
     if model.batches:
         own = [step for step in steps if not before.batch or step.time >= before.batch.began]
@@ -30,6 +31,9 @@ def warm_start(model: OnlineModel, before: State, steps: Sequence[TimeStep]) -> 
     for step, readings, _ in samples:
         predictors = model.advance(predictors, step, readings, stride)
     state = state._replace(history=history, predictors=predictors)
+    if samples and model.compares_results and not state.bias:
+        last = residuals.record_of(model, samples[-1].step.time, samples[-1].readings)
+        return state._replace(records=state.records.add(last))
     if not (samples and (record := model.predict(predictors, state.bias, *samples[-1][:2])[1])):
         return state
     if len(record.numbers):  # its prediction was never given

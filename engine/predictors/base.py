@@ -1,5 +1,7 @@
 """The interface of predictors. The base classes are the simplest one: each stage's regression."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from engine.data.layout import Layout
@@ -8,6 +10,7 @@ from engine.numerics.arrays import Array
 from engine.predictors.bias_update import BiasUpdate, PredictionRecord
 from engine.predictors.transfer import Transfer
 from engine.scoring.answers import Score, by_regression
+from engine.scoring.output_scales import OutputScale
 from engine.scoring.readings import Readings
 from engine.scoring.results import Caution, Estimate, Explanation, Heading
 from engine.scoring.view import Evaluation, View
@@ -22,11 +25,27 @@ class Prediction:
     def estimates(self, view: View, one: Evaluation, fault: bool) -> dict[str, Estimate]:
         return by_regression(view, one, fault)
 
+    def moved(self, shifts: Mapping[str, float], scales: Mapping[str, OutputScale]) -> "Prediction":
+        """With accepted shifts, on the scale that is modelled. `numbers` stay without them."""
+        return _Moved(self, shifts, scales)
+
     def heading(self, score: Score, time: int, step_length: float | None) -> list[Heading]:
         return []
 
     def cautions(self, stage: int) -> list[Caution]:
         return []
+
+
+@dataclass
+class _Moved(Prediction):
+    original: Prediction
+    shifts: Mapping[str, float]
+    scales: Mapping[str, OutputScale]
+
+    def estimates(self, view: View, one: Evaluation, fault: bool) -> dict[str, Estimate]:
+        found = self.original.estimates(view, one, fault)
+        moved = found.keys() & self.shifts.keys()
+        return found | {n: self.scales[n].moved(found[n], self.shifts[n]) for n in moved}
 
 
 class Predictor:

@@ -20,6 +20,7 @@ class Residual(NamedTuple):
     position: float
     grade: int
     numbers: Array  # a row for each of the output's responses, as `BiasUpdate` lays them out
+    severity: float = 0.0  # as a multiple of the residual limit
 
 
 Update = Callable[[KalmanState, Residual], KalmanState]
@@ -35,6 +36,10 @@ class BiasHistory(NamedTuple):
     def in_brief(self) -> "BiasHistory":
         """Drops the recent results. Predictions stay the same, but no result can be revised."""
         return BiasHistory(self.current, self.recent[-1].time) if self.recent else self
+
+    def restarted(self, prior: KalmanState) -> "BiasHistory":
+        """Forgets what the results so far have taught. They can no longer be revised."""
+        return BiasHistory(prior, self.in_brief().settled_until)
 
     def is_settled(self, time: int) -> bool:
         return self.settled_until is not None and time <= self.settled_until

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.data.logarithm import Logarithm
+from engine.fitted.residuals import next_run
 from engine.fitted.series import Dynamics
 from engine.numerics.arrays import Array, positions_by
 from engine.numerics.caching import cached_property
@@ -51,6 +52,13 @@ class Corrected(NamedTuple):
     half_widths: Array
 
 
+class Screened(NamedTuple):
+    """What the residual alarm makes of a result."""
+
+    shift: float = 0.0  # that has been accepted. The bias update learns only the rest
+    severity: float = 0.0  # as a multiple of its limit
+
+
 class BiasUpdate:
     """Corrects all of a submodel's responses at once.
 
@@ -58,7 +66,11 @@ class BiasUpdate:
     varies, it follows that error as a multiple of the spread.
     """
 
-    def __init__(self, dynamics: Dynamics, logarithms: Mapping[str, Logarithm]) -> None:
+    def __init__(
+        self, dynamics: Dynamics, logarithms: Mapping[str, Logarithm], limits: Mapping[str, float]
+    ) -> None:
+        """`limits` has the most that some outputs may be corrected by, in their own units."""
+        self._limits = limits
         self._logarithms = logarithms
         self._keeps_deviations = dynamics.takes_results  # older versions keep their intervals
         responses, self.terms = dynamics.responses, (terms := TermLayout(dynamics))
@@ -69,7 +81,9 @@ class BiasUpdate:
             for output, rows in positions_by(response.output for response in responses).items()
         }
         self._updates: dict[str, Update] = {
-            output: partial(self._update, KalmanFilter.of([r.drift for r in responses[rows]]))
+            output: partial(
+                self._screened_update, KalmanFilter.of([r.drift for r in responses[rows]])
+            )
             for output, rows in self._rows.items()
         }
         self._leads = np.array([[response.lead.steps] for response in responses], dtype=float)
@@ -104,8 +118,11 @@ class BiasUpdate:
         errors, variances = self._filter.predict(bias, position, observation)
         if spreads is not None:
             errors, variances = errors * spreads, variances * spreads**2
+        values = (predicted := terms.take(self.terms.predictions)) + errors
+        if self._limits:
+            wanted, values = values, self._within_limits(predicted, values)
+            variances = variances + (wanted - values) ** 2
         deviations = np.sqrt(variances + extra_variances)
-        values = terms.take(self.terms.predictions) + errors
         return Corrected(values, deviations, deviations * bias.quantiles[:, 0])
 
     def uncorrected(self, terms: Array, grade: int) -> Corrected:
@@ -134,9 +151,10 @@ class BiasUpdate:
         time: int,
         record: PredictionRecord,
         results: Mapping[str, float | None],
+        screened: Mapping[str, Screened],
     ) -> BiasState:
         """Sets the results of that time, where None withdraws. Returns `state` if none is new."""
-        whole, changed = self._residual(time, record, results), {}
+        whole, changed = self._residual(time, record, results, screened), {}
         # One update of all responses costs little more than one of an output's.
         together = None
         if whole and sum(state.by_output[output].ends_before(time) for output in results) > 1:
@@ -144,12 +162,30 @@ class BiasUpdate:
         for output, result in results.items():
             history, rows, residual = state.by_output[output], self._rows[output], None
             if whole and result is not None:
-                residual = Residual(time, record.position, record.grade, whole.numbers[rows])
+                severity = screened.get(output, Screened()).severity
+                residual = whole._replace(numbers=whole.numbers[rows], severity=severity)
             if together and residual and history.ends_before(time):
-                changed[output] = history.followed_by(residual, together.of(rows))
+                updated = _unless_held(history.current, together.of(rows), residual)
+                changed[output] = history.followed_by(residual, updated)
             elif (new := history.revised(time, residual, self._updates[output])) is not history:
                 changed[output] = new
         return BiasState(state.by_output | changed) if changed else state
+
+    def restarted(self, state: BiasState, output: str) -> BiasState:
+        history = state.by_output[output].restarted(self.start.by_output[output].current)
+        return BiasState(state.by_output | {output: history})
+
+    def without_bias(self, record: PredictionRecord, output: str) -> tuple[float, float]:
+        """The last stage's prediction, and what missing inputs add to its variance."""
+        index, numbers = self._rows[output].stop - 1, record.numbers
+        places = self.terms.predictions[index], self.terms.variances.start + index
+        return float(numbers[places[0]]), float(numbers[places[1]])
+
+    def moved(self, found: Corrected, shifts: Mapping[str, float]) -> Corrected:
+        values = found.values.copy()
+        for output, shift in shifts.items():
+            values[self._rows[output]] += shift
+        return found._replace(values=values)
 
     def before(self, state: BiasState, time: int) -> KalmanState:
         """The filter's state from the results before that time alone."""
@@ -157,6 +193,16 @@ class BiasUpdate:
             name: each.before(time, self._updates[name]) for name, each in state.by_output.items()
         }
         return _joined([each or self.start.by_output[name].current for name, each in found.items()])
+
+    def _within_limits(self, predicted: Array, corrected: Array) -> Array:
+        values = corrected.copy()
+        for output, most in self._limits.items():
+            own = predicted[rows := self._rows[output]]
+            lower, upper = own - most, own + most
+            if most and (logarithm := self._logarithms.get(output)):
+                lower, upper = logarithm.forward(logarithm.inverse(own) + np.c_[[-most, most]])
+            values[rows] = corrected[rows].clip(np.minimum(lower, own), upper)
+        return values
 
     def _coefficients(self, terms: Array, spreads: Array | None) -> Array:
         """The moving states' entries of H. The extra variance enters as a standard deviation."""
@@ -166,7 +212,11 @@ class BiasUpdate:
         return moving
 
     def _residual(
-        self, time: int, record: PredictionRecord, results: Mapping[str, float | None]
+        self,
+        time: int,
+        record: PredictionRecord,
+        results: Mapping[str, float | None],
+        screened: Mapping[str, Screened],
     ) -> Residual | None:
         """For each response: the coefficients, the error before the bias update, and the
         standardised error of the prediction that was given. Model format 5 adds its deviation."""
@@ -178,7 +228,8 @@ class BiasUpdate:
         for output, result in results.items():
             if result is not None:
                 logarithm = self._logarithms.get(output)
-                observed[self._rows[output]] = logarithm.forward(result) if logarithm else result
+                modelled = logarithm.forward(result) if logarithm else result
+                observed[self._rows[output]] = modelled - screened.get(output, Screened()).shift
         end, spreads = self._moving.shape[1], self.terms.spreads(record.numbers)
         found = np.empty((len(given), end + 2 + self._keeps_deviations))
         found[:, :end] = self._coefficients(record.numbers, spreads)
@@ -191,11 +242,33 @@ class BiasUpdate:
             found[:, end::2] /= spreads[:, None]
         return Residual(time, record.position, record.grade, found)
 
+    def _screened_update(
+        self, kalman: KalmanFilter, state: KalmanState, residual: Residual
+    ) -> KalmanState:
+        return _unless_held(state, self._update(kalman, state, residual), residual)
+
     def _update(self, kalman: KalmanFilter, state: KalmanState, residual: Residual) -> KalmanState:
         numbers, end = residual.numbers, self._moving.shape[1]
         observation = self._fixed[residual.grade, : len(numbers)].copy()
         observation[:, TIME_VARYING] = numbers[:, :end]
         return kalman.update(state, residual.position, observation, *numbers[:, end:].T)
+
+
+def _unless_held(before: KalmanState, after: KalmanState, residual: Residual) -> KalmanState:
+    """From the second result in a row beyond the residual limits, and until the alarm has ended,
+    results only widen the interval. A lone one is clipped like any other.
+
+    The run is counted here too, so that it is revised with the results that it rests on.
+    """
+    earlier = int(before.runs[0]) if len(before.runs) else 0
+    if not ((run := next_run(earlier, residual.severity)) or earlier):
+        return after
+    if run > 1:
+        quantiles = np.column_stack([after.quantiles[:, 0], before.quantiles[:, 1]])
+        after = before._replace(quantiles=quantiles)
+    elif earlier > 1:  # the interval would otherwise take hundreds of results to narrow again
+        after = after._replace(quantiles=np.minimum(after.quantiles, after.quantiles[:, 1:]))
+    return after._replace(runs=np.full(len(after.ewma), float(run)))
 
 
 def _joined(states: list[KalmanState]) -> KalmanState:

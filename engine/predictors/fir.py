@@ -1,7 +1,8 @@
 """The predictor of `series`: finite impulse responses with dead times, and a bias update."""
 
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from typing import Any, cast
 
@@ -41,7 +42,8 @@ class FirPredictor(Predictor):
         parameters, dynamics = self.parameters, self.submodel.dynamics
         assert dynamics
         self.inputs = inputs = Inputs(self.layout, self.submodel.stages[-1], dynamics.takes_results)
-        self.bias_update = BiasUpdate(dynamics, parameters.logarithms)
+        limits = parameters.spec.series.bias_limits if parameters.spec.series else {}
+        self.bias_update = BiasUpdate(dynamics, parameters.logarithms, limits)
         self.terms, self.scales = self.bias_update.terms, OutputScales(parameters)
         self.filter = FirFilter(inputs, dynamics, self.terms, parameters.trusted_range)
         self.intermediates = Intermediates(inputs, dynamics, self.terms, self.filter)
@@ -175,6 +177,12 @@ class _FirPrediction(Prediction):
 
     def estimates(self, view: View, one: Evaluation, fault: bool) -> dict[str, Estimate]:
         return self.predictor.estimates(self.predictor.responses_at(view), self.now)
+
+    def moved(self, shifts: Mapping[str, float], scales: Mapping[str, OutputScale]) -> Prediction:
+        move = self.predictor.bias_update.moved
+        return replace(
+            self, now=move(self.now, shifts), ahead=self.ahead and move(self.ahead, shifts)
+        )
 
     def heading(self, score: Score, time: int, step_length: float | None) -> list[Heading]:
         if not self.ahead or self.rate < _STOPPED:

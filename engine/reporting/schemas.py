@@ -231,6 +231,9 @@ class Summary(BaseModel):
         None, description="With `series`, the columns whose normal level alarms let wander."
     )
     batches: BatchesSummary | None = None
+    residual_sensitivity: dict[str, Sensitivity] | None = Field(
+        None, description="By output: the shift that puts 90% of results beyond a residual limit."
+    )
 
 
 class BlockReport(BaseModel):

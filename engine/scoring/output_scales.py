@@ -83,16 +83,26 @@ class OutputScale:
     def estimate(self, value: Any, half: Any) -> Estimate:
         """The interval lies about the bounded value, since the truth is within the range too."""
         if isinstance(value, float):  # one sample, for which NumPy would take five times as long
-            centre, half = min(max(value, self._least), self._greatest), float(half)
+            centre, half = self.bounded(value), float(half)
             middle, lower, upper = map(
-                self._one_in_own_units, (centre, centre - half, centre + half)
+                self.one_in_own_units, (centre, centre - half, centre + half)
             )
         else:
             centre = np.minimum(np.maximum(value, self._least), self._greatest)
             middle, lower, upper = self.in_own_units(centre + half * _SIDES[:, None])
         return {"value": middle, "lower": lower, "upper": upper}
 
-    def _one_in_own_units(self, value: float) -> float:
+    def bounded(self, value: float) -> float:
+        """A modelled value, within the range."""
+        return min(max(value, self._least), self._greatest)
+
+    def moved(self, estimate: Estimate, shift: float) -> Estimate:
+        """`shift` is on the scale that is modelled."""
+        ends = estimate["value"], estimate["lower"], estimate["upper"]
+        value, lower, upper = (self.bounded(self.modelled(each)) for each in ends)
+        return self.estimate(value + shift, max(upper - value, value - lower))
+
+    def one_in_own_units(self, value: float) -> float:
         if self._logarithm:
             inside = min(value, math.log(self._logarithm.greatest))
             value = math.exp(inside) * (1 + value - inside)

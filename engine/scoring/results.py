@@ -115,6 +115,21 @@ class Mover(TypedDict):
     during: NotRequired[_During]
 
 
+class MeasuredOutput(TypedDict):
+    """Measured against predicted, in the output's units."""
+
+    measured: float
+    expected: Annotated[
+        float, Field(description="The usual result for those inputs, before any bias update.")
+    ]
+    lower: Annotated[float, Field(description="The residual alarm's limit.")]
+    upper: float
+
+
+class ResidualCheck(MeasuredOutput):
+    time: Annotated[datetime | None, Field(description="That of the result. Null for a unit.")]
+
+
 class Diagnosis(TypedDict):
     """Of several samples together. Values are their means."""
 
@@ -122,6 +137,7 @@ class Diagnosis(TypedDict):
     block: Annotated[str | None, Field(description="That of the first contributor.")]
     contributors: list[Contributor]
     movers: list[Mover]
+    residual: NotRequired[Annotated[MeasuredOutput, Field(description="Of a `residual` alarm.")]]
 
 
 class Caution(TypedDict):
@@ -184,6 +200,12 @@ class Result(TypedDict):
     scores: NotRequired[list[float]]
     contributions: NotRequired[list[Contributor]]
     explanations: NotRequired[dict[str, Explanation]]
+    residuals: NotRequired[
+        Annotated[
+            dict[str, ResidualCheck],
+            Field(description="By output: a unit's result, or the last that a stream has."),
+        ]
+    ]
     progress: NotRequired[Annotated[BatchProgress, Field(description="With `batches`.")]]
     findings: NotRequired[
         Annotated[list[BatchFinding], Field(description="With `batches`: the worst first.")]

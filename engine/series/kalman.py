@@ -36,6 +36,7 @@ class KalmanState(NamedTuple):
     quantiles: Array
     ewma: Array  # of the standardised innovations
     innovations: Array  # the last two
+    runs: Array = np.zeros(0)  # of results beyond the residual limits. The bias update counts them
 
     def of(self, responses: slice) -> "KalmanState":
         return KalmanState(*[part[responses] for part in self])
@@ -66,6 +67,7 @@ class KalmanFilter:
             quantiles=self.quantiles,
             ewma=np.zeros(count),
             innovations=np.zeros((count, 2)),
+            runs=np.zeros(count),
         )
 
     def predict(
@@ -124,6 +126,7 @@ class KalmanFilter:
             quantiles=_within(quantiles, *_QUANTILES),
             ewma=ewma,
             innovations=latest[:, 1:],
+            runs=state.runs,
         )
 
     def _decay(self, state: KalmanState, position: Array | float) -> Array:

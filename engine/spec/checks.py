@@ -172,6 +172,10 @@ def _check_options(spec: Spec) -> None:
             raise SpecError(f"The specification of {column!r} needs a lower or an upper limit.")
         if limits.lower is not None and limits.upper is not None and limits.lower >= limits.upper:
             raise SpecError(f"The lower specification limit of {column!r} is not below the upper.")
+    for column in spec.series.bias_limits if spec.series else ():
+        if column not in outputs:
+            hint = Names(outputs).hint(column)
+            raise SpecError(f"`bias_limits` names {column!r}, which is no output of numbers.{hint}")
     for column in spec.classes:
         if {column, *ClassOutput(spec, column).indicators}.isdisjoint(outputs):
             hint = Names(outputs).hint(column)

@@ -118,6 +118,16 @@ class SeriesOptions(Part):
     throughput_column: Name | None = Field(
         None, description="A flow. Delays are then amounts of that flow, and not of time."
     )
+    bias_limits: dict[str, Annotated[Number, Field(ge=0)]] = Field(
+        {},
+        description="By output: the most that the bias update may add or take away, in the "
+        "output's units. 0 turns it off.",
+    )
+    bias_follows_alarm: bool = Field(
+        False,
+        description="Let the bias update learn from results beyond the residual limits, for a soft "
+        "sensor whose alarms nobody attends. The `residual` alarm still stands.",
+    )
 
 
 class BatchOptions(Part):

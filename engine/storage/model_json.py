@@ -20,6 +20,7 @@ from engine.fitted.batches import (
 )
 from engine.fitted.mewma import MewmaModel
 from engine.fitted.parameters import Parameters, Submodel
+from engine.fitted.residuals import ResidualLimits
 from engine.fitted.series import Dynamics
 from engine.fitted.stage import Stage
 from engine.numerics.arrays import Array
@@ -59,6 +60,8 @@ def write(contents: Contents) -> Json:
         "grades": parameters.grades,
         "stages": write_part(known.stages),
         "pooled_stages": write_part(pooled.stages),
+        "residual_limits": write_part(known.residual_limits),
+        "pooled_residual_limits": write_part(pooled.residual_limits),
         "series": known.dynamics and clock | dynamics,
         "watching": None if limits is None else {"patience": write_part(limits), **clock, **mewma},
         "usual_gaps": write_part(parameters.usual_gaps),
@@ -73,7 +76,7 @@ def write(contents: Contents) -> Json:
 
 def read(version: int, stored: Json, report: bytes) -> Contents:
     """Format 2 added `series`, 3 added `watching` and the two keys after it, 4 `batches`, and
-    5 `logarithms` and `usual_gaps`."""
+    5 `logarithms`, `usual_gaps` and `residual_limits`."""
     series, watching, batches = (
         (stored[key] if version >= since else None) or {}
         for since, key in enumerate(["series", "watching", "batches"], 2)
@@ -84,7 +87,10 @@ def read(version: int, stored: Json, report: bytes) -> Contents:
         dynamics = _read_dynamics(series[f"{prefix}dynamics"]) if series else None
         mewma = (found := watching.get(f"{prefix}watch")) and read_part(MewmaModel, found)
         limits = _read_limits(batches["norms"][index]) if batches else None
-        submodels.append(Submodel(stages, dynamics, mewma, limits))
+        residuals = read_part(
+            tuple[ResidualLimits, ...] | None, stored.get(f"{prefix}residual_limits")
+        )
+        submodels.append(Submodel(stages, dynamics, mewma, limits, residuals))
     parameters = Parameters(
         spec=Spec.model_validate(stored["spec"]),
         grades=read_part(tuple[str, ...], stored["grades"]),

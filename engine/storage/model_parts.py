@@ -26,6 +26,7 @@ from engine.fitted.nonlinear import (
     Trees,
 )
 from engine.fitted.regression import CalibratedRegression, Regression
+from engine.fitted.residuals import ResidualLimits
 from engine.fitted.series import (
     Drift,
     Dynamics,
@@ -80,6 +81,7 @@ _KEYS: dict[type, str] = {
     Kernel: "inverse_lengths centres weights slopes",
     Logarithm: "least greatest",
     Throughput: "feature usual",
+    ResidualLimits: "output knots levels spreads below above least greatest",
 }
 # The arrays of integers. All others are of floats.
 _INTEGERS = {

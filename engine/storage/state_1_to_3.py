@@ -81,7 +81,7 @@ def read_bias(stored: Json, cells: Cells) -> tuple[BiasState, ...]:
 def _read_history(stored: Json, cells: Cells) -> BiasHistory:
     *checkpoints, current = [KalmanState(*map(cells, shapes)) for shapes in stored["beliefs"]]
     pairs = zip(stored["recent"], cells(stored["numbers"]), strict=True)
-    recent = tuple(Residual._make([*about, numbers]) for about, numbers in pairs)
+    recent = tuple(Residual(time, at, grade, rows) for (time, at, grade), rows in pairs)
     kept = tuple(checkpoints[: bool(recent) + (len(recent) >= REVISABLE)])
     return BiasHistory(current, stored["settled_until"], recent, kept)
 

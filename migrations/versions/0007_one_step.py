@@ -27,6 +27,10 @@ def upgrade() -> None:
     op.add_column(
         "streams", sa.Column("good_qualities", sa.JSON(), nullable=False, server_default="[]")
     )
+    op.add_column(
+        "streams",
+        sa.Column("is_bias_frozen", sa.Boolean(), nullable=False, server_default=sa.false()),
+    )
     op.execute("ALTER TABLE streams RENAME COLUMN sightings TO tag_statistics")
     op.execute("ALTER TABLE stream_steps RENAME COLUMN mark TO record")
     op.rename_table("stream_lessons", "stream_bias_histories")

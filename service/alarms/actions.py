@@ -20,8 +20,13 @@ class Owner(Protocol):
 
     def __init__(self, connection: sa.Connection, alarm: Row) -> None: ...
 
-    def accept(self, loaded: Loaded, key: str) -> tuple[dict[str, float], datetime]:
-        """Returns the shift of each column, and the time at which the alarm ends."""
+    def accept(
+        self, loaded: Loaded, key: str, output: str | None
+    ) -> tuple[dict[str, float], datetime]:
+        """Returns the shift of each column, and the time at which the alarm ends.
+
+        `output` is that of a residual alarm.
+        """
 
     def undo(self, loaded: Loaded, key: str) -> None: ...
 
@@ -60,7 +65,7 @@ def shelve(
 def accept(context: Context, alarm_id: str, reason: str, by: str) -> AlarmDetail:
     """An alarm that has ended by itself leaves no shift to accept, and is only closed."""
     before = _find(context.database, alarm_id)
-    if before.kind != "process":
+    if before.kind not in ("process", "residual"):
         detail = f"An alarm of kind {before.kind!r} has no shift to accept. Shelve it instead."
         raise ConflictError("not_a_shift", detail)
     loaded = context[Catalog].load(before.model, before.version) if before.is_active else None
@@ -72,7 +77,8 @@ def accept(context: Context, alarm_id: str, reason: str, by: str) -> AlarmDetail
             if alarm.is_active:
                 if not loaded or (alarm.model, alarm.version) != (loaded.name, loaded.version):
                     raise ConflictError("alarm_changed", "The alarm has just changed. Try again.")
-                shift, time = owner.accept(loaded, alarm_id)
+                output = alarm.subject if alarm.kind == "residual" else None
+                shift, time = owner.accept(loaded, alarm_id, output)
                 changes |= {"accepted_shift": shift, "ended_at": max(time, alarm.since)}
             _record(connection, alarm, "accept", reason, by, changes)
             if alarm.is_active:

@@ -61,7 +61,9 @@ class AlarmAction(BaseModel):
 
 
 class AlarmDetail(Alarm):
-    diagnosis: Diagnosis | None = Field(description="For `process`: of its longest activation.")
+    diagnosis: Diagnosis | None = Field(
+        description="For `process` and `residual`: of its longest activation."
+    )
     accepted_shift: dict[str, float] | None = Field(
         description="How far its acceptance moved each column's normal level."
     )

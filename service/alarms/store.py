@@ -115,9 +115,10 @@ class AlarmStore:
         if FEED in self._open:
             self._end(FEED, now())
 
-    def end_forecasts(self, measured: Sequence[str]) -> None:
-        for topic in [t for t in self._open if t[0] == "off_spec" and t[1] in measured]:
-            self._end(topic, now())
+    def follow_results(self, outputs: Collection[str], active: Sequence[ActiveAlarm]) -> None:
+        """Ends those outputs' `off_spec` alarms, unless their results keep them `active`."""
+        others = [t for t in self._open if t[0] != "off_spec" or t[1] not in outputs]
+        self.follow(active, to_instant(now()), others)
 
     def _raise(
         self, topic: Topic, summary: StandingAlarm, causes: Sequence[str] = (), peak: float = 0.0

@@ -118,6 +118,11 @@ def _train(client: Client, arguments: Namespace) -> None:
     if summary["batches"]:
         print()
         print_table(summary["batches"]["phases"])
+    if shifts := summary.get("residual_sensitivity"):
+        print()
+        print_table(
+            [{"output": n, "residual_alarm_catches": s["shift"]} for n, s in shifts.items()]
+        )
     if periods := summary["set_aside"]:
         print()
         print_table([_period_row(period) for period in periods[:_SHOWN_PERIODS]])

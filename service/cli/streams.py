@@ -29,6 +29,7 @@ def add_commands(commands: Commands) -> None:
     stream.add_argument("--on-delay-steps", type=int, help="over a limit, to raise an alarm")
     stream.add_argument("--off-delay-steps", type=int, help="under it, to end the alarm")
     stream.add_argument("--silence-seconds", type=float, help="without readings, to raise one")
+    stream.add_argument("--freeze-bias", action="store_true", help="learn nothing from results")
     stream.add_argument("--tag", nargs=2, action="append", default=[], metavar=("SOURCE", "COLUMN"))
     stream.add_argument("--name-template", help="such as '{measurement}.{field}'")
     for part in _PAYLOAD:
@@ -67,6 +68,7 @@ def _stream(client: Client, arguments: Namespace) -> None:
     request |= given(arguments, "name_template") | {"tags": dict(arguments.tag)}
     request |= given(arguments, "timezone", "date_order", "decimal", "quality_scheme")
     request |= {"good_qualities": arguments.good_quality} if arguments.good_quality else {}
+    request |= {"is_bias_frozen": True} if arguments.freeze_bias else {}
     if paths := {
         part: path for part in _PAYLOAD if (path := getattr(arguments, f"payload_{part}"))
     }:

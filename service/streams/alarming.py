@@ -32,9 +32,11 @@ class AlarmedStream:
             raise NotFoundError("stream_not_found", f"Stream {alarm.stream!r} has been deleted.")
         self._connection, self._id, self._log = connection, stream.id, StreamLog(connection, stream)
 
-    def accept(self, loaded: Loaded, key: str) -> tuple[dict[str, float], datetime]:
+    def accept(
+        self, loaded: Loaded, key: str, output: str | None
+    ) -> tuple[dict[str, float], datetime]:
         run = self._log.resume(loaded)
-        return self._step(run, Acceptance(key)), to_time(run.last_step or 0)
+        return self._step(run, Acceptance(key, output=output)), to_time(run.last_step or 0)
 
     def undo(self, loaded: Loaded, key: str) -> None:
         """An acceptance is forgotten anyway when the stream changes to another model."""

@@ -10,7 +10,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from engine.hosting import BatchUpdate, ParsedReading, UnitOutput, to_time
+from engine.hosting import BatchUpdate, ParsedReading, UnitOutput, to_instant, to_time
 from service.alarms import events
 from service.alarms.schemas import AlarmState
 from service.registry.catalog import Loaded
@@ -48,6 +48,14 @@ class BatchUnit:
     def add_readings(self, readings: dict[str, Any]) -> None:
         known = self.unit.readings | self._added
         self._added |= {name: v for name, v in readings.items() if known.get(name) != v}
+
+    def add_results(self, results: dict[str, float | None]) -> None:
+        """A result ends the alarm of its forecast, and has its own if it is off specification."""
+        alarms_of, time = self._loaded.hosted.off_spec_alarms, to_instant(now())
+        was_off = {e.activation.topic[1] for e in alarms_of(self.unit.readings | self._added, time)}
+        judged = [name for name, value in results.items() if value is not None or name in was_off]
+        self.add_readings(results)
+        self.alarms.follow_results(judged, alarms_of(results, time))
 
     def store(self, by: str) -> None:
         last, unit, spec = self._last, self.unit, self._loaded.model.spec
@@ -136,8 +144,7 @@ class BatchFeed:
     def add_results(self, unit: Row, results: dict[str, float | None]) -> None:
         is_fed = self._fed and self._fed.unit.id == unit.id
         fed = self._fed if self._fed and is_fed else BatchUnit(self._connection, self._loaded, unit)
-        fed.add_readings(results)
-        fed.alarms.end_forecasts([name for name, value in results.items() if value is not None])
+        fed.add_results(results)
         if not is_fed:
             fed.store(self._by)
             self._is_stale = True  # the engine may have credited a batch of the same name

@@ -1,7 +1,7 @@
 """A stream's stored steps: listed with their results, or as a table."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -175,3 +175,9 @@ def column_of(name: str, values: Any, spec: Spec) -> Column:
     sentinels = spec.sentinels_of(name)
     values[are_sentinels(values, sentinels)] = np.nan
     return Column(name, pl.Series(values, nan_to_null=True), spec.units.get(name), sentinels)
+
+
+def residual_of(check: Mapping[str, Any]) -> list[float]:
+    """An entry of a step's `residuals` as it is charted: the result and its two limits, each less
+    what was expected."""
+    return [check[key] - check["expected"] for key in ("measured", "lower", "upper")]

@@ -30,8 +30,9 @@ class StreamLog:
     def resume(self, loaded: Loaded) -> Run:
         stream, self._spec = self._stream, loaded.model.spec
         read_history = partial(_HISTORIES.read, self._connection, stream=self._id)
-        delays = {name: getattr(stream, name) for name in ("on_delay_steps", "off_delay_steps")}
-        settings = StreamState(stream.interval_seconds, stream.max_gap_seconds, **delays)
+        names = "on_delay_steps", "off_delay_steps", "is_bias_frozen"
+        options = {name: getattr(stream, name) for name in names}
+        settings = StreamState(stream.interval_seconds, stream.max_gap_seconds, **options)
         return Run(loaded.hosted, stream.state, read_history, self, settings, owner=self._id)
 
     def save(self, run: Run) -> bytes:

@@ -21,10 +21,12 @@ from service.prediction.performance import ErrorTotals
 from service.prediction.schemas import JUDGED, STATISTICS
 from service.runtime.children import report_progress
 from service.runtime.settings import Settings
+from service.streams.history import residual_of
 from service.streams.schemas import Replay, ReplayErrors, ReplayRequest
 
 _STEPS_BETWEEN_REPORTS = 500
 _ENDS = "predicted", "lower", "upper"
+_RESIDUAL_ENDS = "residual", "residual_lower", "residual_upper"
 
 
 def run(settings: Settings, name: str, version: int, request: ReplayRequest, by: str) -> Replay:
@@ -109,6 +111,9 @@ class _StepTable:
             numbers[f"{output}_predicted"][step] = estimate["value"]
             numbers[f"{output}_lower"][step] = estimate["lower"]
             numbers[f"{output}_upper"][step] = estimate["upper"]
+        for output, check in result.get("residuals", {}).items():
+            for end, number in zip(_RESIDUAL_ENDS, residual_of(check), strict=True):
+                numbers[f"{output}_{end}"][step] = number
         for heading in result["heading"]:
             title = f"{heading['column']}_in_{heading['steps']}_steps_from_stage_{heading['stage']}"
             numbers[title][step] = heading["value"]

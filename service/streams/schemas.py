@@ -92,6 +92,11 @@ class StreamSettings(VersionChoice):
         description="So long without a process reading raises an alarm. By default 10 steps, "
         "and at least 15 seconds.",
     )
+    is_bias_frozen: bool = Field(
+        False,
+        description="The bias update learns nothing from the results that come meanwhile. They "
+        "are still stored, and compared with their predictions.",
+    )
 
 
 class Stream(BaseModel):
@@ -111,6 +116,7 @@ class Stream(BaseModel):
     good_qualities: list[str]
     on_delay_steps: int | None
     off_delay_steps: int | None
+    is_bias_frozen: bool
     silence_seconds: float | None
     status: StreamStatus = Field(
         description="The first of these that applies. `waiting` means that it has no step yet."

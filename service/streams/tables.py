@@ -24,6 +24,7 @@ streams = sa.Table(
     sa.Column("good_qualities", sa.JSON, nullable=False, server_default="[]"),
     sa.Column("on_delay_steps", sa.Integer),
     sa.Column("off_delay_steps", sa.Integer),
+    sa.Column("is_bias_frozen", sa.Boolean, nullable=False, server_default=sa.false()),
     sa.Column("silence_seconds", sa.Double),
     sa.Column("created_at", Instant, nullable=False),
     sa.Column("created_by", sa.Text, nullable=False),

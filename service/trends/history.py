@@ -21,6 +21,7 @@ class Results:
     predictions: dict[str, Numbers]  # 3 x rows: the values, and the ends of their intervals
     probabilities: dict[str, dict[str, Numbers]]  # by output and class
     is_in_alarm: NDArray[np.bool_] | None = None
+    residuals: dict[str, Numbers] = field(default_factory=dict)  # 3 x rows, with their limits
 
 
 @dataclass
@@ -56,6 +57,7 @@ class History:
                 "is_in_alarm": None if results.is_in_alarm is None else results.is_in_alarm[kept],
                 "statistics": _by_name(results.statistics, kept, "values", "limits"),
                 "predictions": _by_name(results.predictions, kept, "values", "lower", "upper"),
+                "residuals": _by_name(results.residuals, kept, "values", "lower", "upper"),
                 "probabilities": {
                     output: {name: line[kept] for name, line in lines.items()}
                     for output, lines in results.probabilities.items()
@@ -76,9 +78,8 @@ class History:
             multiples = [values / limits for values, limits in self.results.statistics.values()]
         alarms = [] if self.results.is_in_alarm is None else [self.results.is_in_alarm * 1.0]
         classes = [line for each in self.results.probabilities.values() for line in each.values()]
-        return (
-            multiples + alarms + classes + [each[0] for each in self.results.predictions.values()]
-        )
+        amounts = [*self.results.predictions.values(), *self.results.residuals.values()]
+        return multiples + alarms + classes + [each[0] for each in amounts]
 
 
 def _texts(column: Column, kept: Integers) -> list[str | None]:

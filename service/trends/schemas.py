@@ -68,6 +68,13 @@ class ResultTrends(Trends):
     is_in_alarm: Annotated[list[bool] | None, Field(description="Null except for a stream.")]
     statistics: Annotated[dict[str, StatisticTrend], Field(description="t2, spe and residual_t2.")]
     predictions: dict[str, PredictionTrend]
+    residuals: Annotated[
+        dict[str, PredictionTrend],
+        Field(
+            description="For a stream: the last result that each step had, less what was expected, "
+            "between the residual alarm's limits."
+        ),
+    ]
     probabilities: Annotated[
         dict[str, dict[str, Numbers]], Field(description="By output and class.")
     ]

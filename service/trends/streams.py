@@ -20,7 +20,7 @@ from service.runtime.database import Database, Row, read_gradually
 from service.runtime.errors import InvalidError
 from service.runtime.settings import Settings
 from service.streams.definitions import find, version_to_read
-from service.streams.history import cells_of, column_of, count_steps, place_results
+from service.streams.history import cells_of, column_of, count_steps, place_results, residual_of
 from service.streams.laboratory import during, results_during
 from service.streams.tables import steps
 from service.trends.history import History, Results
@@ -46,7 +46,7 @@ class ReadPlan(NamedTuple):
 
     @property
     def steps_apart(self) -> int:
-        width = len(self.columns) + 2 * len(STATISTICS) + 3 * len(self.spec.outputs)
+        width = len(self.columns) + 2 * len(STATISTICS) + 6 * len(self.spec.outputs)
         width += sum(map(len, self.spec.classes.values()))
         return max(ceil(self.steps / min(_MOST_STEPS, _MOST_CELLS / width)), 1)
 
@@ -121,7 +121,9 @@ def _numbers(result: dict[str, Any], outputs: list[str]) -> list[float | None]:
     statistics = (result[name] or {} for name in STATISTICS)
     estimates = (result["predictions"].get(output, {}) for output in outputs)
     numbers = [each.get(key) for each in statistics for key in ("value", "limit")]
-    return numbers + [each.get(key) for each in estimates for key in ("value", "lower", "upper")]
+    numbers += [each.get(key) for each in estimates for key in ("value", "lower", "upper")]
+    checks = (result.get("residuals", {}).get(output) for output in outputs)
+    return numbers + [n for each in checks for n in (residual_of(each) if each else [None] * 3)]
 
 
 def _results(
@@ -131,11 +133,17 @@ def _results(
     classes: ClassLog,
 ) -> Results:
     first = 2 * len(STATISTICS)
-    lines: Numbers = np.array(rows, dtype=float).reshape(-1, first + 3 * len(outputs)).T
+    lines: Numbers = np.array(rows, dtype=float).reshape(-1, first + 6 * len(outputs)).T
+    predicted, residuals = lines[first:].reshape(2, len(outputs), 3, len(rows))
     return Results(
         statuses=np.array([status for status, _ in statuses], dtype=object),
         is_in_alarm=np.array([is_in_alarm for _, is_in_alarm in statuses], dtype=bool),
         statistics={name: lines[2 * i : 2 * i + 2] for i, name in enumerate(STATISTICS)},
-        predictions={name: lines[first + 3 * i :][:3] for i, name in enumerate(outputs)},
+        predictions=dict(zip(outputs, predicted, strict=True)),
+        residuals={
+            name: each
+            for name, each in zip(outputs, residuals, strict=True)
+            if not np.isnan(each).all()
+        },
         probabilities={name: each["probabilities"] for name, each in classes.as_table().items()},
     )

@@ -22,17 +22,19 @@ class AlarmedUnit:
         self._connection, self._unit = connection, unit
         self._shared = SharedState(connection, unit, is_needed=unit.finished is None)
 
-    def accept(self, loaded: Loaded, key: str) -> tuple[dict[str, float], datetime]:
-        return self._step(loaded, key, is_undone=False).shift, now()
+    def accept(
+        self, loaded: Loaded, key: str, output: str | None
+    ) -> tuple[dict[str, float], datetime]:
+        return self._step(loaded, Acceptance(key, output=output)).shift, now()
 
     def undo(self, loaded: Loaded, key: str) -> None:
-        judged = self._step(loaded, key, is_undone=True).unit
+        judged = self._step(loaded, Acceptance(key, is_undone=True)).unit
         assert judged
         alarms_of(self._connection, self._unit).replace(judged)
 
-    def _step(self, loaded: Loaded, key: str, is_undone: bool) -> Output:
+    def _step(self, loaded: Loaded, event: Acceptance) -> Output:
         connection, unit = self._connection, self._unit
-        accepted = accepted_columns(connection, unit.id, but=key)
+        accepted = accepted_columns(connection, unit.id, but=event.key)
         record = record_of(unit, reports_of(connection, unit.id), accepted)
         with self._shared.running(loaded) as run:
-            return run.step([Acceptance(key, record, is_undone)])[0]
+            return run.step([event._replace(unit=record)])[0]

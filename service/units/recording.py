@@ -106,6 +106,7 @@ def _add(
         cautions.append(Caution(code="repeated_rows", message=_REPEATED_ROWS, columns=[]))
     about = {"model": loaded.name, "version": loaded.version, "sample_id": report.unit_id}
     about |= {"unit_id": report.unit_id, "unit_status": columns["status"], "is_repeat": is_repeat}
+    about["off_spec_results"] = loaded.hosted.off_spec_results(spec, columns["readings"])
     about |= {"ignored": parsed.ignored, "warnings": latest["warnings"] + cautions}
     return cast(UnitPrediction, latest | about | with_alarms(alarms.active_states()))
 

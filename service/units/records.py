@@ -4,6 +4,7 @@ from datetime import datetime
 
 import sqlalchemy as sa
 
+from engine.hosting import HostedModel
 from service.alarms import events
 from service.registry import lookup
 from service.registry.catalog import Catalog
@@ -38,7 +39,9 @@ def selected(name: str, wanted: UnitSelection) -> Query:
 def page(database: Database, name: str, wanted: UnitFilter) -> UnitPage:
     with database.reading() as connection:
         lookup.require_model(connection, name)
-        return UnitPage.of(connection, selected(name, wanted).order_by(units.c.id.desc()), wanted)
+        found = UnitPage.of(connection, selected(name, wanted).order_by(units.c.id.desc()), wanted)
+        _mark_off_spec(connection, name, found.items)
+    return found
 
 
 def describe(
@@ -49,7 +52,8 @@ def describe(
         if row is None:
             raise _not_found(name, unit_id)
         reports = reports_of(connection, row.id)
-    unit, winners = Unit.model_validate(row._mapping), current_reports(reports)
+        _mark_off_spec(connection, name, [unit := Unit.model_validate(row._mapping)])
+    winners = current_reports(reports)
     if is_explained:
         unit.stages = list(explained(catalog.load(name, unit.version), row, reports))
     outcomes = [
@@ -100,6 +104,13 @@ def uses_of_version(connection: sa.Connection, name: str, version: int) -> list[
 
 def forget_old(database: Database, oldest: datetime) -> None:
     delete_gradually(database, units.c.id, units.c.updated_at < oldest)
+
+
+def _mark_off_spec(connection: sa.Connection, name: str, some: list[Unit]) -> None:
+    measured = [unit for unit in some if unit.has_results]
+    specs = {v: lookup.spec_of(connection, name, v) for v in {unit.version for unit in measured}}
+    for unit in measured:
+        unit.off_spec_results = HostedModel.off_spec_results(specs[unit.version], unit.values)
 
 
 def _not_found(name: str, unit_id: str) -> NotFoundError:

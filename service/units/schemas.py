@@ -46,9 +46,15 @@ class UnitReport(Readings, VersionChoice):
     finished: StrictBool | None = Field(None, description="With `batches`. Null changes nothing.")
 
 
+OffSpecResults = Annotated[
+    list[str], Field(description="The outputs whose results lie outside their `specifications`.")
+]
+
+
 class UnitPrediction(Prediction, WithAlarms):
     unit_id: str
     unit_status: Annotated[Status, Field(description="`fault` if any stage so far shows one.")]
+    off_spec_results: OffSpecResults
     is_repeat: Annotated[bool, Field(description="The same report came before: nothing changed.")]
 
 
@@ -60,6 +66,7 @@ class Unit(BaseModel):
     stage: int = Field(description="The latest stage with a reading.")
     status: Status = Field(description="`fault` if any stage so far shows one.")
     has_results: bool = Field(description="Whether a laboratory result has come in.")
+    off_spec_results: OffSpecResults = []
     finished: bool | None = Field(description="Null unless it is a batch.")
     stream: str | None = Field(description="The stream that feeds the unit, if any.")
     started_at: datetime

@@ -14,7 +14,7 @@ from tests.lines import line
 EXAMPLE = re.compile(r"(?ms)^```python\n# (engine/\S+)\n(.*?)^```")
 # What the page says to list: the file, the text in it, and what is put before that text.
 LISTED = [
-    ("monitors/base.py", '"off_spec"]', '"rate_of_change", '),
+    ("monitors/base.py", '"silent_feed", "process", "stuck', '"rate_of_change", '),
     ("monitors/__init__.py", "BatchMonitor,", "rate_of_change.RateOfChangeMonitor, "),
     ("monitors/__init__.py", "# They run", "from engine.monitors import rate_of_change\n"),
     ("predictors/__init__.py", "Predictor]\n", "non_negative.NonNegativePredictor, "),

@@ -135,11 +135,11 @@ def test_a_table_is_scored_as_a_stream_without_results_would_be():
 
 def test_a_streams_prediction_is_split_among_its_tags_and_its_bias_update():
     model, later = delayed()
-    later = later[:300].assign(y=later.y + 1)
+    later = later[:300].assign(y=later.y + 0.25)  # within the residual limits
     *_, last = model.replay(later)
     found = model.explain(later, predictions=last["predictions"])["y"]
     assert found["tags"]["x0"] == pytest.approx(2 * (later.x0[259] - 10), abs=0.25)
-    assert found["bias_update"] == pytest.approx(1, abs=0.1)
+    assert found["bias_update"] == pytest.approx(0.25, abs=0.05)
     assert found["baseline"] + sum(found["tags"].values()) == pytest.approx(
         tabled(model, later).value.iloc[-1]
     )

@@ -163,15 +163,16 @@ def test_feedback_follows_a_drift_at_another_cadence_than_the_historys(every):
 
 
 @cache
-def steady():
+def steady(bias_follows_alarm=False):
     table, spec = line(4000, [0], tags=8, noise=0.3)
-    return fit(table[:2000], spec, method="mbpls"), table[2000:]
+    series = {"bias_follows_alarm": bias_follows_alarm}
+    return fit(table[:2000], spec, method="mbpls", series=series), table[2000:]
 
 
 @pytest.mark.parametrize(("shift", "noise"), [(5, 1), (0, 4), (0, 0.5)])
 @pytest.mark.slow_except("5-1")
 def test_intervals_keep_their_coverage_through_a_change_that_the_history_never_had(shift, noise):
-    model, later = steady()
+    model, later = steady(bias_follows_alarm=True) if shift else steady()
     y = later.signal + noise * (later.truth - later.signal) + shift
     found = estimates(model.replay(later.assign(y=y), result_delay_steps=3))
     assert 0.92 <= covered(y[200:], found[200:]) <= 0.975

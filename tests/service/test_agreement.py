@@ -17,7 +17,7 @@ from tests.service.recorded.playing import assert_same
 INPUTS = [*FEED, *REACTOR, "speed"]
 MONITORING = ["stage", "status", "fault", "t2", "spe", "residual_t2", "blocks", "missing"]
 MONITORING += ["contributors", "movers"]
-KINDS = ["silent_feed", "process", "stuck_sensor", "off_spec"]  # in the manual's order
+KINDS = ["silent_feed", "process", "stuck_sensor", "off_spec", "residual"]  # in the manual's order
 ALONE = [(name,) for name in scenarios.OPTIONS]
 WITH_SERIES = [("series", name) for name in scenarios.OPTIONS if name != "series"]
 TOGETHER = ("grades", "specifications", "running", "sentinels", "intermediate", "lags")
@@ -74,6 +74,7 @@ def test_every_way_in_gives_the_same_numbers_and_alarms(server, name, options):
 
     # A replay gives a stream's whole answers, at the same lateness and also on a grid.
     compared = [*MONITORING, "predictions", "off_spec_probability", "heading", "time", "alarms"]
+    compared += ["residuals"]
     stream = streamed(server, name, name, readings)
     late = readings_of(table, case.outputs, 3, grade="grade")
     closing = {"time": readings[-1]["time"] + timedelta(seconds=1), "values": {"a0": 50.0}}

@@ -457,7 +457,7 @@ def test_a_unit_has_its_own_alarm_and_acceptance_serves_the_next(server, dataset
     assert all(answer["fault"] for answer in later)
     assert sum(bool(answer["alarm"]) for answer in later) <= 1
     ok(server.act(alarm, "undo-acceptance"))
-    assert len(server.alarms(model=name, unit_id="bad", is_active=True)) == 1
+    assert len(server.alarms(model=name, unit_id="bad", kind="process", is_active=True)) == 1
     assert ok(server.report(name, "last", unit(24, x3=10)))["alarm"]
 
 
@@ -489,7 +489,8 @@ def test_a_units_off_specification_alarm_ends_with_its_result(server, dataset, n
     server.train(name, dataset, WITH_LAB | {"specifications": {"y": {"upper": 30}}})
     alarm = ok(server.report(name, "U", unit(0)))["alarm"]
     assert (alarm["kind"], alarm["columns"], alarm["block"]) == ("off_spec", ["y"], "lab")
-    assert ok(server.report(name, "U", {"y": 29.0}))["alarm"] is None
+    alarms = ok(server.report(name, "U", {"y": 29.0}))["alarms"]
+    assert [each["kind"] for each in alarms] == ["residual"]  # it is far from its prediction
     assert detail(server, alarm)["peak"] == pytest.approx(1)
 
 

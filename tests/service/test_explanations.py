@@ -28,7 +28,8 @@ def plant(rows=HISTORY + 120):
 
 def spec(**options):
     blocks = [block("feed", 0, ["a"]), block("kiln", 0, ["b"]), output("lab", 0, ["y"])]
-    return {"blocks": blocks, "series": {"max_delay_steps": 20}} | options
+    series = {"max_delay_steps": 20, "bias_follows_alarm": True}
+    return {"blocks": blocks, "series": series} | options
 
 
 def total(parts):

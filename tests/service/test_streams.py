@@ -122,24 +122,24 @@ def test_a_bad_reading_is_named_and_fails_no_other(server, plant, stream):
 def test_a_result_is_corrected_or_withdrawn_and_a_late_repeat_does_not_bring_it_back(
     server, plant, stream
 ):
-    sent = [*STEPS[:50], lab(30, 1001.0), lab(36, 999.0), *STEPS[50:60]]
+    sent = [*STEPS[:50], lab(30, 201.0), lab(36, 199.0), *STEPS[50:60]]
     sent += [lab(30, 100.1), {"time": STEPS[36]["time"], "withdraw": ["y"]}]
     send(server, stream, sent, at_once=7)
-    repeated = ok(server.send_readings(stream, [lab(30, 1001.0), lab(36, 999.0)]))
+    repeated = ok(server.send_readings(stream, [lab(30, 201.0), lab(36, 199.0)]))
     assert codes(repeated) == [(0, "repeated_result"), (1, "repeated_result")]
     assert all("Idempotency-Key" in each["message"] for each in repeated["skipped"])
     expected = by_the_engine(server, plant, [*STEPS[:50], lab(30, 100.1), *STEPS[50:70]])[60:]
     assert list(estimates(send(server, stream, STEPS[60:70])).value) == list(
         estimates(expected).value
     )
-    assert ok(server.send_readings(stream, [lab(36, 999.0)], key="meant"))["skipped"] == []
+    assert ok(server.send_readings(stream, [lab(36, 199.0)], key="meant"))["skipped"] == []
     trail = stored(server, stream, "lab-results")["items"]
     assert [(each["value"], each["is_current"]) for each in trail] == [
-        (1001.0, False),
+        (201.0, False),
         (100.1, True),
-        (999.0, False),
+        (199.0, False),
         (None, False),
-        (999.0, True),
+        (199.0, True),
     ]
 
 

@@ -223,7 +223,7 @@ def test_earlier_units_results_correct_a_version_with_series(server, name):
 
     # A unit keeps what it was told, and a mistyped result can be taken back.
     right = predicted("next")
-    told = ok(server.report(name, "U39", {"y": 9999}))
+    told = ok(server.report(name, "U39", {"y": 190}))
     assert told["predictions"] == found[39]["predictions"]
     assert 0 < predicted("misled") - right < 2
     ok(server.report(name, "U39", {}, withdraw=["y"]))

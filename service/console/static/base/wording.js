@@ -36,6 +36,8 @@ export const LABELS = {
   repeated: "If a key is repeated",
   // Setting up
   batches: "Batches",
+  bias_follows_alarm: "Keep correcting during a residual alarm",
+  bias_limits: "Bias limit",
   calculated: "Calculated tags",
   components: "Components",
   confidence: "False alarms (%)",
@@ -71,6 +73,7 @@ export const LABELS = {
   scaling: "Scaling",
   tolerance: "Tolerance",
   // Streams
+  is_bias_frozen: "Freeze the bias update",
   name_template: "Name template",
   off_delay_steps: "Steps that end an alarm",
   on_delay_steps: "Steps that raise an alarm",

@@ -57,7 +57,7 @@ function classLane(xAxis, trends, spec, output) {
 }
 
 /** @type {(xAxis: XAxis, trends: ResultTrends, spec: Spec, output: string) => Lane} */
-export function predictionLane(xAxis, trends, spec, output) {
+function predictionLane(xAxis, trends, spec, output) {
   if (own(spec.classes, output)) return classLane(xAxis, trends, spec, output);
   const { values = [], lower = [], upper = [] } = own(trends.predictions, output) ?? {};
   const say = (/** @type {number} */ at) =>
@@ -74,6 +74,30 @@ export function predictionLane(xAxis, trends, spec, output) {
     ],
   };
 }
+
+/**
+ * None for an output whose results have not been compared.
+ * @type {(xAxis: XAxis, trends: ResultTrends, spec: Spec, output: string) => Lane[]}
+ */
+function residualLanes(xAxis, trends, spec, output) {
+  const { values = [], lower = [], upper = [] } = own(trends.residuals, output) ?? {};
+  if (values.every((value) => value === null)) return [];
+  const say = (/** @type {number} */ at) =>
+    `${number(values[at])}, limits ${number(lower[at])} to ${number(upper[at])}`;
+  return [
+    {
+      title: `Residual of ${labelled(spec, output)}`,
+      note: "the last result less what the inputs predict; grey is within its limits",
+      traces: [...xAxis.band(lower, upper), ...xAxis.line(values, { say })],
+    },
+  ];
+}
+
+/**
+ * An output's predictions, above its residuals.
+ * @type {typeof residualLanes}
+ */
+export const outputLanes = (...given) => [predictionLane(...given), ...residualLanes(...given)];
 
 /** @param {Api["StatisticTrend"]} _ @returns {Numbers} */
 const multiples = ({ values, limits }) =>

@@ -10,13 +10,18 @@ export const KINDS = {
   silent_feed: "No readings",
   process: "Abnormal operation",
   stuck_sensor: "Stuck sensor",
-  off_spec: "Heading off specification",
+  off_spec: "Off specification, or heading there",
+  residual: "Measured far from predicted",
 };
 const SHELVES = [0.5, 2, 8, 24, 168, 720].map((hours) => 3600 * hours);
 
 /** @param {Api["Alarm"]} _ */
 export const whatOf = ({ kind, columns }) =>
   KINDS[kind] + (columns.length ? `: ${listing(columns, 3)}` : "");
+
+/** The output that an alarm is about, if any. @param {Pick<Api["Alarm"], "kind" | "columns">} _ */
+export const outputOf = ({ kind, columns }) =>
+  ["off_spec", "residual"].includes(kind) ? columns[0] : undefined;
 
 /** @param {Api["Alarm"]} alarm @param {() => unknown} after */
 export function alarmButtons(alarm, after) {
@@ -47,7 +52,10 @@ export function alarmButtons(alarm, after) {
       "Accept this as normal?",
       "Accept",
       () => post("/v1/alarms/{alarm_id}/accept", names, { reason: typed.reason ?? "" }),
-      hint(`${which}. The alarm ends, and the plant is watched from where it now stands.`),
+      hint(
+        `${which}. The alarm ends, and the plant is watched from where it now stands.`,
+        alarm.kind === "residual" && " The predictions move to where the results are.",
+      ),
       why(true),
     );
   const undo = () =>
@@ -64,7 +72,7 @@ export function alarmButtons(alarm, after) {
     alarm.is_shelved
       ? action("Unshelve", () => post("/v1/alarms/{alarm_id}/unshelve", names))
       : alarm.is_active && action("Shelve", shelve),
-    alarm.is_active && alarm.kind === "process" && action("Accept", accept),
+    alarm.is_active && ["process", "residual"].includes(alarm.kind) && action("Accept", accept),
     alarm.accepted_at && action("Undo acceptance", undo),
   );
 }

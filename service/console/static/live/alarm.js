@@ -6,14 +6,15 @@ import { columns, facts, h, hint, link, panel, prose, stack, table, title } from
 import { distinct, number, percent } from "../base/format.js";
 import { exactly, iso, when } from "../base/time.js";
 import { keepUpdating, patch } from "../base/updating.js";
-import { distanceLane, NormalRanges, predictionLane } from "../charts/results.js";
+import { distanceLane, NormalRanges, outputLanes } from "../charts/results.js";
 import { Timeline } from "../charts/timeline.js";
 import { tagPicker } from "../data/picker.js";
 import { contributorTable, finding, moverTable } from "../models/diagnosis.js";
+import { residualFinding } from "../models/residuals.js";
 import { batchCurves } from "../units/batch.js";
 import { unitTrends } from "../units/trends.js";
 import { alarmState, placeLinks } from "./alarms.js";
-import { alarmButtons, whatOf } from "./actions.js";
+import { alarmButtons, outputOf, whatOf } from "./actions.js";
 import { inputsOf, stepSeconds, streamTimeline, versionOf } from "./history.js";
 
 /** @typedef {{view: Content, follow: () => unknown}} Evidence */
@@ -43,9 +44,6 @@ function suspects(alarm, known) {
   return all.slice(0, Math.max(MOST_TAGS, Math.min(alarm.columns.length, 2 * MOST_TAGS)));
 }
 
-/** @param {Api["AlarmDetail"]} alarm */
-const outputOf = ({ kind, columns: named }) => (kind === "off_spec" ? named[0] : null);
-
 /** @param {() => Api["AlarmDetail"]} latest @param {string} name @returns {Promise<Evidence>} */
 async function ofStream(latest, name) {
   const stream = await get("/v1/streams/{stream}", { stream: name });
@@ -68,8 +66,8 @@ async function ofStream(latest, name) {
   };
   const shown = {
     tags: suspects(latest(), known),
-    output: outputOf(latest()),
-    areTagsFirst: latest().kind !== "off_spec",
+    output: outputOf(latest()) ?? null,
+    areTagsFirst: !outputOf(latest()),
     period,
   };
   const timeline = streamTimeline(name, version, shown, {
@@ -113,7 +111,7 @@ async function ofUnit(alarm, version) {
   const timeline = new Timeline("This unit and those before it", {
     load: () => ranges.learn(trends),
     lanes: (xAxis) => [
-      ...(output ? [predictionLane(xAxis, trends, version.spec, output)] : []),
+      ...(output ? outputLanes(xAxis, trends, version.spec, output) : []),
       ...tags.map((tag) => ranges.lane(xAxis, trends, tag)),
       distanceLane(xAxis, trends),
     ],
@@ -154,7 +152,9 @@ export async function alarmPage(id) {
     ]);
     patch(
       summary,
-      finding(version, diagnosis?.contributors[0], diagnosis?.samples),
+      diagnosis?.residual
+        ? residualFinding(version.spec, alarm.columns[0], diagnosis.residual, diagnosis.samples)
+        : finding(version, diagnosis?.contributors[0], diagnosis?.samples),
       facts([
         ["State", alarmState(alarm)],
         [
@@ -183,6 +183,7 @@ export async function alarmPage(id) {
     patch(
       details,
       diagnosis &&
+        !diagnosis.residual &&
         panel(
           "Diagnosis",
           columns(

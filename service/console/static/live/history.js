@@ -4,7 +4,7 @@ import { ALL, get, post } from "../base/api.js";
 import { distinct } from "../base/format.js";
 import { iso } from "../base/time.js";
 import { period } from "../charts/xaxis.js";
-import { distanceLane, NormalRanges, predictionLane } from "../charts/results.js";
+import { distanceLane, NormalRanges, outputLanes } from "../charts/results.js";
 import { Timeline } from "../charts/timeline.js";
 import { outputsOf } from "../setup/columns.js";
 
@@ -55,7 +55,7 @@ export function streamTimeline(stream, version, shown, more = {}) {
       const output = shown.output === undefined ? outputsOf(spec)[0] : shown.output;
       const tags = shown.tags.map((tag) => ranges.lane(xAxis, trends, tag));
       const answers = [
-        ...(output ? [predictionLane(xAxis, trends, spec, output)] : []),
+        ...(output ? outputLanes(xAxis, trends, spec, output) : []),
         distanceLane(xAxis, trends),
       ];
       return shown.areTagsFirst ? [...tags, ...answers] : [...answers, ...tags];

@@ -9,6 +9,7 @@ import { meter, plantStatus } from "../base/status.js";
 import { withAge } from "../base/time.js";
 import { keepUpdating, patch } from "../base/updating.js";
 import { firstSteps } from "../models/models.js";
+import { outputOf } from "./actions.js";
 import { alarmTable, MISSED, placeLinks, urgency } from "./alarms.js";
 import { currentBatch } from "./batch.js";
 import { inputsOf, lastSeconds, stepSeconds, streamTimeline, versionOf } from "./history.js";
@@ -65,7 +66,8 @@ async function chartOf(name, item, suspects) {
   const version = await versionOf(stream);
   const tags = inputsOf(version.spec).filter((tag) => suspects.includes(tag));
   const period = async () => lastSeconds(item.as_of, CHARTED_STEPS * stepSeconds(stream, version));
-  const timeline = streamTimeline(name, version, { tags, period }, { whole: "Now" });
+  const output = item.alarms.map(outputOf).find(Boolean);
+  const timeline = streamTimeline(name, version, { tags, output, period }, { whole: "Now" });
   return {
     view: panel(link(name, "/streams/{stream}", { stream: name }), timeline.view),
     follow(latest) {

@@ -9,6 +9,7 @@ import {
   form,
   submit,
   text,
+  tick,
   words,
 } from "../base/controls.js";
 import { folded, go, h, hint, redraw, row, stack, title } from "../base/dom.js";
@@ -26,7 +27,7 @@ import { streamHeading } from "./stream.js";
  */
 export function settingsOf(stream) {
   const { model, version, alias, interval_seconds, max_gap_seconds, tags, name_template } = stream;
-  const { on_delay_steps, off_delay_steps, silence_seconds } = stream;
+  const { on_delay_steps, off_delay_steps, silence_seconds, is_bias_frozen } = stream;
   const timing = {
     interval_seconds,
     max_gap_seconds,
@@ -36,7 +37,7 @@ export function settingsOf(stream) {
   };
   const { payload, timezone, date_order, decimal, quality_scheme, good_qualities } = stream;
   const written = { payload, timezone, date_order, decimal, quality_scheme, good_qualities };
-  return { model, version, alias, tags, name_template, ...timing, ...written };
+  return { model, version, alias, tags, name_template, is_bias_frozen, ...timing, ...written };
 }
 
 /** @param {Settings} settings changed in place */
@@ -109,6 +110,7 @@ async function settingsFields(settings, models, isNew) {
       hint(
         "With an interval, tags may come one at a time and each holds until its next value. Without, each reading is a step.",
       ),
+      !isNew && field(LABELS.is_bias_frozen, tick(settings, "is_bias_frozen")),
       folded(
         "Alarms, gaps and names",
         row(
@@ -132,7 +134,7 @@ const modelNames = async () => (await get("/v1/models", ALL)).items.map(({ name 
 export async function newStreamPage(query) {
   const models = await modelNames();
   if (!models.length) return [title("A new stream"), h("section", {}, firstSteps())];
-  const settings = { model: query.model ?? models[0] };
+  const settings = { model: query.model ?? models[0], is_bias_frozen: false };
   const typed = { stream: query.model ?? "" };
   async function create() {
     const { items } = await get("/v1/streams", ALL);

@@ -25,6 +25,7 @@ import { period } from "../charts/xaxis.js";
 import { tagPicker } from "../data/picker.js";
 import { resultPanel } from "../models/diagnosis.js";
 import { stepExplanation } from "../models/explanation.js";
+import { residualsPanel } from "../models/residuals.js";
 import { outputsOf } from "../setup/columns.js";
 import { alarmTable } from "./alarms.js";
 import { currentBatch } from "./batch.js";
@@ -110,6 +111,7 @@ export async function streamPage(name) {
       now,
       stream.stop_reason && panel("It refuses readings", paragraph(stream.stop_reason)),
       stream.last_step_at && paragraph(`Last step: ${withAge(stream.last_step_at)}`),
+      stream.is_bias_frozen && paragraph("Its bias update is frozen, and learns from no result."),
       !stream.steps &&
         panel(
           "No reading has come yet",
@@ -120,6 +122,7 @@ export async function streamPage(name) {
         paragraph(inWords(output, found)),
       ),
       headingPanel(spec, results.items[0]),
+      residualsPanel(spec, results.items[0]),
     );
     await Promise.all([
       timeline.follow(stream.last_received_at),

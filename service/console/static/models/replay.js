@@ -6,7 +6,7 @@ import { h, hint, link, notes, panel, prose, row, show, stack, table } from "../
 import { count, distinct, labelled, number, own, percent, shortened } from "../base/format.js";
 import { LABELS } from "../base/wording.js";
 import { XAxis, period } from "../charts/xaxis.js";
-import { distanceLane, predictionLane, STATISTICS } from "../charts/results.js";
+import { distanceLane, outputLanes, STATISTICS } from "../charts/results.js";
 import { Timeline } from "../charts/timeline.js";
 import { datasetChoices, suiting } from "../data/choices.js";
 import { datasetTrends } from "../data/rows.js";
@@ -64,12 +64,14 @@ function figures(runs) {
  */
 async function trendsOf({ saved, version }, output, within) {
   const ends = ["predicted", "lower", "upper", "observed"].map((end) => `${output}_${end}`);
+  const residuals = ["", "_lower", "_upper"].map((end) => `${output}_residual${end}`);
   const statistics = Object.keys(STATISTICS);
   const classes = own(version.spec.classes, output) ?? [];
   const chances = classes.map((name) => `${output}_probability_${name}`);
   const wanted = [
     "alarm",
     ...ends,
+    ...residuals,
     ...chances,
     ...statistics.flatMap((name) => [name, `${name}_limit`]),
   ];
@@ -77,12 +79,14 @@ async function trendsOf({ saved, version }, output, within) {
   const found = await datasetTrends(saved.id, { columns, ...within, points: 8000 });
   const cells = (/** @type {string} */ name) => own(found.values, name) ?? [];
   const [values, lower, upper, observed] = ends.map(cells);
+  const [residual, below, above] = residuals.map(cells);
   return {
     ...found,
     statuses: [],
     is_in_alarm: found.texts.alarm.map((kinds) => Boolean(kinds?.includes("process"))),
     values: { [output]: observed },
     predictions: { [output]: { values, lower, upper } },
+    residuals: { [output]: { values: residual, lower: below, upper: above } },
     probabilities: {
       [output]: Object.fromEntries(classes.map((name, at) => [name, cells(chances[at])])),
     },
@@ -109,18 +113,16 @@ async function sideBySide(runs) {
       const pairs = runs.map(({ version }, at) => {
         const xAxis = new XAxis(all[at]);
         const lanes = [
-          predictionLane(xAxis, all[at], version.spec, chosen.output),
           distanceLane(xAxis, all[at], true),
+          ...(chosen.output ? outputLanes(xAxis, all[at], version.spec, chosen.output) : []),
         ];
         return lanes.map((lane) => ({
           ...lane,
           title: `${lane.title}, by version ${version.version}`,
         }));
       });
-      return [
-        ...(chosen.output ? pairs.map(([lane]) => lane) : []),
-        ...pairs.map(([, lane]) => lane),
-      ];
+      // Like beside like: the predictions, the residuals, and then the distances.
+      return [1, 2, 0].flatMap((place) => pairs.flatMap((lanes) => lanes[place] ?? []));
     },
     controls:
       outputs.length > 1 && field("Result", choice(chosen, "output", outputs, { after: reload })),

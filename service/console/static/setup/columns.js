@@ -1,6 +1,6 @@
 // Giving columns to blocks: one at a time, or all of a range or a search at once.
 
-import { amount, button, checkbox, choice, field, select, words } from "../base/controls.js";
+import { amount, button, checkbox, choice, field, select, tick, words } from "../base/controls.js";
 import { h, hint, panel, prose, redraw, row, stack, table } from "../base/dom.js";
 import { count, own } from "../base/format.js";
 import { LABELS } from "../base/wording.js";
@@ -109,6 +109,8 @@ export const amountsOf = (spec) => outputsOf(spec).filter((name) => !own(spec.cl
 /** @param {Spec} spec changed in place @param {Dataset} dataset */
 export function specificationsPanel(spec, dataset) {
   const list = stack();
+  const holdsWords = (/** @type {string} */ name) =>
+    dataset.columns.some((each) => each.name === name && each.kind === "text");
 
   /** @param {string} name */
   function classCell(name) {
@@ -135,18 +137,36 @@ export function specificationsPanel(spec, dataset) {
     const outputs = outputsOf(spec).slice(0, MOST_SHOWN);
     const pairs = outputs.map((name) => [name, own(spec.specifications, name) ?? {}]);
     spec.specifications = { ...spec.specifications, ...Object.fromEntries(pairs) };
+    const given = spec.series?.bias_limits;
+    const blank = Object.fromEntries(outputs.map((name) => [name, null]));
+    const limits = spec.series && (spec.series.bias_limits = Object.assign(blank, given));
+    /** @param {string} name */
+    const biasCell = (name) =>
+      limits &&
+      !holdsWords(name) &&
+      amount(limits, name, { "aria-label": `${LABELS.bias_limits} of ${name}`, min: 0 });
     const rows = outputs.map((name) => [
       prose(name),
-      ...(dataset.columns.some((each) => each.name === name && each.kind === "text")
+      ...(holdsWords(name)
         ? ["", ""]
         : [
             amount(spec.specifications[name], "lower", { "aria-label": `Lower limit of ${name}` }),
             amount(spec.specifications[name], "upper", { "aria-label": `Upper limit of ${name}` }),
           ]),
+      ...(limits ? [biasCell(name)] : []),
       classCell(name),
     ]);
     const none = "No column is predicted, so the model will only monitor.";
-    redraw(list, table(["Result", "Lower limit", "Upper limit", "Classes"], rows, none));
+    const bias = limits ? [LABELS.bias_limits] : [];
+    redraw(
+      list,
+      table(["Result", "Lower limit", "Upper limit", ...bias, "Classes"], rows, none),
+      spec.series &&
+        rows.length > 0 && [
+          hint("A bias limit is the most by which results may correct a prediction."),
+          field(LABELS.bias_follows_alarm, tick(spec.series, "bias_follows_alarm")),
+        ],
+    );
   }
   const why = hint("With a limit, a result that is heading past it raises an alarm.");
   return { view: panel(`4. ${LABELS.specifications}`, why, list), draw };

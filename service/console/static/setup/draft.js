@@ -113,6 +113,13 @@ export function tidied(spec, sources) {
   return {
     ...spec,
     blocks,
+    series: spec.series && {
+      ...spec.series,
+      bias_limits: only(
+        spec.series.bias_limits ?? {},
+        (name, most) => outputs.includes(name) && most != null,
+      ),
+    },
     specifications: only(
       spec.specifications,
       (name, { lower, upper }) => outputs.includes(name) && (lower ?? upper) != null,

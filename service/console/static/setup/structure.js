@@ -29,7 +29,8 @@ export function structurePanel(spec, dataset, changed) {
    * @param {string} kind
    */
   function become(kind) {
-    spec.series = kind === "series" ? (earlier.series ??= { time_column: times[0] }) : null;
+    const series = { time_column: times[0], bias_follows_alarm: false };
+    spec.series = kind === "series" ? (earlier.series ??= series) : null;
     spec.batches =
       kind === "batches" ? (earlier.batches ??= { id_column: labels[0], parts: 10 }) : null;
     if (spec.batches && !spec.blocks.some(({ trajectory }) => trajectory))

@@ -22,6 +22,12 @@ export function unitTrends(spec, all, stage) {
   /** @type {(output: string, end: "value" | "lower" | "upper") => Numbers} */
   const estimates = (output, end) =>
     results.map(({ predictions }) => own(predictions, output)?.[end] ?? null);
+  /** @type {(output: string, end: "measured" | "lower" | "upper") => Numbers} */
+  const residuals = (output, end) =>
+    results.map((result) => {
+      const check = own(result.residuals, output);
+      return check ? check[end] - check.expected : null;
+    });
   /** @type {Api["ResultTrends"]} */
   const trends = {
     ...{
@@ -51,6 +57,14 @@ export function unitTrends(spec, all, stage) {
         values: estimates(output, "value"),
         lower: estimates(output, "lower"),
         upper: estimates(output, "upper"),
+      }),
+    ),
+    residuals: byName(
+      results.flatMap((result) => Object.keys(result.residuals ?? {})),
+      (output) => ({
+        values: residuals(output, "measured"),
+        lower: residuals(output, "lower"),
+        upper: residuals(output, "upper"),
       }),
     ),
     probabilities: byName(Object.keys(spec.classes), (output) =>

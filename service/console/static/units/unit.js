@@ -12,6 +12,7 @@ import { alarmTable } from "../live/alarms.js";
 import { explained, resultPanel } from "../models/diagnosis.js";
 import { unitExplanation } from "../models/explanation.js";
 import { modelHeading } from "../models/heading.js";
+import { residualsPanel } from "../models/residuals.js";
 import { amountsOf, outputsOf } from "../setup/columns.js";
 import { advicePanel } from "./advice.js";
 import { batchCurves } from "./batch.js";
@@ -106,7 +107,7 @@ export async function unitPage(name, id) {
     show(cause, fault && resultPanel(version, "First sign", await explained(version, unit, fault)));
     show(parts, await unitExplanation(version, id, unit.stage));
     show(state, unitStatus(unit));
-    patch(stages, stagesPanel(version, unit));
+    patch(stages, stagesPanel(version, unit), residualsPanel(version.spec, unit.stages.at(-1)));
     patch(readings, readingTable(version.spec, unit));
     for (const { chart, output } of funnels) drawFunnel(chart, version, unit, output);
     curves?.follow(unit);

@@ -1,7 +1,7 @@
 import { get } from "../base/api.js";
 import { button, choice, field, form, submit, text } from "../base/controls.js";
-import { go, h, hint, link, prose, row, table } from "../base/dom.js";
-import { count } from "../base/format.js";
+import { alarming, go, h, hint, link, prose, row, table } from "../base/dom.js";
+import { count, listing } from "../base/format.js";
 import { hasDeadBlock, risk, status } from "../base/status.js";
 import { when } from "../base/time.js";
 import { modelHeading } from "../models/heading.js";
@@ -15,8 +15,13 @@ const STATUSES = {
   insufficient_data: "Too few readings",
 };
 
-/** @param {Api["Unit"]} unit */
-export const unitStatus = (unit) => status(unit.status, unit.stages.slice(-1).some(hasDeadBlock));
+/** A normal process must not hide a bad result. @param {Api["Unit"]} unit */
+export function unitStatus(unit) {
+  const process = status(unit.status, unit.stages.slice(-1).some(hasDeadBlock));
+  if (!unit.off_spec_results?.length) return process;
+  const result = alarming(`▲ Off specification in ${listing(unit.off_spec_results, 3)}`);
+  return unit.status === "normal" ? result : [process, ", ", result];
+}
 
 /** @param {string} name @param {Query} query */
 export async function unitsPage(name, query) {

@@ -71,6 +71,15 @@ export function recordPanel(version, dataset, names) {
       [LABELS.series, spec.series && `By ${spec.series.time_column ?? "the order of the rows"}`],
       [LABELS.throughput_column, spec.series?.throughput_column],
       [
+        LABELS.bias_limits,
+        notes(
+          Object.entries(spec.series?.bias_limits ?? {}).map(
+            ([name, most]) => `${name}: ${number(most, 6)}`,
+          ),
+        ),
+      ],
+      [LABELS.bias_follows_alarm, spec.series?.bias_follows_alarm && "Yes"],
+      [
         LABELS.batches,
         batches && [
           `By ${batches.id_column}`,

@@ -8,6 +8,7 @@ import { plain } from "../base/wording.js";
 import { network } from "../charts/network.js";
 import { modelHeading } from "../models/heading.js";
 import { promotionButtons } from "../models/promotion.js";
+import { residualSensitivityPanel } from "../models/residuals.js";
 import { amountsOf } from "../setup/columns.js";
 import { abnormalOf } from "./abnormal.js";
 import { delaysPanel, nonlinearPanel, rulesPanel, stagesPanel } from "./accuracy.js";
@@ -147,6 +148,7 @@ export async function versionPage(name, wanted) {
       panel("Worth knowing", notes(summary.warnings.map((each) => warning(each, names)))),
     nonlinearPanel(version),
     delaysPanel(version),
+    residualSensitivityPanel(version),
     await explorer(version, report, names),
     stagesPanel(version, report),
     report.edges.length > 0 &&
