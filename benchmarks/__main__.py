@@ -23,6 +23,7 @@ NAMES = [
     "plants",
     "soft_sensors",
     "alarms",
+    "causes",
     "residuals",
     "batches",
 ]

@@ -29,6 +29,7 @@ from engine.scoring.results import (
     TableResult,
     TrajectoryRow,
 )
+from engine.scoring.signatures import FaultLibrary
 from engine.spec.schema import Block, Edge, Spec
 
 __all__ = [
@@ -46,6 +47,7 @@ __all__ = [
     "Estimate",
     "Explanation",
     "Extra",
+    "FaultLibrary",
     "Model",
     "ModelFileError",
     "PhaseBands",

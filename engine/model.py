@@ -10,6 +10,7 @@ from engine.batches.tables import BatchTable
 from engine.data.class_columns import with_class_numbers
 from engine.data.table import Table
 from engine.errors import ModelFileError, SampleError
+from engine.monitors.base import PROCESS
 from engine.online.alarms import Delays
 from engine.online.assembly import OnlineModel
 from engine.online.events import Acceptance, Reading
@@ -38,6 +39,7 @@ from engine.scoring.results import (
     Values,
 )
 from engine.scoring.scorer import NO_TRAJECTORY
+from engine.scoring.signatures import Signature
 from engine.scoring.tables import diagnose_table, score_table
 from engine.series.clock import to_instant
 from engine.spec.schema import Spec
@@ -237,6 +239,13 @@ class Model:
         """
         event = Acceptance("", output=output)
         return StreamState._holding(step(self._online, state._state, [event])[0])
+
+    def signature(self, state: StreamState) -> Signature | None:
+        """That of the stream's active process alarm, if it has one, for a `FaultLibrary`."""
+        own = self._online.started(state._state)
+        active = own.batch_alarms if self._batches else own.alarms
+        alarms = self._online.alarms["batch" if self._batches else "step"].describe(active)
+        return next((a.signature() for a in alarms if a.activation.topic == PROCESS), None)
 
     def replay(
         self, table: Table, *, result_delay_steps: int = 1, result_every: int = 1

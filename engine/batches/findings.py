@@ -54,7 +54,7 @@ class BatchDiagnoser:
                 self._lengths[column.phase] = feature
             else:
                 self._parts.setdefault((column.phase, column.tag), {})[column.part] = feature
-        self.groups = np.unique(sources, return_inverse=True)[1]
+        self.sources, self.groups = np.unique(sources, return_inverse=True)
 
     def violations(self, state: BatchState, finished: bool) -> list[BandViolation]:
         """The violations of row and length limits, worst first."""

@@ -4,13 +4,18 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeVar, cast
 
+import numpy as np
+
 from engine.batches.scorer import BatchScorer
 from engine.fitted.parameters import Parameters
 from engine.fitted.residuals import ResidualPoint
+from engine.numerics.arrays import Indices
+from engine.numerics.caching import cached_property
 from engine.scoring.answers import Score
 from engine.scoring.diagnosis import ContributionSums
 from engine.scoring.results import Caution, Diagnosis, Heading
 from engine.scoring.scorer import Scorer
+from engine.scoring.signatures import FaultLibrary, Signature, SignatureSums
 
 # The most pressing first.
 AlarmKind = Literal["silent_feed", "process", "stuck_sensor", "off_spec", "residual"]
@@ -43,6 +48,7 @@ class Activation(NamedTuple):
     peak_time: int
     columns: tuple[str, ...]
     contributions: ContributionSums | None  # summed over its violations
+    signature_sums: SignatureSums | None = None  # over the same, for a process alarm
 
 
 @dataclass(slots=True)
@@ -109,6 +115,17 @@ class Monitor(Generic[MonitorState]):
 
     def diagnosis(self, activation: Activation) -> Diagnosis | None:
         return activation.contributions and activation.contributions.diagnosis(self.layout.features)
+
+    def signature(self, activation: Activation) -> Signature:
+        sums = activation.signature_sums
+        found = sums and sums.signature(*self.feature_groups)
+        return found or FaultLibrary.rough_signature(self.diagnosis(activation), activation.columns)
+
+    @cached_property
+    def feature_groups(self) -> tuple[list[str], Indices]:
+        """The columns, and the position among them of each feature."""
+        names, groups = np.unique([f.column for f in self.layout.features], return_inverse=True)
+        return names.tolist(), groups
 
 
 def silence_of(columns: Sequence[str]) -> LimitViolation:

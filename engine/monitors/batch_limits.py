@@ -12,6 +12,8 @@ from engine.monitors.base import (
     Observation,
     Violations,
 )
+from engine.numerics.arrays import Indices
+from engine.numerics.caching import cached_property
 from engine.scoring.results import Diagnosis
 
 
@@ -41,3 +43,9 @@ class BatchMonitor(Monitor[None]):
         assert self.batches
         assert activation.contributions
         return self.batches.diagnoser.diagnosis(activation.contributions)
+
+    @cached_property
+    def feature_groups(self) -> tuple[list[str], Indices]:
+        """All parts of a trajectory count for its tag, since versions cut them differently."""
+        assert self.batches
+        return self.batches.diagnoser.sources.tolist(), self.batches.diagnoser.groups

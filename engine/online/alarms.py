@@ -21,6 +21,7 @@ from engine.monitors.base import (
     Violations,
 )
 from engine.scoring.results import Caution, Diagnosis
+from engine.scoring.signatures import Signature, SignatureSums
 from engine.series.clock import to_time
 
 LONGEST_DELAY = 10_000
@@ -64,6 +65,9 @@ class ActiveAlarm:
 
     def diagnosis(self) -> Diagnosis | None:
         return self.monitor.diagnosis(self.activation)
+
+    def signature(self) -> Signature:
+        return self.monitor.signature(self.activation)
 
 
 class AlarmEvaluator:
@@ -151,9 +155,12 @@ def _next(
         return None if has_ended else alarm._replace(timer=timer)
     since = time if alarm.since is None and timer >= delays.on else alarm.since
     peak, contributions = (violation.severity, time), violation.contributions
+    sums = None
     if alarm.topic == FEED or set(violation.columns) <= set(alarm.columns):  # no new cause
         peak = max((alarm.peak, alarm.peak_time), peak, key=lambda pair: pair[0])
         if contributions and alarm.contributions:
-            contributions = alarm.contributions.plus(contributions)
+            contributions, sums = alarm.contributions.plus(contributions), alarm.signature_sums
+    if alarm.topic == PROCESS and violation.contributions:
+        sums = SignatureSums.after(sums, violation.contributions)
     timer = timer if since is None else 0
-    return Activation(alarm.topic, since, timer, *peak, violation.columns, contributions)
+    return Activation(alarm.topic, since, timer, *peak, violation.columns, contributions, sums)

@@ -1,5 +1,6 @@
 """A version's units keep one state, as a stream does; a laboratory result knows its batch and
-class; a stream knows how its messages are written; and retention knows when the service has run."""
+class; a stream knows how its messages are written; and retention knows when the service has run.
+An alarm has a signature, and its cause can be recorded."""
 
 import json
 
@@ -47,6 +48,29 @@ def upgrade() -> None:
         table.drop_column("vigil")
     op.rename_table("unit_feedback", "unit_states")
     _add_uptime()
+    _add_causes()
+
+
+def _add_causes() -> None:
+    op.add_column("alarms", sa.Column("signature", sa.JSON()))
+    op.create_table(
+        "alarm_causes",
+        sa.Column("alarm_id", sa.Text(), primary_key=True),
+        sa.Column("model", sa.Text(), nullable=False),
+        sa.Column("kind", sa.Text(), nullable=False),
+        sa.Column("version", sa.Integer(), nullable=False),
+        sa.Column("stream", sa.Text()),
+        sa.Column("unit_id", sa.Text()),
+        sa.Column("columns", sa.JSON(), nullable=False),
+        sa.Column("started_at", sa.DateTime(), nullable=False),
+        sa.Column("since", sa.DateTime(), nullable=False),
+        sa.Column("signature", sa.JSON(), nullable=False),
+        sa.Column("cause", sa.Text(), nullable=False),
+        sa.Column("remedy", sa.Text()),
+        sa.Column("recorded_at", sa.DateTime(), nullable=False),
+        sa.Column("recorded_by", sa.Text(), nullable=False),
+    )
+    op.create_index("alarm_causes_of_model", "alarm_causes", ["model", "kind"])
 
 
 def _add_uptime() -> None:

@@ -6,8 +6,8 @@ from typing import Any, Protocol
 
 import sqlalchemy as sa
 
-from service.alarms import events, records
-from service.alarms.schemas import Action, AlarmDetail
+from service.alarms import causes, events, records
+from service.alarms.schemas import Action, AlarmDetail, CauseRequest, RecordedCause
 from service.alarms.tables import actions, alarms
 from service.registry.catalog import Catalog, Loaded
 from service.runtime.database import Database, Row, now
@@ -102,6 +102,29 @@ def undo_acceptance(context: Context, alarm_id: str, reason: str | None, by: str
         changes = {"accepted_at": None, "accepted_shift": None}
         _record(connection, alarm, "undo_acceptance", reason, by, changes)
         return records.describe(connection, alarm_id)
+
+
+def record_cause(
+    database: Database, alarm_id: str, request: CauseRequest, by: str
+) -> RecordedCause:
+    """It also acknowledges the alarm, so that a later fault is an alarm of its own."""
+    with database.writing() as connection:
+        alarm = records.find_any(connection, alarm_id, lock=True)
+        if not (written := causes.write(connection, alarm_id, alarm, request.model_dump(), by)):
+            raise records.not_found(alarm_id)
+        if alarm:
+            words = request.cause + (f"\nRemedy: {request.remedy}" if request.remedy else "")
+            _record(connection, alarm, "record_cause", words, by, _acknowledged(alarm, by))
+        return written
+
+
+def remove_cause(database: Database, alarm_id: str, by: str) -> None:
+    with database.writing() as connection:
+        alarm = records.find_any(connection, alarm_id, lock=True)
+        if not causes.remove(connection, alarm_id):
+            raise NotFoundError("cause_not_found", f"No cause is recorded for alarm {alarm_id!r}.")
+        if alarm:
+            _record(connection, alarm, "remove_cause", None, by, _acknowledged(alarm, by))
 
 
 def _find(database: Database, alarm_id: str) -> Row:

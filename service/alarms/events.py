@@ -10,6 +10,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from service.alarms.causes import with_causes
 from service.alarms.schemas import Alarm, AlarmEvent
 from service.alarms.tables import alarms, events, last_event
 from service.runtime.database import Database, Row, insert_many, now
@@ -33,7 +34,7 @@ def record(connection: sa.Connection, alarm: Row, **changes: Any) -> None:
         id=f"evt_{secrets.token_hex(12)}",
         type="alarm.started" if fields["is_active"] else "alarm.ended",
         timestamp=now(),
-        data=Alarm.model_validate(fields),
+        data=Alarm.model_validate(with_causes(connection, [fields])[0]),
     )
     row = {"alarm": alarm.id, "stream": alarm.stream, "kind": alarm.kind}
     row |= {"recorded_at": event.timestamp, "content": event.model_dump_json().encode()}

@@ -1,13 +1,15 @@
 """Reading alarms, and deleting old ones."""
 
 from datetime import datetime
+from functools import partial
 from typing import get_args
 
 import sqlalchemy as sa
 
 from engine import AlarmKind
+from service.alarms.causes import with_causes
 from service.alarms.schemas import Alarm, AlarmDetail, AlarmFilter, AlarmPage
-from service.alarms.tables import actions, alarms, events
+from service.alarms.tables import actions, alarms, causes, events
 from service.runtime.database import Database, Query, Row, delete_gradually, now
 from service.runtime.errors import NotFoundError
 
@@ -31,21 +33,29 @@ def page(database: Database, wanted: AlarmFilter) -> AlarmPage:
         query = query.where(alarms.c.started_at < wanted.until)
     newest = alarms.c.raised_at.desc(), alarms.c.since.desc(), alarms.c.id
     with database.reading() as connection:
-        return AlarmPage.of(connection, query.order_by(*newest), wanted)
+        complete = partial(with_causes, connection)
+        return AlarmPage.of(connection, query.order_by(*newest), wanted, complete)
 
 
 def find(connection: sa.Connection, alarm_id: str, lock: bool = False) -> Row:
-    query = _with_states().where(alarms.c.id == alarm_id)
-    row = connection.execute(query.with_for_update() if lock else query).first()
-    if row is None:
-        raise NotFoundError("alarm_not_found", f"There is no alarm {alarm_id!r}.")
+    if (row := find_any(connection, alarm_id, lock)) is None:
+        raise not_found(alarm_id)
     return row
 
 
+def find_any(connection: sa.Connection, alarm_id: str, lock: bool = False) -> Row | None:
+    query = _with_states().where(alarms.c.id == alarm_id)
+    return connection.execute(query.with_for_update() if lock else query).first()
+
+
+def not_found(alarm_id: str) -> NotFoundError:
+    return NotFoundError("alarm_not_found", f"There is no alarm {alarm_id!r}.")
+
+
 def describe(connection: sa.Connection, alarm_id: str) -> AlarmDetail:
-    row = find(connection, alarm_id)
+    (alarm,) = with_causes(connection, [find(connection, alarm_id)._mapping])
     done = connection.execute(sa.select(actions).filter_by(alarm=alarm_id).order_by(actions.c.id))
-    return AlarmDetail.model_validate({**row._mapping, "actions": done.mappings().all()})
+    return AlarmDetail.model_validate(alarm | {"actions": done.mappings().all()})
 
 
 def has_active(
@@ -60,8 +70,8 @@ def has_active(
 def active(connection: sa.Connection, streams: list[int], units: list[int]) -> list[Alarm]:
     query = _with_states().where(_IS_ACTIVE).order_by(alarms.c.raised_at.desc())
     owners = alarms.c.of_stream.in_(streams), alarms.c.of_unit.in_(units)
-    found = (row for owner in owners for row in connection.execute(query.where(owner)).mappings())
-    return [Alarm.model_validate(row) for row in found]
+    found = [row for owner in owners for row in connection.execute(query.where(owner)).mappings()]
+    return [Alarm.model_validate(each) for each in with_causes(connection, found)]
 
 
 def has_unhandled(unit: sa.ColumnElement[int]) -> sa.ColumnElement[bool]:
@@ -76,8 +86,9 @@ def count_unhandled(database: Database) -> dict[str, int]:
 
 
 def forget_old(database: Database, oldest: datetime) -> None:
-    """An accepted alarm is kept, since its shift may still be the stream's normal."""
-    is_old = alarms.c.raised_at < oldest
+    """An accepted alarm is kept, since its shift may still be the stream's normal. So is one
+    with a recorded cause, since later alarms refer to it."""
+    is_old = (alarms.c.raised_at < oldest) & ~sa.exists().where(causes.c.alarm_id == alarms.c.id)
     delete_gradually(database, alarms.c.id, is_old & ~_IS_ACTIVE & alarms.c.accepted_at.is_(None))
     delete_gradually(database, events.c.id, events.c.recorded_at < oldest)
 

@@ -2,13 +2,17 @@ from typing import Annotated
 
 from fastapi import Query
 
-from service.alarms import actions, records
+from service.alarms import actions, causes, records
 from service.alarms.schemas import (
     AcceptRequest,
     ActionRequest,
     AlarmDetail,
     AlarmFilter,
     AlarmPage,
+    CauseFilter,
+    CausePage,
+    CauseRequest,
+    RecordedCause,
     ShelveRequest,
 )
 from service.web.context import Caller, Current
@@ -69,3 +73,23 @@ def undo_alarm_acceptance(
 ) -> AlarmDetail:
     """Restores the earlier normal. If the shift is still there, it raises a new alarm."""
     return actions.undo_acceptance(context, alarm_id, body.reason if body else None, caller)
+
+
+@engineering.put("/v1/alarms/{alarm_id}/cause")
+def record_alarm_cause(
+    alarm_id: Id, body: CauseRequest, context: Current, caller: Caller
+) -> RecordedCause:
+    """Records or corrects the alarm's cause and remedy, and acknowledges it. The model's other
+    alarms then name it in `resembles` if they are like it."""
+    return actions.record_cause(context.database, alarm_id, body, caller)
+
+
+@engineering.delete("/v1/alarms/{alarm_id}/cause", status_code=204)
+def remove_alarm_cause(alarm_id: Id, context: Current, caller: Caller) -> None:
+    actions.remove_cause(context.database, alarm_id, caller)
+
+
+@operating.get("/v1/causes")
+def list_causes(wanted: Annotated[CauseFilter, Query()], context: Current) -> CausePage:
+    """Lists the recorded causes of alarms, the latest first."""
+    return causes.page(context.database, wanted)

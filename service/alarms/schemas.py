@@ -8,7 +8,10 @@ from engine import AlarmKind, Diagnosis, StandingAlarm
 from engine.hosting import Number
 from service.web.fields import Body, Moment, Page, Paging, Remark, Slug
 
-Action = Literal["acknowledge", "shelve", "unshelve", "accept", "undo_acceptance"]
+Action = Literal[
+    "acknowledge", "shelve", "unshelve", "accept", "undo_acceptance", "record_cause", "remove_cause"
+]
+Words = Annotated[Remark, StringConstraints(strip_whitespace=True, min_length=1)]
 
 _LONGEST_SHELVING = 90 * 86_400
 
@@ -24,6 +27,28 @@ class AlarmState(StandingAlarm):
 class WithAlarms(TypedDict):
     alarm: Annotated[AlarmState | None, Field(description="The first of `alarms`.")]
     alarms: Annotated[list[AlarmState], Field(description="The active alarms, worst kind first.")]
+
+
+class RecordedCause(BaseModel):
+    """What an engineer has written about an alarm."""
+
+    alarm_id: str
+    cause: str
+    remedy: str | None
+    kind: AlarmKind
+    stream: str | None
+    unit_id: str | None
+    model: str
+    version: int
+    columns: list[str]
+    started_at: datetime
+    recorded_at: datetime
+    recorded_by: str
+    is_alarm_deleted: bool = Field(description="Whether the alarm went with its stream or unit.")
+
+
+class Resemblance(RecordedCause):
+    similarity: float = Field(description="From 0.75 to 1. It is not a probability.")
 
 
 class Alarm(BaseModel):
@@ -50,6 +75,12 @@ class Alarm(BaseModel):
     is_shelved: bool
     shelved_until: datetime | None
     accepted_at: datetime | None
+    cause: str | None = Field(description="As recorded for this alarm.")
+    remedy: str | None
+    resembles: list[Resemblance] = Field(
+        description="Up to five recorded alarms of the model that are like it, the closest first."
+    )
+    is_new: bool = Field(description="Whether it resembles no recorded alarm.")
 
 
 class AlarmAction(BaseModel):
@@ -104,4 +135,17 @@ class ShelveRequest(ActionRequest):
 
 
 class AcceptRequest(Body):
-    reason: Annotated[Remark, StringConstraints(strip_whitespace=True, min_length=1)]
+    reason: Words
+
+
+class CauseRequest(Body):
+    cause: Words
+    remedy: Words | None = None
+
+
+class CauseFilter(Paging):
+    model: Slug | None = None
+
+
+class CausePage(Page[RecordedCause]):
+    pass

@@ -10,6 +10,7 @@ import sqlalchemy as sa
 from engine import AlarmKind, StandingAlarm
 from engine.hosting import ActiveAlarm, UnitOutput, to_instant, to_time
 from service.alarms import events
+from service.alarms.causes import refine
 from service.alarms.events import is_shelved
 from service.alarms.schemas import AlarmState, WithAlarms
 from service.alarms.tables import actions, alarms
@@ -87,13 +88,14 @@ class AlarmStore:
             elif peak < self._latest.get(topic, alarm).activation.peak:
                 self.store()  # a second fault has joined, and the peak counts anew
             if topic not in self._open:
-                self._raise(topic, alarm.summary | {"since": to_time(time)}, causes, peak)
+                summary = alarm.summary | {"since": to_time(time)}
+                self._raise(topic, summary, causes, peak, alarm.signature())
             self._latest[topic] = alarm
             states.append(_state(self._open[topic], alarm.summary))
         return states
 
     def store(self) -> None:
-        """Updates the peak, diagnosis and columns of the alarms that are still active."""
+        """Updates the peak, diagnosis, signature and columns of the active alarms."""
         for topic in self._latest:
             self._open[topic] = self._change(self._open[topic], self._progress(topic))
 
@@ -121,7 +123,12 @@ class AlarmStore:
         self.follow(active, to_instant(now()), others)
 
     def _raise(
-        self, topic: Topic, summary: StandingAlarm, causes: Sequence[str] = (), peak: float = 0.0
+        self,
+        topic: Topic,
+        summary: StandingAlarm,
+        causes: Sequence[str] = (),
+        peak: float = 0.0,
+        signature: dict[str, list[float]] | None = None,
     ) -> None:
         start = self._source._asdict() | {"since": summary["since"], "raised_at": now()}
         if earlier := self._to_reopen(topic, summary, causes):
@@ -130,8 +137,9 @@ class AlarmStore:
                 again["columns"] = list(dict.fromkeys([*earlier.columns, *summary["columns"]]))
             row = self._change(earlier, again | {"is_withheld": is_shelved(earlier)})
         else:
-            first = {"started_at": summary["since"], "peak_at": summary["since"], "spells": 1}
+            first: dict[str, Any] = dict.fromkeys(["started_at", "peak_at"], summary["since"])
             first |= {"peak": float(topic == FEED), "id": secrets.token_hex(8), "subject": topic[1]}
+            first |= {"spells": 1, "signature": signature}
             (row,) = _INSERT.run(self._connection, {**summary, **start, **first})
         self._open[topic] = row
         events.record(self._connection, row, peak=max(row.peak, peak))
@@ -165,7 +173,7 @@ class AlarmStore:
         longest = row.diagnosis["samples"] if row.diagnosis else 0
         is_longest = not diagnosis or diagnosis["samples"] >= longest
         if is_longest:
-            changes["diagnosis"] = diagnosis
+            changes |= {"diagnosis": diagnosis, "signature": alarm.signature()}
         # An acknowledged or shelved alarm keeps the columns that the operator saw.
         if (is_longest or activation.columns) and not _is_handled(row):
             changes |= {"block": summary["block"], "columns": summary["columns"]}
@@ -174,7 +182,10 @@ class AlarmStore:
     def _change(self, row: Row, values: dict[str, Any]) -> Row:
         if not values:
             return row
-        return _CHANGE.run(self._connection, values | {"alarm": row.id})[0]
+        (row,) = _CHANGE.run(self._connection, values | {"alarm": row.id})
+        if "signature" in values and row.acknowledged_at:  # as every recorded alarm is
+            refine(self._connection, row)
+        return row
 
 
 def with_alarms(states: list[AlarmState]) -> WithAlarms:

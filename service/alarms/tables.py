@@ -25,6 +25,7 @@ alarms = sa.Table(
     sa.Column("peak", sa.Double, nullable=False),
     sa.Column("peak_at", Instant, nullable=False),
     sa.Column("diagnosis", sa.JSON),
+    sa.Column("signature", sa.JSON),  # of the same activation as the diagnosis
     sa.Column("raised_at", Instant, nullable=False),  # last activation, by the server's clock
     sa.Column("acknowledged_at", Instant),
     sa.Column("acknowledged_by", sa.Text),
@@ -50,6 +51,27 @@ actions = sa.Table(
     sa.Column("reason", sa.Text),
     sa.Column("shelved_until", Instant),
     sa.Index("alarm_actions_by_alarm", "alarm"),
+)
+
+# A cause has copies of what it needs, so that it outlives its alarm's stream or unit.
+causes = sa.Table(
+    "alarm_causes",
+    metadata,
+    sa.Column("alarm_id", sa.Text, primary_key=True),
+    sa.Column("model", sa.Text, nullable=False),
+    sa.Column("kind", sa.Text, nullable=False),
+    sa.Column("version", sa.Integer, nullable=False),
+    sa.Column("stream", sa.Text),
+    sa.Column("unit_id", sa.Text),
+    sa.Column("columns", sa.JSON, nullable=False),
+    sa.Column("started_at", Instant, nullable=False),
+    sa.Column("since", Instant, nullable=False),  # the alarm's, when it was first recorded
+    sa.Column("signature", sa.JSON, nullable=False),
+    sa.Column("cause", sa.Text, nullable=False),
+    sa.Column("remedy", sa.Text),
+    sa.Column("recorded_at", Instant, nullable=False),
+    sa.Column("recorded_by", sa.Text, nullable=False),
+    sa.Index("alarm_causes_of_model", "model", "kind"),
 )
 
 # Events outlive their alarms, so that the end of a deleted stream's alarm is still delivered.

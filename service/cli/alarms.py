@@ -5,9 +5,10 @@ from typing import Any
 
 from service.cli.calling import Commands, add_command, given
 from service.client.calls import Client
-from service.client.output import print_table
+from service.client.output import print_table, say
 
 _MOST_SHOWN = 100
+_BRIEF = 40  # characters of a cause in a list of alarms
 
 
 def add_commands(commands: Commands) -> None:
@@ -22,6 +23,13 @@ def add_commands(commands: Commands) -> None:
     accept = add_command(commands, _accept, "alarm")
     accept.add_argument("--reason", required=True)
     accept.add_argument("--undo", action="store_true", help="go back to the normal from before")
+    add_command(commands, _alarm, "alarm")
+    record = add_command(commands, _record, "alarm")
+    choice = record.add_mutually_exclusive_group(required=True)
+    choice.add_argument("--cause")
+    choice.add_argument("--remove", action="store_true", help="remove what was recorded")
+    record.add_argument("--remedy")
+    add_command(commands, _causes).add_argument("--model")
 
 
 def _alarms(client: Client, arguments: Namespace) -> None:
@@ -29,6 +37,32 @@ def _alarms(client: Client, arguments: Namespace) -> None:
     wanted = given(arguments, "stream", "model") | ({} if arguments.all else {"is_active": True})
     found = client.get("alarms", **wanted, limit=_MOST_SHOWN)
     print_table([_row(alarm) for alarm in found["items"]])
+
+
+def _alarm(client: Client, arguments: Namespace) -> None:
+    """show an alarm, and the recorded ones that it resembles"""
+    alarm = client.get("alarms", arguments.alarm)
+    in_full = {name: _line(alarm[name]) for name in ("cause", "remedy") if alarm[name]}
+    print_table([_row(alarm) | in_full])
+    if alike := alarm["resembles"]:
+        print()
+        print_table([{"similarity": each["similarity"]} | _cause_row(each) for each in alike])
+
+
+def _record(client: Client, arguments: Namespace) -> None:
+    """record an alarm's cause and remedy, for later alarms that are like it"""
+    path = "alarms", arguments.alarm, "cause"
+    if arguments.remove:
+        client.call("DELETE", *path)
+        return say(f"The cause of alarm {arguments.alarm} is removed.")
+    recorded = client.call("PUT", *path, json=given(arguments, "cause", "remedy"))
+    return print_table([_cause_row(recorded)])
+
+
+def _causes(client: Client, arguments: Namespace) -> None:
+    """list the latest recorded causes of alarms"""
+    found = client.get("causes", **given(arguments, "model"), limit=_MOST_SHOWN)
+    print_table([_cause_row(each) for each in found["items"]])
 
 
 def _acknowledge(client: Client, arguments: Namespace) -> None:
@@ -66,10 +100,35 @@ def _row(alarm: dict[str, Any]) -> dict[str, Any]:
     return {
         "id": alarm["id"],
         "kind": alarm["kind"],
-        "of": alarm["stream"] or f"{alarm['model']} unit {alarm['unit_id']}",
+        "of": _owner(alarm),
         "since": alarm["since"][:19],
         "ended": alarm["ended_at"] and alarm["ended_at"][:19],
         "state": next((state for state, holds in states.items() if holds), "new"),
         "peak": alarm["peak"],
         "columns": " ".join(alarm["columns"][:3]),
+        "cause": _cause_of(alarm),
     }
+
+
+def _cause_of(alarm: dict[str, Any]) -> str:
+    alike = [f"(like: {_line(each['cause'], _BRIEF)})" for each in alarm["resembles"]]
+    return _line(alarm["cause"], _BRIEF) or next(iter(alike), "(like none recorded)")
+
+
+def _line(text: str | None, most: int | None = None) -> str:
+    line = " ".join((text or "").split())
+    return line if line == line[:most] else f"{line[:most]}..."
+
+
+def _cause_row(recorded: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "alarm": recorded["alarm_id"],
+        "of": _owner(recorded),
+        "started": recorded["started_at"][:19],
+        "cause": _line(recorded["cause"]),
+        "remedy": _line(recorded["remedy"]),
+    }
+
+
+def _owner(alarm: dict[str, Any]) -> str:
+    return str(alarm["stream"] or f"{alarm['model']} unit {alarm['unit_id']}")

@@ -1,5 +1,6 @@
 """Field types and base classes that the schemas of several features share."""
 
+from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
 from typing import Annotated, Any, Generic, Self, TypeVar
 
@@ -61,7 +62,16 @@ class Page(BaseModel, Generic[Item]):
     total: int = Field(description="The number of items on all pages together.")
 
     @classmethod
-    def of(cls, connection: sa.Connection, query: Query, paging: Paging) -> Self:
+    def of(
+        cls,
+        connection: sa.Connection,
+        query: Query,
+        paging: Paging,
+        complete: Callable[[Sequence[Any]], Sequence[Any]] = list,
+    ) -> Self:
+        """`complete` may add fields to the page's rows."""
         count = sa.select(sa.func.count()).select_from(query.order_by(None).subquery())
         rows = connection.execute(query.limit(paging.limit).offset(paging.offset)).mappings()
-        return cls.model_validate({"items": rows.all(), "total": connection.scalar(count)})
+        return cls.model_validate(
+            {"items": complete(rows.all()), "total": connection.scalar(count)}
+        )

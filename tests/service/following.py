@@ -1,5 +1,7 @@
 """Sending a table to a stream as a plant would, for tests and benchmarks."""
 
+import secrets
+
 import numpy as np
 
 from tests.lines import readings_of
@@ -13,6 +15,19 @@ def send(server, stream, readings, at_once=500):
     return [
         result for call in calls for result in ok(server.send_readings(stream, call))["results"]
     ]
+
+
+def longest_alarm(server, model, table):
+    """Sends the rows to a new stream. Gives its process alarm with the longest activation."""
+    ok(server.put_stream(stream := secrets.token_hex(8), model))
+    send(server, stream, readings_of(table, ()))
+    raised = server.alarms(stream=stream, kind="process")
+    found = (ok(server.get(f"/v1/alarms/{alarm['id']}")) for alarm in raised)
+    return max(found, key=lambda alarm: alarm["diagnosis"]["samples"], default=None)
+
+
+def record(server, alarm, cause, **more):
+    return server.put(f"/v1/alarms/{alarm['id']}/cause", json={"cause": cause, **more})
 
 
 def run_split(server, name, split):

@@ -22,7 +22,7 @@ FOR_PREDICT = {
     *("list_stream_results", "list_lab_results", "diagnose_stream", "list_alarms", "get_alarm"),
     *("acknowledge_alarm", "shelve_alarm", "unshelve_alarm", "get_stream_tags"),
     *("send_kepware", "follow_events", "get_bands", "get_ranges", "get_overview"),
-    *("get_stream_trends", "send_message", "explain_step", *IN_INFLUX_FORM),
+    *("get_stream_trends", "send_message", "explain_step", "list_causes", *IN_INFLUX_FORM),
 }
 FOR_ADMIN = {
     *("create_key", "list_keys", "revoke_key", "set_alias", "roll_back_alias", "delete_alias"),

@@ -10,7 +10,7 @@ from service.runtime.database import Database
 from service.runtime.settings import Settings
 from tests import batches
 from tests.batches import MINUTE, SPEC, START, timed
-from tests.service.following import send
+from tests.service.following import record, send
 from tests.service.harness import frame, ok, problem
 
 pytestmark = pytest.mark.database
@@ -451,3 +451,19 @@ def test_a_batch_ends_with_its_alarm_when_its_stream_feeds_it_no_more(
     assert model not in [
         each["model"] for each in ok(server.get("/v1/overview"))["items"] if each["unit_id"]
     ]
+
+
+@pytest.mark.slow
+def test_a_batchs_alarm_resembles_those_of_batches_with_the_same_fault(server, model):
+    def alarm_of(seed, fault):
+        batch = reactor.batch(seed, fault)
+        report = {"trajectory": plain(batch.rows), "finished": True}
+        return ok(server.report(model, f"lot-{seed}", batch.materials, **report))["alarm"]
+
+    ok(record(server, alarm_of(9100, "pressure_leak"), "Worn seal"))
+    ok(server.put_stream(model, model))
+    send(server, model, readings_of({"leaking": LEAKING}))
+    (streamed,) = server.alarms(stream=model, kind="process")
+    assert [each["cause"] for each in streamed["resembles"]] == ["Worn seal"]
+    other = alarm_of(9101, "fouled_jacket")
+    assert ok(server.get(f"/v1/alarms/{other['id']}"))["is_new"]

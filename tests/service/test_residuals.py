@@ -6,7 +6,7 @@ from tests import batches, scenarios
 from tests.data import fit
 from tests.engine.test_residuals import LATER, NOISE, SPEC, offsets, plant, shifted, trained
 from tests.lines import readings_of
-from tests.service.following import send
+from tests.service.following import record, send
 from tests.service.harness import frame, ok
 
 pytestmark = pytest.mark.database
@@ -151,3 +151,15 @@ def test_a_batchs_late_result_off_specification_alarms_until_it_is_withdrawn(ser
     assert (alarm["unit_id"], alarm["columns"]) == (first, ["viscosity"])
     send(server, name, [result | {"withdraw": ["viscosity"]}])
     assert not server.alarms(model=name, kind="off_spec", is_active=True)
+
+
+@pytest.mark.slow
+def test_a_units_alarm_resembles_a_streams_that_was_off_to_the_same_side(server, name):
+    server.import_model(name, trained(False).to_bytes())
+    ok(server.put_stream(name, name))
+    send(server, name, readings_of(shifted(2))[:70])
+    ok(record(server, server.alarms(stream=name, kind="residual")[0], "The analyser reads high"))
+    for row, by in (1, 3), (2, -3):
+        report(server, name, row, by)
+        (alarm,) = server.alarms(model=name, unit_id=f"U{row}", kind="residual")
+        assert alarm["is_new"] == (by < 0)

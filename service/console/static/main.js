@@ -10,6 +10,7 @@ import { datasetPage } from "./data/dataset.js";
 import { datasetsPage } from "./data/datasets.js";
 import { alarmPage } from "./live/alarm.js";
 import { alarmsPage } from "./live/alarms.js";
+import { causesPage } from "./live/causes.js";
 import { homePage } from "./live/home.js";
 import { newStreamPage, streamSettingsPage } from "./live/settings.js";
 import { streamPage } from "./live/stream.js";
@@ -30,6 +31,7 @@ const PAGES = {
   "/?": homePage,
   "/key": () => keyPage(),
   "/alarms": alarmsPage,
+  "/alarms/causes": causesPage,
   "/alarms/*": alarmPage,
   "/new-stream": newStreamPage,
   "/streams/*": streamPage,

@@ -15,7 +15,7 @@ export const KINDS = {
 };
 const SHELVES = [0.5, 2, 8, 24, 168, 720].map((hours) => 3600 * hours);
 
-/** @param {Api["Alarm"]} _ */
+/** @param {Pick<Api["Alarm"], "kind" | "columns">} _ */
 export const whatOf = ({ kind, columns }) =>
   KINDS[kind] + (columns.length ? `: ${listing(columns, 3)}` : "");
 

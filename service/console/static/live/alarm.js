@@ -15,6 +15,7 @@ import { batchCurves } from "../units/batch.js";
 import { unitTrends } from "../units/trends.js";
 import { alarmState, placeLinks } from "./alarms.js";
 import { alarmButtons, outputOf, whatOf } from "./actions.js";
+import { causePanel } from "./causes.js";
 import { inputsOf, stepSeconds, streamTimeline, versionOf } from "./history.js";
 
 /** @typedef {{view: Content, follow: () => unknown}} Evidence */
@@ -28,6 +29,8 @@ const DONE = {
   unshelve: "Unshelved",
   accept: "Accepted",
   undo_acceptance: "Acceptance undone",
+  record_cause: "Cause recorded",
+  remove_cause: "Cause removed",
 };
 
 /**
@@ -139,7 +142,7 @@ export async function alarmPage(id) {
   const evidence = await (alarm.unit_id
     ? ofUnit(alarm, version)
     : ofStream(() => alarm, alarm.stream ?? ""));
-  const [summary, details] = [h("section"), stack()];
+  const [summary, cause, details] = [h("section"), stack(), stack()];
 
   async function update() {
     alarm = await get("/v1/alarms/{alarm_id}", { alarm_id: id });
@@ -181,6 +184,10 @@ export async function alarmPage(id) {
       ),
     );
     patch(
+      cause,
+      causePanel(() => alarm, update),
+    );
+    patch(
       details,
       diagnosis &&
         !diagnosis.residual &&
@@ -200,6 +207,7 @@ export async function alarmPage(id) {
     title(whatOf(alarm)),
     await keepUpdating(update),
     summary,
+    cause,
     panel("Trends", evidence.view),
     details,
   ];

@@ -1,13 +1,13 @@
 import { get } from "../base/api.js";
-import { actions, button, field, select } from "../base/controls.js";
-import { alarming, aside, go, h, hint, link, prose, row, table, title } from "../base/dom.js";
-import { count } from "../base/format.js";
+import { actions, field, select } from "../base/controls.js";
+import { alarming, aside, go, h, hint, link, prose, table, title } from "../base/dom.js";
 import { when } from "../base/time.js";
 import { keepUpdating, patch } from "../base/updating.js";
 import { alarmButtons, KINDS, whatOf } from "./actions.js";
+import { causeLine } from "./causes.js";
+import { PAGE, pager } from "./paging.js";
 
 export const MISSED = { is_active: false, is_acknowledged: false, is_shelved: false };
-const PAGE = 50;
 /** @type {Record<string, [string, Names]>} */
 const VIEWS = {
   "": ["All", {}],
@@ -46,6 +46,7 @@ export function alarmTable(alarms, after) {
     prose(
       link(whatOf(alarm), "/alarms/{id}", { id: alarm.id }),
       alarm.spells > 1 && [" ", aside(`${alarm.spells} times`)],
+      causeLine(alarm),
     ),
     alarmButtons(alarm, after),
   ]);
@@ -62,12 +63,8 @@ export async function alarmsPage(query) {
   async function update() {
     const { items, total } = await get("/v1/alarms", { ...filter, offset, limit: PAGE });
     items.sort((a, b) => urgency(b) - urgency(a));
-    const paging = row(
-      hint(`${count(offset + 1)} to ${count(offset + items.length)} of ${count(total)}`),
-      offset > 0 && button("← Newer", () => change({ offset: Math.max(offset - PAGE, 0) })),
-      offset + PAGE < total && button("Older →", () => change({ offset: offset + PAGE })),
-    );
-    patch(list, alarmTable(items, update), (offset > 0 || total > PAGE) && paging);
+    const paging = pager({ items, total }, offset, (to) => change({ offset: to }));
+    patch(list, alarmTable(items, update), paging);
   }
 
   const views = Object.entries(VIEWS).map(([key, [name]]) => /** @type {Choice} */ ([key, name]));
@@ -83,6 +80,7 @@ export async function alarmsPage(query) {
         "Kind",
         select([["", "Any"], ...Object.entries(KINDS)], query.kind, (kind) => change({ kind })),
       ),
+      link("Recorded causes", "/alarms/causes", {}, "button"),
     ),
     list,
   ];

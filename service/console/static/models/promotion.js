@@ -3,6 +3,7 @@
 import { post, put, remove } from "../base/api.js";
 import { ask, button, field, text } from "../base/controls.js";
 import { alarming, go, hint, link, notes, refresh } from "../base/dom.js";
+import { plain } from "../base/wording.js";
 import { inProduction } from "./heading.js";
 
 /**
@@ -20,7 +21,7 @@ async function askWhy(question, verb, move, after) {
     question,
     verb,
     () => move(typed).then(after),
-    notes(warnings.map(({ message }) => alarming(message))),
+    notes(warnings.map(({ message }) => alarming(plain(message)))),
     why,
   );
 }
