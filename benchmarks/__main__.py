@@ -25,6 +25,7 @@ NAMES = [
     "alarms",
     "causes",
     "residuals",
+    "modes",
     "batches",
 ]
 

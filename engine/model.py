@@ -1,6 +1,7 @@
 """The fitted model: immutable, storable, and able to score at any stage."""
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from datetime import datetime
 
 import numpy as np
@@ -21,6 +22,7 @@ from engine.online.resampler import TimeGrid
 from engine.online.state import State
 from engine.online.step import step
 from engine.online.tables import estimates_in_time
+from engine.reporting.mode_names import named
 from engine.reporting.schemas import Report, Summary
 from engine.scoring.advice import Question, advise
 from engine.scoring.classes import with_classes
@@ -109,7 +111,15 @@ class Model:
         return list(self._scorer.stages)
 
     def report(self) -> Report:
-        return Report.model_validate_json(self._contents.report)
+        report = Report.model_validate_json(self._contents.report)
+        report.summary.modes = self.summary.modes  # which may have been named since
+        return report
+
+    def with_mode_names(self, names: Sequence[str]) -> "Model":
+        """The same model with other names for its operating modes, in the order of the summary."""
+        parameters, summary = named(self._contents.parameters, self.summary, names)
+        contents = replace(self._contents, parameters=parameters, summary=summary)
+        return Model(contents, self._online.fingerprint)
 
     def to_bytes(self) -> bytes:
         return model_file.write(self._contents)

@@ -15,10 +15,13 @@ from engine.data.training_set import TrainingSet
 from engine.fitted.batches import BatchModel
 from engine.fitted.parameters import Parameters, Submodel
 from engine.model import Model
+from engine.modes.labelling import label_rows
+from engine.modes.learning import FOLDS, TrainedModes, fit_modes
 from engine.numerics.memory import give_back
 from engine.reporting.batches import with_batches
 from engine.reporting.classes import with_class_accuracies
 from engine.reporting.history import set_aside_periods
+from engine.reporting.modes import with_unused_modes
 from engine.reporting.out_of_range import with_out_of_range
 from engine.reporting.report import write_report
 from engine.reporting.residuals import with_residual_sensitivity
@@ -90,21 +93,24 @@ def _learn(
     whole = Split.whole(data)
     submodel, trained, limits = _train(whole, unfolded, parts.next())
 
-    in_time = None
+    in_time, of_common = None, None
     if clock:
         of_common = clock.among(np.isin(every_grade.row_numbers, data.row_numbers))
         submodel, trained, in_time = _in_time(trained, data, of_common, parts.next())
         if pooled:
             pooled = _in_time(pooled[1], every_grade.pooled(), clock, parts.next(), in_time)[:2]
 
+    submodel, trained, modes = _in_modes(submodel, trained, data, of_common)
     logarithms = in_time.logarithms if in_time else data.logarithms
     submodel, residuals = _with_residual_limits(submodel, trained, data, logarithms)
     if pooled:
         pooled = _with_residual_limits(*pooled, every_grade, logarithms)[0], pooled[1]
 
     rare_grades = [name for name in every_grade.grade_names if name not in data.grade_names]
-    summary = summarise(whole, trained, rare_grades, in_time, periods, submodel.mewma)
+    summary = summarise(whole, trained, rare_grades, in_time, periods, submodel.mewma, modes)
     summary = with_residual_sensitivity(summary, residuals)
+    if spec.modes == 1 and _can_have_modes(submodel, spec):
+        summary = with_unused_modes(summary, data, trained)
     batches = None
     if unfolded and limits:
         summary = with_batches(summary, unfolded, data, trained, limits)
@@ -126,7 +132,7 @@ def _learn(
         reference_spectra=data.layout.reference_spectra,
         logarithms=logarithms,
     )
-    report = write_report(whole, trained, in_time, summary, parameters)
+    report = write_report(whole, trained, in_time, summary, parameters, modes)
     contents = Contents(parameters, summary, dataset_hash, report)
     return _with_classes(contents, classifiers, table, data) if classifiers else contents
 
@@ -175,6 +181,28 @@ def _train(
         progress(1.0)
     stages = tuple(each.stage for each in trained)
     return Submodel(stages, batch_limits=learnt.limits if learnt else None), trained, learnt
+
+
+def _can_have_modes(submodel: Submodel, spec: Spec) -> bool:
+    return spec.limits == "calibrated" and not submodel.batch_limits
+
+
+def _in_modes(
+    submodel: Submodel, trained: list[TrainedStage], data: TrainingSet, clock: Clock | None
+) -> tuple[Submodel, list[TrainedStage], TrainedModes | None]:
+    """Gives each operating mode its monitor and, for a time series, its MEWMA charts."""
+    is_wanted = data.spec.modes != 1 and _can_have_modes(submodel, data.spec)
+    if not (is_wanted and (labels := label_rows(data, trained[-1].stage, data.spec.modes))):
+        return submodel, trained, None
+    found, trained = fit_modes(data, trained, labels)
+    if clock:
+        charted = tuple(
+            replace(m, mewma=fit_mewma(p.read(), clock.among(p.is_member), m.stages[-1], FOLDS))
+            for m, p in zip(found.modes.modes, found.parts, strict=True)
+        )
+        found = replace(found, modes=replace(found.modes, modes=charted))
+    mewma = submodel.mewma if found.modes.expects_new else None
+    return replace(submodel, mewma=mewma, modes=found.modes), trained, found
 
 
 def _in_time(

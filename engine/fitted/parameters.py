@@ -7,6 +7,7 @@ from functools import cached_property
 from engine.data.logarithm import Logarithm
 from engine.fitted.batches import BatchLimits, BatchModel
 from engine.fitted.mewma import MewmaModel
+from engine.fitted.modes import Modes
 from engine.fitted.residuals import ResidualLimits
 from engine.fitted.series import Dynamics
 from engine.fitted.stage import Stage
@@ -25,6 +26,7 @@ class Submodel:
     batch_limits: BatchLimits | None = None  # with `batches`
     # For each output that is an amount, but for none with `batches`. None before format 5.
     residual_limits: tuple[ResidualLimits, ...] | None = None
+    modes: Modes | None = None  # if there are several
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,11 @@ class Parameters:
     @property
     def batch_limits(self) -> list[BatchLimits]:
         return [each.batch_limits for each in self.submodels if each.batch_limits]
+
+    @property
+    def modes(self) -> Modes | None:
+        """The submodel for other grades has none, since a grade's levels would hide them."""
+        return self.submodels[0].modes
 
     @cached_property
     def asked(self) -> Spec:

@@ -91,7 +91,11 @@ def _nonzero_spread(rows: Array) -> Array:
 
 
 def history_notices(
-    data: TrainingSet, stage: Stage, periods: list[SetAsidePeriod], found: dict[str, Sensitivity]
+    data: TrainingSet,
+    stage: Stage,
+    periods: list[SetAsidePeriod],
+    found: dict[str, Sensitivity],
+    has_modes: bool,
 ) -> Iterator[Notice]:
     if periods:
         counts = Counter(period.cause.replace("_", " ") for period in periods)
@@ -107,7 +111,9 @@ def history_notices(
         yield Notice(
             code="nearly_blind",
             message=f"The flag would miss a shift of {_NEARLY_BLIND} standard deviations in "
-            f"{listing(blind)}. Upsets in the history widen the limits, as do very many columns.",
+            f"{listing(blind)}. Upsets in the history widen the limits, as do very many columns."
+            + " This is of the worst mode, which may have run briefly or not settled."
+            * has_modes,
             columns=blind,
         )
     yield from of_totalisers(totals := _totalisers(data))

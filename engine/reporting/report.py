@@ -9,6 +9,8 @@ from pydantic_core import to_json
 
 from engine.fitted.monitor import OVERALL
 from engine.fitted.parameters import Parameters
+from engine.modes.labelling import CHANGING
+from engine.modes.learning import TrainedModes
 from engine.numerics.arrays import (
     Array,
     Indices,
@@ -49,6 +51,7 @@ def write_report(
     in_time: TrainedDynamics | None,
     summary: Summary,
     parameters: Parameters,
+    modes: TrainedModes | None,
 ) -> bytes:
     data = whole.data
     rows, periods = evenly(len(data.grades), _MOST_ROWS), summary.set_aside or []
@@ -56,6 +59,7 @@ def write_report(
     report = Report(
         summary=summary,
         rows=data.row_numbers[rows].tolist(),
+        modes=modes and [None if m == CHANGING else m for m in modes.labels.modes[rows].tolist()],
         edges=[_edge(whole, in_time, *edge) for edge in data.layout.network.edges],
         stages=[_stage(whole, each, in_time, predictor, rows, periods) for each in trained],
         reference_spectra={name: s.tolist() for name, s in data.layout.reference_spectra.items()},

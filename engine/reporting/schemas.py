@@ -186,6 +186,26 @@ class Sensitivity(BaseModel):
     deviations: float = Field(description="In its standard deviations, outliers apart.")
 
 
+class MarkingTag(BaseModel):
+    column: str
+    level: float = Field(description="Its mean in the mode.")
+    spread: float = Field(description="Its standard deviation there.")
+    overall_level: float = Field(description="Its mean over the whole history.")
+
+
+class ModeSummary(BaseModel):
+    """An operating mode. With grades, its levels are those of the first."""
+
+    name: str
+    rows: int
+    visits: int = Field(description="How often the plant entered it.")
+    first_row: int = Field(description="Counted from 1.")
+    last_row: int
+    marked_by: list[MarkingTag] = Field(description="The tags that tell it from the other modes.")
+    limits: StageLimits = Field(description="At the last stage.")
+    sensitivity: dict[str, Sensitivity]
+
+
 class PhaseSummary(BaseModel):
     """A length outside the shortest and the longest is a finding. With grades, these span all."""
 
@@ -226,7 +246,12 @@ class Summary(BaseModel):
     series: SeriesSummary | None = None
     idle_rows: int | None = Field(None, description="Those that `running` left out.")
     set_aside: list[SetAsidePeriod] | None = Field(None, description="In the table's order.")
-    sensitivity: dict[str, Sensitivity] | None = Field(None, description="At the last stage.")
+    sensitivity: dict[str, Sensitivity] | None = Field(
+        None, description="At the last stage. With several modes, each tag's worst."
+    )
+    modes: list[ModeSummary] | None = Field(
+        None, description="If there are several: the commonest first."
+    )
     wandering: list[str] | None = Field(
         None, description="With `series`, the columns whose normal level alarms let wander."
     )
@@ -378,6 +403,11 @@ class EdgeStrength(BaseModel):
 class Report(BaseModel):
     summary: Summary
     rows: list[int] = Field(description="The rows that scores are listed for, 1,000 at most.")
+    modes: list[int | None] | None = Field(
+        None,
+        description="With several: the index of each of those rows' modes in the summary. Null "
+        "for a row between two.",
+    )
     edges: list[EdgeStrength]
     stages: list[StageReport]
     reference_spectra: dict[str, list[float]] = Field(

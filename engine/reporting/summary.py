@@ -6,17 +6,22 @@ import numpy as np
 
 from engine.data.standardising import squares_about_mean
 from engine.fitted.mewma import MewmaModel
-from engine.fitted.monitor import OVERALL
+from engine.modes.learning import TrainedModes
 from engine.numerics.arrays import Array, ratio
 from engine.reporting.baselines import BaselineErrors, baseline_notices
 from engine.reporting.history import history_notices, sensitivities
+from engine.reporting.modes import (
+    mode_notices,
+    stage_limits,
+    summarise_modes,
+    worst_sensitivities,
+)
 from engine.reporting.notices import notices
 from engine.reporting.schemas import (
     MethodScore,
     NonlinearSummary,
     OutputAccuracy,
     SetAsidePeriod,
-    StageLimits,
     StageSummary,
     Summary,
 )
@@ -43,6 +48,7 @@ def summarise(
     in_time: TrainedDynamics | None,
     periods: list[SetAsidePeriod],
     mewma: MewmaModel | None,
+    modes: TrainedModes | None,
 ) -> Summary:
     data, last = whole.data, trained[-1].stage
     counts, unmeasured = np.bincount(data.grades).tolist(), data.unmeasured_by_grade()
@@ -53,8 +59,15 @@ def summarise(
     errors = {n: (o.rmsecv, o.baseline_rmsecv) for s in stages for n, o in s.outputs.items()}
     warnings, series = list(notices(whole, trained, rare_grades, unmeasured)), None
     whole.release_rows()
-    sensitivity = sensitivities(data, last)
-    warnings += history_notices(data, last, periods, sensitivity)
+    described = list(summarise_modes(modes)) if modes else []
+    is_by_mode = modes and not modes.modes.expects_new
+    sensitivity = worst_sensitivities(described) if is_by_mode else sensitivities(data, last)
+    # Changes of mode are no drift, so the commonest mode is searched for that.
+    steady = (modes.parts[0].read(), modes.modes.modes[0].stages[-1]) if modes else (data, last)
+    warnings += history_notices(*steady, periods, sensitivity, bool(is_by_mode))
+    warnings += mode_notices(modes, described) if modes else ()
+    charts = [mode.mewma for mode in modes.modes.modes] if modes else [mewma]
+    wandering = [each.wandering for each in charts if each]
     warnings += of_repeated_times(data)
     if in_time:
         series = summarise_series(data, in_time)
@@ -71,7 +84,8 @@ def summarise(
         idle_rows=len(data.idle_row_numbers),
         set_aside=periods,
         sensitivity=sensitivity,
-        wandering=data.layout.sources(mewma.wandering) if mewma else None,
+        modes=described or None,
+        wandering=data.layout.sources(np.unique(np.hstack(wandering))) if wandering else None,
     )
 
 
@@ -83,7 +97,6 @@ def _stage(
     logarithms: Container[str],
 ) -> StageSummary:
     stage = trained.stage
-    t2, spe, residual_t2 = map(number, stage.limits.values[:OVERALL])
     outputs = dict(_accuracies(whole, trained, rules, logarithms))
     shares = [each.q2 for each in outputs.values() if each.q2 is not None]
     q2 = float(np.mean(shares)) if shares else None
@@ -104,7 +117,7 @@ def _stage(
         q2=q2,
         outputs=outputs,
         comparison=comparison,
-        limits=StageLimits(t2=t2, spe=spe, residual_t2=residual_t2),
+        limits=stage_limits(stage),
         held_out_alarm_rate=trained.calibration.alarm_rate,
         abnormal_rows=abnormal_rows(whole, trained, periods)[:100],
         per_response=is_per_response,

@@ -8,13 +8,14 @@ import numpy as np
 from engine.data.layout import LARGEST_READING, Layout
 from engine.errors import SampleError
 from engine.numerics.arrays import Array
-from engine.scoring.answers import Score, add_cautions
+from engine.scoring.answers import add_cautions
 from engine.scoring.optimum import Affine, best_settings, searched_settings
 from engine.scoring.plan import Plan, Range
 from engine.scoring.readings import Readings
 from engine.scoring.results import Advice, AdviceStatus, Result, Values
 from engine.scoring.scorer import Scorer
 from engine.scoring.selector import unmeasured_message
+from engine.scoring.view import View
 from engine.spec.names import Names
 
 _BASIS = "The advice rests on correlations in past operation. It does not prove cause and effect."
@@ -103,26 +104,40 @@ def _optimise(question: Question, plan: Plan) -> Advice:
         found = plan.estimates(readings)
         return np.asarray(([found[name]["value"] for name in question.targets] - targets) / errors)
 
-    def outcome(settings: Array) -> tuple[Array, float] | None:
-        readings = plan.at(settings)
-        return (off_target(readings), plan.severity(readings)) if readings else None
-
     # Settings are in standard deviations. Evaluate at their mean, and one unit along each.
     samples = [plan.usual, *(plan.at(unit) or plan.usual for unit in np.eye(count))]
     moved = np.array([*map(off_target, samples)])
-    parts = view.linear_parts(np.array([each.features for each in samples]), plan.grade.index)
-    statistics = [Affine(part[0], part[1:] - part[0]) for part in parts]
-    with np.errstate(over="ignore", invalid="ignore"):
-        best = best_settings(Affine(moved[0], moved[1:] - moved[0]), statistics, *plan.bounds)
-        if not plan.is_linear(question.targets):
-            best = searched_settings(outcome, best, *plan.bounds)
-    if best is None or not (readings := plan.at(best)):
-        return _advice("outside_limits", stage)
-    is_met = np.abs(off_target(readings)).max() <= _CLOSE_ENOUGH
-    chosen = dict(zip(question.ranges, plan.settings(best).tolist(), strict=True))
-    score = Score.of(readings, view, view.evaluate(readings.features, plan.grade.index))
-    answer = score.as_measured().answer()
-    return _advice("reachable" if is_met else "out_of_reach", stage, chosen, answer)
+    features = np.array([each.features for each in samples])
+
+    def best_within(monitor: View) -> Array | None:
+        def outcome(settings: Array) -> tuple[Array, float] | None:
+            if not (readings := plan.at(settings)):
+                return None
+            one = monitor.evaluate(readings.features, plan.grade.index)
+            return off_target(readings), monitor.severity(one)
+
+        parts = monitor.linear_parts(features, plan.grade.index)
+        statistics = [Affine(part[0], part[1:] - part[0]) for part in parts]
+        with np.errstate(over="ignore", invalid="ignore"):
+            best = best_settings(Affine(moved[0], moved[1:] - moved[0]), statistics, *plan.bounds)
+            if not plan.is_linear(question.targets):
+                best = searched_settings(outcome, best, *plan.bounds)
+        return best
+
+    advice, least = _advice("outside_limits", stage), np.inf
+    for mode in plan.modes():
+        best = best_within(plan.monitor(mode))
+        if best is None or not (readings := plan.at(best)):
+            continue
+        miss = float(np.abs(off_target(readings)).max())
+        if miss < least or not advice["settings"]:
+            status: AdviceStatus = "reachable" if miss <= _CLOSE_ENOUGH else "out_of_reach"
+            chosen = dict(zip(question.ranges, plan.settings(best).tolist(), strict=True))
+            answer = plan.score(readings, mode).as_measured().answer()
+            advice, least = _advice(status, stage, chosen, answer), miss
+        if least <= _CLOSE_ENOUGH:
+            break
+    return advice
 
 
 def _advice(
@@ -146,6 +161,8 @@ def _advice(
     }
     if outcome and "classes" in outcome:
         advice["classes"] = outcome["classes"]
+    if outcome and "mode" in outcome:
+        advice["mode"] = outcome["mode"]
     return advice
 
 

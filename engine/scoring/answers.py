@@ -7,6 +7,7 @@ from typing import Any, Self
 
 from engine.scoring.classes import add_classes
 from engine.scoring.diagnosis import TOP, contributors, movers
+from engine.scoring.modes import InMode
 from engine.scoring.naming import Naming, with_sources
 from engine.scoring.readings import Readings
 from engine.scoring.results import (
@@ -50,15 +51,23 @@ class Score:
     predictions: dict[str, Estimate]
     off_spec_probability: float | None = None
     classes: dict[str, Classification] | None = None  # if an earlier answer's are to stand
+    in_mode: InMode | None = None  # with several modes
 
     @classmethod
     def of(
-        cls, readings: Readings, view: View, one: Evaluation, estimating: Estimating | None = None
+        cls,
+        readings: Readings,
+        view: View,
+        one: Evaluation,
+        estimating: Estimating | None = None,
+        in_mode: InMode | None = None,
     ) -> Self:
         estimating = estimating or view.prepared.predictor.at_rest
-        predictions = estimating(view, one, fault := view.is_over(one))
+        fault = in_mode.view.is_over(in_mode.evaluation) if in_mode else view.is_over(one)
+        predictions = estimating(view, one, fault)
         risk = view.risk.add_to(predictions) if view.risk else None
-        return cls(readings, view, one, "fault" if fault else "normal", predictions, risk)
+        status: Status = "fault" if fault else "normal"
+        return cls(readings, view, one, status, predictions, risk, None, in_mode)
 
     @classmethod
     def unscored(cls, readings: Readings, view: View, is_idle: bool) -> Self:
@@ -75,8 +84,14 @@ class Score:
         return self.view.stage.number
 
     @property
+    def monitored(self) -> tuple[View, Evaluation | None]:
+        """The view and the evaluation behind the status."""
+        return self.in_mode[:2] if self.in_mode else (self.view, self.evaluation)
+
+    @property
     def severity(self) -> float:
-        return self.view.severity(self.evaluation) if self.evaluation else 0.0
+        view, one = self.monitored
+        return view.severity(one) if one else 0.0
 
     @property
     def dead_blocks(self) -> list[Block]:
@@ -90,8 +105,11 @@ class Score:
     def answer(self, include: Collection[Extra] = ()) -> Result:
         view, one, status, grade = self.view, self.evaluation, self.status, self.readings.grade
         # The overall statistics come first, and then a pair for each block.
-        statistics = map(_statistic, one.statistics.tolist(), view.limits) if one else repeat(None)
-        top, farthest = self._diagnose(one) if one and status == "fault" else ([], [])
+        monitor, own = self.monitored
+        statistics = (
+            map(_statistic, own.statistics.tolist(), monitor.limits) if own else repeat(None)
+        )
+        top, farthest = self._diagnose(own) if own and status == "fault" else ([], [])
         result: Result = {
             "stage": view.stage.number,
             "status": status,
@@ -111,6 +129,9 @@ class Score:
             "ignored": [],
             "warnings": [] if status == "idle" else view.cautions.copy(),
         }
+        if view.prepared.has_modes:
+            result["mode"] = self.in_mode and self.in_mode.name
+            result["warnings"] += self.in_mode.cautions if self.in_mode else ()
         if lacking := self.readings.naming.lacking:
             result["missing"] = with_sources(view.missing, lacking)
         if self.off_spec_probability is not None:
@@ -119,6 +140,8 @@ class Score:
             result["warnings"] += _changed_constants(view, one, grade.index)
         if one and include:
             _add_extras(result, view, one, grade, include)
+            if own and "contributions" in include:
+                result["contributions"] = _contributions(monitor, own)
             if "explanations" in include:
                 result["explanations"] = self.explanations()
         add_cautions(result, self.readings.naming, grade)
@@ -135,7 +158,7 @@ class Score:
         }
 
     def _diagnose(self, one: Evaluation) -> tuple[list[Contributor], list[Mover]]:
-        view, names = self.view, self.view.layout.features
+        view, names = self.monitored[0], self.view.layout.features
         ranked, rbc, offsets = view.reconstruct(one)
         levels = view.levels(one, self.readings.grade.index)
         top = contributors(names, ranked[:TOP], one.features, rbc, offsets)
@@ -173,8 +196,6 @@ def _add_extras(
         withhold(result["forecasts"], grade)
     if "scores" in include:
         result["scores"] = view.scores(one).tolist()
-    if "contributions" in include:
-        result["contributions"] = _contributions(view, one)
 
 
 def _contributions(view: View, one: Evaluation) -> list[Contributor]:

@@ -7,9 +7,11 @@ import numpy as np
 
 from engine.errors import SampleError
 from engine.numerics.arrays import Array
+from engine.scoring.answers import Score
 from engine.scoring.readings import Readings
 from engine.scoring.results import Estimate, Values
 from engine.scoring.scorer import Scorer
+from engine.scoring.view import View
 
 Range = tuple[float | None, float | None]
 
@@ -69,8 +71,22 @@ class Plan:
         one = self.view.evaluate(readings.features, self.grade.index)
         return self.view.prepared.predictor.at_rest(self.view, one, False)
 
-    def severity(self, readings: Readings) -> float:
-        return self.view.severity(self.view.evaluate(readings.features, self.grade.index))
+    def modes(self) -> list[int | None]:
+        """The modes whose limits may be kept, the likeliest by what is not adjustable first."""
+        if not (modes := self._scorer.modes_of(self.view)):
+            return [None]
+        features = self.usual.features.copy()
+        features[self._features] = np.nan
+        return [*modes.likeliest_first(self.view.stage.number, features, self.grade.index)]
+
+    def monitor(self, mode: int | None) -> View:
+        modes = self._scorer.modes
+        return modes.view(self.view, mode) if modes and mode is not None else self.view
+
+    def score(self, readings: Readings, mode: int | None) -> Score:
+        one, modes = self.view.evaluate(readings.features, self.grade.index), self._scorer.modes
+        in_mode = modes.at(self.view, one, mode) if modes and mode is not None else None
+        return Score.of(readings, self.view, one, in_mode=in_mode)
 
     def is_linear(self, outputs: Iterable[str]) -> bool:
         spec = self._scorer.layout.spec

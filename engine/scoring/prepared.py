@@ -10,6 +10,7 @@ from engine.data.layout import Layout
 from engine.fitted.limits import GapFactors
 from engine.fitted.monitor import OVERALL
 from engine.fitted.parameters import Parameters
+from engine.fitted.stage import Stage
 from engine.numerics.arrays import Array, ratio
 from engine.scoring.estimates import Coefficients, OffSpecRisk
 from engine.scoring.missing_data import MissingDataRules
@@ -30,10 +31,10 @@ class AtRest(Protocol):
 
 class PreparedStage:
     def __init__(
-        self, parameters: Parameters, layout: Layout, submodel: int, index: int, predictor: AtRest
+        self, parameters: Parameters, layout: Layout, submodel: int, stage: Stage, predictor: AtRest
     ) -> None:
-        self.predictor = predictor
-        self.stage = stage = parameters.submodels[submodel].stages[index]
+        self.parameters, self.stage, self.predictor = parameters, stage, predictor
+        self.has_modes = parameters.modes is not None
         self.layout, self.submodel, self.trusted_range = layout, submodel, parameters.trusted_range
         self.scales = OutputScales(parameters)
         self.blocks = list(layout.known_spans(stage.number))

@@ -190,6 +190,15 @@ class Result(TypedDict):
     missing: list[str]
     ignored: list[str]
     warnings: list[Caution]
+    mode: NotRequired[
+        Annotated[
+            str | None,
+            Field(
+                description="With several operating modes: the name of the sample's. Null if it "
+                "is between two, is near none, or cannot be told."
+            ),
+        ]
+    ]
     off_spec_probability: NotRequired[
         Annotated[float, Field(description="That any output ends outside its specification.")]
     ]
@@ -249,6 +258,7 @@ class TableResult(TypedDict):
     first_mover: Array  # the same
     missing: Array  # a tuple of columns' names
     warnings: Array  # a tuple of codes
+    mode: NotRequired[Array]  # a name, or None
     off_spec_probability: NotRequired[Array]
     classes: NotRequired[dict[str, Classifications]]
     # With `batches` there is an entry for each batch, and these say which it is.
@@ -270,6 +280,7 @@ class Advice(TypedDict):
     spe: Statistic | None
     residual_t2: Statistic | None
     classes: NotRequired[dict[str, Classification]]
+    mode: NotRequired[Annotated[str | None, Field(description="The one whose limits were kept.")]]
     estimated: Annotated[list[str], Field(description="Inputs that were neither read nor set.")]
     ignored: list[str]
     warnings: list[Caution]

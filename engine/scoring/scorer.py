@@ -14,6 +14,7 @@ from engine.fitted.parameters import Parameters
 from engine.numerics.arrays import Indices, Mask, positions_by
 from engine.numerics.gaps import as_keys
 from engine.scoring.answers import Estimating, Score, add_late_outputs
+from engine.scoring.modes import ModeMonitors
 from engine.scoring.prepared import AtRest, PreparedStage
 from engine.scoring.readings import Reader, Readings
 from engine.scoring.results import Result, Sample
@@ -41,6 +42,7 @@ class Scorer:
         self._named_stages = sorted({block.stage for block in parameters.spec.blocks})
         self.view = lru_cache(maxsize=_MOST_VIEWS)(self.build_view)
         self.prepared = cache(self._prepare)
+        self.modes = ModeMonitors(parameters.modes, layout) if parameters.modes else None
         self.at_once = min(max(_READINGS_AT_ONCE // len(self.layout.readings), 1), _SAMPLES_AT_ONCE)
         self._starts = np.array([segment.readings.start for segment in self.layout.segments])
         self._reached = np.array([self._started_by(segment) for segment in self.layout.segments])
@@ -49,7 +51,12 @@ class Scorer:
         """Builds the views of complete samples, which also checks that the shapes fit together."""
         for submodel in range(1 + bool(self.layout.spec.grade_column)):
             for stage in self.stages:
-                self.view(submodel, stage, bytes(len(self.layout.readings)))
+                view = self.view(submodel, stage, bytes(len(self.layout.readings)))
+                if modes := self.modes_of(view):
+                    modes.warm_up(view)
+
+    def modes_of(self, view: View) -> ModeMonitors | None:
+        return None if view.prepared.submodel else self.modes
 
     def build_view(
         self, submodel: int, stage: int | None, absent: bytes, allow_any_missing: bool = False
@@ -100,7 +107,8 @@ class Scorer:
     ) -> Score:
         if readings.is_idle or one is None:
             return Score.unscored(readings, view, readings.is_idle)
-        score = Score.of(readings, view, one, estimating)
+        in_mode = self.modes.judge_one(view, one) if self.modes and self.modes_of(view) else None
+        score = Score.of(readings, view, one, estimating, in_mode)
         if view.late_outputs:
             earlier = self.score(readings, self.stage_before(view), estimating)
             add_late_outputs(score.predictions, view, earlier.predictions)
@@ -156,9 +164,9 @@ class Scorer:
         return stage if starts else self.stages[0]
 
     def _prepare(self, submodel: int, number: int) -> PreparedStage:
-        index = bisect_right(self.stages, number) - 1
+        stage = self._parameters.submodels[submodel].stages[bisect_right(self.stages, number) - 1]
         return PreparedStage(
-            self._parameters, self.layout, submodel, index, self._predictors[submodel]
+            self._parameters, self.layout, submodel, stage, self._predictors[submodel]
         )
 
 

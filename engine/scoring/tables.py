@@ -12,6 +12,7 @@ from engine.fitted.monitor import OVERALL
 from engine.numerics.arrays import Array, Indices, Mask
 from engine.scoring.answers import CONSTANT_CHANGED, add_late_outputs, withhold
 from engine.scoring.diagnosis import ContributionSums
+from engine.scoring.modes import ModeMonitors
 from engine.scoring.readings import Columns, Rows
 from engine.scoring.results import Diagnosis, TableResult
 from engine.scoring.scorer import Scorer
@@ -34,6 +35,8 @@ def score_table(
     in_time: InTime | None = None,
 ) -> TableResult:
     result = blank(scorer.layout, len(wanted))
+    if scorer.modes:
+        result["mode"] = np.full(len(wanted), None)
     for positions, alike in in_groups(scorer, columns, wanted, grade):
         for served, part in _parts(scorer, alike, stage, positions, in_time):
             enter(result, positions[served], part)
@@ -51,7 +54,10 @@ def diagnose_table(
         for served, view in scorer.views(alike.grade.submodel, stage, alike.absent):
             if view.is_sufficient and not alike.is_idle:
                 found = view.evaluate(alike.features[served], alike.grade.index)
-                contributions = contributions.plus(view.contribution_sums(found, alike.grade.index))
+                modes = scorer.modes_of(view)
+                judged = [each[:2] for _, each in modes.judge(view, found)] if modes else []
+                for monitor, own in judged or [(view, found)]:
+                    contributions = contributions.plus(monitor.contribution_sums(own, own.grade))
     return contributions.diagnosis(names)
 
 
@@ -89,7 +95,8 @@ def _score_with(
     if not view.is_sufficient:
         return part
     found = view.evaluate(rows.features, grade.index)
-    part |= _monitoring(view, found)
+    modes = scorer.modes_of(view)
+    part |= _in_modes(modes, view, found) if modes else _monitoring(view, found)
     estimates = in_time(view, positions) if in_time else _estimates(view, found, part["fault"])
     part["predictions"] = estimates
     if view.risk:
@@ -98,12 +105,17 @@ def _score_with(
         has_changed = view.changed_constants(found, grade.index).any(axis=1)
         warned = as_one_entry([*of_view, CONSTANT_CHANGED, *of_caller])
         part["warnings"] = np.where(has_changed, warned, part["warnings"])
+    if modes:
+        notes = part.pop("mode_warnings")
+        part["warnings"] = np.broadcast_to(part["warnings"], len(notes)).copy()
+        for row in np.flatnonzero(notes).tolist():
+            part["warnings"][row] = (*of_view, notes[row], *part["warnings"][row][len(of_view) :])
     if withhold(part["predictions"], grade):
         del part["off_spec_probability"]
     if view.late_outputs:
         earlier = blank(scorer.layout, len(rows.absent))
-        for each in _parts(scorer, rows, scorer.stage_before(view), positions, in_time):
-            enter(earlier, *each)
+        for served, each in _parts(scorer, rows, scorer.stage_before(view), positions, in_time):
+            enter(earlier["predictions"], served, each["predictions"])
         add_late_outputs(part["predictions"], view, earlier["predictions"])
     return part
 
@@ -115,6 +127,18 @@ def _missing(view: View, absent: Mask) -> Array:
     names = tuple(missing_data.missing(absent))
     ends = missing_data.missing_now(absent).sum(axis=1).cumsum().tolist()
     return np.fromiter((names[start:end] for start, end in pairwise([0, *ends])), object)
+
+
+def _in_modes(modes: ModeMonitors, view: View, found: Evaluation) -> Part:
+    count = len(found.features)
+    part: Part = {name: np.full(count, None) for name in ("mode", "mode_warnings")}
+    empty: Mapping[str, Any] = blank(view.layout, count)
+    for rows, each in modes.judge(view, found):
+        own = _monitoring(each.view, each.evaluation)
+        part = {name: empty[name] for name in own} | part
+        note = each.cautions[0]["code"] if each.cautions else None
+        enter(part, rows, own | {"mode": each.name, "mode_warnings": note})
+    return part
 
 
 def _monitoring(view: View, found: Evaluation) -> Part:

@@ -37,6 +37,11 @@ class Evaluation:
         parts = self.features, self.standardised, self.completed, self.statistics, self.predicted
         return map(Evaluation, *parts, repeat(self.grade))
 
+    def only(self, rows: Indices) -> "Evaluation":
+        parts = self.features, self.standardised, self.completed, self.statistics, self.predicted
+        features, standardised, completed, statistics, predicted = (each[rows] for each in parts)
+        return Evaluation(features, standardised, completed, statistics, predicted, self.grade)
+
 
 class View:
     def __init__(
@@ -48,6 +53,7 @@ class View:
         features. The names and warnings of the view then describe the first sample.
         """
         self.prepared, self.layout, self.stage = prepared, prepared.layout, prepared.stage
+        self.absent = absent
         self.blocks, self.constants, self.risk = prepared.blocks, prepared.constants, prepared.risk
         self._monitor, missing_data = self.stage.monitor, prepared.missing_data
         self._blanks = blanks = missing_data.unmeasured(absent)
@@ -93,6 +99,10 @@ class View:
     def mover_candidates(self) -> Indices:
         return np.flatnonzero(self.can_be_mover)
 
+    def only(self, rows: Indices) -> "View":
+        """The view of some of the samples that this one serves."""
+        return self if self.absent.ndim == 1 else View(self.prepared, self.absent[rows], True)
+
     def evaluate(self, features: Array, grade: int) -> Evaluation:
         prepared, standardised = self.prepared, self._standardised(features, grade)
         completed = rows = standardised[..., None, :]
@@ -121,6 +131,9 @@ class View:
         """Whether T², SPE or residual T² is over its control limit."""
         values, limits = one.statistics.tolist(), self._flag_limits
         return bool(values[0] > limits[0] or values[1] > limits[1] or values[2] > limits[2])
+
+    def are_over(self, found: Evaluation) -> Mask:
+        return np.asarray((found.statistics > self.limit_values)[:, :OVERALL].any(axis=1))
 
     def severity(self, one: Evaluation) -> float:
         """Returns the largest of T², SPE and residual T², as a multiple of its control limit."""

@@ -156,6 +156,9 @@ def _check_options(spec: Spec) -> None:
             "Method 'ridge' has a penalty in place of components, so it takes neither "
             "`components` nor `randomization`. `monitor_components` sizes the monitor."
         )
+    if (spec.modes or 1) > 1 and (spec.batches or spec.limits == "textbook"):
+        cause = "`batches`, whose limits follow phases" if spec.batches else "'textbook' limits"
+        raise SpecError(f"Several `modes` cannot be combined with {cause}.")
     if spec.grade_column in spec.measurements:
         raise SpecError(f"The grade column {spec.grade_column!r} cannot also be in a block.")
     if (spec.cross_validation.scheme == "grouped") != bool(spec.cross_validation.group_column):

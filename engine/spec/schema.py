@@ -12,6 +12,7 @@ from engine.spec.names import Labels, Names, canonical, label
 
 MOST_IDLE_IDS = 50
 MOST_CLASSES = 20
+MOST_MODES = 20
 
 
 def _number_as_label(value: Any) -> Any:
@@ -256,6 +257,14 @@ class Spec(Part):
         False,
         description="Keep curvature, interactions and a transformed output, where held-out error "
         "proves them.",
+    )
+    modes: int | None = Field(
+        None,
+        strict=True,
+        ge=1,
+        le=MOST_MODES,
+        description="How many operating modes the monitor has. By default they are found from the "
+        "history, with calibrated limits.",
     )
     series: SeriesOptions | None = None
     batches: BatchOptions | None = None

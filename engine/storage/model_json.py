@@ -19,6 +19,7 @@ from engine.fitted.batches import (
     TimeVaryingLimits,
 )
 from engine.fitted.mewma import MewmaModel
+from engine.fitted.modes import Modes
 from engine.fitted.parameters import Parameters, Submodel
 from engine.fitted.residuals import ResidualLimits
 from engine.fitted.series import Dynamics
@@ -70,13 +71,14 @@ def write(contents: Contents) -> Json:
         "batches": parameters.batches
         and _write_batches(parameters.batches, parameters.batch_limits),
         "reference_spectra": {n: write_part(s) for n, s in parameters.reference_spectra.items()},
+        "modes": write_part(known.modes),
         "logarithms": {name: write_part(each) for name, each in parameters.logarithms.items()},
     }
 
 
 def read(version: int, stored: Json, report: bytes) -> Contents:
     """Format 2 added `series`, 3 added `watching` and the two keys after it, 4 `batches`, and
-    5 `logarithms`, `usual_gaps` and `residual_limits`."""
+    5 `logarithms`, `usual_gaps`, `residual_limits` and `modes`."""
     series, watching, batches = (
         (stored[key] if version >= since else None) or {}
         for since, key in enumerate(["series", "watching", "batches"], 2)
@@ -90,7 +92,8 @@ def read(version: int, stored: Json, report: bytes) -> Contents:
         residuals = read_part(
             tuple[ResidualLimits, ...] | None, stored.get(f"{prefix}residual_limits")
         )
-        submodels.append(Submodel(stages, dynamics, mewma, limits, residuals))
+        modes = None if prefix else read_part(Modes | None, stored.get("modes"))
+        submodels.append(Submodel(stages, dynamics, mewma, limits, residuals, modes))
     parameters = Parameters(
         spec=Spec.model_validate(stored["spec"]),
         grades=read_part(tuple[str, ...], stored["grades"]),

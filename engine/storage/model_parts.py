@@ -15,6 +15,7 @@ from engine.fitted.batches import Band, Phase, TimeVaryingLimits
 from engine.fitted.classifier import Classifier
 from engine.fitted.limits import Limits
 from engine.fitted.mewma import EwmaChart, MewmaModel, SlowFeatures
+from engine.fitted.modes import Mode, Modes
 from engine.fitted.monitor import MspcModel
 from engine.fitted.nonlinear import (
     Domain,
@@ -82,6 +83,8 @@ _KEYS: dict[type, str] = {
     Logarithm: "least greatest",
     Throughput: "feature usual",
     ResidualLimits: "output knots levels spreads below above least greatest",
+    Modes: "modes features named_from change_steps bend expects_new",
+    Mode: "name stages share mewma",
 }
 # The arrays of integers. All others are of floats.
 _INTEGERS = {
@@ -93,6 +96,7 @@ _INTEGERS = {
     Phase: ["fewest"],
     Band: ["windows"],
     Trees: ["splits"],
+    Modes: ["features"],
 }
 
 

@@ -48,13 +48,16 @@ def size_monitor(whole: Split, stage: int) -> MonitorSize:
 
 
 def fit_monitor(split: Split, stage: int, size: MonitorSize) -> MspcModel:
-    weights = _weights(split, stage)
-    if task := _monitored_task(split.data, stage):
-        fit = split.fit(task, size.components)
-        rotation = fit.on_features(fit.projection.rotation, split.scale(stage))
-    else:
-        axes = _axes(split, stage, size)[1]
-        rotation = weights[:, None] * axes * [leading_sign(axis) for axis in axes.T]
+    if not (task := _monitored_task(split.data, stage)):
+        return fit_pca_monitor(split, stage, size)
+    fit, weights = split.fit(task, size.components), _weights(split, stage)
+    rotation = fit.on_features(fit.projection.rotation, split.scale(stage))
+    return _build(split, stage, split.covariance(stage, size.factors), weights, rotation)
+
+
+def fit_pca_monitor(split: Split, stage: int, size: MonitorSize) -> MspcModel:
+    weights, axes = _weights(split, stage), _axes(split, stage, size)[1]
+    rotation = weights[:, None] * axes * [leading_sign(axis) for axis in axes.T]
     return _build(split, stage, split.covariance(stage, size.factors), weights, rotation)
 
 

@@ -48,6 +48,12 @@ class Split:
             with_output = Standardiser(data, np.flatnonzero(data.has_output), width, folds)
         return cls(data, folds, rare_states(data), every_row, with_output)
 
+    @classmethod
+    def of_features(cls, data: TrainingSet, folds: Indices) -> "Split":
+        """A split that serves only a monitor, of a training set that has only features."""
+        every_row = Standardiser(data, np.arange(len(folds)), data.process_width, folds)
+        return cls(data, folds, rare_states(data), every_row, every_row)
+
     def without(self, *folds: int) -> "Split":
         return replace(self, _held_out=folds)
 

@@ -4,7 +4,7 @@ import argparse
 import sys
 from importlib.metadata import version
 
-from service.cli import alarms, connections, explaining, local, remote, streams
+from service.cli import alarms, connections, explaining, local, modes, remote, streams
 from service.runtime.errors import ServiceError
 
 
@@ -14,7 +14,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=version("stagewise"))
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (local, remote, streams, explaining, alarms, connections):
+    for module in (local, remote, streams, explaining, modes, alarms, connections):
         module.add_commands(commands)
     return parser
 

@@ -21,6 +21,7 @@ from service.cli.calling import (
     read_json,
     send_file,
 )
+from service.cli.modes import print_modes
 from service.client.calls import Client
 from service.client.output import print_table, progress_bar, say
 
@@ -115,6 +116,9 @@ def _train(client: Client, arguments: Namespace) -> None:
     if summary["series"]:
         print()
         print_table(list(_series_rows(summary["series"])))
+    if summary["modes"]:
+        print()
+        print_modes(summary["modes"])
     if summary["batches"]:
         print()
         print_table(summary["batches"]["phases"])

@@ -10,7 +10,7 @@ declare global {
   function SwaggerUIBundle(options: object): void;
 
   type Api = components["schemas"];
-  type Method = "get" | "post" | "put" | "delete";
+  type Method = "get" | "post" | "put" | "patch" | "delete";
   type Route<M extends Method> = {
     [R in keyof paths]: paths[R] extends Record<M, object> ? R : never;
   }[keyof paths];

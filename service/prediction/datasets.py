@@ -174,6 +174,8 @@ def _columns(spec: Spec, result: TableResult, observed: Arrays) -> Iterator[Colu
     yield number_column("stage", result["stage"])
     yield _texts("status", result["status"])
     yield _texts("fault", result["status"], _FLAGS.get)
+    if "mode" in result:
+        yield _texts("mode", result["mode"])
     yield _texts("fault_block", result["fault_block"])
     yield _texts("first_contributor", result["first_contributor"])
     yield _texts("warnings", result["warnings"], " ".join)

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from time import monotonic
 
@@ -76,7 +76,8 @@ class Catalog:
         self._aliases = aliases
         with self._loading, self._database.reading() as connection:
             existing = {(row.model, row.version) for row in connection.execute(stored)}
-            self._keep({key: loaded for key, loaded in self._loaded.items() if key in existing})
+            kept = existing.intersection(self._loaded)
+            self._keep({key: _named(connection, self._loaded[key]) for key in kept})
 
     def cached(self, name: str, version: int | None, alias: str | None = None) -> Loaded | None:
         number = version or self._aliases.get((name, alias or DEFAULT_ALIAS), 0)
@@ -93,3 +94,12 @@ class Catalog:
     def _keep(self, loaded: dict[Address, Loaded]) -> None:
         self._loaded = loaded
         self._gauge(len(loaded))
+
+
+def _named(connection: sa.Connection, loaded: Loaded) -> Loaded:
+    """With the names that its modes have now."""
+    if not loaded.model.summary.modes:
+        return loaded
+    names = versions.mode_names(connection, loaded.name, loaded.version)
+    model = versions.with_names(loaded.model, names)
+    return loaded if model is loaded.model else replace(loaded, model=model)

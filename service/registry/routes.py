@@ -57,7 +57,9 @@ def get_report(name: Slug, version: VersionNumber, context: Current) -> Report:
 def annotate_version(
     name: Slug, version: VersionNumber, body: VersionNotes, context: Current
 ) -> Version:
-    return versions.annotate(context.database, name, version, body)
+    changed = versions.annotate(context.database, name, version, body)
+    context.try_refresh()
+    return changed
 
 
 @administration.delete(VERSION, status_code=204)
@@ -70,7 +72,7 @@ def delete_version(name: Slug, version: VersionNumber, context: Current) -> None
 @engineering.get(f"{VERSION}/file", **answers_with("application/octet-stream"))
 def export_version(name: Slug, version: VersionNumber, context: Current) -> Response:
     headers = {"Content-Disposition": f'attachment; filename="{name}-{version}.stagewise"'}
-    content = versions.content(context.database, name, version)
+    content = versions.exported(context.database, name, version)
     return Response(content, headers=headers, media_type="application/octet-stream")
 
 

@@ -69,6 +69,9 @@ class VersionNotes(Body):
 
     description: Remark | None = None
     tags: Tags | None = None
+    mode_names: list[str] | None = Field(
+        None, max_length=100, description="One for each of the summary's `modes`, in their order."
+    )
 
 
 class ModelFile(Body):

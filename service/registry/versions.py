@@ -109,19 +109,38 @@ def describe(database: Database, name: str, version: int) -> Version:
         return _describe(connection, name, version)
 
 
-def content(database: Database, name: str, version: int) -> bytes:
-    with database.reading() as connection:
-        return bytes(lookup.version_row(connection, name, version, versions.c.content)["content"])
-
-
 def load(database: Database, name: str, version: int) -> Model:
-    return Model.from_bytes(content(database, name, version))
+    content, names = _stored(database, name, version)
+    return with_names(Model.from_bytes(content), names)
+
+
+def exported(database: Database, name: str, version: int) -> bytes:
+    """The file as it was stored, unless its modes have been named since."""
+    content, names = _stored(database, name, version)
+    if not names:
+        return content
+    named = with_names(model := Model.from_bytes(content), names)
+    return content if named is model else named.to_bytes()
+
+
+def mode_names(connection: sa.Connection, name: str, version: int) -> list[str]:
+    """They are kept in the stored summary, since a changed file would restart its streams."""
+    summary = lookup.version_row(connection, name, version, versions.c.summary)["summary"]
+    return [mode["name"] for mode in summary.get("modes") or ()]
+
+
+def with_names(model: Model, names: list[str]) -> Model:
+    is_same = names == [mode.name for mode in model.summary.modes or ()]
+    return model if is_same else model.with_mode_names(names)
 
 
 def annotate(database: Database, name: str, version: int, notes: VersionNotes) -> Version:
-    address = {"model": name, "version": version}
-    with database.writing() as connection:
-        if changes := notes.model_dump(exclude_none=True):
+    address, changes = {"model": name, "version": version}, notes.model_dump(exclude_none=True)
+    if (names := changes.pop("mode_names", None)) is not None:
+        named = load(database, name, version).with_mode_names(names)
+        changes["summary"] = named.summary.model_dump(mode="json")
+    with database.revising() if names else database.writing() as connection:
+        if changes:
             connection.execute(versions.update().filter_by(**address).values(changes))
         return _describe(connection, name, version)
 
@@ -165,6 +184,12 @@ def page_of_models(database: Database, paging: Paging) -> ModelPage:
         for row in connection.execute(sa.select(aliases).where(aliases.c.model.in_(by_name))):
             by_name[row.model].aliases[row.alias] = row.version
         return found
+
+
+def _stored(database: Database, name: str, version: int) -> tuple[bytes, list[str]]:
+    with database.reading() as connection:
+        content = lookup.version_row(connection, name, version, versions.c.content)["content"]
+        return bytes(content), mode_names(connection, name, version)
 
 
 def _describe(connection: sa.Connection, name: str, version: int) -> Version:

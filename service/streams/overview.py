@@ -38,6 +38,7 @@ class Watched(BaseModel):
     as_of: datetime | None = Field(description="The time of its last step, or its last report.")
     stage: int | None = None
     phase: str | None = None
+    mode: str | None = Field(None, description="The operating mode, if it has several.")
     distance: float | None = Field(
         None, description="The largest of T², SPE and residual T², as a multiple of its limit."
     )
@@ -106,6 +107,7 @@ def _summary(result: dict[str, Any]) -> dict[str, Any]:
     return {
         "stage": result["stage"],
         "phase": result.get("progress", {}).get("phase"),
+        "mode": result.get("mode"),
         "distance": max((s["value"] / s["limit"] for s in judged if s["limit"]), default=None),
         "predictions": result["predictions"],
         "classes": classes,

@@ -99,6 +99,8 @@ class _StepTable:
         self.texts["status"].append(result["status"])
         self.texts["alarm"].append(" ".join(each["kind"] for each in result["alarms"]) or None)
         self.spells += sum(each["since"] == result["time"] for each in result["alarms"])
+        if "mode" in result:
+            self.texts["mode"].append(result["mode"])
         self.texts["fault_block"].append(result["fault_block"])
         self.texts["first_contributor"].append(first[0]["column"] if first else None)
         self.texts["warnings"].append(" ".join(each["code"] for each in result["warnings"]) or None)

@@ -125,6 +125,7 @@ def _results(parts: tuple[TableResult, ...], order: Integers) -> Results:
     tables: list[Mapping[str, Any]] = list(parts)
     return Results(
         statuses=_joined(tables, "status")[order],
+        modes=_joined(tables, "mode")[order] if "mode" in tables[0] else None,
         statistics={n: stacked([t[n] for t in tables], "value", "limit") for n in STATISTICS},
         predictions={
             output: stacked([t["predictions"][output] for t in tables], "value", "lower", "upper")

@@ -22,6 +22,7 @@ class Results:
     probabilities: dict[str, dict[str, Numbers]]  # by output and class
     is_in_alarm: NDArray[np.bool_] | None = None
     residuals: dict[str, Numbers] = field(default_factory=dict)  # 3 x rows, with their limits
+    modes: NDArray[Any] | None = None
 
 
 @dataclass
@@ -54,6 +55,7 @@ class History:
         if results := self.results:
             answer |= {
                 "statuses": results.statuses[kept].tolist(),
+                "modes": None if results.modes is None else results.modes[kept].tolist(),
                 "is_in_alarm": None if results.is_in_alarm is None else results.is_in_alarm[kept],
                 "statistics": _by_name(results.statistics, kept, "values", "limits"),
                 "predictions": _by_name(results.predictions, kept, "values", "lower", "upper"),

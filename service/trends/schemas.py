@@ -65,6 +65,7 @@ class ResultTrends(Trends):
     """`values` also has the outputs' laboratory results."""
 
     statuses: list[Status]
+    modes: Annotated[list[str | None] | None, Field(description="Null with only one mode.")]
     is_in_alarm: Annotated[list[bool] | None, Field(description="Null except for a stream.")]
     statistics: Annotated[dict[str, StatisticTrend], Field(description="t2, spe and residual_t2.")]
     predictions: dict[str, PredictionTrend]

@@ -79,7 +79,7 @@ def read(database: Database, plan: ReadPlan, request: TrendsRequest) -> bytes:
     wanted = dict.fromkeys([*plan.columns, *spec.sources_of([*calculated, *tested])])
     names = Names(wanted)
     stamps, statuses, numbers, classes = [], [], [], ClassLog(spec)
-    amounts = amounts_of(spec)
+    amounts, modes = amounts_of(spec), []
     cells: dict[str, list[Any]] = {column: [] for column in wanted}
     meant: dict[str, str | None] = {}  # a source may spell a name in another case
     for time, ordinal, readings, stored in _steps(database, plan, request):
@@ -92,6 +92,7 @@ def read(database: Database, plan: ReadPlan, request: TrendsRequest) -> bytes:
         statuses.append((result["status"], bool(result.get("alarms"))))
         numbers.append(_numbers(result, amounts))
         classes.add(result)
+        modes.append(result.get("mode"))
 
     times, ordinals = np.array(stamps, dtype=np.int64).reshape(-1, 2).T
     arrays = {column: cells_of(found) for column, found in cells.items()}
@@ -104,6 +105,7 @@ def read(database: Database, plan: ReadPlan, request: TrendsRequest) -> bytes:
     time_column = Column("time", pl.Series(times).cast(pl.Datetime("us")))
     history = History(plan.steps, ordinals, time_column, None, columns)
     history.results = _results(statuses, numbers, amounts, classes)
+    history.results.modes = np.array(modes, dtype=object) if any(modes) else None
     return history.as_json(request.points)
 
 

@@ -10,7 +10,7 @@ import pytest
 from engine import SampleError, StreamState
 from service.demo import polymer
 from tests import upsets
-from tests.data import fit, output
+from tests.data import block, fit, output
 from tests.engine.awkward_plants import awkward_model, awkward_plant
 from tests.lines import readings_of
 from tests.upsets import NOISE, SPEC, TAGS, in_modes, plant, shifted, stopped
@@ -420,3 +420,16 @@ def test_the_pump_loop():
     found, is_faulty = pooled(upsets.pump_loop())
     assert upsets.f1(found, is_faulty) >= 0.78
     assert found[~is_faulty].mean() <= 0.3
+
+
+@pytest.mark.parametrize(("width", "faulty", "frozen"), [(5, "x3", "x0"), (8, "x7", "x4")])
+@pytest.mark.slow_except("5-x3-x0")
+def test_a_process_alarm_stays_on_its_tag_when_another_sensor_freezes(width, faulty, frozen):
+    table = plant(3450, keep=0.998, seed=width)
+    model = fit(table[:3000], {"blocks": [block("loop", 0, TAGS[:width])]}, series={})
+    later = shifted(table[3000:], faulty, 9 * table[faulty].std(), slice(100, None))
+    later.loc[3210:, frozen] = later[frozen][3210]
+    results = follow(model, later)[1]
+    assert standing(results[110:], "process").all()
+    assert standing(results[300:], "stuck_sensor").all()
+    assert {each["alarm"]["columns"][0] for each in results[300:]} == {faulty}

@@ -59,7 +59,7 @@ def test_a_shutdown_can_be_kept_in(option):
 
 
 def test_a_monitor_that_a_shutdown_has_blinded_says_so():
-    model = fit(stopped(HISTORY, SHUTDOWNS["one"]), SPEC, set_aside=False)
+    model = fit(stopped(HISTORY, SHUTDOWNS["one"]), SPEC, set_aside=False, modes=1)
     assert biased_flagged(model, LATER, HISTORY[TAGS].std()) < 0.1
     assert warnings_of(model)["nearly_blind"].columns == TAGS
 

@@ -23,6 +23,9 @@ class AcceptedShift(NamedTuple):
     key: str
     shift: Array  # of every feature, in its own units
     steps: float  # how many steps it is the mean of
+    mode: int | None = (
+        None  # if it leads from that mode to a new operating point, and holds only there
+    )
 
 
 def fewest_columns(model: MewmaModel, disturbance: Disturbance, levels_followed: bool) -> Array:

@@ -19,6 +19,7 @@ class Disturbance(NamedTuple):
     means: Array
     counts: Array
     outliers: float = 0.0  # the latest consecutive steps that were too far out to be averaged in
+    has_lost: bool = False  # whether a feature that it began with has gone missing
 
     @classmethod
     def of(cls, deviations: Array, is_missing: Mask) -> "Disturbance":
@@ -34,19 +35,24 @@ class Disturbance(NamedTuple):
     ) -> tuple["Disturbance", int | None]:
         """Adds a step, and returns the feature of any second fault that is no known cause."""
         change, counts = deviations - self.means, self.counts
-        is_unknown = is_missing | (counts == 0)
+        is_unknown, is_losing = is_missing | (counts == 0), bool((is_missing & (counts > 0)).any())
+        has_lost = self.has_lost or is_losing
         if chart.severity(change, as_gaps(is_unknown)) > _OUTLYING:
             elsewhere = as_gaps(is_unknown | is_cause)
             if chart.severity(change, elsewhere) <= _OUTLYING:
                 counts = counts * ~(is_cause & ~is_missing)
             elif self.outliers + weight < _LASTING:
-                return self._replace(outliers=self.outliers + weight), None
+                return self._replace(outliers=self.outliers + weight, has_lost=has_lost), None
             else:
                 first = int(chart.reconstruct(change, elsewhere)[0].argmax())
                 has_left = abs(deviations[first]) > abs(self.means[first])
-                has_joined = has_left and counts.max() >= _STEADY
-                return self.of(deviations, is_missing), first if has_joined else None
+                # The loss of a sensor moves the deviations of the others.
+                has_joined = has_left and counts.max() >= _STEADY and not is_losing
+                begun = self.of(deviations, is_missing)._replace(has_lost=has_lost)
+                return begun, first if has_joined else None
         counts = np.minimum(counts + ~is_missing, _RECENT_STEPS)
         # A weighted sum, since adding the change to a huge mean would lose precision.
         share = ~is_missing / np.maximum(counts, 1)
-        return Disturbance((1 - share) * self.means + share * deviations, counts), None
+        return Disturbance(
+            (1 - share) * self.means + share * deviations, counts, 0.0, has_lost
+        ), None

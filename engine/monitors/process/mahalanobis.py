@@ -6,8 +6,9 @@ import numpy as np
 from scipy import special
 
 from engine.fitted.mewma import EwmaChart
-from engine.numerics.arrays import Array, Mask, ratio
+from engine.numerics.arrays import Array, Mask, ratio, row_squares
 from engine.numerics.gaps import Gap
+from engine.scoring.mixture import BY_CHANCE
 
 Gaps = bytes | None  # the mask of the missing features, as a key
 
@@ -44,6 +45,19 @@ class MahalanobisChart:
         along = self._whitened(directions, gaps).T
         amounts = np.linalg.lstsq(along, self._whitened(deviations, gaps))[0]
         return np.asarray(deviations - amounts @ directions)
+
+    def is_along(self, deviations: Array, lines: Array, bend: float, gaps: Gaps) -> bool:
+        """Whether a step along one of the lines explains the deviations, as no single tag does.
+
+        `bend` is as in `Modes`.
+        """
+        whitened, lines = self._whitened(deviations, gaps), self._whitened(lines, gaps)
+        lengths, total = row_squares(lines), whitened @ whitened
+        progress = ratio(lines @ whitened, lengths)
+        along, limit = progress**2 * lengths, self._with_gaps(gaps)[1]
+        is_close = total - along <= limit + bend * along
+        is_close &= along >= self.reconstruct(deviations, gaps)[0].max() - BY_CHANCE
+        return bool((is_close & (progress > 0) & (progress < 1)).any())
 
     def reconstruct(self, deviations: Array, gaps: Gaps) -> tuple[Array, Array]:
         """Each feature's reconstruction-based contribution, and its reconstruction error."""

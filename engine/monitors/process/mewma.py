@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from engine.fitted.mewma import EwmaChart, MewmaModel, SlowFeatures
+from engine.fitted.mewma import LEVEL_DELAY, EwmaChart, MewmaModel, SlowFeatures
 from engine.fitted.monitor import RESIDUAL_T2, T2
-from engine.fitted.parameters import Submodel
+from engine.fitted.stage import Stage
 from engine.monitors.process.acceptance import SETTLING_STEPS, AcceptedShift, fewest_columns
 from engine.monitors.process.disturbance import Disturbance
 from engine.monitors.process.levels import SlowLevels
@@ -46,6 +46,7 @@ class Deviations(NamedTuple):
     deviations: Array  # from what is normal now, with the gaps filled
     is_missing: Mask
     gaps: Gaps
+    from_centre: Array  # from the training's centre, apart from accepted shifts
 
 
 class MewmaUpdate(NamedTuple):
@@ -57,11 +58,11 @@ class MewmaUpdate(NamedTuple):
 class Mewma:
     """Where no charts were fitted, the last stage's covariance serves to diagnose T² and SPE."""
 
-    def __init__(self, submodel: Submodel, confidence: float) -> None:
-        self._stage, self._confidence = submodel.stages[-1], confidence
+    def __init__(self, stage: Stage, model: MewmaModel | None, confidence: float) -> None:
+        self._stage, self._confidence = stage, confidence
         self._width = width = len(self._stage.scale.spread)
-        self.is_fitted = submodel.mewma is not None
-        self._model = submodel.mewma or MewmaModel(
+        self.is_fitted = model is not None
+        self._model = model or MewmaModel(
             np.arange(width), SlowFeatures.none(width), (self._as_trained(width),)
         )
         self.features, self._slow = self._model.features, self._model.slow
@@ -73,6 +74,22 @@ class Mewma:
     def start(self) -> MewmaState:
         zeros = np.zeros(len(self.features))
         return MewmaState(SlowLevels(), (zeros,) * (len(self._charts) - 1), None, zeros, 0.0, 0.0)
+
+    def with_trained_levels(self, state: MewmaState) -> MewmaState:
+        centre = np.zeros(len(self._slow.gains))
+        return (
+            state._replace(levels=SlowLevels((centre,), LEVEL_DELAY, True))
+            if len(centre)
+            else state
+        )
+
+    def fits(
+        self, state: MewmaState, readings: Readings, accepted: tuple[AcceptedShift, ...]
+    ) -> bool:
+        """Whether a sample is in control by itself. Levels that are not settled would fit any."""
+        if not self.is_fitted or (len(self._slow.gains) and not state.levels.is_settled):
+            return False
+        return self.update(state, readings, accepted, 1.0, 0.0, False).severities[0] <= 1
 
     def update(
         self,
@@ -88,7 +105,7 @@ class Mewma:
         as_trained = rows = (values - self._centres[readings.grade.index]) * self._inverse_spread
         for each in accepted:
             rows = rows - each.shift[self.features] * self._inverse_spread
-        is_missing = np.isnan(rows)
+        from_centre, is_missing = rows, np.isnan(rows)
         gaps, levels, scores = as_gaps(is_missing), state.levels, None
         if len(self._slow.gains):
             rows = self._completed(rows, gaps, levels)
@@ -98,7 +115,9 @@ class Mewma:
             rows = rows - self._slow.normal(scores, levels.recent[0])
             if not state.levels.is_settled:  # so the levels may be whatever fits best
                 rows = self._charts[0].apart_from(rows, self._slow.loadings, gaps)
-        sample = Deviations(values, self._charts[0].filled(rows, gaps), is_missing, gaps)
+        sample = Deviations(
+            values, self._charts[0].filled(rows, gaps), is_missing, gaps, from_centre
+        )
 
         severities, averages = self._averaged(state.averages, sample, weight)
         if scores is not None:
@@ -111,10 +130,15 @@ class Mewma:
         after = MewmaState(levels, averages, state.disturbance, *point)
         return MewmaUpdate(sample, severities, after)
 
+    def worst(self, update: MewmaUpdate) -> tuple[MahalanobisChart, Array]:
+        """The chart that is farthest over its limit, and the deviations that it shows."""
+        index = update.severities.index(max(update.severities))
+        return self._charts[index], (update.sample.deviations, *update.state.averages)[index]
+
     def contributions(self, update: MewmaUpdate) -> ContributionSums:
         """One step's contributions, scaled by its severity so that no spike dominates a sum."""
         sample, spread = update.sample, self.scale.spread
-        chart, worst = self._worst(update)
+        chart, worst = self.worst(update)
         rbc = chart.reconstruct(worst, sample.gaps)[0] / max(*update.severities, 1.0)
         offsets = self._charts[0].reconstruct(sample.deviations, sample.gaps)[1] * spread
         normal = sample.values - sample.deviations * spread
@@ -127,7 +151,7 @@ class Mewma:
         self, update: MewmaUpdate, is_cause: Mask, weight: float
     ) -> tuple[MewmaState, int | None]:
         """Adds the sample to the disturbance. Also returns the feature of any second fault."""
-        (_, deviations, is_missing, _), before = update.sample, update.state.disturbance
+        (_, deviations, is_missing, *_), before = update.sample, update.state.disturbance
         if before:
             known = is_cause[self.features]
             after, joined = before.after(deviations, is_missing, known, self._charts[0], weight)
@@ -135,6 +159,18 @@ class Mewma:
             after, joined = Disturbance.of(deviations, is_missing), None
         feature = None if joined is None else int(self.features[joined])
         return update.state._replace(disturbance=after), feature
+
+    def is_still_there(self, update: MewmaUpdate, state: MewmaState, is_cause: Mask) -> bool:
+        """Whether a sensor has been lost, and the trained covariance still shows the causes' fault.
+
+        With fewer sensors, the slow features' levels could take that fault in.
+        """
+        sample = update.sample
+        if not (sample.gaps and state.disturbance and state.disturbance.has_lost):
+            return False
+        others = as_gaps(sample.is_missing | is_cause[self.features])
+        severity = self._trained.severity(sample.from_centre, sample.gaps)
+        return severity > max(2 * self._trained.severity(sample.from_centre, others), 1)
 
     def accept(self, state: MewmaState, key: str) -> tuple[MewmaState, AcceptedShift]:
         disturbance = state.disturbance or Disturbance(*np.zeros((2, len(self.features))))
@@ -155,7 +191,7 @@ class Mewma:
         left = sample.deviations - self._charts[0].filled(sample.deviations, as_gaps(is_free))
         shift = last.shift.copy()
         shift[self.features] += left * ~sample.is_missing * self.scale.spread / (last.steps + 1)
-        return (*accepted[:-1], AcceptedShift(last.key, shift, last.steps + 1))
+        return (*accepted[:-1], last._replace(shift=shift, steps=last.steps + 1))
 
     def _have_followed(self, levels: SlowLevels, disturbance: Disturbance) -> bool:
         """The levels absorb their part of any disturbance, unless it made them jump."""
@@ -210,13 +246,9 @@ class Mewma:
         return levels.followed_to(scores, self._slow, stride) if before.is_settled else levels
 
     def _shows_elsewhere(self, update: MewmaUpdate) -> bool:
-        (chart, worst), gaps = self._worst(update), update.sample.gaps
+        (chart, worst), gaps = self.worst(update), update.sample.gaps
         elsewhere = chart.apart_from(worst, self._slow.loadings, gaps)
         return chart.severity(elsewhere, gaps) > chart.severity(worst, gaps) / 2
-
-    def _worst(self, update: MewmaUpdate) -> tuple[MahalanobisChart, Array]:
-        index = update.severities.index(max(update.severities))
-        return self._charts[index], (update.sample.deviations, *update.state.averages)[index]
 
     def _next_operating_point(
         self, state: MewmaState, rows: Array, gaps: Gaps, stride: float

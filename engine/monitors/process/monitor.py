@@ -1,7 +1,7 @@
 """Whether a step or a unit is in control: by the MEWMA charts, or else by T² and SPE."""
 
 from dataclasses import replace
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
@@ -17,7 +17,9 @@ from engine.monitors.base import (
     Violations,
 )
 from engine.monitors.process.acceptance import AcceptedShift
-from engine.monitors.process.mewma import Mewma, MewmaState
+from engine.monitors.process.mewma import Mewma, MewmaUpdate
+from engine.monitors.process.modes import ModeTracker, Visit, without_shifts
+from engine.monitors.process.state import ProcessState
 from engine.scoring.diagnosis import ContributionSums, movers
 from engine.scoring.readings import Readings
 from engine.scoring.results import Caution, Mover, caution
@@ -36,32 +38,17 @@ class Movement(TypedDict):
     movers: list[Mover]
 
 
-class ProcessState(NamedTuple):
-    charts: tuple[MewmaState, ...]  # for each submodel
-    accepted: tuple[AcceptedShift, ...] = ()
-    submodel: int = 0  # of the last sample
-    grade: int = 0
-
-    @property
-    def chart(self) -> MewmaState:
-        return self.charts[self.submodel]
-
-    def with_chart(self, submodel: int, chart: MewmaState) -> "ProcessState":
-        charts = *self.charts[:submodel], chart, *self.charts[submodel + 1 :]
-        return ProcessState(charts, self.accepted, self.submodel, self.grade)
-
-    def without_averages(self) -> "ProcessState":
-        return self._replace(charts=tuple(chart.without_averages() for chart in self.charts))
-
-
 class ProcessMonitor(Monitor[ProcessState]):
     name, kinds, sources = "process", ["process"], ["step", "unit"]
     state_type = ProcessState
 
     def __init__(self, *model: Any) -> None:
         super().__init__(*model)
-        confidence = self.parameters.spec.confidence
-        self._mewmas = [Mewma(submodel, confidence) for submodel in self.parameters.submodels]
+        confidence, modes = self.parameters.spec.confidence, self.parameters.modes
+        self._mewmas = [Mewma(s.stages[-1], s.mewma, confidence) for s in self.parameters.submodels]
+        self._modes = ModeTracker(modes, self._mewmas[0], self.scorer) if modes else None
+        if self._modes:
+            self._mewmas[0] = self._modes.mewmas[0]
         self._columns = np.array([feature.column for feature in self.layout.features])
 
     def start(self) -> ProcessState:
@@ -71,7 +58,8 @@ class ProcessMonitor(Monitor[ProcessState]):
         if sample.source == "unit":
             state, _, violation = self._check_unit(state, sample)
         else:
-            state, violation = self._check(state, sample, sample.weight)
+            state, readings = self._placed(state, sample)
+            state, violation = self._check(state, sample, readings, sample.weight)
         return state, {PROCESS: violation} if violation else {}
 
     def interrupt(self, state: ProcessState, is_idle: bool) -> ProcessState:
@@ -89,14 +77,20 @@ class ProcessMonitor(Monitor[ProcessState]):
             _, state, violation = self._check_unit(state, unit)
             if not violation:  # another unit's acceptance has made it normal
                 return state, {}
-        chart, accepted = self._mewmas[state.submodel].accept(state.chart, key)
+        modes, visit = None if state.submodel else self._modes, state.visit
+        chart = modes.anchored(visit, state.chart) if modes else state.chart
+        chart, accepted = self._mewma(state).accept(chart, key)
         names, shift = self.layout.features, accepted.shift
         state = state.with_chart(state.submodel, chart)
-        state = state._replace(accepted=(*state.accepted, accepted))
+        # One tag's shift is its sensor's, in every mode. Several make a new operating point.
+        if modes and len(set(self._columns[shift != 0])) > 1:
+            state = state.with_operating_point(accepted)
+        else:
+            state = state._replace(accepted=(*state.accepted, accepted))
         return state, {str(names[index]): float(shift[index]) for index in np.flatnonzero(shift)}
 
     def undo_acceptance(self, state: ProcessState, key: str) -> ProcessState:
-        return state._replace(accepted=tuple(each for each in state.accepted if each.key != key))
+        return state.without_acceptance(key)
 
     def cautions(self, state: ProcessState) -> list[Caution]:
         if not (state.chart.distance > 1 and (movement := self.movement(state))):
@@ -111,7 +105,7 @@ class ProcessMonitor(Monitor[ProcessState]):
         return self.block_of[columns[0]] if columns else None, columns
 
     def movement(self, state: ProcessState) -> Movement | None:
-        mewma, offset = self._mewmas[state.submodel], state.chart.operating_point
+        mewma, offset = self._mewma(state), state.chart.operating_point
         if not mewma.is_fitted:
             return None
         names = [self.layout.features[index] for index in mewma.features]
@@ -119,36 +113,78 @@ class ProcessMonitor(Monitor[ProcessState]):
         farthest = movers(names, np.flatnonzero(spread), normal + offset * spread, normal, offset)
         return {"distance": state.chart.distance, "movers": farthest}
 
-    def _check(
-        self, state: ProcessState, sample: Observation, weight: float
-    ) -> tuple[ProcessState, LimitViolation | None]:
+    def _mewma(self, state: ProcessState) -> Mewma:
+        if self._modes and not state.submodel:
+            return self._modes.mewmas[state.visit.mode or 0]
+        return self._mewmas[state.submodel]
+
+    def _placed(self, state: ProcessState, sample: Observation) -> tuple[ProcessState, Readings]:
+        """Moves the state to the sample's grade and mode. Also returns the readings to judge."""
         readings = sample.scores[0].readings
         readings = self._without_stuck(sample) if sample.stuck_columns else readings
         submodel, grade = readings.grade.submodel, readings.grade.index
         if (submodel, grade) != (state.submodel, state.grade):
             state = state._replace(submodel=submodel, grade=grade)
-        mewma, accepted = self._mewmas[submodel], state.accepted
+        if self._modes and not submodel:
+            score = next(each for each in reversed(sample.scores) if each.evaluation)
+            visit, chart = self._modes.follow(
+                state.visit, state.chart, score, readings, state.accepted, sample.stride
+            )
+            state = state.with_chart(submodel, chart)._replace(visit=visit)
+        return state, readings
+
+    def _check(
+        self, state: ProcessState, sample: Observation, readings: Readings, weight: float
+    ) -> tuple[ProcessState, LimitViolation | None]:
+        mewma, submodel, accepted = self._mewma(state), state.submodel, state.accepted
+        if self._modes:
+            accepted = (Visit() if submodel else state.visit).in_force(accepted)
+            weight = 0.0 if self._modes.is_settling(state.visit) and not submodel else weight
         alarm = next((each for each in sample.active if each.topic == PROCESS), None)
         if not mewma.is_fitted:
             severity = self._by_t2_and_spe(sample, readings, accepted)
             if not (severity > 1 or alarm or accepted or state.chart.disturbance):
-                return state, None
+                return state.at_rest(), None
         update = mewma.update(state.chart, readings, accepted, sample.stride, weight, bool(alarm))
         if mewma.is_fitted:
             severity = max(update.severities)
-        if not (severity > 1 or alarm):
-            if accepted and weight:
-                state = state._replace(accepted=mewma.refined(accepted, update.sample))
-            if (chart := update.state).disturbance:
-                chart = chart._replace(disturbance=None)
-            return state.with_chart(submodel, chart), None
+        if severity > 1 or alarm:
+            return self._violation(state, sample, update, severity, weight, alarm)
+        if accepted and weight and accepted[-1] is state.accepted[-1]:
+            state = state._replace(accepted=mewma.refined(state.accepted, update.sample))
+        if (chart := update.state).disturbance:
+            chart = chart._replace(disturbance=None)
+        return state.with_chart(submodel, chart).at_rest(), None
 
-        causes, columns = (self.causes(alarm)[1], alarm.columns) if alarm else ([], ())
-        chart, joined = mewma.disturbed(update, np.isin(self._columns, causes), weight)
+    def _violation(
+        self,
+        state: ProcessState,
+        sample: Observation,
+        update: MewmaUpdate,
+        severity: float,
+        weight: float,
+        alarm: Activation | None,
+    ) -> tuple[ProcessState, LimitViolation | None]:
+        """For a sample that is over a limit, or that comes during an alarm."""
+        mewma, submodel, stuck = self._mewma(state), state.submodel, sample.stuck_columns
+        causes = [c for c in self.causes(alarm)[1] if c not in stuck] if alarm else []
+        columns = tuple(c for c in alarm.columns if c not in stuck) if alarm else ()
+        is_cause = np.isin(self._columns, causes)
+        # The alarm stands, but a sample that cannot show its fault adds nothing to its diagnosis.
+        held = LimitViolation(1.0, columns, ContributionSums.none(len(is_cause))) if alarm else None
+        if self._modes and not submodel:
+            visit, is_excused = self._modes.excused(state.visit, update, severity, is_cause, sample)
+            state = state._replace(visit=visit)
+            if is_excused:
+                return state.with_chart(submodel, update.state), held
+
+        chart, joined = mewma.disturbed(update, is_cause, weight)
+        state = state.with_chart(submodel, chart)
         if alarm and joined is not None:
             columns = (str(self._columns[joined]), *causes)[:MOST_COLUMNS]
+        elif alarm and mewma.is_still_there(update, chart, is_cause):
+            return state, held
         has_lasted = alarm and alarm.contributions and alarm.contributions.samples >= _LASTING
-        state = state.with_chart(submodel, chart)
         if severity > (_DEADBAND if has_lasted and mewma.is_fitted else 1):
             return state, LimitViolation(severity, columns, mewma.contributions(update))
         return state, None
@@ -162,13 +198,14 @@ class ProcessMonitor(Monitor[ProcessState]):
         """
         if not any(score.evaluation for score in unit.scores):
             return state, state, None
-        faulty, violation = self._check(state.without_averages(), unit, weight=0.0)
+        state, readings = self._placed(state, unit)
+        faulty, violation = self._check(state.without_averages(), unit, readings, weight=0.0)
         if violation:
             before = state.charts[faulty.submodel]
             chart = faulty.chart._replace(averages=before.averages, disturbance=before.disturbance)
             state = state.with_chart(faulty.submodel, chart)
         else:
-            state, violation = self._check(state, unit, weight=1.0)
+            state, violation = self._check(state, unit, readings, weight=1.0)
             faulty = state
         first = tuple(self._leaders(violation.contributions)[:1]) if violation else ()
         return state, faulty, violation and violation._replace(columns=first)
@@ -179,7 +216,7 @@ class ProcessMonitor(Monitor[ProcessState]):
         """The worst severity over the sample's stages."""
         scores = sample.scores
         if accepted or sample.stuck_columns:
-            shifted = replace(readings, features=readings.features - sum(a.shift for a in accepted))
+            shifted = without_shifts(readings, accepted)
             scores = [self.scorer.score(shifted, score.stage) for score in scores]
         return max(score.severity for score in scores)
 

@@ -62,6 +62,7 @@ const caller = (method) => async (route, names, body) => {
 export const get = caller("get");
 export const post = caller("post");
 export const put = caller("put");
+export const amend = caller("patch");
 export const remove = caller("delete");
 
 /** The largest page that the API gives. */

@@ -99,6 +99,22 @@ function residualLanes(xAxis, trends, spec, output) {
  */
 export const outputLanes = (...given) => [predictionLane(...given), ...residualLanes(...given)];
 
+/**
+ * A row of dots for each operating mode, if any is named.
+ * @type {(xAxis: XAxis, trends: ResultTrends) => Lane[]}
+ */
+export function modeLanes(xAxis, { modes }) {
+  const names = distinct((modes ?? []).flatMap((name) => name ?? []));
+  names.sort((a, b) => a.localeCompare(b, "en", { numeric: true }));
+  const traces = names.map((name, index) => {
+    const levels = (modes ?? []).map((each) => (each === name ? -index : null));
+    const [dots] = xAxis.dots(levels, { say: () => name, color: HUES[index % HUES.length] });
+    return { ...dots, name: escaped(shortened(name, 20)), showlegend: true };
+  });
+  const note = "in a gap, the plant is between modes, near none, or not running";
+  return names.length ? [{ title: "Operating mode", note, traces, isBare: true }] : [];
+}
+
 /** @param {Api["StatisticTrend"]} _ @returns {Numbers} */
 const multiples = ({ values, limits }) =>
   values.map((value, at) => (value !== null && limits[at] ? value / limits[at] : null));

@@ -20,10 +20,11 @@ const SYMBOLS = ["circle", "square", "diamond", "cross"];
  * @param {Point[]} points
  * @param {{x: Numbers, y: Numbers}} guide a dashed line
  * @param {(rows: number[]) => unknown} [lasso]
+ * @param {string} [noun] for a point's group
  */
-export function scatter([across, up], points, guide, lasso) {
+export function scatter([across, up], points, guide, lasso, noun = "grade") {
   const say = (/** @type {Point} */ { name, group, x, y, isAbnormal }) =>
-    `${name}${group ? `, grade ${group}` : ""}${isAbnormal ? ", abnormal" : ""}: ${number(x)}, ${number(y)}`;
+    `${name}${group ? `, ${noun} ${group}` : ""}${isAbnormal ? ", abnormal" : ""}: ${number(x)}, ${number(y)}`;
   /** @type {(name: string, members: Point[], marker: object) => import("./chart.js").Trace} */
   const cloud = (name, members, marker) => ({
     name: escaped(shortened(name, 20)),

@@ -4,7 +4,7 @@ import { ALL, get, post } from "../base/api.js";
 import { distinct } from "../base/format.js";
 import { iso } from "../base/time.js";
 import { period } from "../charts/xaxis.js";
-import { distanceLane, NormalRanges, outputLanes } from "../charts/results.js";
+import { distanceLane, modeLanes, NormalRanges, outputLanes } from "../charts/results.js";
 import { Timeline } from "../charts/timeline.js";
 import { outputsOf } from "../setup/columns.js";
 
@@ -57,6 +57,7 @@ export function streamTimeline(stream, version, shown, more = {}) {
       const answers = [
         ...(output ? outputLanes(xAxis, trends, spec, output) : []),
         distanceLane(xAxis, trends),
+        ...modeLanes(xAxis, trends),
       ];
       return shown.areTagsFirst ? [...tags, ...answers] : [...answers, ...tags];
     },

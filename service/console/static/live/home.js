@@ -37,11 +37,11 @@ function quality({ predictions = {}, classes = {} }) {
 
 /** @param {Api["Watched"]} item @param {string} now */
 function cells(item, now) {
-  const { distance, stage, phase, as_of } = item;
+  const { distance, stage, phase, mode, as_of } = item;
   return [
     plantStatus(item.status, item.alarms, item.has_dead_block),
     prose(placeLinks(item)),
-    phase ?? (stage != null && `Stage ${stage}`),
+    phase ?? (mode ? prose(mode) : null) ?? (stage != null && `Stage ${stage}`),
     item.stop_reason ? prose(item.stop_reason) : quality(item),
     distance != null && [
       meter(AT_THE_LIMIT * distance, item.status === "alarm" && distance > 1, AT_THE_LIMIT),

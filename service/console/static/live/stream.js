@@ -38,6 +38,7 @@ const TABS = {
 };
 const WINDOWS = [0.25, 2, 8, 24, 72, 336, 2160].map((hours) => 3600 * hours);
 const FEWEST_STEPS = 400;
+const AWAY_FROM_MODES = ["between_modes", "unknown_mode"];
 
 /** @param {string} stream @param {keyof typeof TABS} current @param {Content} [state] */
 export const streamHeading = (stream, current, state) =>
@@ -61,6 +62,14 @@ function headingPanel(spec, result) {
       table(["Result", "Of the material now in", "Due", "Predicted", "Off specification"], rows),
     )
   );
+}
+
+/** @param {Api["StreamResult"] | undefined} result */
+function modeNow(result) {
+  const note = result?.warnings.find(({ code }) => AWAY_FROM_MODES.includes(code));
+  return note
+    ? paragraph(note.message)
+    : result?.mode && paragraph(`Operating mode: ${result.mode}`);
 }
 
 /** @param {string} name */
@@ -112,6 +121,7 @@ export async function streamPage(name) {
       stream.stop_reason && panel("It refuses readings", paragraph(stream.stop_reason)),
       stream.last_step_at && paragraph(`Last step: ${withAge(stream.last_step_at)}`),
       stream.is_bias_frozen && paragraph("Its bias update is frozen, and learns from no result."),
+      modeNow(results.items[0]),
       !stream.steps &&
         panel(
           "No reading has come yet",

@@ -122,6 +122,7 @@ export function resultPanel(version, name, result, more) {
   const contributors = result.contributions ?? result.contributors;
   return panel(
     [`${name}, at stage ${result.stage}: `, status(result.status, hasDeadBlock(result))],
+    result.mode && paragraph(`Operating mode: ${result.mode}`),
     result.fault && finding(version, contributors[0]),
     findingTable(version, result.findings ?? []),
     Object.entries(result.classes ?? {}).map(([output, found]) => hint(inWords(output, found))),

@@ -4,7 +4,7 @@ import { ALL, get, unlessForbidden } from "../base/api.js";
 import { actions, failure, field, select } from "../base/controls.js";
 import { go, h, hint, link, panel, show, stack, strong } from "../base/dom.js";
 import { count, own } from "../base/format.js";
-import { controlLanes, outputLanes } from "../charts/results.js";
+import { controlLanes, modeLanes, outputLanes } from "../charts/results.js";
 import { Timeline } from "../charts/timeline.js";
 import { datasetChoices, suiting } from "../data/choices.js";
 import { outputsOf } from "../setup/columns.js";
@@ -24,6 +24,7 @@ async function charts({ spec }, source, output) {
         ? outputLanes(xAxis, trends, spec, output)
         : []),
       ...controlLanes(xAxis, trends),
+      ...modeLanes(xAxis, trends),
     ],
     pick: async (at, trends) => {
       const turn = ++latest;

@@ -6,7 +6,7 @@ import { h, hint, link, notes, panel, prose, row, show, stack, table } from "../
 import { count, distinct, labelled, number, own, percent, shortened } from "../base/format.js";
 import { LABELS } from "../base/wording.js";
 import { XAxis, period } from "../charts/xaxis.js";
-import { distanceLane, outputLanes, STATISTICS } from "../charts/results.js";
+import { distanceLane, modeLanes, outputLanes, STATISTICS } from "../charts/results.js";
 import { Timeline } from "../charts/timeline.js";
 import { datasetChoices, suiting } from "../data/choices.js";
 import { datasetTrends } from "../data/rows.js";
@@ -70,6 +70,7 @@ async function trendsOf({ saved, version }, output, within) {
   const chances = classes.map((name) => `${output}_probability_${name}`);
   const wanted = [
     "alarm",
+    "mode",
     ...ends,
     ...residuals,
     ...chances,
@@ -83,6 +84,7 @@ async function trendsOf({ saved, version }, output, within) {
   return {
     ...found,
     statuses: [],
+    modes: own(found.texts, "mode") ?? null,
     is_in_alarm: found.texts.alarm.map((kinds) => Boolean(kinds?.includes("process"))),
     values: { [output]: observed },
     predictions: { [output]: { values, lower, upper } },
@@ -122,7 +124,8 @@ async function sideBySide(runs) {
         }));
       });
       // Like beside like: the predictions, the residuals, and then the distances.
-      return [1, 2, 0].flatMap((place) => pairs.flatMap((lanes) => lanes[place] ?? []));
+      const alike = [1, 2, 0].flatMap((place) => pairs.flatMap((lanes) => lanes[place] ?? []));
+      return [...alike, ...modeLanes(new XAxis(all[0]), all[0])];
     },
     controls:
       outputs.length > 1 && field("Result", choice(chosen, "output", outputs, { after: reload })),

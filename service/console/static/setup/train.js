@@ -107,6 +107,7 @@ function modelPanel(spec, about, train) {
           LABELS.components,
           amount(spec, "components", { min: 1, step: 1, placeholder: "Detect" }),
         ),
+        field(LABELS.modes, amount(spec, "modes", { min: 1, step: 1, placeholder: "Detect" })),
         field(LABELS.confidence, falseAlarms(spec, "confidence", share)),
         field("Description", text(about, "description")),
       ),

@@ -45,6 +45,7 @@ export function unitTrends(spec, all, stage) {
       units.map(({ grade }) => grade),
     ),
     is_in_alarm: null,
+    modes: results.map(({ mode }) => mode ?? null),
     statuses: results.map(({ status }) => status),
     statistics: {
       t2: statistic("t2"),

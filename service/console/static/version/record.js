@@ -105,6 +105,7 @@ export function recordPanel(version, dataset, names) {
         [METHODS[spec.method], spec.components && `, with ${count(spec.components, "component")}`],
       ],
       [LABELS.nonlinear, spec.nonlinear ? "Yes" : "No"],
+      [LABELS.modes, spec.modes && count(spec.modes)],
       [LABELS.confidence, number(100 * (1 - spec.confidence), 6)],
       ...unusualSettings(spec).map((setting) => [setting.label, setting.said]),
     ]),

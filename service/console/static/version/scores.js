@@ -36,8 +36,9 @@ export function scoresPanel(version, report, names, { stage, across, up, isByGra
   const abnormal = abnormalOf(version, report);
   const [rows, batches] = [new Set(abnormal.rows), new Set(abnormal.batches)];
   const isAlone = covariance.length === 1;
+  const modeAt = (/** @type {number} */ at) => summary.modes?.[report.modes?.[at] ?? -1]?.name;
   const points = report.rows.map((row, at) => ({
-    ...{ row, name: names.name(row), group: isByGrade ? names.grade(row) : null },
+    ...{ row, name: names.name(row), group: isByGrade ? names.grade(row) : modeAt(at) },
     ...{ x: isAlone ? at + 1 : scores[at][across], y: scores[at][isAlone ? 0 : up] },
     isAbnormal: spec.batches ? batches.has(names.id(row)) : rows.has(row),
   }));
@@ -75,10 +76,11 @@ export function scoresPanel(version, report, names, { stage, across, up, isByGra
       points.length < summary.rows &&
         `An even sample of ${count(points.length)} of the ${count(summary.rows)} rows. `,
       `Dashed is the ${number(100 * spec.confidence, 6)}% limit of T² in this view. `,
+      summary.modes && "It is that of the whole history, and each mode has tighter ones. ",
       abnormal.total > 0 && "Triangles are abnormal by any statistic, so they can lie inside it. ",
       id && "Lasso points to leave them out.",
     ),
-    scatter(titles, points, guide, id ? mark : undefined),
+    scatter(titles, points, guide, id ? mark : undefined, isByGrade ? "grade" : "in"),
     marked,
   );
 }

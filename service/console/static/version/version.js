@@ -14,6 +14,7 @@ import { abnormalOf } from "./abnormal.js";
 import { delaysPanel, nonlinearPanel, rulesPanel, stagesPanel } from "./accuracy.js";
 import { classPanels } from "./classes.js";
 import { driverPanels } from "./drivers.js";
+import { modesPanel, sensitivityPanel } from "./modes.js";
 import { RowNames } from "./names.js";
 import { observedPanel, overTimePanel } from "./predictions.js";
 import { datasetOf, recordPanel, setAsidePanel } from "./record.js";
@@ -146,11 +147,13 @@ export async function versionPage(name, wanted) {
     classPanels(version),
     summary.warnings.length > 0 &&
       panel("Worth knowing", notes(summary.warnings.map((each) => warning(each, names)))),
+    modesPanel(version),
     nonlinearPanel(version),
     delaysPanel(version),
     residualSensitivityPanel(version),
     await explorer(version, report, names),
     stagesPanel(version, report),
+    sensitivityPanel(version),
     report.edges.length > 0 &&
       panel(
         "Network",

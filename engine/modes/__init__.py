@@ -1,0 +1,1 @@
+"""Finding a plant's operating modes, and fitting a monitor to each."""
