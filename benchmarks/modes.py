@@ -21,6 +21,7 @@ from tests.upsets import NOISE, SPEC, TAGS, shifted
 
 _SEEDS = range(100, 105)
 _BIAS = 10 * NOISE
+_CHANGING = 40  # the steps after a change began that count as part of it
 _MOST_COMPONENTS = 12
 _FOLDS, _RUNS = 10, 100
 
@@ -28,7 +29,7 @@ _FOLDS, _RUNS = 10, 100
 def run() -> None:
     header = ["Plant", "Modes found", "One monitor", "With modes", "Gaussian mixture"]
     show("Normal rows flagged, and faulty rows flagged", header, [_flow_rig(), *_made_up()])
-    header = ["Changes", "Changes made", "Alarms raised", "Normal steps", "Biased steps"]
+    header = ["Changes", "Changes made", "Alarms in a change, and elsewhere", "Normal steps", "Biased steps"]
     show(f"Streams of five modes, in alarm; {len(_SEEDS)} plants", header, _streams())
     show("Plants that drift, or hold still", ["Plant", "Modes found"], _single())
     _speed()
@@ -107,15 +108,17 @@ def _streams() -> Iterator[list[object]]:
         ("Straight, in 20 steps", {"ramp": 20}),
         ("Each tag settles at its own pace", {"settling": 8}),
     ):
-        made, normal, biased = 0, [], []
+        made, normal, biased, starts = 0, [], [], []
         for seed in _SEEDS:
             plant = ModalPlant(5, seed)
             model = fit(plant.run(plant.schedule(3, 300), **changes), SPEC, series={})
             later = plant.run(modes := plant.schedule(2, 300), **changes)
             made += np.count_nonzero(np.diff(modes))
+            is_changing = modes != np.append([modes[0]] * _CHANGING, modes[:-_CHANGING])
             normal.append(in_alarm(model, later))
+            starts += [is_changing[each.start] for each in runs(normal[-1])]
             biased.append(in_alarm(model, shifted(later, "x3", _BIAS)))
-        raised = sum(len(runs(each)) for each in normal)
+        raised = f"{sum(starts)}, {len(starts) - sum(starts)}"
         yield [title, made, raised, f"{np.mean(normal):.1%}", f"{np.mean(biased):.1%}"]
     history, spec, later, is_slugging = flow_rig()
     found = in_alarm(fit(history, spec, series={}), later)
