@@ -52,8 +52,8 @@ class ModeSelector:
         self._mixture = lru_cache(maxsize=_MOST_PATTERNS)(self._marginal)
 
     def likeliest_of_one(self, features: Array, grade: int) -> int:
-        row = self._standardised(features, grade)
-        return int(self._mixture(np.isnan(row).tobytes()).costs(row[None]).argmin())
+        row = (features.take(self._features) - self._origins[grade]) * self._units
+        return self._mixture(np.isnan(row).tobytes()).likeliest(row)
 
     def costs(self, features: Array, grade: int) -> Array:
         """Returns samples x modes: minus twice the log likelihood."""
@@ -111,7 +111,17 @@ class _Mixture:
         self._offsets = priors + 2 * np.log(roots.diagonal(axis1=1, axis2=2)).sum(axis=1)
         self._precision_diagonals = (self._whiteners**2).sum(axis=2)[:, None]
         self._lines = ((means - means[:, None]) @ self._whiteners).transpose(0, 2, 1)
+        self._stacked = self._whiteners.transpose(0, 2, 1).reshape(means.size, len(known)).copy()
+        self._whitened_means = (means[:, None] @ self._whiteners).ravel()
+        self._ones = np.ones(len(known))
         self._lengths = (self._lines**2).sum(axis=1)[:, None]
+
+    def likeliest(self, row: Array) -> int:
+        """For one row, in few calls of NumPy, since each costs more than its arithmetic."""
+        whitened = self._stacked.dot(row if len(row) == len(self._known) else row.take(self._known))
+        whitened -= self._whitened_means
+        whitened *= whitened
+        return int((whitened.reshape(self._means.shape).dot(self._ones) + self._offsets).argmin())
 
     def costs(self, rows: Array) -> Array:
         whitened = self._whitened(rows)
