@@ -180,6 +180,23 @@ def test_two_states_have_no_residual():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("series", [None, {"max_delay_steps": 0, "bias_limits": {"y": 0.01}}])
+def test_a_logarithmic_output_is_judged_and_accepted_by_its_ratio(series):
+    history, later = (t.assign(y=np.exp(t.y - 50)) for t in (plant(1500), shifted(1.5, stop=90)))
+    model = fit(history, SPEC, method="auto", nonlinear=True, series=series)
+    assert model.summary.stages[-1].outputs["y"].nonlinear.transform
+    readings = readings_of(later)
+    state, before, _ = follow(model, StreamState(), readings[:79])
+    assert runs(in_residual_alarm(before)) == [slice(24, 40)]
+    unaided = model.score_table(later[:40])["predictions"]["y"]["value"]
+    assert np.abs(estimates(before).value - unaided).max() < 0.01001
+    after = follow(model, model.accept(state, output="y"), readings[79:])[1]
+    assert not in_residual_alarm(after).any()
+    ratios = estimates(after).value.to_numpy() / np.exp(LATER.truth[40:].to_numpy() - 50)
+    assert np.median(ratios) == pytest.approx(np.exp(1.5), rel=0.15)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"nonlinear": True}, {"series": {}}], ids=str)
 def test_the_wind_turbines_losses_are_in_alarm(options):
     split = plants.wind_turbine().split

@@ -61,10 +61,12 @@ def test_streams_and_replays(server, tmp_path, name):
     table, spec = line(900, [5], tags=4, every=3)
     dataset = server.upload(table[:700].to_csv(index=False))
     server.train(name, dataset, spec | {"method": "mbpls"})
-    made = server.cli("stream", name, name, "--interval-seconds", 60, "--tag", "ns=2;s=X", "x0")
+    settings = "--interval-seconds", 60, "--tag", "ns=2;s=X", "x0", "--freeze-bias"
+    made = server.cli("stream", name, name, *settings)
     assert made.stdout == f"{name} follows production of {name}\n"
     stream = ok(server.get(f"/v1/streams/{name}"))
     assert (stream["interval_seconds"], stream["tags"]) == (60, {"ns=2;s=X": "x0"})
+    assert stream["is_bias_frozen"]
     assert re.search(rf"{name} +{name} +production", server.cli("streams").stdout)
 
     table[700:].to_csv(file := tmp_path / "later.csv", index=False)
