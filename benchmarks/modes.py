@@ -29,7 +29,7 @@ _FOLDS, _RUNS = 10, 100
 def run() -> None:
     header = ["Plant", "Modes found", "One monitor", "With modes", "Gaussian mixture"]
     show("Normal rows flagged, and faulty rows flagged", header, [_flow_rig(), *_made_up()])
-    header = ["Changes", "Changes made", "Alarms in a change, and elsewhere", "Normal steps", "Biased steps"]
+    header = ["Changes", "Made", "Alarms in a change, elsewhere", "Normal steps", "Biased steps"]
     show(f"Streams of five modes, in alarm; {len(_SEEDS)} plants", header, _streams())
     show("Plants that drift, or hold still", ["Plant", "Modes found"], _single())
     _speed()
@@ -129,6 +129,7 @@ def _streams() -> Iterator[list[object]]:
 
 def _single() -> Iterator[list[object]]:
     splits = {"Debutanizer": lines.debutanizer(), "Turbine": lines.turbine()}
+    splits["Tablets by grade"] = lines.tablets()
     cases = {name: [(each.earlier, each.spec)] for name, each in splits.items()}
     cases["Tennessee Eastman"] = [each[:2] for each in upsets.tennessee_eastman()]
     cases["The pump loop's 16 runs"] = [each[:2] for each in upsets.pump_loop()]

@@ -15,12 +15,12 @@ from engine.numerics.robust import robust_spread
 from engine.spec.schema import MOST_MODES
 
 CHANGING = -1
-FEWEST_NEW = 5  # modes or levels that ran once, from which more are expected
 
 _FEWEST_IN_ALL = 100  # rows
 _CLUSTERED_ROWS = 3000
 _RANKING_ROWS = 300
 _MOST_FEATURES = 64
+_HELD = 0.1  # of the ranking rows, at fewer of which such a tag has changed
 _FLICKERING = 0.04  # the share of steps that cross a gap in a tag's values
 _UNDER_WAY, _MIDWAY = 0.01, 0.2  # of the way between two modes
 _MARGIN = 6  # a change's rows, for each one beside it that is left out too
@@ -60,14 +60,16 @@ class _Gaussian(NamedTuple):
 class _History:
     """The features that are searched for modes, standardised and in time order."""
 
-    def __init__(self, data: TrainingSet, stage: Stage) -> None:
+    def __init__(self, data: TrainingSet, stage: Stage, is_asked: bool) -> None:
         self._data, self._stage, self.count = data, stage, len(data.grades)
         times = data.times
         self.order = np.arange(self.count) if times is None else times.argsort(kind="stable")
         sensors = data.layout.sensors[stage.scale.spread[data.layout.sensors] > 0]
         self.features = sensors
-        rows = self.rows(evenly(self.count, _RANKING_ROWS))
-        is_kept = (np.isnan(rows).mean(axis=0) < 0.5) & ~_are_of_lots(rows)
+        rows = self.rows(picked := evenly(self.count, _RANKING_ROWS))
+        is_kept = np.isnan(rows).mean(axis=0) < 0.5
+        is_measured = is_kept & ~_are_held(data.cells(self.order[picked], sensors))
+        is_kept = is_measured if is_measured.any() or not is_asked else is_kept
         self.features, rows = sensors[is_kept], rows[:, is_kept]
         if len(self.features) > _MOST_FEATURES:  # several levels leave the robust spread small
             self.features = np.sort(self.features[robust_spread(rows).argsort()[:_MOST_FEATURES]])
@@ -85,7 +87,7 @@ class _History:
 
 def label_rows(data: TrainingSet, stage: Stage, count: int | None) -> Labels | None:
     """Returns None for a single mode. Without a `count`, finds as many as held-out rows prove."""
-    history = _History(data, stage)
+    history = _History(data, stage, bool(count))
     if count and (history.count < 2 * FEWEST_ROWS * count or not len(history.features)):
         raise DataError(
             f"{count} modes need {2 * FEWEST_ROWS * count} rows in which inputs vary, and there "
@@ -115,15 +117,13 @@ def label_rows(data: TrainingSet, stage: Stage, count: int | None) -> Labels | N
     return _in_table_order(history, *_with_changes(history, modes, is_inside, means, pooled))
 
 
-def _are_of_lots(rows: Array) -> Mask:
-    """Masks the tags that hold a value for a while and seldom return to one, as a lot's assay does.
+def _are_held(readings: Array) -> Mask:
+    """Masks the tags that keep one value for long, as a lot's assay or a set point does.
 
-    A set point returns to its values.
+    Their levels always lie apart, and are modes only if the measured tags follow them.
     """
-    changes = np.count_nonzero(np.abs(np.diff(rows, axis=0)) > 0, axis=0)
-    distinct = np.count_nonzero(np.diff(np.sort(rows, axis=0), axis=0) > 0, axis=0)
-    is_held = changes < len(rows) / 4
-    return np.asarray(is_held & (distinct >= np.maximum(0.8 * changes, FEWEST_NEW - 1)))
+    changes = np.count_nonzero(np.abs(np.diff(readings, axis=0)) > 0, axis=0)
+    return np.asarray(changes < _HELD * np.count_nonzero(~np.isnan(readings), axis=0))
 
 
 def _dither(rows: Array) -> Array:

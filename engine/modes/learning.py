@@ -9,7 +9,7 @@ from engine.data.standardising import Scale
 from engine.data.training_set import FEWEST_ROWS, TrainingSet
 from engine.fitted.modes import Mode, Modes
 from engine.fitted.stage import Stage
-from engine.modes.labelling import CHANGING, FEWEST_NEW, Labels
+from engine.modes.labelling import CHANGING, Labels
 from engine.numerics.arrays import Array, Indices, Mask, evenly, ratio
 from engine.numerics.robust import robust_spread
 from engine.scoring.mixture import ModeSelector
@@ -25,6 +25,7 @@ _SAMPLED_ROWS = 500
 _LEAST_SPREAD = 0.01  # of a tag's overall spread, for one that is constant in every mode
 _NAMED_RIGHTLY = 0.9  # the share of rows for which a stage must find the mode
 _MOST_BEND = 4.0
+_FEWEST_NEW = 5  # modes that ran once, from which more are expected
 _ALIKE = 0.1  # the share of a mode's centred rows that the limits of a like one may flag
 
 
@@ -170,7 +171,7 @@ def _telling_features(data: TrainingSet, modes: tuple[Mode, ...]) -> Indices:
 
 def _are_lots(modes: tuple[Mode, ...], parts: list[ModeRows], labels: Labels) -> bool:
     """Whether the modes seldom recur, and differ in their levels but not in their relations."""
-    if np.count_nonzero(labels.visits == 1) < max(FEWEST_NEW, labels.visits.sum() / 2):
+    if np.count_nonzero(labels.visits == 1) < max(_FEWEST_NEW, labels.visits.sum() / 2):
         return False
     flagged = []
     for (own, part), (other, _) in pairwise(zip(modes, parts, strict=True)):

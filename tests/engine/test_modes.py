@@ -226,3 +226,8 @@ def test_an_accepted_sensor_shift_holds_in_every_mode(series):
     state, results = follow(series, table[:50])
     assert results[-1]["alarm"]["columns"] == ["x3"]
     assert not standing(follow(series, table[50:], series.accept(state))[1]).any()
+
+
+def test_the_levels_of_a_lots_assay_are_no_modes():
+    table = plant(1000).assign(x0=np.where(np.arange(1000) // 100 % 4, 0.45, 0.43))
+    assert fit(table, SPEC).summary.modes is None
