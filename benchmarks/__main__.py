@@ -27,6 +27,7 @@ NAMES = [
     "residuals",
     "modes",
     "batches",
+    "batch_limits",
 ]
 
 

@@ -13,7 +13,7 @@ from process_improve.batch import BatchMonitor, BatchPCA
 from benchmarks.measuring import duration, interleaved, show, timer
 from engine import Model
 from service.demo import reactor
-from service.demo.reactor import TAGS, Batch
+from service.demo.reactor import Batch
 from tests import batches
 from tests.batches import followed, judged
 from tests.data import fit
@@ -39,7 +39,7 @@ def run() -> None:
             "Stagewise": partial(_flags, models[size]),
             "process-improve": peer.flags,
             f"The same, {_IN_A_ROW} rows in a row": lambda b, peer=peer: _lasting(peer.flags(b)),
-            "3 deviations on each tag": _Band(list(history.values())).flags,
+            "3 deviations on each tag": SimpleBand(list(history.values())).flags,
         }
         header = ["Monitor", "Good batches that ever alarm", *_FAULTS]
         title = f"The reactor, trained on {size:,} batches: faults caught, and after how many rows"
@@ -85,7 +85,7 @@ class _Peer:
         return self._flags[key]
 
 
-class _Band:
+class SimpleBand:
     """Each tag's mean and standard deviation, by the row of each phase."""
 
     def __init__(self, history: list[Batch]) -> None:
@@ -102,7 +102,7 @@ class _Band:
         places = [(phase, row) for phase, n in enumerate(_lengths(batch)) for row in range(n)]
         return pd.DataFrame(
             [row["values"] for row in batch.rows], pd.MultiIndex.from_tuples(places)
-        )[TAGS]
+        )
 
 
 def _lengths(batch: Batch) -> list[int]:

@@ -231,7 +231,7 @@ class Model:
         """For each phase of a batch, its tags' normal trajectories and the limits around them."""
         if not self._batches:
             raise SampleError("The model has no `batches`, and so no bands.")
-        return bands(self._batches, self._scorer.reader.grade_of(grade))
+        return bands(self._batches, self._scorer.reader.grade_of(grade), {})
 
     def step(
         self, state: StreamState, reading: Reading, *, now: datetime | None = None

@@ -39,7 +39,7 @@ from service.runtime.settings import Settings
 from service.runtime.writer import Writer
 from service.streams import definitions, promotion
 from service.streams import routes as streams
-from service.streams.alarming import AlarmedStream
+from service.streams.alarming import AlarmedBatch, AlarmedStream
 from service.streams.intake import Intake
 from service.training import jobs
 from service.training import routes as training
@@ -118,7 +118,7 @@ def create_context(settings: Settings) -> Context:
     context.add(versions.VersionUsers([records.uses_of_version, definitions.uses_of_version]))
     context.add(AliasUsers([store.uses_of_alias]))
     context.add(AliasFollowers(promotion.warnings))
-    context.add(Owners(AlarmedStream, AlarmedUnit))
+    context.add(Owners(AlarmedStream, AlarmedUnit, AlarmedBatch))
     context.add(health.StreamMovements(definitions.movements))
     return context
 

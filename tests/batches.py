@@ -5,6 +5,7 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
 
 from engine import StreamState
 from service.demo import reactor
@@ -43,10 +44,15 @@ def along(model, batch, every=1):
 
 def shifted(batch, tag, by, rows):
     """With a tag's readings moved in a slice of its rows, or left out if `by` is None."""
-    changed = copy.deepcopy(batch)
-    for row in changed.rows[rows]:
-        row["values"][tag] = by and row["values"][tag] + by
-    return changed
+    return changed(batch, tag, lambda value: by and value + by, rows)
+
+
+def changed(batch, tag, change, rows=slice(None)):
+    """With a function applied to a tag's readings in a slice of its rows."""
+    found = copy.deepcopy(batch)
+    for row in found.rows[rows]:
+        row["values"][tag] = change(row["values"][tag])
+    return found
 
 
 def timed(batch, start=START):
@@ -129,9 +135,92 @@ def dryer():
     }
 
 
+def dryer_by_clock():
+    """With the clock as the time column, and all phases in one block."""
+    table, spec = dryer()
+    materials, phase, *_, qualities = spec["blocks"]
+    tags = [tag for tag in phase["columns"] if tag != "ClockTime"]
+    return table, {
+        "batches": spec["batches"] | {"time_column": "ClockTime"},
+        "blocks": [materials, block("dryer", 1, tags, trajectory=True), qualities | {"stage": 1}],
+    }
+
+
+def batch_in(table, batch_id, tags, phase_column="phase"):
+    """One batch of a real table."""
+    own = table[table.batch_id == batch_id]
+    phases = own[phase_column].astype(str) if phase_column else [None] * len(own)
+    pairs = zip(phases, own[tags].to_dict("records"), strict=True)
+    return reactor.Batch({}, [{"phase": phase, "values": values} for phase, values in pairs], {})
+
+
+def band_widths(model, table):
+    """Each band's greatest width, as a multiple of its tag's whole range."""
+    return [
+        np.subtract(band["upper"], band["lower"]).max() / (table[tag].max() - table[tag].min())
+        for phase in model.bands()
+        for tag, band in phase["tags"].items()
+    ]
+
+
 def nylon():
     table = pd.read_csv(shared("data/nylon/trajectories.csv"))
     return table, {
         "batches": {"id_column": "batch_id", "phase_column": "Tag01"},
         "blocks": [block("autoclave", 0, table.columns[2:], trajectory=True)],
     }
+
+
+ETCHER_TAGS = [f"x{i}" for i in range(16)]
+ETCHER_SPEC = {
+    "batches": {"id_column": "batch", "phase_column": "phase"},
+    "blocks": [block("chamber", 0, ETCHER_TAGS, trajectory=True)],
+}
+
+
+def etcher(seed, offsets=(), noise=()):
+    """Short, flat and noisy runs, whose tags move together with the chamber's state. Some tags are
+    rounded, and some have heavy tails. A fault maps tags' numbers to offsets, in standard
+    deviations of their noise, or to factors on that noise."""
+    random, plant = np.random.default_rng(seed), np.random.default_rng(1)
+    loadings, levels = plant.normal(size=(3, 16)), 100 + 10 * plant.normal(size=(2, 16))
+    state, rows = random.normal(size=3) @ loadings + 0.15 * random.normal(size=16), []
+    offsets, noise = (
+        [dict(f).get(i, usual) for i in range(16)] for f, usual in ((offsets, 0), (noise, 1))
+    )
+    for level, phase in zip(levels, ("main", "over"), strict=True):
+        count = random.integers(46, 55)
+        errors = random.normal(size=(count, 16))
+        errors[:, 12:] = random.standard_t(5, size=(count, 4)) * 0.6**0.5
+        values = level + state + offsets + errors * noise
+        values[:, :3] += 8 * np.exp(-np.arange(count) / 6)[:, None]
+        values[:, 8:12] = values[:, 8:12].round()
+        rows += [
+            {"phase": phase, "values": dict(zip(ETCHER_TAGS, r, strict=True))}
+            for r in values.tolist()
+        ]
+    return reactor.Batch({}, rows, {})
+
+
+LATEX_TAGS = ["styrene", "butadiene", "feed", "reactor", "jacket", "density", "conversion", "heat"]
+LATEX_SPEC = {
+    "batches": {"id_column": "batch"},
+    "blocks": [block("reactor", 0, LATEX_TAGS, trajectory=True)],
+}
+
+
+def latex(seed, impurity=0.0):
+    """A semi-batch reactor of 200 rows in one phase. An impurity slows its reaction from the start,
+    and is given in standard deviations of what good batches have."""
+    random, time = np.random.default_rng(seed), np.arange(200)
+    feeds = lfilter([0.6], [1, -0.8], random.normal(size=(2, 200)))
+    rate = 1 - 0.01 * (random.normal() + impurity) + 0.005 * feeds[0]
+    heat = rate * (1 - np.exp(-time / 5))
+    conversion = lfilter([0.1], [1, -0.9], heat)
+    true = [*(10 + 0.1 * feeds), 50 + 0 * time, 50 + heat, 50 - 10 * heat, 900 + 80 * conversion]
+    true += [70 * conversion, 1000 * heat]
+    noise = random.normal(size=(200, 8)) * [0.02, 0.02, 0.1, 0.05, 0.4, 2, 2, 40]
+    values = (np.array(true).T + noise).tolist()
+    return reactor.Batch(
+        {}, [{"phase": None, "values": dict(zip(LATEX_TAGS, r, strict=True))} for r in values], {}
+    )

@@ -53,6 +53,14 @@ class BandChart:
         spreads[JUMP] *= offsets.inflation
         return spreads
 
+    def reaches(self, middle: Array, tolerance: Array, spreads: Array) -> Array:
+        """How far a level may pass its tolerance, as (below, above) x rows x tags."""
+        reach = self.band.limits[LEVEL] * spreads
+        if (fences := self.band.fences) is None:
+            return np.array([reach, reach])
+        room = np.array([middle - fences[0], fences[1] - middle]) - tolerance
+        return np.asarray(np.fmin(reach, np.where(room > 0, room, np.nan)))
+
 
 def sizes(values: Array, offsets: Offsets, spreads: Array) -> Array:
     """The excess over the tolerance, in spreads, as signals x rows x tags; 0 for missing data."""

@@ -2,14 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 from scipy.ndimage import convolve1d, maximum_filter1d
 
-from engine.batches import tails
+from engine.batches import odd, tails
 from engine.batches.band_chart import LAGS, WINDOWS, BandChart, means_before, sizes
 from engine.batches.curves import PhaseRows, interpolate_gaps
+from engine.batches.flatlines import learn_flatline_limits
 from engine.data.folds import runs_by_kind
 from engine.fitted.batches import Band, Phase, ReferenceTrajectory, interpolate
 from engine.numerics.arrays import Array, Indices, Mask, ratio
@@ -22,6 +24,16 @@ _SMOOTHING = 9  # the width of the smoothing window, in grid points
 _LEAST_SPREAD = 0.25  # as a share of the tag's median spread
 _MOST_STATES = 8  # a tag with more distinct values is analogue, and may read one digit off
 _TOLERANCE_SHARE, _TOLERANCE_STEPS = 0.05, 2  # every phase length may be off by their sum
+_ERRATIC = 2  # times the worst deviation that nine batches in ten stay under
+_FENCE = 0.75  # how far beyond a tag's range its band may reach, as a share of that range
+_FEWEST_FOR_FENCES = 20  # batches
+
+
+class TrainedBands(NamedTuple):
+    bands: tuple[Band, ...]  # for each phase
+    severities: Array  # each batch's worst held-out ratio to a limit
+    is_odd: Mask  # the batches that were left out
+    floors: Array  # each tag's resolution
 
 
 def learn_bands(
@@ -30,31 +42,34 @@ def learn_bands(
     lengths: Array,
     grades: Indices,
     tail: float,
-) -> tuple[tuple[Band, ...], Array]:
-    """Returns each phase's band, and each batch's worst held-out ratio to a limit. `rows` has an
-    entry for each phase, `lengths` is batches x phases, and `tail` is the false alarm rate."""
+) -> TrainedBands:
+    """`rows` has an entry for each phase, `lengths` is batches x phases, and `tail` is the false
+    alarm rate."""
     # The folds are stratified by grade, or a short campaign would be held out whole.
     folds = runs_by_kind(np.arange(len(grades)), grades, _FOLDS)
     floors = _resolutions(np.vstack([each.values for each in rows]))
     by_phase = zip(reference.phases, rows, strict=True)
     fitters = [_BandFitter(phase, own, grades, floors) for phase, own in by_phase]
-    worst = np.max([fitter.held_out(folds) for fitter in fitters], axis=0)
 
-    # A naturally erratic tag gets wider limits of its own, so that the others stay sensitive.
-    scales = np.quantile(worst, 0.9, axis=0)
-    typical = [np.median(own[own > 0]) if own.any() else 1.0 for own in scales]
-    scales = np.maximum(scales, np.array(typical)[:, None])
-    severities = (worst / scales).max(axis=(1, 2))
-    factor = tails.tail_limit(severities, tails.ROWS * tail)
+    def held_out(is_out: Mask) -> Array:
+        """The batches that are left out are judged against all the others."""
+        own = np.where(is_out, folds.max() + 1, folds)
+        return np.stack([fitter.held_out(own, ~is_out) for fitter in fitters], axis=1)
 
-    bands, severities = [], severities / factor
-    length_tail = tails.LENGTHS * tail / (2 * len(fitters))
-    for fitter, own in zip(fitters, lengths.T, strict=True):
-        bounds = _length_limits(own, grades, length_tail, reference.step)
-        bands.append(replace(fitter.fit(), limits=scales * factor, lengths=bounds))
+    distances = np.max([fitter.distances for fitter in fitters], axis=0)
+    is_odd, worst = odd.find(distances, held_out)
+    limits = tails.signal_limits(worst[~is_odd], tails.ROWS * tail, _ERRATIC)
+
+    bands, severities = [], (worst / limits).max(axis=(1, 2, 3))
+    length_tail, fences = tails.LENGTHS * tail / (2 * len(fitters)), _fences(rows, ~is_odd)
+    batch_rows = sum(len(each.values) for each in rows) / len(grades)
+    for fitter, own, of_phase in zip(fitters, lengths.T, limits, strict=True):
+        bounds = _length_limits(np.where(is_odd, np.nan, own), grades, length_tail, reference.step)
+        band = replace(fitter.fit(~is_odd), limits=of_phase, lengths=bounds, fences=fences)
+        bands.append(replace(band, flatline_limits=fitter.flatline_limits(batch_rows)))
         if fitter.is_monitored:
             severities = np.fmax(severities, length_severity(own, *bounds[grades].T))
-    return tuple(bands), severities
+    return TrainedBands(tuple(bands), severities, is_odd, floors)
 
 
 def length_severity(length: Array, shortest: Array, usual: Array, longest: Array) -> Array:
@@ -70,6 +85,7 @@ class _BandFitter:
         # Curves are centred on the median, so that the mean of a constant is exact.
         curves = rows.on_grid(phase.grid, len(grades)) - phase.normal
         self._is_read, self._curves = ~np.isnan(curves), np.nan_to_num(curves)
+        self.distances = odd.distances_from_bulk(curves, grades, floors)
         self._no_rows = np.full((LAGS, rows.values.shape[1]), np.nan)
         normal = self._normal(np.ones(len(grades), dtype=bool))
         distances = rows.values - interpolate(normal, self._cells, grades[rows.batches])
@@ -78,22 +94,26 @@ class _BandFitter:
         sizes_by_window = [np.nan_to_num(medians(np.abs(j), 0.75)) for j in jumps if len(j)]
         self._windows = np.array(WINDOWS)[np.argmin(sizes_by_window or [floors], axis=0)]
 
-    def held_out(self, folds: Indices) -> Array:
+    def held_out(self, folds: Indices, is_used: Mask) -> Array:
         """Each batch's largest cross-validated deviation, as batches x signals x tags."""
         worst = np.zeros((len(folds), 2, self._rows.values.shape[1]))
         for fold in np.unique(folds[self._rows.batches]):
             among = np.flatnonzero(folds[self._rows.batches] == fold)
             rows, cells = self._rows.take(among), self._cells[among]
-            chart, grades = BandChart(self.fit(folds != fold)), self._grades[rows.batches]
+            chart = BandChart(self.fit(is_used & (folds != fold)))
+            grades = self._grades[rows.batches]
             offsets = chart.offsets(rows.values, cells, grades, rows.ages, self._no_rows)
             found = sizes(rows.values, offsets, chart.spreads(cells, offsets))
             by_batch = np.maximum.reduceat(found, rows.starts, axis=1)
             worst[rows.batches[rows.starts]] = by_batch.transpose(1, 0, 2)
         return worst
 
-    def fit(self, is_used: Mask | None = None) -> Band:
-        """Fits the band to the marked batches, or to all. The caller fills in its limits."""
-        is_used = np.ones(len(self._grades), dtype=bool) if is_used is None else is_used
+    def flatline_limits(self, batch_rows: float) -> Array:
+        is_monitored = np.asarray(self._phase.fewest.any(axis=0))
+        return learn_flatline_limits(self._rows, is_monitored, batch_rows)
+
+    def fit(self, is_used: Mask) -> Band:
+        """Fits the band to the marked batches. The caller fills in its limits."""
         among = np.flatnonzero(is_used[self._rows.batches])
         rows, cells, normal = self._rows.take(among), self._cells[among], self._normal(is_used)
         distances = rows.values - interpolate(normal, cells, self._grades[rows.batches])
@@ -129,6 +149,14 @@ class _BandFitter:
         usual = np.nan_to_num(medians(np.where(local > 0, spreads, np.nan)))
         least = np.maximum(_LEAST_SPREAD * usual, self._floors)
         return np.asarray(np.maximum(spreads, least) * (totals >= _FEWEST_READINGS))
+
+
+def _fences(rows: Sequence[PhaseRows], is_used: Mask) -> Array:
+    """A switch whose time varies has a huge standard deviation, yet stays in the tag's range."""
+    values = np.vstack([each.values[is_used[each.batches]] for each in rows])
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    fences = np.array([low - _FENCE * (high - low), high + _FENCE * (high - low)])
+    return np.where((high > low) & (is_used.sum() >= _FEWEST_FOR_FENCES), fences, np.nan)
 
 
 def _resolutions(values: Array) -> Array:

@@ -1,6 +1,6 @@
 """A batch's limit violations, and its contributions restated by tag and phase."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 from typing import NamedTuple
 
@@ -8,8 +8,10 @@ import numpy as np
 
 from engine.batches.bands import length_severity
 from engine.batches.outliers import unclip
+from engine.batches.running_findings import RunningChecker
 from engine.batches.schedule import FeatureSchedule
-from engine.batches.tracking import BatchState
+from engine.batches.shifts import Shift
+from engine.batches.tracking import BatchState, Excursion, ExcursionKey
 from engine.batches.unfolding import UnfoldedColumn, Unfolding
 from engine.fitted.batches import Phase
 from engine.fitted.parameters import Parameters
@@ -25,6 +27,7 @@ from engine.scoring.results import (
 )
 
 _SIGNALS: tuple[FindingKind, ...] = "outside_band", "jump"
+_RUNNING_SIGNALS: tuple[FindingKind, ...] = "offset", "noise"
 _AT_A_LIMIT = 4  # standard deviations assumed for a length at its limit, as it may never vary
 
 
@@ -54,29 +57,57 @@ class BatchDiagnoser:
                 self._lengths[column.phase] = feature
             else:
                 self._parts.setdefault((column.phase, column.tag), {})[column.part] = feature
+        self._running = [
+            each.running and RunningChecker(each.running, unfolding) for each in self._limits
+        ]
         self.sources, self.groups = np.unique(sources, return_inverse=True)
 
     def violations(self, state: BatchState, finished: bool) -> list[BandViolation]:
-        """The violations of row and length limits, worst first."""
-        violations = [*self._of_rows(state), *self._of_lengths(state, finished)]
+        """The violations of the limits on rows, windows and lengths, worst first."""
+        violations = [
+            *self._of_tags(state.excursions, _SIGNALS),
+            *self._of_lengths(state, finished),
+        ]
+        if checker := self._running[state.grade[0]]:
+            violations += self._of_tags(checker.excursions(state, finished), _RUNNING_SIGNALS)
         return sorted(violations, key=lambda each: (-each.finding["severity"], each.feature))
 
     def with_violations(
-        self, contributions: ContributionSums, violations: list[BandViolation], parts_count: bool
+        self,
+        contributions: ContributionSums,
+        violations: list[BandViolation],
+        parts_count: bool,
+        shift: Shift,
     ) -> ContributionSums:
         """Adds the violations to one batch's contributions, and undoes the soft clipping. The
-        unfolded columns keep their own contributions only if `parts_count`."""
+        unfolded columns keep their own contributions only if `parts_count`. A constant's accepted
+        `shift` goes back into its value and its normal level."""
         sums = contributions.sums.copy()
         moved = np.where(sums[0], unclip(sums[1], self._fences) - sums[1], 0.0)
         sums[3] *= 1 + ratio(np.abs(moved), np.abs(sums[1] - sums[2]))
         sums[[1, 5]] += moved
+        if shift:
+            amounts = self.feature_shifts(shift)
+            sums[1:3] += np.nan_to_num(amounts) * sums[0]
+            sums[:, np.isnan(amounts)] = 0.0
         sums[4] *= parts_count
         for finding, feature, deviations in reversed(violations):
-            if abs(deviations) > abs(sums[3, feature]) or not parts_count:
+            is_level = finding["kind"] != "noise"  # whose numbers are no readings
+            if is_level and (abs(deviations) > abs(sums[3, feature]) or not parts_count):
                 value, normal = finding["value"], finding["normal"]
                 sums[[0, 1, 2, 3, 5], feature] = 1.0, value, normal, deviations, value - normal
+            sums[0, feature] = 1.0
             sums[4, feature] += min(deviations * deviations, 1e300)
         return ContributionSums(1, sums)
+
+    def feature_shifts(self, shift: Shift) -> Array:
+        """How far each constant has moved. A tag or a length that has is NaN: the statistics leave
+        it to its own limits, since one batch cannot show how it now goes with the others."""
+        amounts = np.zeros(len(self.groups))
+        for feature, source in enumerate(self.sources[self.groups].tolist()):
+            if source in shift:
+                amounts[feature] = np.nan if feature in self._columns else shift[source][0]
+        return amounts
 
     def diagnosis(self, contributions: ContributionSums) -> Diagnosis:
         """Lists each tag once, with its total contribution, at the part that contributes most."""
@@ -101,6 +132,18 @@ class BatchDiagnoser:
                 each["value"] = float(unclip(np.array(each["value"]), self._fences[:, feature]))
                 self._restate(each)
 
+    def length_limits(self, state: BatchState, phase: int) -> Array:
+        """The shortest, the usual and the longest. An accepted length only widens them, since a
+        phase is often held up just once."""
+        limits = self._limits[state.grade[0]].bands[phase].lengths[state.grade[1]]
+        if state.shift and phase in self._lengths:
+            (by,) = state.shift.get(self._columns[self._lengths[phase]].name, [0.0])
+            limits = limits + np.array([min(by, 0.0), 0.0, max(by, 0.0)])
+        return np.asarray(limits)
+
+    def block_of(self, phase: int, tag: int) -> str:
+        return self._columns[min(self._parts[phase, tag].values())].block
+
     def _restate(self, entry: Contributor | Mover) -> None:
         if (feature := self._by_name.get(entry["column"])) is not None:
             column = self._columns[feature]
@@ -116,25 +159,30 @@ class BatchDiagnoser:
         shift = 0.0 if phase.direction else self._reference.step / 2
         return _stretch(phase, *(phase.edges[ends] + shift))
 
-    def _of_rows(self, state: BatchState) -> Iterator[BandViolation]:
-        for (signal, index, tag), excursion in state.excursions:
-            phase, parts = self._reference.phases[index], self._parts.get((index, tag))
-            if parts:
-                part = int(phase.part_of(excursion.at))
-                feature = parts[min(parts, key=lambda each: abs(each - part))]
+    def _of_tags(
+        self, excursions: Iterable[tuple[ExcursionKey, Excursion]], kinds: Sequence[FindingKind]
+    ) -> Iterator[BandViolation]:
+        for (signal, index, tag), excursion in excursions:
+            if (feature := self._nearest(index, tag, excursion.at)) is not None:
                 numbers = excursion.value, excursion.normal, excursion.lower, excursion.upper
                 ends = excursion.start, excursion.end, excursion.at
-                kind = _SIGNALS[signal]
-                finding = self._finding(kind, feature, ends, numbers, excursion.severity)
+                finding = self._finding(kinds[signal], feature, ends, numbers, excursion.severity)
                 yield BandViolation(finding, feature, excursion.deviations)
+
+    def _nearest(self, phase: int, tag: int, at: float) -> int | None:
+        """The tag's unfolded column that is nearest to that point of the phase."""
+        if not (parts := self._parts.get((phase, tag))):
+            return None
+        part = int(self._reference.phases[phase].part_of(at))
+        return parts[min(parts, key=lambda each: abs(each - part))]
 
     def _of_lengths(self, state: BatchState, finished: bool) -> Iterator[BandViolation]:
         """A record that begins after the first phase is not faulted for its missing start."""
-        position, (submodel, grade) = state.position, state.grade
+        position = state.position
         seen = np.flatnonzero(~np.isnan(position.lengths)).tolist()
         for index, feature in self._lengths.items() if seen else ():
-            phase, band = self._reference.phases[index], self._limits[submodel].bands[index]
-            shortest, usual, longest = band.lengths[grade].tolist()
+            phase, bounds = self._reference.phases[index], self.length_limits(state, index)
+            shortest, usual, longest = bounds.tolist()
             length = float(position.lengths[index]) if index in seen else 0.0
             is_whole = (finished or index < position.phase) and (index > seen[0] or not seen[0])
             kind: FindingKind
@@ -146,7 +194,7 @@ class BatchDiagnoser:
                 kind = "skipped_phase"
             else:
                 continue
-            severity = max(float(length_severity(np.array(length), *band.lengths[grade])), 1.0)
+            severity = max(float(length_severity(np.array(length), *bounds)), 1.0)
             end = np.fmax(position.reached[index], phase.grid[0])
             start = longest if kind == "overrun" and not phase.direction else phase.grid[0]
             numbers = length, usual, max(shortest, 0.0), longest

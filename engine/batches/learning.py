@@ -7,11 +7,14 @@ import numpy as np
 
 from engine.batches.bands import learn_bands
 from engine.batches.curves import PhaseRows
+from engine.batches.running_chart import subgroups, windows_of
+from engine.batches.running_limits import learn_running_chart
 from engine.batches.schedule import FeatureSchedule
+from engine.batches.sensitivity import SmallestOffsets, smallest_offsets
 from engine.batches.time_varying import fit_time_varying_limits
 from engine.batches.unfolded import Unfolded
 from engine.fitted.batches import BatchLimits
-from engine.numerics.arrays import Array
+from engine.numerics.arrays import Array, Mask
 from engine.training.split import Split
 from engine.training.trained import TrainedStage
 
@@ -20,6 +23,8 @@ from engine.training.trained import TrainedStage
 class TrainedBatchLimits:
     limits: BatchLimits
     severities: Array  # each batch's worst held-out ratio to a limit
+    is_odd: Mask  # the batches that the limits leave out
+    smallest: SmallestOffsets
 
 
 def fit_batch_limits(
@@ -31,10 +36,18 @@ def fit_batch_limits(
     rows, segments = [unfolded.rows[b] for b in batches], [unfolded.segments[b] for b in batches]
     by_phase = [PhaseRows.of(phase, rows, segments) for phase in range(len(reference.phases))]
     lengths, tail = unfolded.lengths[batches], 1 - data.spec.confidence
-    bands, of_rows = learn_bands(reference, by_phase, lengths, data.grades, tail)
+    bands, of_rows, is_odd, floors = learn_bands(reference, by_phase, lengths, data.grades, tail)
+    parts = np.array([subgroups(reference, unfolded.sums[b], floors) for b in batches])
+    running, of_windows = learn_running_chart(
+        parts, windows_of(reference), data.grades, ~is_odd, floors, tail
+    )
     schedule = FeatureSchedule(unfolded.unfolding, data.layout)
-    time_varying, of_parts = fit_time_varying_limits(whole, trained, schedule)
-    return TrainedBatchLimits(BatchLimits(bands, time_varying), np.maximum(of_rows, of_parts))
+    time_varying, of_parts = fit_time_varying_limits(whole, trained, schedule, is_odd)
+    severities = np.max([of_rows, of_windows, of_parts], axis=0)
+    used = np.flatnonzero(~is_odd)
+    smallest = smallest_offsets(reference, bands, running, by_phase, parts, data.grades, used)
+    limits = BatchLimits(bands, time_varying, running)
+    return TrainedBatchLimits(limits, severities, is_odd, smallest)
 
 
 def with_limits_in_force(trained: TrainedStage, batch_limits: BatchLimits) -> TrainedStage:

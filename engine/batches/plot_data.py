@@ -9,6 +9,7 @@ from typing_extensions import TypedDict
 from engine.batches.band_chart import LEVEL
 from engine.batches.rows import BatchRows, in_order
 from engine.batches.scorer import BatchScorer
+from engine.batches.shifts import Shift, TagShifts
 from engine.fitted.batches import Phase, ReferenceTrajectory
 from engine.scoring.selector import Grade
 from engine.spec.schema import Spec
@@ -29,13 +30,16 @@ class PhaseBands(TypedDict):
     tags: dict[str, TagBand]
 
 
-def bands(batches: BatchScorer, grade: Grade) -> list[PhaseBands]:
+def bands(batches: BatchScorer, grade: Grade, shift: Shift) -> list[PhaseBands]:
     found: list[PhaseBands] = []
-    charts = batches.tracker.charts[grade.submodel]
-    for phase, chart in zip(batches.reference.phases, charts, strict=True):
-        band, middle = chart.band, chart.middle[grade.index]
-        reach = chart.tolerance[grade.index] + band.limits[LEVEL] * band.spreads[LEVEL]
-        normal, lower, upper = band.normal[grade.index].T, (middle - reach).T, (middle + reach).T
+    charts, shifts = batches.tracker.charts[grade.submodel], TagShifts(batches.unfolding, shift)
+    for index, (phase, chart) in enumerate(zip(batches.reference.phases, charts, strict=True)):
+        middle, tolerance = chart.middle[grade.index], chart.tolerance[grade.index]
+        moved, slack, widening = shifts.of_bands(index, phase.grid)
+        spreads = chart.band.spreads[LEVEL] * widening
+        below, above = chart.reaches(middle, tolerance, spreads) + tolerance + slack
+        curves = chart.band.normal[grade.index], middle - below, middle + above
+        normal, lower, upper = ((curve + moved).T for curve in curves)
         tags: dict[str, TagBand] = {
             batches.reader.tags[tag]: {
                 "normal": normal[tag].tolist(),

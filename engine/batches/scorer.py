@@ -7,21 +7,25 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.batches.findings import BandViolation, BatchDiagnoser
+from engine.batches.flatlines import FLAT, SILENT
 from engine.batches.outliers import soft_clip
 from engine.batches.progress import cautions_of, progress_of, sparseness_of, time_point_of
 from engine.batches.rows import RowReader, in_order
 from engine.batches.schedule import FeatureSchedule
+from engine.batches.shifts import Shift
 from engine.batches.time_warping import TimeWarper
 from engine.batches.tracking import BatchState, Tracker
 from engine.batches.unfolding import Unfolding
 from engine.batches.views import PartialView, Views
+from engine.fitted.batches import RunningChart
 from engine.fitted.parameters import Parameters
-from engine.numerics.arrays import Array
+from engine.numerics.arrays import Array, Mask
 from engine.numerics.caching import cached_property
 from engine.scoring.answers import Score, add_late_outputs
 from engine.scoring.diagnosis import ContributionSums
 from engine.scoring.readings import Readings
 from engine.scoring.results import (
+    STUCK_SENSOR,
     BatchFinding,
     Contributor,
     Diagnosis,
@@ -31,11 +35,19 @@ from engine.scoring.results import (
     Result,
     TrajectoryRow,
     Values,
+    caution,
 )
 from engine.scoring.scorer import Scorer
 from engine.scoring.view import Evaluation, View
+from engine.spec.names import listing
 
 _MOST_FINDINGS = 20
+
+
+class StuckSensor(NamedTuple):
+    tag: str
+    block: str
+    severity: float
 
 
 class Batch(NamedTuple):
@@ -61,7 +73,8 @@ class BatchScore(Score):
         assert one
         of_parts = self.view.contribution_sums(one, self.readings.grade.index)
         parts_count = self.view.is_over(one) or not self.violations
-        return self.scorer.diagnoser.with_violations(of_parts, self.violations, parts_count)
+        shift = self.batch.state.shift
+        return self.scorer.diagnoser.with_violations(of_parts, self.violations, parts_count, shift)
 
     @cached_property
     def diagnosis(self) -> Diagnosis:
@@ -70,6 +83,10 @@ class BatchScore(Score):
     @property
     def findings(self) -> list[BatchFinding]:
         return [each.finding for each in self.violations[:_MOST_FINDINGS]]
+
+    @cached_property
+    def stuck_sensors(self) -> list[StuckSensor]:
+        return self.scorer.stuck_sensors(self.batch)
 
     def answer(self, include: Collection[Extra] = ()) -> Result:
         result, scorer, (state, _, finished) = super().answer(include), self.scorer, self.batch
@@ -80,6 +97,9 @@ class BatchScore(Score):
         result["findings"] = self.findings
         result["warnings"] = [*map(scorer.schedule.in_tags, result["warnings"])]
         result["warnings"] += cautions_of(scorer.reference, state, finished)
+        if stuck := [each.tag for each in self.stuck_sensors]:
+            message = f"These tags have stopped changing, or have no readings: {listing(stuck)}."
+            result["warnings"].append(caution(STUCK_SENSOR, message, stuck))
         return result
 
     def _diagnose(self, one: Evaluation) -> tuple[list[Contributor], list[Mover]]:
@@ -94,7 +114,7 @@ class BatchScorer:
         self.scorer = scorer
         self.reader = RowReader(self.spec, self.reference.unit, self.reference.step)
         self.options = self.reader.options
-        self._unfolding = unfolding = Unfolding(self.spec, self.reference)
+        self.unfolding = unfolding = Unfolding(self.spec, self.reference)
         self.schedule = schedule = FeatureSchedule(unfolding, scorer.layout)
         self.tracker = Tracker(self._limits, unfolding)
         self.diagnoser = BatchDiagnoser(parameters, unfolding, schedule)
@@ -102,13 +122,18 @@ class BatchScorer:
         self._views = Views(parameters, scorer, schedule, self.diagnoser.groups)
 
     def read(
-        self, values: Values, grade: str | None, rows: Sequence[TrajectoryRow], finished: bool
+        self,
+        values: Values,
+        grade: str | None,
+        rows: Sequence[TrajectoryRow],
+        finished: bool,
+        shift: Shift | None = None,
     ) -> Batch:
         given = self.reader.of_list(rows, values, grade)
         readings = self.scorer.reader.read(given.constants, grade, ())
         readings = replace(readings, naming=given.naming.with_values_of(readings.naming))
         rows_in_order = given.rows.take(in_order(given.rows.times))
-        state = self.tracker.advance(self.tracker.start(), rows_in_order, readings.grade)
+        state = self.tracker.advance(self.tracker.start(shift), rows_in_order, readings.grade)
         return Batch(state, readings, finished)
 
     def score(self, batch: Batch, stage: int | None) -> BatchScore:
@@ -129,9 +154,43 @@ class BatchScorer:
 
     def may_be_finished(self, state: BatchState) -> bool:
         """Whether the batch's last phase has lasted at least its lower length limit."""
-        submodel, grade = state.grade
-        shortest = self._limits[submodel].bands[-1].lengths[grade, 0]
+        shortest = self.diagnoser.length_limits(state, len(self.reference.phases) - 1)[0]
         return bool(state.position.lengths[-1] >= shortest)
+
+    def stuck_sensors(self, batch: Batch) -> list[StuckSensor]:
+        """The tags that have flatlined in this batch, and those that are silent now. In a finished
+        batch, so is a tag that has had no reading, however short the batch."""
+        state, found = batch.state, []
+        if not (flatlines := state.flatlines):
+            return []
+        severities = np.array([flatlines.peaks[FLAT], flatlines.runs[SILENT]])
+        phases = flatlines.phases.astype(np.int64)
+        if batch.finished and not (is_unread := np.isnan(flatlines.values)).all():
+            bands = self._limits[state.grade[0]].bands
+            is_due = np.isfinite(np.array([band.flatline_limits for band in bands]))[:, SILENT]
+            is_due &= ~np.isnan(state.position.lengths)[:, None]
+            is_absent = is_unread & is_due.any(axis=0) & (severities[SILENT] <= 1)
+            severities[SILENT, is_absent] = np.nextafter(1.0, 2.0)
+            phases[SILENT, is_absent] = is_due.argmax(axis=0)[is_absent]
+        for tag in np.flatnonzero((severities > 1).any(axis=0)).tolist():
+            kind = severities[:, tag].argmax()
+            block = self.diagnoser.block_of(int(phases[kind, tag]), tag)
+            found.append(StuckSensor(self.unfolding.tags[tag], block, float(severities[kind, tag])))
+        return found
+
+    def running_chart(self, state: BatchState) -> RunningChart | None:
+        return self._limits[state.grade[0]].running
+
+    def offsets_of_constants(self, score: BatchScore, causes: set[str], moved: Shift) -> Shift:
+        """How far the constants among `causes` lie from what the sound columns imply."""
+        sources, state = self.diagnoser.sources[self.diagnoser.groups].tolist(), score.batch.state
+        point = time_point_of(self.reference, state.position, score.batch.finished)
+        features = self._with_trajectories(score.batch, point).features
+        unsound = causes.union(moved, state.shift)
+        expected = _implied(score.view, features, np.isin(sources, list(unsound)), state.grade[1])
+        offsets = np.where(self.schedule.due == 0, features - expected, np.nan).tolist()
+        pairs = zip(sources, offsets, strict=True)
+        return {name: [offset] for name, offset in pairs if name in causes and abs(offset) > 0}
 
     def _stages_so_far(self, batch: Batch) -> list[int]:
         """The stages that have begun, up to the latest one that has a reading."""
@@ -156,6 +215,9 @@ class BatchScorer:
             can_score = own or (enough_rows if view.has_trajectories else view.has_readings)
             if can_score and not is_idle:
                 score = self._score_parts(state, readings, view, point).as_measured()
+                if state.shift:  # which is normal now, but still has its effect on the outputs
+                    score.evaluation = self._evaluate_shifted(state, view, readings)
+                    score.status = "fault" if view.is_over(score.evaluation) else "normal"
                 score.status = "fault" if own else score.status
             else:
                 score = Score.unscored(readings, view, is_idle)
@@ -165,7 +227,7 @@ class BatchScorer:
     def _with_trajectories(self, batch: Batch, point: int) -> Readings:
         """The batch's constants, together with the unfolded columns known by this time point."""
         readings, schedule = batch.readings, self.schedule
-        values = self._unfolding.values(batch.state.sums, batch.state.position)
+        values = self.unfolding.values(batch.state.sums, batch.state.position)
         values = soft_clip(values, self._fences)
         values[schedule.due[schedule.features] > point] = np.nan
         if readings.grade.unusable is not None:
@@ -203,14 +265,36 @@ class BatchScorer:
         one.statistics /= sparseness
         return one
 
+    def _evaluate_shifted(
+        self, state: BatchState, view: PartialView, readings: Readings
+    ) -> Evaluation:
+        amounts, grade = self.diagnoser.feature_shifts(state.shift), readings.grade.index
+        features = readings.features - np.nan_to_num(amounts)
+        return self._evaluate(
+            state, view, _implied(view, features, np.isnan(amounts), grade), grade
+        )
+
     def _has_enough_rows(self, batch: Batch, readings: Readings, point: int) -> bool:
         """Whether half the tags of the phases seen, and half their means due so far, have data."""
         state, schedule = batch.state, self.schedule
         is_seen = ~np.isnan(state.position.lengths)
         if not is_seen.any():
             return not (state.rows or batch.finished)
-        is_expected = self._unfolding.is_monitored[is_seen].any(axis=0)
+        is_expected = self.unfolding.is_monitored[is_seen].any(axis=0)
         is_read = (state.sums.counts.sum(axis=0) > 0)[is_expected]
-        means = schedule.features[self._unfolding.means_in(is_seen)]
+        means = schedule.features[self.unfolding.means_in(is_seen)]
         is_known = ~np.isnan(readings.features[means[schedule.due[means] <= point]])
         return all(2 * np.count_nonzero(each) >= len(each) for each in (is_read, is_known))
+
+
+def _implied(view: View, features: Array, is_replaced: Mask, grade: int) -> Array:
+    """Replaces the marked features that have a value by what the stage's other features imply."""
+    scale, found = view.stage.scale, features.copy()
+    width = len(scale.spread)
+    rows = scale.standardise(
+        np.where(is_replaced, np.nan, features)[None, :width], np.array([grade])
+    )
+    filled = view.stage.monitor.covariance.complete(rows)[0] * scale.spread
+    is_set = (is_replaced & ~np.isnan(features))[:width] & (scale.spread > 0)
+    np.copyto(found[:width], view.prepared.centres[grade] + filled, where=is_set)
+    return found

@@ -13,7 +13,7 @@ from engine.fitted.batches import TimeVaryingLimits
 from engine.fitted.limits import GapFactors, Limits
 from engine.fitted.regression import NORMAL_QUANTILE, CalibratedRegression
 from engine.fitted.stage import Stage
-from engine.numerics.arrays import Array, Indices, row_squares
+from engine.numerics.arrays import Array, Indices, Mask, row_squares
 from engine.scoring.estimates import Coefficients, Estimator
 from engine.training.intervals import deviations_of
 from engine.training.limits import robust_limits
@@ -30,9 +30,10 @@ class HeldOutScores(NamedTuple):
 
 
 def fit_time_varying_limits(
-    whole: Split, trained: Sequence[TrainedStage], schedule: FeatureSchedule
+    whole: Split, trained: Sequence[TrainedStage], schedule: FeatureSchedule, is_odd: Mask
 ) -> tuple[dict[Key, TimeVaryingLimits], Array]:
-    """Also returns each batch's worst held-out ratio of a statistic to its limit."""
+    """Also returns each batch's worst held-out ratio of a statistic to its limit. Odd batches
+    do not count towards the limits."""
     spec, stages = whole.data.spec, {each.stage.number: each.stage for each in trained}
     tested = np.flatnonzero(grade_is_learnt(whole.data, whole.folds))
     by_fold = [tested[whole.folds[tested] == fold] for fold in np.unique(whole.folds[tested])]
@@ -43,14 +44,15 @@ def fit_time_varying_limits(
         for key, *each in zip(schedule.keys, *folds, strict=True)
     }
 
+    is_used = ~is_odd[tested]
     limits = {
-        key: _limits(stages[key[0]], schedule.pending(*key), each.statistics, spec.limits)
+        key: _limits(stages[key[0]], schedule.pending(*key), each.statistics[is_used], spec.limits)
         for key, each in scores.items()
     }
     worst = np.max([limits[key].severity(each.statistics) for key, each in scores.items()], 0)
     factor = 1.0
     if spec.limits == "calibrated":
-        factor = tails.tail_limit(worst, tails.PARTS * (1 - spec.confidence))
+        factor = tails.tail_limit(worst[is_used], tails.PARTS * (1 - spec.confidence))
     severities = np.zeros(len(whole.folds))
     severities[tested] = worst / factor
 

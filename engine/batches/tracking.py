@@ -5,11 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.batches.alignment import Aligner, PhasePosition, PhaseSegment
-from engine.batches.band_chart import JUMP, LAGS, BandChart, sizes
+from engine.batches.band_chart import JUMP, LAGS, LEVEL, BandChart, sizes
+from engine.batches.flatlines import Flatlines
 from engine.batches.rows import BatchRows
+from engine.batches.shifts import Shift, TagShifts
 from engine.batches.unfolding import Sums, Unfolding
 from engine.fitted.batches import BatchLimits
-from engine.numerics.arrays import Array
+from engine.numerics.arrays import Array, ratio
 from engine.scoring.selector import Grade
 
 ExcursionKey = tuple[int, int, int]  # a signal, a phase and a tag
@@ -39,6 +41,8 @@ class BatchState(NamedTuple):
     grade: tuple[int, int] = 0, 0  # the submodel and grade whose bands were applied
     rows: int = 0
     idle_rows: int = 0
+    flatlines: Flatlines | None = None  # None before the first row, and before format 5
+    shift: Shift = {}  # noqa: RUF012 (what had been accepted when the batch began; never changed)
 
 
 class Tracker:
@@ -51,40 +55,66 @@ class Tracker:
         self.charts = [[BandChart(band) for band in each.bands] for each in limits]
         self._no_rows = np.full((LAGS, len(unfolding.tags)), np.nan)
 
-    def start(self) -> BatchState:
-        return BatchState(self.aligner.start(), self._unfolding.start(), self._no_rows)
+    def start(self, shift: Shift | None = None) -> BatchState:
+        position, sums = self.aligner.start(), self._unfolding.start()
+        return BatchState(position, sums, self._no_rows, shift=shift or {})
 
     def advance(self, state: BatchState, rows: BatchRows, grade: Grade) -> BatchState:
         """Rows may come in chunks of any size. A change of grade drops the earlier excursions."""
         if (key := (grade.submodel, grade.index)) != state.grade:
             state = state._replace(grade=key, recent=self._no_rows, excursions=())
         position, segments = self.aligner.align(state.position, rows)
+        steps = np.diff(rows.times, prepend=state.position.time) / self._reference.step
         for segment in segments:
             values = rows.values[segment.rows]
             sums = self._unfolding.add(state.sums, segment, values)
             state = self._charted(state, segment, values)._replace(sums=sums)
+            state = self._counted(state, segment.phase, values, steps[segment.rows])
         counts = state.rows + len(rows.values), state.idle_rows + int(rows.is_idle.sum())
         return state._replace(position=position, rows=counts[0], idle_rows=counts[1])
+
+    def _counted(self, state: BatchState, phase: int, values: Array, steps: Array) -> BatchState:
+        """Rows that come faster than the history's count for less, and a gap for one row."""
+        if (limits := self.charts[state.grade[0]][phase].band.flatline_limits) is None:
+            return state
+        before = state.flatlines or Flatlines.start(values.shape[1])
+        after = before.after(values, np.maximum(np.fmin(steps, 1.0), 0.0), limits, phase)
+        return state._replace(flatlines=after)
 
     def _charted(self, state: BatchState, segment: PhaseSegment, values: Array) -> BatchState:
         (submodel, grade), is_aligned = state.grade, ~np.isnan(segment.progress)
         chart, values = self.charts[submodel][segment.phase], values[is_aligned]
         progress, ages = segment.progress[is_aligned], segment.ages[is_aligned]
-        cells = self._reference.phases[segment.phase].grid_index(progress)
+        phase = self._reference.phases[segment.phase]
+        cells, moved, slack, widening = phase.grid_index(progress), np.zeros(values.shape), 0.0, 1.0
+        if state.shift:
+            shifts = TagShifts(self._unfolding, state.shift)
+            moved, slack, widening = shifts.of_bands(segment.phase, progress)
+        values = values - moved
         offsets = chart.offsets(values, cells, grade, ages, state.recent)
-        if segment.uncertainty:
-            offsets = offsets._replace(tolerances=offsets.tolerances * (1 + segment.uncertainty))
-        spreads, limits = chart.spreads(cells, offsets), chart.band.limits
-        severities = sizes(values, offsets, spreads) / limits[:, None]
+        offsets = offsets._replace(tolerances=offsets.tolerances * (1 + segment.uncertainty))
+        spreads = chart.spreads(cells, offsets) * widening
+        limits = np.broadcast_to(chart.band.limits[:, None], spreads.shape).copy()
+        reaches = chart.reaches(offsets.centres[LEVEL], offsets.tolerances[LEVEL], spreads[LEVEL])
+        if chart.band.fences is not None:
+            reach = np.where(values < offsets.centres[LEVEL], reaches[0], reaches[1])
+            limits[LEVEL] = ratio(reach, spreads[LEVEL], 1.0)
+        offsets = offsets._replace(tolerances=offsets.tolerances + slack)
+        severities = sizes(values, offsets, spreads) / limits
         excursions = dict(state.excursions)
         for signal, tag in np.argwhere((severities > 1).any(axis=1)).tolist():
             over = np.flatnonzero(severities[signal, :, tag] > 1)
             worst = signal, (row := severities[signal, :, tag].argmax()), tag
-            centre, value = offsets.centres[worst], values[row, tag]
-            reach = offsets.tolerances[worst] + limits[signal, tag] * spreads[worst]
+            centre, value = (
+                each + moved[row, tag] for each in (offsets.centres[worst], values[row, tag])
+            )
+            sides = (
+                reaches[:, row, tag] if signal == LEVEL else [limits[worst] * spreads[worst]] * 2
+            )
+            below, above = offsets.tolerances[worst] + sides
             normal = centre if signal == JUMP else value - offsets.distances[row, tag]
             numbers = *progress[[over[0], over[-1], row]], severities[worst], value, normal
-            bounds = centre - reach, centre + reach, (value - normal) / spreads[worst]
+            bounds = centre - below, centre + above, (value - normal) / spreads[worst]
             found, where = Excursion(*map(float, numbers + bounds)), (signal, segment.phase, tag)
             excursions[where] = _joined(excursions.get(where, found), found)
         recent = np.vstack([state.recent, offsets.distances])[-LAGS:]

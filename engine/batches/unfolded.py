@@ -21,7 +21,7 @@ from engine.batches.selection import (
     with_idle_ids,
     without_excluded,
 )
-from engine.batches.unfolding import Unfolding, covers
+from engine.batches.unfolding import Sums, Unfolding, covers
 from engine.data.screening import Screened, screen
 from engine.data.selection import Selection
 from engine.data.table import Table, labels_of
@@ -44,6 +44,7 @@ class Unfolded:
     history: BatchHistory
     rows: list[BatchRows]
     segments: list[list[PhaseSegment]]
+    sums: list[Sums]
     lengths: Array  # batches x phases
     selection: Selection
     found_idle_ids: list[str]  # those that the caller's spec did not give
@@ -130,7 +131,8 @@ def _unfold(table: Table, spec: Spec) -> Unfolded:
 
     table_spec = unfolding.spec(np.maximum(np.nanstd(aligned.lengths, axis=0), steps[0]))
     by_batch, unsteady = _constants(table_spec, columns, history)
-    features = _features(unfolding, rows, aligned)
+    sums = [_sums(unfolding, *each) for each in zip(rows, aligned.segments, strict=True)]
+    features = np.array([unfolding.values(*each) for each in zip(sums, aligned.ends, strict=True)])
     fences = learn_fences(features, _grades(spec, columns, history))
     by_batch |= zip((c.name for c in unfolding.columns), soft_clip(features, fences).T, strict=True)
     return Unfolded(
@@ -142,6 +144,7 @@ def _unfold(table: Table, spec: Spec) -> Unfolded:
         history=history,
         rows=rows,
         segments=aligned.segments,
+        sums=sums,
         lengths=aligned.lengths,
         selection=selection,
         found_idle_ids=idle_ids,
@@ -246,12 +249,8 @@ def _with_gaps_filled(spec: Spec, table: dict[str, Array]) -> Spec:
     return spec if is_chosen or is_sparse else spec.model_copy(update={"gaps": "em"})
 
 
-def _features(unfolding: Unfolding, batches: list[BatchRows], aligned: _Aligned) -> Array:
-    """The unfolded matrix, as batches x columns."""
-    values = []
-    for rows, end, own in zip(batches, aligned.ends, aligned.segments, strict=True):
-        sums = unfolding.start()
-        for segment in own:
-            sums = unfolding.add(sums, segment, rows.values[segment.rows])
-        values.append(unfolding.values(sums, end))
-    return np.array(values)
+def _sums(unfolding: Unfolding, rows: BatchRows, segments: list[PhaseSegment]) -> Sums:
+    sums = unfolding.start()
+    for segment in segments:
+        sums = unfolding.add(sums, segment, rows.values[segment.rows])
+    return sums

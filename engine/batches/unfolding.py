@@ -5,6 +5,7 @@ so that missing data on a ramp do not bias them. The rest of the engine sees onl
 """
 
 from collections.abc import Iterator
+from copy import copy
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -35,6 +36,7 @@ class Sums(NamedTuple):
 
     distances: Array
     counts: Array
+    squares: Array | None = None  # of the deviations; None in a state from before format 5
 
 
 class Unfolding:
@@ -50,15 +52,14 @@ class Unfolding:
         self._is_length = np.array([column.tag is None for column in self.columns], dtype=bool)
         # Phases x tags: whether the tag has a column in the phase.
         self.is_monitored = np.array([p.fewest.any(axis=0) for p in reference.phases])
-        self._fewest = np.vstack([phase.fewest for phase in reference.phases])
-        self._levels = np.vstack([phase.levels for phase in reference.phases])
+        self.levels = np.vstack([phase.levels for phase in reference.phases])
 
     def means_in(self, phases: Mask) -> Mask:
         """Marks the columns that are tag means, not lengths, in the marked phases."""
         return np.asarray(phases[self._phases] & ~self._is_length)
 
     def start(self) -> Sums:
-        return Sums(*np.zeros((2, *self._fewest.shape)))
+        return Sums(*np.zeros((3, *self.reference.fewest.shape)))
 
     def add(self, sums: Sums, segment: PhaseSegment, values: Array) -> Sums:
         """Adds row by row, so that the sums do not depend on how the rows were chunked."""
@@ -66,15 +67,17 @@ class Unfolding:
         progress = segment.progress[is_aligned]
         distances = values[is_aligned] - interpolate(phase.normal, phase.grid_index(progress))
         time_points = self.reference.starts[segment.phase] + phase.part_of(progress)
-        is_read, after = ~np.isnan(distances), Sums(sums.distances.copy(), sums.counts.copy())
-        np.add.at(after.distances, time_points, np.where(is_read, distances, 0.0))
-        np.add.at(after.counts, time_points, is_read)
+        is_read, after = ~np.isnan(distances), Sums._make(copy(each) for each in sums)
+        distances[~is_read] = 0.0
+        for totals, amounts in zip(after, (distances, 1.0 * is_read, distances**2), strict=True):
+            if totals is not None:
+                np.add.at(totals, time_points, amounts)
         return after
 
     def values(self, sums: Sums, position: PhasePosition) -> Array:
         """The unfolded row, as if the batch ended here. A part that a short phase never reached is
         given the same deviation from the reference as the part before it."""
-        counts = np.where(sums.counts >= self._fewest, sums.counts, 0.0)
+        counts = np.where(sums.counts >= self.reference.fewest, sums.counts, 0.0)
         distances = ratio(sums.distances, counts, np.nan)
         for index in np.flatnonzero(~np.isnan(position.reached)).tolist():
             start, stop = self.reference.starts[index : index + 2]
@@ -83,7 +86,7 @@ class Unfolding:
                 is_missing = np.isnan(distances[last])
                 distances[last, is_missing] = distances[last - 1, is_missing]
             distances[last:stop] = distances[last]
-        return np.asarray(np.append(distances + self._levels, position.lengths)[self._indices])
+        return np.asarray(np.append(distances + self.levels, position.lengths)[self._indices])
 
     def spec(self, length_scales: Array) -> Spec:
         """The spec for the unfolded table. Row selection is cleared, as it has been applied."""

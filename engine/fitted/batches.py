@@ -7,6 +7,7 @@ import numpy as np
 
 from engine.numerics.arrays import Array, Indices
 from engine.numerics.caching import cached_property
+from engine.numerics.covariance import Covariance
 from engine.spec.schema import Spec
 
 
@@ -64,6 +65,11 @@ class ReferenceTrajectory:
         """Each phase's first time point, followed by the time point of a finished batch."""
         return list(accumulate((phase.parts for phase in self.phases), initial=0))
 
+    @cached_property
+    def fewest(self) -> Indices:
+        """The readings that a part's mean needs, as time points x tags."""
+        return np.vstack([phase.fewest for phase in self.phases])
+
 
 @dataclass(frozen=True)
 class Band:
@@ -74,6 +80,23 @@ class Band:
     limits: Array  # signals x tags, in spreads
     windows: Indices  # for each tag, the number of earlier rows that a jump is measured from
     lengths: Array  # grades x 3: the shortest, the usual and the longest
+    # Since format 5.
+    fences: Array | None = None  # 2 x tags: the bounds that no band passes, or NaN for none
+    flatline_limits: Array | None = None  # 2 x tags: the rows that a tag may be flat, and silent
+
+
+@dataclass(frozen=True)
+class RunningChart:
+    """The normal level and noise of each tag (its two signals) over windows of whole parts."""
+
+    windows: Indices  # windows x 2: the time points at which each begins and is complete
+    floors: Array  # each tag's resolution
+    centres: Array  # grades x time points x signals x tags
+    spreads: Array  # time points x signals x tags; 0 where a part is not charted
+    window_spreads: Array  # windows x signals x tags: of the mean of its standardised parts
+    covariances: tuple[Covariance, ...]  # of each window's standardised means
+    limits: Array  # windows x 2 x signals x tags: for a mean alone, and given the others
+    distance_limits: Array  # for each window's Mahalanobis distance
 
 
 @dataclass(frozen=True)
@@ -88,6 +111,7 @@ class TimeVaryingLimits:
 class BatchLimits:
     bands: tuple[Band, ...]  # for each phase
     time_varying: dict[tuple[int, int], TimeVaryingLimits]  # by stage and time point
+    running: RunningChart | None = None  # since format 5
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from engine.batches.idle_ids import find_idle_ids
-from engine.batches.plot_data import positions
+from engine.batches.plot_data import PhaseBands, bands, positions
 from engine.batches.rows import MOST_ROWS
+from engine.batches.shifts import Shift
 from engine.data.calculator import with_calculated
 from engine.data.class_columns import numbers_of
 from engine.data.filled_results import filling_of
@@ -118,6 +119,11 @@ class HostedModel:
 
     def replay_schedule(self, table: Table) -> Schedule:
         return schedule(self.online, table)
+
+    def bands(self, grade: str | None, shift: Shift | None) -> list[PhaseBands]:
+        """The bands that a batch with this accepted shift is judged by."""
+        assert self.online.batches
+        return bands(self.online.batches, self.online.scorer.reader.grade_of(grade), shift or {})
 
     def positions(self, unit: UnitRecord) -> list[tuple[str | None, float | None]]:
         """The phase of each of a batch's rows, and its progress there."""

@@ -1,11 +1,14 @@
 """A stream of batches, whose id tag says where one ends and the next begins."""
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 from engine.batches.idle_ids import looks_idle
-from engine.batches.scorer import Batch, BatchScorer
+from engine.batches.scorer import Batch, BatchScore, BatchScorer
+from engine.batches.shifts import AcceptedBatchShift, Shift, in_force
 from engine.monitors.base import Observation
+from engine.online import batch_shifts
 from engine.online.alarms import AT_ONCE, Activations
 from engine.online.assembly import OnlineModel
 from engine.online.events import BatchUpdate, ParsedReading, Tags
@@ -13,7 +16,7 @@ from engine.online.outputs import Output, StepOutput, UnitOutput, step_result
 from engine.online.resampler import TimeGrid, TimeStep
 from engine.online.state import RunningBatch, State
 from engine.scoring.naming import with_sources
-from engine.scoring.results import OUT_OF_RANGE, Caution, Result, TrajectoryRow, caution
+from engine.scoring.results import OUT_OF_RANGE, Caution, TrajectoryRow, caution
 from engine.series.clock import to_instant, to_time
 from engine.spec.names import Labels, label
 
@@ -34,24 +37,27 @@ def with_short_holds(grid: TimeGrid) -> TimeGrid:
 
 
 def track(
-    scorer: BatchScorer,
-    batch: RunningBatch | None,
-    steps: Iterable[TimeStep],
-    reading: ParsedReading,
-) -> tuple[RunningBatch | None, list[BatchStep]]:
+    model: OnlineModel, state: State, steps: Iterable[TimeStep], reading: ParsedReading
+) -> tuple[State, list[BatchStep]]:
     """A result counts for the batch if it names that one, or was drawn in its time."""
-    found = []
-    for step in steps:
+    scorer, batch, found = model.batches, state.batch, []
+    assert scorer
+    for given in steps:
         before = batch if batch and not batch.is_over else None
-        given_id = label(step.values.get(scorer.options.id_column))
-        batch, step = _next(scorer, batch, step)
+        given_id = label(given.values.get(scorer.options.id_column))
+        batch, step = _next(scorer, batch, given, state.batch_shifts)
         running = batch if batch and not batch.is_over else None
         has_ended = before and not (running and running.began == before.began)
         finished = before._replace(is_over=True) if before and has_ended else None
+        if finished:
+            earlier = state
+            state = batch_shifts.finish(state, finished.began, partial(_scores, model, finished))
+            if running and state is not earlier:  # which begins with the shift as it is now
+                running = batch = _next(scorer, before, given, state.batch_shifts)[0]
         found.append(BatchStep(step, finished, running, given_id))
     if batch and (reading.batch == batch.id if reading.batch else reading.time >= batch.began):
         batch = batch._replace(constants=batch.constants | reading.results)
-    return batch, found
+    return state._replace(batch=batch), found
 
 
 def observe(
@@ -106,18 +112,10 @@ def update(model: OnlineModel, state: State, event: BatchUpdate) -> tuple[State,
     return state._replace(batch=batch, batch_alarms=()), Output(unit=unit)
 
 
-def accept(model: OnlineModel, state: State, batch: RunningBatch) -> tuple[State, Output]:
-    """An acceptance holds for the running batch alone, and does not move what is normal."""
-    shift = involved(_evaluate(model, batch, (), batch.began)[0].stages)
-    batch = batch._replace(accepted=(*batch.accepted, *shift))
-    return state._replace(batch=batch), Output(shift=shift)
-
-
-def involved(stages: Sequence[Result]) -> dict[str, float]:
-    """An acceptance's shift: 0 for every column that the batch's faults so far name."""
-    named = [each["column"] for result in stages for each in result["contributors"]]
-    named += [each["column"] for result in stages for each in result["findings"]]
-    return dict.fromkeys(named, 0.0)
+def accept(model: OnlineModel, state: State, batch: RunningBatch, key: str) -> tuple[State, Output]:
+    unit = _evaluate(model, batch, (), batch.began)[0]
+    state, output = batch_shifts.accept(state, key, batch.began, unit.scores, unit.stages)
+    return state._replace(batch=batch._replace(accepted=(*batch.accepted, *output.shift))), output
 
 
 def resumed(scorer: BatchScorer, steps: Sequence[TimeStep]) -> RunningBatch | None:
@@ -127,11 +125,14 @@ def resumed(scorer: BatchScorer, steps: Sequence[TimeStep]) -> RunningBatch | No
     if not (names and names[-1]):
         return None
     start = max((index + 1 for index, name in enumerate(names) if name != names[-1]), default=0)
-    return _with_steps(scorer, _begun(scorer, names[-1], steps[start]), steps[start:])
+    return _with_steps(scorer, _begun(scorer, names[-1], steps[start], {}), steps[start:])
 
 
 def _next(
-    scorer: BatchScorer, before: RunningBatch | None, step: TimeStep
+    scorer: BatchScorer,
+    before: RunningBatch | None,
+    step: TimeStep,
+    accepted: Sequence[AcceptedBatchShift],
 ) -> tuple[RunningBatch | None, TimeStep]:
     """Returns the batch after the step, and the step with its id and phase filled in.
 
@@ -153,7 +154,7 @@ def _next(
     if before and is_same and _carries_on(scorer, before, step, is_idle):
         return _with_steps(scorer, before._replace(is_over=False, idle_since=None), [step]), step
     if name and not is_idle:
-        return _with_steps(scorer, _begun(scorer, name, step), [step]), step
+        return _with_steps(scorer, _begun(scorer, name, step, in_force(accepted)), [step]), step
     if not before:
         return None, step
     idle_since = before.idle_since if before.is_over else step.time
@@ -187,8 +188,8 @@ def _carries_on(scorer: BatchScorer, batch: RunningBatch, step: TimeStep, is_idl
     return not (is_first and 2 * (step.time - batch.idle_since) > batch.idle_since - batch.began)
 
 
-def _begun(scorer: BatchScorer, name: str, step: TimeStep) -> RunningBatch:
-    return RunningBatch(name, step.time, scorer.tracker.start(), {})
+def _begun(scorer: BatchScorer, name: str, step: TimeStep, shift: Shift) -> RunningBatch:
+    return RunningBatch(name, step.time, scorer.tracker.start(shift), {})
 
 
 def _with_steps(
@@ -224,12 +225,16 @@ def _row(scorer: BatchScorer, step: TimeStep) -> TrajectoryRow | None:
     return {"time": to_time(step.time), "phase": _phase(scorer, step) or None, "values": kept}
 
 
+def _scores(model: OnlineModel, batch: RunningBatch) -> list[BatchScore]:
+    assert model.batches
+    readings = model.scorer.reader.read(model.parser.raw(batch.constants), batch.grade, ())
+    return model.batches.score_stages(Batch(batch.state, readings, batch.is_over))
+
+
 def _evaluate(
     model: OnlineModel, batch: RunningBatch, before: Activations, time: int
 ) -> tuple[UnitOutput, Activations]:
-    assert model.batches
-    readings = model.scorer.reader.read(model.parser.raw(batch.constants), batch.grade, ())
-    scores = model.batches.score_stages(Batch(batch.state, readings, batch.is_over))
+    scores = _scores(model, batch)
     measured = {name: value for name, value in batch.constants.items() if value is not None}
     observation = Observation("batch", time, scores, measured=measured, accepted=batch.accepted)
     evaluator = model.alarms["batch"]

@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple, NotRequired
 
 from typing_extensions import TypedDict
 
+from engine.batches.shifts import Shift
 from engine.data.calculator import number_of
 from engine.data.layout import LARGEST_READING
 from engine.errors import SampleError
@@ -72,6 +73,8 @@ class UnitRecord(NamedTuple):
     earlier_grade: str | None
     earlier_stages: Sequence[Result]
     has_progressed: bool  # whether the last report added rows to a batch, or finished it
+    began: int = 0  # when it was first stored, which tells one batch from another
+    shift: Shift | None = None  # that a batch is judged by, which is settled by its first rows
 
     @property
     def values(self) -> dict[str, float]:

@@ -8,6 +8,8 @@ from typing import Annotated, NamedTuple, NotRequired, cast
 from pydantic import Field
 from typing_extensions import TypedDict
 
+from engine.batches.scorer import BatchScore
+from engine.batches.shifts import Shift
 from engine.errors import SampleError
 from engine.monitors.base import Topic
 from engine.numerics.caching import cached_property
@@ -69,6 +71,16 @@ class UnitOutput:
     @cached_property
     def stages(self) -> list[Result]:
         return [self.answer(score) for score in self.scores]
+
+    @property
+    def shift(self) -> Shift | None:
+        """The accepted shift that a batch is judged by, once it has rows."""
+        last = self.scores[-1]
+        return (
+            last.batch.state.shift
+            if isinstance(last, BatchScore) and last.batch.state.rows
+            else None
+        )
 
     def answer(self, score: Score) -> Result:
         result = score.answer()

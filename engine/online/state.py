@@ -5,6 +5,7 @@ It is stored field by field, in this order. A new field goes last, and has a def
 
 from typing import Any, NamedTuple
 
+from engine.batches.shifts import AcceptedBatchShift
 from engine.batches.tracking import BatchState
 from engine.online.alarms import Activations, Delays, MonitorStates
 from engine.online.events import Tags
@@ -44,3 +45,4 @@ class State(NamedTuple):
     batch: RunningBatch | None = None
     batch_alarms: Activations = ()
     is_bias_frozen: bool = False  # a setting, like the first two
+    batch_shifts: tuple[AcceptedBatchShift, ...] = ()  # oldest first

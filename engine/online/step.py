@@ -10,7 +10,7 @@ from typing import cast
 
 from engine.errors import SampleError
 from engine.monitors.base import PROCESS
-from engine.online import batches, residuals, streams, units
+from engine.online import batch_shifts, batches, residuals, streams, units
 from engine.online.alarms import active
 from engine.online.assembly import OnlineModel
 from engine.online.events import (
@@ -67,7 +67,7 @@ def _accept(model: OnlineModel, state: State, event: Acceptance) -> tuple[State,
     if event.is_undone:
         state = residuals.before_undoing(model, state, event.key)
         monitors = evaluator.undo_acceptance(state.monitors, event.key)
-        return state._replace(monitors=monitors), Output()
+        return batch_shifts.undo(state, event.key)._replace(monitors=monitors), Output()
     if event.output:
         if (topic := ("residual", event.output)) not in (e.topic for e in active(state.alarms)):
             raise SampleError(f"No residual alarm stands for {event.output!r}.")
@@ -82,6 +82,6 @@ def _accept(model: OnlineModel, state: State, event: Acceptance) -> tuple[State,
     )
     state = state._replace(alarms=alarms, batch_alarms=of_batch)
     if state.batch:
-        return batches.accept(model, state, state.batch)
+        return batches.accept(model, state, state.batch, event.key)
     monitors, shift = evaluator.accept(state.monitors, event.key)
     return state._replace(monitors=monitors), Output(shift=shift)

@@ -90,9 +90,9 @@ def _resample(
     elif not (reading.results or notes):
         notes.append(skipped("nothing_known"))
     if model.batches:
-        batch, batch_steps = batches.track(model.batches, state.batch, steps, reading)
+        state, batch_steps = batches.track(model, state, steps, reading)
         resampled = _Resampled(reading.time, before, after, notes, batch_steps=batch_steps)
-        return state._replace(resampler=after, batch=batch), resampled
+        return state._replace(resampler=after), resampled
     history, samples = read_steps(model, state.history, steps, before.number)
     if after is not before:
         state = state._replace(resampler=after, history=history)

@@ -6,8 +6,9 @@ A unit carries its own material's readings, so it gets the steady-state predicti
 from collections.abc import Collection, Iterable, Sequence
 from operator import is_
 
+from engine.batches.shifts import in_force
 from engine.monitors.base import PROCESS, Observation, Topic
-from engine.online import batches, residuals
+from engine.online import batch_shifts, residuals
 from engine.online.alarms import AT_ONCE, Activations
 from engine.online.assembly import OnlineModel
 from engine.online.events import Acceptance, UnitRecord
@@ -29,6 +30,8 @@ def report(model: OnlineModel, state: State, unit: UnitRecord) -> tuple[State, O
     was_complete = any(r["stage"] == last and r["status"] in JUDGED for r in unit.earlier_stages)
     if is_complete and not was_complete:
         state = state._replace(monitors=monitors)
+    if unit.finished and unit.has_progressed:
+        state = batch_shifts.finish(state, unit.began, lambda: observation.scores)
     # A laboratory result alone must not have the process judged again, by what is normal by now.
     layout = model.scorer.layout
     columns = [*layout.spec.sources_of(layout.columns), *model.parser.states]
@@ -39,10 +42,11 @@ def report(model: OnlineModel, state: State, unit: UnitRecord) -> tuple[State, O
 def accept(
     model: OnlineModel, state: State, event: Acceptance, unit: UnitRecord
 ) -> tuple[State, Output]:
-    """An acceptance moves what is normal for all later units, but a batch's holds for it alone."""
-    if model.batches and not event.is_undone:
-        return state, Output(shift=batches.involved(unit.earlier_stages))
+    """An acceptance moves what is normal for all later units."""
     observation = _observe(model, state, unit)[0]
+    if model.batches and not event.is_undone:
+        scores = observation.scores
+        return batch_shifts.accept(state, event.key, unit.began, scores, unit.earlier_stages)
     evaluator = model.alarms[observation.source]
     if event.output and not event.is_undone:
         state, shift = residuals.accept(model, state, event, observation)
@@ -51,6 +55,7 @@ def accept(
         monitors, shift = evaluator.accept(state.monitors, event.key, observation)
         return state._replace(monitors=monitors) if shift else state, Output(shift=shift)
     state = residuals.before_undoing(model, state, event.key)
+    state = batch_shifts.undo(state, event.key)
     state = state._replace(monitors=evaluator.undo_acceptance(state.monitors, event.key))
     alarms = evaluator.step(state.monitors, (), observation, AT_ONCE)[1]
     return state, _output(model, state, observation, alarms)
@@ -73,7 +78,8 @@ def _observe(
 ) -> tuple[Observation, PredictionRecord | None]:
     scorer, values, unit = model.scorer, model.parser.raw(unit.values), _completed(model, unit)
     if model.batches:
-        batch = model.batches.read(values, unit.grade, unit.rows, unit.finished)
+        shift = in_force(state.batch_shifts) if unit.shift is None else unit.shift
+        batch = model.batches.read(values, unit.grade, unit.rows, unit.finished, shift)
         stages = model.batches.score_stages(batch)
         found = Observation(
             "batch", unit.time, stages, measured=unit.values, accepted=unit.accepted

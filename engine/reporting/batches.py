@@ -10,15 +10,16 @@ from engine.batches.schedule import FeatureSchedule
 from engine.batches.unfolded import Unfolded
 from engine.data.training_set import TrainingSet
 from engine.fitted.regression import NORMAL_QUANTILE
-from engine.numerics.arrays import ratio
+from engine.numerics.arrays import Array, ratio
 from engine.reporting.baselines import SERIES_HINT
-from engine.reporting.history import of_totalisers
+from engine.reporting.history import NEARLY_BLIND, of_totalisers
 from engine.reporting.notices import of_conditions
 from engine.reporting.schemas import (
     BatchesSummary,
     Notice,
     PhaseSummary,
     RunningIntervals,
+    Sensitivity,
     Summary,
 )
 from engine.spec.names import listing
@@ -48,8 +49,11 @@ def with_batches(
             usual_length=phase.length,
             shortest_length=max(band.lengths[:, 0].min(), 0.0),
             longest_length=band.lengths[:, 2].max(),
+            sensitivity=_sensitivities(unfolded.unfolding.tags, offsets, spreads),
         )
-        for phase, band, lengths in zip(reference.phases, bands, by_phase, strict=True)
+        for phase, band, lengths, offsets, spreads in zip(
+            reference.phases, bands, by_phase, *fitted.smallest, strict=True
+        )
     ]
     of_batches = BatchesSummary(
         time_unit=time_unit(spec, reference),
@@ -57,12 +61,43 @@ def with_batches(
         truncated=unfolded.truncated,
         abnormal=[unfolded.history.ids[batch] for batch in batches[worst]],
         held_out_alarm_rate=float((severities > 1).mean()),
+        odd=[unfolded.history.ids[batch] for batch in batches[fitted.is_odd]],
         intervals=list(_intervals(unfolded, data, trained, fitted)),
     )
     warnings = [*_notices(unfolded, of_batches), *_for_batches(summary.warnings)]
     changes = {"batches": of_batches, "idle_rows": len(unfolded.selection.idle)}
     shifts = {n: s for n, s in (summary.sensitivity or {}).items() if n in spec.measurements}
+    shifts |= (of_tags := _least_sensitive(phases))
+    warnings += _nearly_blind(of_tags)
     return summary.model_copy(update=changes | {"warnings": warnings, "sensitivity": shifts})
+
+
+def _sensitivities(tags: list[str], offsets: Array, spreads: Array) -> dict[str, Sensitivity]:
+    return {
+        tag: Sensitivity(shift=offset, deviations=offset / spread)
+        for tag, offset, spread in zip(tags, offsets.tolist(), spreads.tolist(), strict=True)
+        if np.isfinite(offset) and spread > 0
+    }
+
+
+def _least_sensitive(phases: list[PhaseSummary]) -> dict[str, Sensitivity]:
+    """Each tag's figures in the phase where it needs the largest offset."""
+    found: dict[str, Sensitivity] = {}
+    for phase in phases:
+        for tag, own in (phase.sensitivity or {}).items():
+            found[tag] = max(found.get(tag, own), own, key=lambda each: each.shift)
+    return found
+
+
+def _nearly_blind(found: dict[str, Sensitivity]) -> Iterator[Notice]:
+    if blind := [name for name, each in found.items() if each.deviations > NEARLY_BLIND]:
+        yield Notice(
+            code="nearly_blind",
+            message=f"In some phase, the limits would miss an offset of {NEARLY_BLIND} standard "
+            f"deviations in {listing(blind)}. A short history widens the limits, as do batches "
+            "that differ in timing. More phases, or a `maturity_column`, align them better.",
+            columns=blind,
+        )
 
 
 def _intervals(
@@ -120,6 +155,10 @@ def _notices(unfolded: Unfolded, summary: BatchesSummary) -> Iterator[Notice]:
             'Unless you set `batches.idle_ids` otherwise, these ids are taken to mean "no batch"',
         ),
         "truncated_batches": (summary.truncated, "These batches are cut off, and were left out"),
+        "odd_batches": (
+            summary.odd or [],
+            "These batches are so unlike the rest that the control limits leave them out",
+        ),
         "abnormal_batches": (
             summary.abnormal,
             "These batches alarm when they are held out. If they were not normal, leave them out "

@@ -19,7 +19,7 @@ from engine.spec.names import Names, label, listing
 from engine.spec.schema import Spec
 from engine.training.sensitivity import smallest_shifts
 
-_NEARLY_BLIND = 10  # standard deviations
+NEARLY_BLIND = 10  # standard deviations
 _PARTS = 10
 _DRIFTING = 1 / 3  # share of variance between the parts, as with only 30 independent rows
 _FEWEST_ROWS = 100
@@ -107,10 +107,10 @@ def history_notices(
             'lists them. If they were normal operation, train with "set_aside": false.',
             columns=list(dict.fromkeys(name for period in periods for name in period.columns[:1])),
         )
-    if blind := [name for name, each in found.items() if each.deviations > _NEARLY_BLIND]:
+    if blind := [name for name, each in found.items() if each.deviations > NEARLY_BLIND]:
         yield Notice(
             code="nearly_blind",
-            message=f"The flag would miss a shift of {_NEARLY_BLIND} standard deviations in "
+            message=f"The flag would miss a shift of {NEARLY_BLIND} standard deviations in "
             f"{listing(blind)}. Upsets in the history widen the limits, as do very many columns."
             + " This is of the worst mode, which may have run briefly or not settled."
             * has_modes,

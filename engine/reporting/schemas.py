@@ -216,6 +216,9 @@ class PhaseSummary(BaseModel):
     usual_length: float
     shortest_length: float
     longest_length: float
+    sensitivity: dict[str, Sensitivity] | None = Field(
+        None, description="By tag: the smallest offset through the phase that 90% of batches show."
+    )
 
 
 class RunningIntervals(BaseModel):
@@ -231,6 +234,9 @@ class BatchesSummary(BaseModel):
     truncated: list[str] = Field(description="The batches that were left out as cut off.")
     abnormal: list[str] = Field(description="Those that alarm when held out, the worst first.")
     held_out_alarm_rate: float = Field(description="The share that ever do.")
+    odd: list[str] | None = Field(
+        None, description="Those so unlike the rest that the control limits leave them out."
+    )
     intervals: list[RunningIntervals] = Field(description="Along a batch, and last at its end.")
 
 

@@ -16,6 +16,7 @@ Values = Mapping[str, float | None]
 
 JUDGED: tuple[Status, ...] = "normal", "fault"
 DEAD_BLOCK = "dead_block"
+STUCK_SENSOR = "stuck_sensor"
 OUT_OF_RANGE = "out_of_range"
 
 
@@ -146,7 +147,9 @@ class Caution(TypedDict):
     columns: list[str]
 
 
-FindingKind = Literal["outside_band", "jump", "overrun", "underrun", "skipped_phase"]
+FindingKind = Literal[
+    "outside_band", "jump", "overrun", "underrun", "skipped_phase", "offset", "noise"
+]
 
 
 class BatchFinding(TypedDict):

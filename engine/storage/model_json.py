@@ -16,6 +16,7 @@ from engine.fitted.batches import (
     BatchModel,
     Phase,
     ReferenceTrajectory,
+    RunningChart,
     TimeVaryingLimits,
 )
 from engine.fitted.mewma import MewmaModel
@@ -149,7 +150,11 @@ def _write_limits(limits: BatchLimits) -> Json:
     looks = [
         {"stage": stage, "moment": moment, **write_part(each)} for (stage, moment), each in pairs
     ]
-    return {"bands": write_part(limits.bands), "looks": looks}
+    return {
+        "bands": write_part(limits.bands),
+        "looks": looks,
+        "running": write_part(limits.running),
+    }
 
 
 def _read_limits(stored: Json) -> BatchLimits:
@@ -157,4 +162,5 @@ def _read_limits(stored: Json) -> BatchLimits:
         (int(e["stage"]), int(e["moment"])): read_part(TimeVaryingLimits, e)
         for e in stored["looks"]
     }
-    return BatchLimits(read_part(tuple[Band, ...], stored["bands"]), looks)
+    running = read_part(RunningChart | None, stored.get("running"))
+    return BatchLimits(read_part(tuple[Band, ...], stored["bands"]), looks, running)

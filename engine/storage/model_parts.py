@@ -11,7 +11,7 @@ from pydantic import TypeAdapter
 
 from engine.data.logarithm import Logarithm
 from engine.data.standardising import Scale
-from engine.fitted.batches import Band, Phase, TimeVaryingLimits
+from engine.fitted.batches import Band, Phase, RunningChart, TimeVaryingLimits
 from engine.fitted.classifier import Classifier
 from engine.fitted.limits import Limits
 from engine.fitted.mewma import EwmaChart, MewmaModel, SlowFeatures
@@ -66,7 +66,7 @@ _KEYS: dict[type, str] = {
     EwmaChart: "weight covariance limit",
     # Since format 4.
     Phase: "name visit direction length is_required grid normal edges fewest",
-    Band: "normal spreads limits windows lengths",
+    Band: "normal spreads limits windows lengths fences flatline_limits",
     TimeVaryingLimits: "limits half_widths",
     # Since format 5.
     Classifier: "column takes_log_odds weights intercepts base_rates departures "
@@ -80,6 +80,8 @@ _KEYS: dict[type, str] = {
     Splines: "values products",
     Trees: "splits thresholds leaves",
     Kernel: "inverse_lengths centres weights slopes",
+    RunningChart: "windows floors centres spreads window_spreads covariances limits "
+    "distance_limits",
     Logarithm: "least greatest",
     Throughput: "feature usual",
     ResidualLimits: "output knots levels spreads below above least greatest",
@@ -95,6 +97,7 @@ _INTEGERS = {
     MewmaModel: ["features"],
     Phase: ["fewest"],
     Band: ["windows"],
+    RunningChart: ["windows"],
     Trees: ["splits"],
     Modes: ["features"],
 }

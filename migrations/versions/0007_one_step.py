@@ -22,6 +22,7 @@ def upgrade() -> None:
     op.add_column("stream_lab_results", sa.Column("unit_id", sa.Text()))
     op.add_column("stream_lab_results", sa.Column("class_name", sa.Text()))
     op.add_column("stream_lab_results", sa.Column("steps_before", sa.BigInteger()))
+    op.add_column("units", sa.Column("shift", sa.JSON()))
     op.add_column("streams", sa.Column("payload", sa.JSON()))
     for name in ("timezone", "date_order", "decimal", "quality_scheme"):
         op.add_column("streams", sa.Column(name, sa.Text()))

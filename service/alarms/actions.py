@@ -35,9 +35,11 @@ class Owner(Protocol):
 class Owners:
     stream: type[Owner]
     unit: type[Owner]
+    batch: type[Owner]  # a unit that a stream feeds
 
     def lock(self, connection: sa.Connection, alarm: Row) -> Owner:
-        return (self.unit if alarm.of_unit else self.stream)(connection, alarm)
+        of_unit = self.batch if alarm.stream else self.unit
+        return (of_unit if alarm.of_unit else self.stream)(connection, alarm)
 
 
 def acknowledge(database: Database, alarm_id: str, reason: str | None, by: str) -> AlarmDetail:

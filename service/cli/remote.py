@@ -120,8 +120,7 @@ def _train(client: Client, arguments: Namespace) -> None:
         print()
         print_modes(summary["modes"])
     if summary["batches"]:
-        print()
-        print_table(summary["batches"]["phases"])
+        _print_phases(summary["batches"]["phases"])
     if shifts := summary.get("residual_sensitivity"):
         print()
         print_table(
@@ -134,6 +133,24 @@ def _train(client: Client, arguments: Namespace) -> None:
             say(f"The version's `set_aside` has {len(periods) - _SHOWN_PERIODS:,} more.")
     for warning in summary["warnings"]:
         say(warning["message"])
+
+
+def _print_phases(phases: list[dict[str, Any]]) -> None:
+    print()
+    print_table([{k: v for k, v in phase.items() if k != "sensitivity"} for phase in phases])
+    print()
+    print_table(
+        [
+            {
+                "phase": phase["phase"],
+                "tag": tag,
+                "smallest_offset": own["shift"],
+                "deviations": own["deviations"],
+            }
+            for phase in phases
+            for tag, own in (phase.get("sensitivity") or {}).items()
+        ]
+    )
 
 
 def _stage_row(stage: dict[str, Any]) -> dict[str, Any]:

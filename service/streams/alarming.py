@@ -1,5 +1,7 @@
 """What happens to a stream's alarms between its readings: acceptance, and silence."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import datetime, timedelta
 
 import sqlalchemy as sa
@@ -11,6 +13,7 @@ from service.runtime.database import Database, Row, now
 from service.runtime.errors import NotFoundError
 from service.streams.log import StreamLog
 from service.streams.tables import streams
+from service.units.alarming import AlarmedUnit
 
 LOCKED = sa.select(streams).with_for_update(key_share=True)
 
@@ -47,6 +50,25 @@ class AlarmedStream:
         shift, change = run.step([event])[0].shift, streams.update().filter_by(id=self._id)
         self._connection.execute(change.values(state=self._log.save(run)))
         return shift
+
+
+class AlarmedBatch(AlarmedUnit):
+    """A batch that a stream has fed. That stream keeps the acceptance, for its later batches."""
+
+    def __init__(self, connection: sa.Connection, alarm: Row) -> None:
+        self._stream = connection.execute(LOCKED.filter_by(name=alarm.stream)).first()
+        super().__init__(connection, alarm)
+
+    @contextmanager
+    def _running(self, loaded: Loaded) -> Iterator[Run]:
+        """A stream that has gone, or has gone on to another model, keeps nothing."""
+        log = self._stream and StreamLog(self._connection, self._stream)
+        if not (self._stream and log) or (run := log.resume(loaded)).is_of_another_model:
+            yield Run(loaded.hosted, None)
+            return
+        yield run
+        change = streams.update().filter_by(id=self._stream.id)
+        self._connection.execute(change.values(state=log.save(run)))
 
 
 def notice_silence(database: Database) -> None:

@@ -66,6 +66,7 @@ class BatchUnit:
         readings = self._loaded.hosted.completed(unit.readings | self._added)
         columns = writing.columns_of(spec, readings, grade, stages)
         columns["version"] = self._loaded.version if last else unit.version
+        columns["shift"] = last.shift if last else unit.shift
         report = {"readings": self._added, "grade": grade, "trajectory": self._rows or None}
         report |= {"finished": columns["finished"] if last else None, "reported_by": by}
         report["fingerprint"] = secrets.token_hex(16)

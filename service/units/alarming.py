@@ -1,10 +1,11 @@
 """Accepting a unit's alarm, and undoing that."""
 
+from contextlib import AbstractContextManager
 from datetime import datetime
 
 import sqlalchemy as sa
 
-from engine.hosting import Acceptance, Output
+from engine.hosting import Acceptance, Output, Run
 from service.registry.catalog import Loaded
 from service.runtime.database import Row, now
 from service.runtime.errors import NotFoundError
@@ -20,7 +21,6 @@ class AlarmedUnit:
         if (unit := connection.execute(locked).first()) is None:
             raise NotFoundError("unit_not_found", f"Unit {alarm.unit_id!r} has been deleted.")
         self._connection, self._unit = connection, unit
-        self._shared = SharedState(connection, unit, is_needed=unit.finished is None)
 
     def accept(
         self, loaded: Loaded, key: str, output: str | None
@@ -36,5 +36,9 @@ class AlarmedUnit:
         connection, unit = self._connection, self._unit
         accepted = accepted_columns(connection, unit.id, but=event.key)
         record = record_of(unit, reports_of(connection, unit.id), accepted)
-        with self._shared.running(loaded) as run:
+        with self._running(loaded) as run:
             return run.step([event._replace(unit=record)])[0]
+
+    def _running(self, loaded: Loaded) -> AbstractContextManager[Run]:
+        """The run that keeps the acceptance."""
+        return SharedState(self._connection, self._unit, is_needed=True).running(loaded)

@@ -94,8 +94,9 @@ def _add(
     columns = writing.columns_of(
         spec, loaded.hosted.completed(known.readings), known.grade, judged.stages
     )
+    columns |= {"number": known.number or None, "shift": judged.shift}
     if not is_repeat:
-        unit = _store(connection, unit, content, columns | {"number": known.number or None})
+        unit = _store(connection, unit, content, columns)
     alarms = writing.alarms_of(connection, unit)
     if not is_repeat:
         alarms.replace(judged)

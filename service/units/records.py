@@ -76,15 +76,18 @@ def describe(
         for report in reports
         for column, value in report.readings.items()
     ]
-    rows = []
+    rows, bands = [], None
     if unit.finished is not None:
-        record = record_of(row, reports)
-        places = catalog.load(name, unit.version).hosted.positions(record)
+        record, hosted = record_of(row, reports), catalog.load(name, unit.version).hosted
+        places = hosted.positions(record)
+        bands = hosted.bands(unit.grade, record.shift) if record.shift else None
         for each, (phase, at) in zip(record.rows, places, strict=True):
             values = {name: v for name, v in each["values"].items() if not isinstance(v, str)}
             phase = phase or each["phase"]
             rows.append(PlacedRow(time=each["time"], phase=phase, at=at, values=values))
-    return UnitDetail(**dict(unit), trajectory=rows, outcomes=outcomes, history=history)
+    return UnitDetail(
+        **dict(unit), trajectory=rows, outcomes=outcomes, history=history, bands=bands
+    )
 
 
 def delete(database: Database, name: str, unit_id: str) -> None:

@@ -32,6 +32,8 @@ def record_of(unit: Row, rows: Sequence[Row], accepted: Collection[str] = ()) ->
         earlier_grade=unit.grade,
         earlier_stages=unit.stages,
         has_progressed=bool(rows and rows[-1].trajectory) or finished != bool(unit.finished),
+        began=to_instant(unit.started_at) if unit.started_at else 0,
+        shift=unit.shift,
     )
 
 

@@ -3,7 +3,7 @@ from typing import Annotated, Any
 
 from pydantic import AliasChoices, BaseModel, BeforeValidator, Field, StrictBool
 
-from engine import Result, Status
+from engine import PhaseBands, Result, Status
 from engine.hosting import Label, Movement, Name
 from service.alarms.schemas import WithAlarms
 from service.datasets.schemas import Title
@@ -106,6 +106,9 @@ class UnitDetail(Unit):
     trajectory: list[PlacedRow]
     outcomes: list[Outcome]
     history: list[RecordedReading] = Field(description="Every reading, in the order received.")
+    bands: list[PhaseBands] | None = Field(
+        None, description="A batch's own bands, if an accepted shift has moved the version's."
+    )
 
 
 class UnitSelection(BaseModel):

@@ -21,6 +21,7 @@ units = sa.Table(
     sa.Column("number", sa.BigInteger),  # in the order of starting, on a version with `series`
     sa.Column("finished", sa.Boolean),  # null unless it is a batch
     sa.Column("stream", sa.Text),  # the stream that feeds the unit
+    sa.Column("shift", sa.JSON(none_as_null=True)),  # the accepted shift that a batch is judged by
     sa.ForeignKeyConstraint(["model", "version"], ["versions.model", "versions.version"]),
     sa.Index("units_by_unit_id", "model", "unit_id", unique=True),
     sa.Index("units_by_version", "model", "version", "id"),

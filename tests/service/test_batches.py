@@ -180,6 +180,71 @@ def test_an_acceptance_holds_for_its_batch_and_its_columns_until_it_is_undone(se
     assert second["columns"][0] == "jacket"
 
 
+def warmer(seed):
+    return batches.shifted(reactor.batch(seed), "jacket", 15, slice(None))
+
+
+def jacket_band(phases):
+    return phases[1]["tags"]["jacket"]["normal"]
+
+
+def test_later_units_are_judged_by_an_accepted_shift_until_it_is_undone(server, model):
+    def reported(seed, rows=slice(None), **more):
+        batch = warmer(seed)
+        return ok(
+            server.report(model, str(seed), batch.materials, trajectory=batch.rows[rows], **more)
+        )
+
+    alarm = reported(9001, slice(20))["alarm"]
+    reported(9002, slice(20))  # which has begun, and keeps its limits
+    accepted = ok(server.act(alarm, "accept", reason="A new probe"))
+    assert accepted["accepted_shift"]["jacket"] == pytest.approx(15, abs=4)
+    assert reported(9001, slice(20, None), finished=True)["alarm"] is None
+    assert reported(9002, slice(20, None), finished=True)["fault"]
+    later = reported(9003, finished=True)
+    assert (later["fault"], later["alarm"]) == (False, None)
+
+    usual = jacket_band(ok(server.get(f"/v1/models/{model}/versions/1/bands"))["phases"])
+    moved = jacket_band(unit_of(server, model, "9003")["bands"])
+    assert moved == pytest.approx([value + 15 for value in usual], abs=6)
+    assert unit_of(server, model, "9002")["bands"] is None
+    ok(server.act(alarm, "undo-acceptance"))
+    assert reported(9004, finished=True)["alarm"]["columns"][0] == "jacket"
+    assert not ok(server.report(model, "9003", {"viscosity": 500}))["fault"]
+
+
+@pytest.mark.slow
+def test_a_shift_that_is_accepted_on_a_stream_holds_for_that_stream_alone(server, model):
+    other = f"{model}-other"
+    readings = readings_of({str(seed): warmer(seed) for seed in range(9001, 9005)})
+    begins = [n for n, reading in enumerate(readings) if "purity" in reading["values"]]
+    for stream in model, other:
+        ok(server.put_stream(stream, model))
+    alarm = send(server, model, readings[:20])[-1]["alarm"]
+    ok(server.act(alarm, "accept", reason="A new probe"))
+    assert not any(each["alarm"] for each in send(server, model, readings[20 : begins[3]]))
+    assert not ok(server.report(model, "9002", {"viscosity": 500}))["fault"]
+    assert unit_of(server, model, "9002")["bands"]
+    assert send(server, other, readings[:20])[-1]["alarm"]
+    assert ok(server.report(model, "U", {}, trajectory=warmer(9005).rows))["alarm"]
+
+    ok(server.act(alarm, "undo-acceptance"))
+    again = send(server, model, readings[begins[3] :])[-1]["alarm"]
+    assert again["columns"][0] == "jacket"
+    ok(server.delete(f"/v1/streams/{model}"), 204)
+    ok(server.act(again, "accept", reason="Too late"))
+
+
+def test_a_batchs_frozen_sensor_is_an_alarm_of_its_unit(server, model):
+    batch = batches.changed(
+        GOOD, "torque", lambda _: GOOD.rows[40]["values"]["torque"], slice(40, None)
+    )
+    ok(server.report(model, "B", batch.materials, trajectory=batch.rows[:90]))
+    (alarm,) = server.alarms(model=model, kind="stuck_sensor")
+    assert (alarm["unit_id"], alarm["columns"], alarm["is_active"]) == ("B", ["torque"], True)
+    problem(server.act(alarm, "accept", reason="No"), 409, "not_a_shift")
+
+
 def test_a_stream_starts_and_finishes_units_however_its_readings_are_split(server, model):
     made, seen = {"1": GOOD, "2": LEAKING, "3": GOOD._replace(rows=GOOD.rows[:10])}, []
     for at_once in (500, 7):

@@ -325,6 +325,23 @@ def test_a_batch_shows_the_fault_that_its_rows_had(server, name, visit):
 
 
 @slow
+def test_a_running_batchs_findings_are_marked_and_dated_as_they_come(server, name, visit):
+    table = batches.table_of({seed: batches.etcher(seed) for seed in range(40)})
+    server.train(name, server.upload(table.to_csv(index=False)), batches.ETCHER_SPEC)
+    rows = batches.timed(batches.shifted(batches.etcher(9000), "x11", 40, slice(30, 31))).rows
+    rows = [row | {"time": row["time"].isoformat()} for row in rows]
+    ok(server.report(name, "B-1", {}, trajectory=rows[:20]))
+    user = visit(server, f"/#/models/{name}/units/B-1", timezone_id="UTC")
+    chart = user.chart("The batch in its bands")
+    ok(server.report(name, "B-1", {}, trajectory=rows[20:31]))
+    expect(user.row("A jump")).to_contain_text("main, row 30 (from 2026-03-02 00:30")
+    rings = [t["y"] for t in traces(chart) if t.get("marker", {}).get("symbol") == "circle-open"]
+    assert rings == [[rows[30]["values"]["x11"]]]
+    user.open(f"/#/models/{name}/versions/1")
+    expect(user.row("x11", user.panel("What the batch limits would catch"))).to_contain_text("SD")
+
+
+@slow
 def test_the_api_page_needs_nothing_from_outside(server, visit):
     visit(server, "/docs").sees("/v1/models/{name}/predict-batch")
 

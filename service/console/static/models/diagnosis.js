@@ -5,14 +5,16 @@ import { post } from "../base/api.js";
 import { alarming, columns, hint, notes, panel, paragraph, prose, table } from "../base/dom.js";
 import { count, labelled, listing, number, own, percent } from "../base/format.js";
 import { hasDeadBlock, meter, status } from "../base/status.js";
-import { duration } from "../base/time.js";
+import { duration, exactly } from "../base/time.js";
 import { plain } from "../base/wording.js";
 import { bars } from "../charts/bars.js";
 
 const [MOST_COLUMNS, MOST_BARS] = [8, 10];
-const FINDINGS = {
+export const FINDINGS = {
   outside_band: "Outside its band",
   jump: "A jump",
+  offset: "A lasting offset",
+  noise: "A change in noise",
   overrun: "The phase is too long",
   underrun: "The phase was too short",
   skipped_phase: "A phase was skipped",
@@ -23,19 +25,40 @@ export const phaseName = (phase) =>
   phase === null ? "batch" : /^\d+$/.test(phase) ? `phase ${phase}` : phase;
 
 /**
- * How far into a phase.
+ * How far into a phase. A time column's readings count from the phase's start, and so get a plus.
+ * @param {Spec} spec
  * @param {number} at
  * @param {string | undefined} measure
  */
-export function progressText(at, measure) {
+export function progressText({ batches }, at, measure) {
   if (measure === "seconds") return duration(at);
-  return measure === "rows" ? `row ${number(at)}` : `${measure ?? ""} ${number(at)}`;
+  if (measure === "rows") return `row ${number(at)}`;
+  return `${measure ?? ""} ${measure === batches?.maturity_column ? "" : "+"}${number(at)}`;
+}
+
+/** A row's own time, as the batch's record has it. @param {Spec} spec @param {Api["PlacedRow"]} _ */
+export function rowTime({ batches }, { time, values }) {
+  const column = batches?.time_column ?? "";
+  const reading = own(values, column);
+  return time ? exactly(time) : reading == null ? null : `${column} ${number(reading, 6)}`;
+}
+
+/**
+ * The row that is nearest to a point of a phase.
+ * @param {Api["PlacedRow"][]} rows
+ * @param {string | null} phase
+ * @param {number} at
+ */
+export function rowAt(rows, phase, at) {
+  const away = (/** @type {Api["PlacedRow"]} */ row) => Math.abs((row.at ?? Infinity) - at);
+  const [first, ...rest] = rows.filter((row) => row.phase === phase && row.at !== null);
+  return rest.reduce((best, row) => (away(row) < away(best) ? row : best), first);
 }
 
 /** @param {Version} version @param {Api["Stretch"]} _ */
-function stretch({ summary }, { phase, start, end }) {
+function stretch({ spec, summary }, { phase, start, end }) {
   const measure = summary.batches?.phases.find((each) => each.phase === phase)?.progress_by;
-  const [from, to] = [start, end].map((at) => progressText(at, measure));
+  const [from, to] = [start, end].map((at) => progressText(spec, at, measure));
   return `${phaseName(phase)}, ${from === to ? from : `${from} to ${to}`}`;
 }
 
@@ -80,15 +103,23 @@ export function moverTable(version, movers) {
   return rows.length > 0 && table(["Has moved most", "Reading", "Normal", "By"], rows);
 }
 
-/** @param {Version} version @param {Api["BatchFinding"][]} findings */
-function findingTable(version, findings) {
-  const rows = findings.map((each) => [
-    FINDINGS[each.kind],
-    prose(labelled(version.spec, each.column)),
-    stretch(version, each.during),
-    number(each.value),
-    `${number(each.lower)} to ${number(each.upper)}`,
-  ]);
+/**
+ * @param {Version} version
+ * @param {Api["BatchFinding"][]} findings
+ * @param {Api["PlacedRow"][]} trajectory from which they are dated
+ */
+export function findingTable(version, findings, trajectory = []) {
+  const rows = findings.map(({ kind, column, during, value, lower, upper }) => {
+    const first = rowAt(trajectory, during.phase, during.start);
+    const time = first && rowTime(version.spec, first);
+    return [
+      FINDINGS[kind],
+      prose(labelled(version.spec, column)),
+      stretch(version, during) + (time ? ` (from ${time})` : ""),
+      kind === "noise" ? `A spread of ${number(value)}` : number(value),
+      `${number(lower)} to ${number(upper)}`,
+    ];
+  });
   return rows.length > 0 && table(["Finding", "Column", "When", "Reading", "Limits"], rows);
 }
 

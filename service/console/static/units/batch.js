@@ -1,21 +1,36 @@
 // A batch's tags inside their normal bands, with its phases side by side.
 
 import { get } from "../base/api.js";
-import { hint, stack } from "../base/dom.js";
+import { hint, show, stack } from "../base/dom.js";
 import { distinct, extent, labelled, number, own, shortened } from "../base/format.js";
-import { exactly } from "../base/time.js";
 import { ALARM, axis, Chart, escaped, GREY, HUES } from "../charts/chart.js";
 import { band, dots, line, stacked } from "../charts/lanes.js";
 import { tagPicker } from "../data/picker.js";
-import { phaseName, progressText } from "../models/diagnosis.js";
+import {
+  FINDINGS,
+  findingTable,
+  phaseName,
+  progressText,
+  rowAt,
+  rowTime,
+} from "../models/diagnosis.js";
 
 const AT_FIRST = 6;
+const LEGEND =
+  "The blue line is this batch, and grey is the band of good batches. Triangles lie outside it. " +
+  "A ring marks a jump, and a red line a lasting offset or a change in noise.";
 const MARGIN = 0.02; // between two phases, each of which is 1 wide
 
 /** One phase: its bands, the batch's rows in it, and where both are drawn. */
 class Phase {
-  /** @param {Api["PhaseBands"]} bands @param {number} index @param {Api["PlacedRow"][]} all */
-  constructor(bands, index, all) {
+  /**
+   * @param {Spec} spec
+   * @param {Api["PhaseBands"]} bands
+   * @param {number} index
+   * @param {Api["PlacedRow"][]} all
+   */
+  constructor(spec, bands, index, all) {
+    this.spec = spec;
     this.bands = bands;
     this.rows = all.flatMap(({ at, ...rest }) =>
       rest.phase === bands.phase && at !== null ? { at, ...rest } : [],
@@ -41,11 +56,35 @@ class Phase {
     return values[after - 1] + share * (values[after] - values[after - 1]);
   }
 
-  /** @param {{at: number, time: string | null}} _ */
-  name = ({ at, time }) =>
-    [time && exactly(time), phaseName(this.bands.phase), progressText(at, this.bands.progress_by)]
+  /** @param {number} at */
+  progress = (at) => progressText(this.spec, at, this.bands.progress_by);
+
+  /** @param {Api["PlacedRow"]} row */
+  name = (row) =>
+    [rowTime(this.spec, row), phaseName(this.bands.phase), this.progress(row.at ?? 0)]
       .filter(Boolean)
       .join(", ");
+
+  /**
+   * A jump gets a ring at its worst row. An offset or a change in noise colours its stretch.
+   * @param {Api["BatchFinding"]} _
+   * @returns {import("../charts/chart.js").Trace[]}
+   */
+  marks({ kind, column, during, at, value }) {
+    const worst = rowAt(this.rows, during.phase, at);
+    if (!worst || kind === "outside_band") return [];
+    if (kind === "jump") {
+      const said = `${this.name(worst)}: ${number(value, 6)}. ${FINDINGS[kind]}`;
+      const marker = { color: ALARM, size: 13, symbol: "circle-open", line: { width: 2 } };
+      return [{ ...dots([this.x(at)], [value], [said]), marker }];
+    }
+    const [from, to] = [during.start, during.end].map(this.x);
+    const rows = this.rows.filter((row) => from <= this.x(row.at) && this.x(row.at) <= to);
+    const y = rows.map(({ values }) => own(values, column) ?? null);
+    const said = rows.map((row, n) => `${this.name(row)}: ${number(y[n], 6)}. ${FINDINGS[kind]}`);
+    const x = rows.map((row) => this.x(row.at));
+    return [{ ...line(x, y, said, ALARM), mode: "lines" }];
+  }
 
   /** @param {string} tag @returns {import("../charts/chart.js").Trace[]} */
   traces(tag) {
@@ -88,36 +127,47 @@ class Phase {
  * @param {Api["UnitDetail"]} first
  * @param {string[]} [named] the tags to show first, before those with findings
  */
-export async function batchCurves({ model: name, version, spec }, first, named = []) {
-  const bands = await get("/v1/models/{name}/versions/{version}/bands", {
-    name,
-    version,
+export async function batchCurves(version, first, named = []) {
+  const { spec } = version;
+  const usual = await get("/v1/models/{name}/versions/{version}/bands", {
+    name: version.model,
+    version: version.version,
     grade: first.grade,
   });
-  const found = first.stages.flatMap(({ findings = [] }) => findings.map(({ column }) => column));
-  const suspects = [...named, ...found];
-  const all = distinct(bands.phases.flatMap((phase) => Object.keys(phase.tags)));
-  const tags = distinct([...suspects.filter((tag) => all.includes(tag)), ...all]).slice(
-    0,
-    AT_FIRST,
-  );
+  const all = distinct(usual.phases.flatMap((phase) => Object.keys(phase.tags)));
+  const findingsOf = (/** @type {Api["UnitDetail"]} */ unit) => unit.stages.at(-1)?.findings ?? [];
+  const suspectsOf = (/** @type {Api["UnitDetail"]} */ unit) =>
+    findingsOf(unit).flatMap(({ column }) => (all.includes(column) ? [column] : []));
+  const known = new Set([...named.filter((tag) => all.includes(tag)), ...suspectsOf(first)]);
+  const tags = distinct([...known, ...all]).slice(0, AT_FIRST);
+  const [picker, note, listed] = [stack(), stack(), stack()];
+  const showPicker = () =>
+    show(
+      picker,
+      tagPicker(all, tags, () => draw(latest)),
+    );
   const chart = new Chart("The batch in its bands");
   let latest = first;
 
   /** @param {Api["UnitDetail"]} unit */
   function draw(unit) {
     latest = unit;
+    const findings = findingsOf(unit);
+    show(listed, findingTable(version, findings, unit.trajectory));
+    show(note, hint(LEGEND, unit.bands && " An accepted shift has moved these bands."));
     chart.view.hidden = !tags.length;
     if (!tags.length) return;
-    const phases = bands.phases.map((each, at) => new Phase(each, at, unit.trajectory));
+    const bands = unit.bands ?? usual.phases;
+    const phases = bands.map((each, at) => new Phase(spec, each, at, unit.trajectory));
     const lanes = tags.map((tag) => ({
       title: labelled(spec, tag),
-      traces: phases.flatMap((phase) => phase.traces(tag)),
+      traces: phases.flatMap((phase) => [
+        ...phase.traces(tag),
+        ...findings.flatMap((each) => (each.column === tag ? phase.marks(each) : [])),
+      ]),
     }));
-    const ticktext = phases.map(({ bands: { phase, progress_by }, start, end }) =>
-      escaped(
-        `${shortened(phaseName(phase), 20)}: ${progressText(start, progress_by)} to ${progressText(end, progress_by)}`,
-      ),
+    const ticktext = phases.map(({ bands: { phase }, progress, start, end }) =>
+      escaped(`${shortened(phaseName(phase), 20)}: ${progress(start)} to ${progress(end)}`),
     );
     const across = axis("", {
       ticktext,
@@ -149,17 +199,23 @@ export async function batchCurves({ model: name, version, spec }, first, named =
   }
 
   draw(first);
-  const view = stack(
-    tagPicker(all, tags, () => draw(latest)),
-    hint(
-      "The blue line is this batch, and grey is the band of good batches. Triangles lie outside it.",
-    ),
-    chart.view,
-  );
+  showPicker();
+  const view = stack(listed, picker, note, chart.view);
 
-  /** @param {Api["UnitDetail"]} unit */
+  /** A tag that goes wrong later gets the first lane. @param {Api["UnitDetail"]} unit */
   function follow(unit) {
-    if (unit.updated_at !== latest.updated_at) draw(unit);
+    if (unit.updated_at === latest.updated_at) return;
+    const added = distinct(suspectsOf(unit)).filter((tag) => !known.has(tag));
+    for (const tag of added) known.add(tag);
+    if (added.some((tag) => !tags.includes(tag))) {
+      tags.splice(
+        0,
+        Infinity,
+        ...distinct([...added, ...tags]).slice(0, Math.max(tags.length, AT_FIRST)),
+      );
+      showPicker();
+    }
+    draw(unit);
   }
   return { view, follow };
 }

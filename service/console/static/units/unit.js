@@ -104,7 +104,9 @@ export async function unitPage(name, id) {
     patch(alarms, items.length > 0 && panel("Alarms", alarmTable(items, update)));
     if (unit.updated_at === shown?.updated_at) return;
     const fault = unit.stages.find((result) => result.fault);
-    show(cause, fault && resultPanel(version, "First sign", await explained(version, unit, fault)));
+    // A batch's findings are listed with its curves.
+    const sign = fault && { ...(await explained(version, unit, fault)), findings: [] };
+    show(cause, sign && resultPanel(version, "First sign", sign));
     show(parts, await unitExplanation(version, id, unit.stage));
     show(state, unitStatus(unit));
     patch(stages, stagesPanel(version, unit), residualsPanel(version.spec, unit.stages.at(-1)));

@@ -12,6 +12,7 @@ import { residualSensitivityPanel } from "../models/residuals.js";
 import { amountsOf } from "../setup/columns.js";
 import { abnormalOf } from "./abnormal.js";
 import { delaysPanel, nonlinearPanel, rulesPanel, stagesPanel } from "./accuracy.js";
+import { batchSensitivityPanel } from "./batches.js";
 import { classPanels } from "./classes.js";
 import { driverPanels } from "./drivers.js";
 import { modesPanel, sensitivityPanel } from "./modes.js";
@@ -154,6 +155,7 @@ export async function versionPage(name, wanted) {
     await explorer(version, report, names),
     stagesPanel(version, report),
     sensitivityPanel(version),
+    batchSensitivityPanel(version),
     report.edges.length > 0 &&
       panel(
         "Network",
