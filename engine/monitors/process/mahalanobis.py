@@ -59,6 +59,11 @@ class MahalanobisChart:
         is_close &= along >= self.reconstruct(deviations, gaps)[0].max() - BY_CHANCE
         return bool((is_close & (progress > 0) & (progress < 1)).any())
 
+    def is_of_one_tag(self, deviations: Array, gaps: Gaps) -> bool:
+        """Whether the deviations are within the limit once the worst is reconstructed."""
+        largest = self.reconstruct(deviations, gaps)[0].max()
+        return bool(self.severity(deviations, gaps) - largest / self._with_gaps(gaps)[1] <= 1)
+
     def reconstruct(self, deviations: Array, gaps: Gaps) -> tuple[Array, Array]:
         """Each feature's reconstruction-based contribution, and its reconstruction error."""
         gradient = self._covariance.solve(self.filled(deviations, gaps))

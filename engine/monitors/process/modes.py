@@ -18,8 +18,9 @@ from engine.scoring.readings import Readings
 from engine.scoring.scorer import Scorer
 
 _PATIENCE = 3  # times the history's longest change
+_SETTLING = 1.5  # times that too
+_SHORTEST_PATIENCE, _MOST_DOUBT = 10, 5  # steps
 _LEEWAY = 2  # on the bend, which is greatest as a change begins
-_SHORTEST_PATIENCE = 10  # steps
 
 Accepted = tuple[AcceptedShift, ...]
 
@@ -31,10 +32,14 @@ class Visit(NamedTuple):
     point: int | None = None  # the accepted operating point, by its place among the accepted shifts
     age: float = 0.0  # in steps
     changing: float = 0.0  # the steps in a row that were out of control because of a change
+    doubtful: float = 0.0  # and those that may yet prove to begin one
     # Whether the last sample was between two modes, and whether it was far outside the limits.
     is_between: bool = False
     is_far: bool = False
     has_drifted: bool = False  # that far, while it was in control
+
+    def at_rest(self) -> "Visit":
+        return self._replace(changing=0.0, doubtful=0.0)
 
     def in_force(self, accepted: Accepted) -> Accepted:
         return tuple(a for at, a in enumerate(accepted) if a.mode is None or at == self.point)
@@ -67,7 +72,7 @@ class ModeTracker:
         point, placed = self._placed(visit, score, readings, accepted)
         if not (found := placed.in_mode):
             return visit, chart
-        if chart.levels.is_settled and not (chart.disturbance or visit.changing):
+        if chart.levels.is_settled and not (chart.disturbance or visit.changing or visit.doubtful):
             visit = visit._replace(has_drifted=visit.is_far)
         visit = visit._replace(
             age=visit.age + stride,
@@ -76,7 +81,7 @@ class ModeTracker:
         )
         is_same = (found.mode, point) == visit[:2]
         if not (is_same or self._stays(visit, chart, placed, readings, accepted)):
-            age = self._modes.change_steps if visit.mode is None else 0.0
+            age = _SETTLING * self._modes.change_steps if visit.mode is None else 0.0
             visit = visit._replace(mode=found.mode, point=point, age=age)
             chart = self.mewmas[found.mode].start()
         return visit, self.anchored(visit, chart)
@@ -88,7 +93,8 @@ class ModeTracker:
         return self.mewmas[visit.mode or 0].with_trained_levels(chart)
 
     def is_settling(self, visit: Visit) -> bool:
-        return visit.age < self._modes.change_steps
+        """Whether the end of a change could still show in an average."""
+        return visit.age < _SETTLING * self._modes.change_steps
 
     def excused(
         self,
@@ -108,14 +114,18 @@ class ModeTracker:
         gaps = as_gaps(update.sample.is_missing | is_cause[mewma.features])
         is_known = severity <= 1 or (is_cause.any() and chart.severity(worst, gaps) <= 1)
         if is_known and not visit.is_between:
-            return visit._replace(changing=0.0), False
+            return visit.at_rest(), False
         patience = _PATIENCE * steps + max(chart.chart.span, _SHORTEST_PATIENCE)
         if visit.changing >= patience or not (is_step or steps):
             return visit, False
-        is_under_way = visit.is_between or (is_step and (visit.changing or self.is_settling(visit)))
+        is_under_way = visit.is_between or (is_step and (visit.changing or visit.age < steps))
         bend = _LEEWAY * self._modes.bend
         if is_under_way or chart.is_along(worst, self._lines[mode], bend, gaps):
             return visit._replace(changing=visit.changing + sample.stride), True
+        # The quickest tags move first, so a change may set off in any direction.
+        is_early = is_step and visit.doubtful < min(steps // 4, _MOST_DOUBT)
+        if is_early and not chart.is_of_one_tag(worst, gaps):
+            return visit._replace(doubtful=visit.doubtful + sample.stride), True
         return visit, False
 
     def _placed(

@@ -28,7 +28,7 @@ class ProcessState(NamedTuple):
     def at_rest(self) -> "ProcessState":
         """After a sample that is in control, no change of mode is under way."""
         visit = self.visit
-        return self._replace(visit=visit._replace(changing=0.0)) if visit.changing else self
+        return self._replace(visit=visit.at_rest()) if visit.changing or visit.doubtful else self
 
     def with_operating_point(self, accepted: AcceptedShift) -> "ProcessState":
         """Its shift is from where the plant was, which may itself be an accepted point."""
