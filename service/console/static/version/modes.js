@@ -1,11 +1,9 @@
-// A version's operating modes, and how small a fault its monitor would catch.
+// A version's operating modes, and their names.
 
 import { amend } from "../base/api.js";
 import { actions, ask, button, field, text } from "../base/controls.js";
-import { aside, folded, hint, panel, prose, refresh, table } from "../base/dom.js";
+import { aside, hint, panel, prose, refresh, table } from "../base/dom.js";
 import { count, labelled, number, percent } from "../base/format.js";
-
-const SHOWN_TAGS = 8;
 
 /** @param {Version} version @param {Api["ModeSummary"]} mode */
 const marks = ({ spec }, { marked_by }) =>
@@ -49,32 +47,5 @@ export function modesPanel(version) {
     hint("Each has its own normal, limits and diagnosis. A change between them raises no alarm."),
     table(["Mode", "Of the history", "Visits", "Within rows", "Marked by"], rows),
     actions(button("Name them", () => rename(version, modes))),
-  );
-}
-
-/** @param {Version} version */
-export function sensitivityPanel({ spec, summary }) {
-  const rows = Object.entries(summary.sensitivity ?? {})
-    .sort(([, a], [, b]) => b.deviations - a.deviations)
-    .map(([column, { shift, deviations }]) => [
-      prose(labelled(spec, column)),
-      number(shift, 3),
-      number(deviations, 2),
-    ]);
-  const headings = ["Tag", "Shift", "In standard deviations"];
-  const rest = rows.slice(SHOWN_TAGS);
-  return (
-    rows.length > 0 &&
-    !spec.batches &&
-    panel(
-      "The smallest faults that it would flag",
-      hint(
-        "A shift of this size in one tag is flagged in nine samples of ten",
-        summary.modes ? ", in the mode that sees it least. " : ". ",
-        spec.series && "Alarms catch smaller shifts that last.",
-      ),
-      table(headings, rows.slice(0, SHOWN_TAGS)),
-      rest.length > 0 && folded(count(rest.length, "more tag"), table(headings, rest)),
-    )
   );
 }

@@ -15,11 +15,12 @@ import { delaysPanel, nonlinearPanel, rulesPanel, stagesPanel } from "./accuracy
 import { batchSensitivityPanel } from "./batches.js";
 import { classPanels } from "./classes.js";
 import { driverPanels } from "./drivers.js";
-import { modesPanel, sensitivityPanel } from "./modes.js";
+import { modesPanel } from "./modes.js";
 import { RowNames } from "./names.js";
 import { observedPanel, overTimePanel } from "./predictions.js";
 import { datasetOf, recordPanel, setAsidePanel } from "./record.js";
 import { scoresPanel } from "./scores.js";
+import { sensitivityPanel } from "./sensitivity.js";
 import { fitOf, weightPanels } from "./weights.js";
 
 /** @param {number} length @returns {Choice[]} */
