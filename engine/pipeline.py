@@ -1,6 +1,7 @@
 """Trains a model from a table and a spec. Start here to follow a table through training."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,10 +14,12 @@ from engine.data.screening import screen
 from engine.data.table import Table
 from engine.data.training_set import TrainingSet
 from engine.fitted.batches import BatchModel
+from engine.fitted.modes import Mode
 from engine.fitted.parameters import Parameters, Submodel
 from engine.model import Model
 from engine.modes.labelling import label_rows
-from engine.modes.learning import FOLDS, TrainedModes, fit_modes
+from engine.modes.learning import ModeRows, TrainedModes, fit_modes, sees_more, with_resting_sensors
+from engine.modes.visits import across_visits
 from engine.numerics.memory import give_back
 from engine.reporting.batches import with_batches
 from engine.reporting.classes import with_class_accuracies
@@ -124,7 +127,7 @@ def _learn(
         unmeasured_by_grade=summary.unmeasured_by_grade,
         submodels=(submodel, pooled[0]) if pooled else (submodel,),
         step_seconds=clock.step_seconds if clock else None,
-        flatline_limits=flatline_limits,
+        flatline_limits=with_resting_sensors(flatline_limits, modes) if modes else flatline_limits,
         usual_gaps=usual_gaps(every_grade.values, every_grade.layout.sensors),
         two_state=every_grade.two_state_columns() + (unfolded.two_state if unfolded else ()),
         trusted_range=_TRUSTED_RANGE,
@@ -194,15 +197,21 @@ def _in_modes(
     is_wanted = data.spec.modes != 1 and _can_have_modes(submodel, data.spec)
     if not (is_wanted and (labels := label_rows(data, trained[-1].stage, data.spec.modes))):
         return submodel, trained, None
-    found, trained = fit_modes(data, trained, labels)
+    found, by_mode = fit_modes(data, trained, labels)
+    if found.modes.expects_new and not (data.spec.modes or sees_more(found, trained[-1].stage)):
+        return submodel, trained, None
     if clock:
-        charted = tuple(
-            replace(m, mewma=fit_mewma(p.read(), clock.among(p.is_member), m.stages[-1], FOLDS))
-            for m, p in zip(found.modes.modes, found.parts, strict=True)
-        )
+        charted = tuple(map(partial(_with_charts, clock), found.modes.modes, found.parts))
         found = replace(found, modes=replace(found.modes, modes=charted))
     mewma = submodel.mewma if found.modes.expects_new else None
-    return replace(submodel, mewma=mewma, modes=found.modes), trained, found
+    return replace(submodel, mewma=mewma, modes=found.modes), by_mode, found
+
+
+def _with_charts(clock: Clock, mode: Mode, part: ModeRows) -> Mode:
+    data, own, stage = part.read(), clock.among(part.is_member), mode.stages[-1]
+    mewma = fit_mewma(data, own, stage)
+    visits = np.split(own.rows, own.starts[1:])
+    return replace(mode, mewma=mewma and across_visits(mewma, data, stage, visits))
 
 
 def _in_time(

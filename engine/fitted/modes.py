@@ -12,6 +12,7 @@ class Mode:
     name: str
     stages: tuple[Stage, ...]  # with a scale, a monitor and limits, and no regressions
     share: float  # of the history
+    resting: Indices  # the sensors that are constant or absent in it, counted among the sensors
     mewma: MewmaModel | None = None
 
 

@@ -14,6 +14,8 @@ FEWEST_ROWS = 30  # of a mode
 _CELLS = 12
 _DIMENSIONS = 12
 _ITERATIONS = 8
+_BRIEF = 5  # rows, for which a visit may be interrupted
+_PLAIN = 3.0  # standard deviations
 _RIDGE = 1e-6
 
 
@@ -47,6 +49,24 @@ def separate_clusters(rows: Array, gaps: Mask, most: int) -> list[Indices]:
     return _agglomerated(rows, found, belong_together)
 
 
+def with_visits_merged(rows: Array, clusters: list[Indices]) -> list[Indices]:
+    """One visit to a mode is never quite like the next. So a cluster of one or two visits is a mode
+    only if some tag differs plainly."""
+
+    def belong_together(first: Indices, second: Indices) -> bool:
+        both, is_first = _joined(first, second)
+        is_seldom = is_within_visits(first, 2) or is_within_visits(second, 2)
+        return is_seldom and _separations(rows[both], is_first).max() <= _PLAIN
+
+    return _agglomerated(rows, clusters, belong_together)
+
+
+def is_within_visits(members: Indices, count: int) -> bool:
+    """Whether so many visits hold most of a cluster."""
+    starts = np.flatnonzero(np.diff(members, prepend=-np.inf) > _BRIEF)
+    return bool(np.sort(np.diff(starts, append=len(members)))[-count:].sum() > 0.8 * len(members))
+
+
 def with_count(rows: Array, clusters: list[Indices], count: int) -> list[Indices]:
     """Merges the closest clusters, or halves the most scattered, until there are `count`."""
     while len(clusters) > count:
@@ -76,12 +96,16 @@ def _projections(rows: Array) -> Iterator[Array]:
         yield _leading_scores(rows @ (axes / np.sqrt(squares / len(rows) + _RIDGE)))
 
 
+def _separations(rows: Array, is_first: Mask) -> Array:
+    first, second = rows[is_first], rows[~is_first]
+    spreads = (robust_spread(first) + robust_spread(second)) / 2
+    return ratio(np.abs(medians(first) - medians(second)), spreads)
+
+
 def _most_telling(rows: Array, is_first: Mask) -> Iterator[Array]:
     """One tag alone, such as a set point. Beside it, tags that still settle can blur the gap."""
     if rows.shape[1]:
-        first, second = rows[is_first], rows[~is_first]
-        spreads = robust_spread(first) + robust_spread(second)
-        yield rows[:, [ratio(np.abs(medians(first) - medians(second)), spreads).argmax()]]
+        yield rows[:, [_separations(rows, is_first).argmax()]]
 
 
 def _leading_scores(rows: Array) -> Array:

@@ -8,7 +8,13 @@ import numpy as np
 from engine.data.training_set import TrainingSet
 from engine.errors import DataError
 from engine.fitted.stage import Stage
-from engine.modes.clustering import FEWEST_ROWS, separate_clusters, with_count
+from engine.modes.clustering import (
+    FEWEST_ROWS,
+    is_within_visits,
+    separate_clusters,
+    with_count,
+    with_visits_merged,
+)
 from engine.numerics.arrays import Array, Indices, Mask, evenly, in_pieces, ratio, runs
 from engine.numerics.covariance import Covariance, estimate, factor_count
 from engine.numerics.robust import robust_spread
@@ -21,6 +27,8 @@ _CLUSTERED_ROWS = 3000
 _RANKING_ROWS = 300
 _MOST_FEATURES = 64
 _HELD = 0.1  # of the ranking rows, at fewer of which such a tag has changed
+_FEWEST_NEW = 5  # levels that were seen once, from which more are expected
+_ALIKE = 2.0  # times their own squared distance, at which rows lie in a like cluster's metric
 _FLICKERING = 0.04  # the share of steps that cross a gap in a tag's values
 _UNDER_WAY, _MIDWAY = 0.01, 0.2  # of the way between two modes
 _MARGIN = 6  # a change's rows, for each one beside it that is left out too
@@ -31,6 +39,7 @@ class Labels(NamedTuple):
     modes: Indices  # each row's mode, the commonest being 0; or `CHANGING`
     visits: Indices  # how often the plant entered each mode
     change_steps: int  # of the longest change; 0 if most were sudden
+    are_lots: bool  # whether the modes seldom recur, and differ in their levels alone
 
 
 class _Gaussian(NamedTuple):
@@ -99,8 +108,11 @@ def label_rows(data: TrainingSet, stage: Stage, count: int | None) -> Labels | N
     measured = history.rows(picked)
     rows = history.completed(measured) + _dither(measured)
     clusters = separate_clusters(rows, np.isnan(measured), MOST_MODES)
+    are_lots = _are_lots(rows, clusters)
     if count:
         clusters = with_count(rows, clusters, count)
+    elif len(clusters) <= 2 * MOST_MODES and not are_lots:
+        clusters = with_visits_merged(rows, clusters)
     if not 1 < len(clusters) <= MOST_MODES:  # so many levels are raw-material lots, and no modes
         return None
 
@@ -114,7 +126,18 @@ def label_rows(data: TrainingSet, stage: Stage, count: int | None) -> Labels | N
     modes, is_inside = _classified(history, cores, pooled)
     if np.bincount(modes, minlength=len(cores)).min() < FEWEST_ROWS:
         modes = sampled[picked.searchsorted(np.arange(history.count))]
-    return _in_table_order(history, *_with_changes(history, modes, is_inside, means, pooled))
+    modes, change_steps = _with_changes(history, modes, is_inside, means, pooled)
+    return Labels(*_in_table_order(history, modes), change_steps, are_lots)
+
+
+def _are_lots(rows: Array, clusters: list[Indices]) -> bool:
+    if sum(is_within_visits(each, 1) for each in clusters) < max(_FEWEST_NEW, len(clusters) / 2):
+        return False
+    gaussians, ratios = [_Gaussian.of(rows[each]) for each in clusters], []
+    for members, (own, other) in zip(clusters, pairwise(gaussians), strict=False):
+        moved = rows[members] - own.mean + other.mean
+        ratios.append(np.median(other.distances(moved)) / np.median(own.distances(rows[members])))
+    return bool(np.median(ratios) < _ALIKE)
 
 
 def _are_held(readings: Array) -> Mask:
@@ -201,11 +224,11 @@ def _with_changes(
     return marked, int(np.quantile(lengths, 0.9, method="higher")) if is_usual else 0
 
 
-def _in_table_order(history: _History, modes: Indices, change_steps: int) -> Labels:
+def _in_table_order(history: _History, modes: Indices) -> tuple[Indices, Indices]:
     steady = modes[modes != CHANGING]
     ranks = (-np.bincount(steady)).argsort(kind="stable").argsort()
     found = np.empty_like(modes)
     found[history.order] = np.where(modes == CHANGING, CHANGING, ranks[modes])
     edges = [0, *np.flatnonzero(np.diff(steady)) + 1, len(steady)]
     visits = np.bincount([ranks[steady[start]] for start, _ in pairwise(edges)])
-    return Labels(found, visits, change_steps)
+    return found, visits

@@ -1,10 +1,11 @@
 """Fits and calibrates a monitor for each operating mode. Start here to follow modes."""
 
 from dataclasses import dataclass, replace
-from itertools import combinations, pairwise
+from itertools import combinations
 
 import numpy as np
 
+from engine.data.flatlines import flatlines
 from engine.data.standardising import Scale
 from engine.data.training_set import FEWEST_ROWS, TrainingSet
 from engine.fitted.modes import Mode, Modes
@@ -17,16 +18,16 @@ from engine.training.calibration import Calibration, calibrate
 from engine.training.cross_validation import monitor_statistics
 from engine.training.held_out import HeldOut
 from engine.training.monitors import fit_pca_monitor, size_monitor
+from engine.training.sensitivity import smallest_shifts
 from engine.training.split import Split
 from engine.training.trained import TrainedStage
 
-FOLDS = 3  # few and long, since another visit to a mode lies farther off than the next rows do
+_FOLDS = 3  # few and long, since another visit to a mode lies farther off than the next rows do
 _SAMPLED_ROWS = 500
 _LEAST_SPREAD = 0.01  # of a tag's overall spread, for one that is constant in every mode
 _NAMED_RIGHTLY = 0.9  # the share of rows for which a stage must find the mode
 _MOST_BEND = 4.0
-_FEWEST_NEW = 5  # modes that ran once, from which more are expected
-_ALIKE = 0.1  # the share of a mode's centred rows that the limits of a like one may flag
+_MUCH_SMALLER = 2.0  # times
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,12 @@ class ModeRows:
     scale: Scale  # of all the rows
     is_member: Mask
     usual_spread: Array  # within a mode
+
+    def resting(self) -> Indices:
+        """The sensors that are constant or absent here, by their places among the sensors."""
+        rows = np.flatnonzero(self.is_member)
+        cells = self.whole.cells(rows[evenly(len(rows), _SAMPLED_ROWS)], self.whole.layout.sensors)
+        return np.flatnonzero(~(np.fmax.reduce(cells) > np.fmin.reduce(cells)))
 
     def read(self) -> TrainingSet:
         """The features, moved to the first grade's centre, since a grade moves every mode alike.
@@ -81,15 +88,20 @@ def fit_modes(
     """Also returns the stages, with the held-out statistics of the monitors that will run."""
     scale = trained[-1].stage.scale
     members = [_steady(data, labels.modes, mode) for mode in range(len(labels.visits))]
-    usual = np.median([spread_of(data, scale, each) for each in members], axis=0)
+    usual = np.median([_spread_of(data, scale, each) for each in members], axis=0)
     usual = np.maximum(usual, _LEAST_SPREAD) * scale.spread
     parts = [ModeRows(data, scale, is_member, usual) for is_member in members]
     stages, calibrations = zip(*(_fit_stages(part, trained) for part in parts), strict=True)
     shares = np.bincount(labels.modes[labels.modes != CHANGING]) / len(labels.modes)
     names = (f"mode {number}" for number in range(1, len(parts) + 1))
-    each = tuple(map(Mode, names, stages, shares.tolist()))
+    each = tuple(map(Mode, names, stages, shares.tolist(), (part.resting() for part in parts)))
     features, steps = _telling_features(data, each), labels.change_steps
-    modes = Modes(each, features, change_steps=steps, expects_new=_are_lots(each, parts, labels))
+    modes = Modes(
+        each,
+        features,
+        change_steps=steps,
+        expects_new=labels.are_lots,
+    )
     named_from, bend = _named_from(data, modes, labels), _bend(data, modes, labels)
     trained = [
         replace(stage, calibration=_combined(stage.calibration, parts, own))
@@ -98,7 +110,25 @@ def fit_modes(
     return TrainedModes(replace(modes, named_from=named_from, bend=bend), labels, parts), trained
 
 
-def spread_of(data: TrainingSet, scale: Scale, is_member: Mask) -> Array:
+def sees_more(trained: TrainedModes, whole: Stage) -> bool:
+    """Whether the commonest mode would flag much smaller shifts than the `whole` history does."""
+    part, stage = trained.parts[0], trained.modes.modes[0].stages[-1]
+    shifts = np.array([smallest_shifts(part.whole, whole), smallest_shifts(part.read(), stage)])
+    shifts = shifts[:, np.isfinite(shifts).all(axis=0)]
+    return bool(shifts.size and np.median(ratio(*shifts)) > _MUCH_SMALLER)
+
+
+def with_resting_sensors(limits: Array, trained: TrainedModes) -> Array:
+    """The flatline limits, with that of a sensor that rests in some modes set by the others."""
+    data, limits, modes = trained.parts[0].whole, limits.copy(), trained.modes.modes
+    for index in np.unique(np.concatenate([mode.resting for mode in modes])).tolist():
+        moving = [at for at, mode in enumerate(modes) if index not in mode.resting]
+        readings = data.values[np.isin(trained.labels.modes, moving), data.layout.sensors[index]]
+        limits[index] = min(limits[index], flatlines(readings).flatline_limit if moving else np.inf)
+    return limits
+
+
+def _spread_of(data: TrainingSet, scale: Scale, is_member: Mask) -> Array:
     """The features' robust spreads among some rows, as shares of `scale`."""
     rows = (found := np.flatnonzero(is_member))[evenly(len(found), _SAMPLED_ROWS)]
     return robust_spread(scale.standardise(data.take(rows, len(scale.spread)), data.grades[rows]))
@@ -117,7 +147,7 @@ def _fit_stages(
 ) -> tuple[tuple[Stage, ...], list[Calibration]]:
     data, numbers = part.read(), [each.stage.number for each in trained]
     rows = np.arange(len(data.grades))
-    whole = Split.of_features(data, rows * FOLDS // len(rows))
+    whole = Split.of_features(data, rows * _FOLDS // len(rows))
     sizes = {number: size_monitor(whole, number) for number in numbers}
 
     def held_out(fold: int) -> dict[int, Array]:
@@ -126,7 +156,7 @@ def _fit_stages(
         tested = rows[whole.folds == fold]
         return monitor_statistics(data, tested, split.scale(numbers[-1]), monitors)
 
-    folds = [held_out(fold) for fold in range(FOLDS)]
+    folds = [held_out(fold) for fold in range(_FOLDS)]
     tested = HeldOut(rows, {n: np.vstack([fold[n] for fold in folds]) for n in numbers}, {}, {})
     stages, calibrations = [], []
     for number in numbers:
@@ -167,19 +197,6 @@ def _telling_features(data: TrainingSet, modes: tuple[Mode, ...]) -> Indices:
         for one, other in combinations([scale.of(sensors) for scale in scales], 2)
     ]
     return np.asarray(sensors[np.min(places, axis=0).argsort(kind="stable")])
-
-
-def _are_lots(modes: tuple[Mode, ...], parts: list[ModeRows], labels: Labels) -> bool:
-    """Whether the modes seldom recur, and differ in their levels but not in their relations."""
-    if np.count_nonzero(labels.visits == 1) < max(_FEWEST_NEW, labels.visits.sum() / 2):
-        return False
-    flagged = []
-    for (own, part), (other, _) in pairwise(zip(modes, parts, strict=True)):
-        data, stage = part.read(), other.stages[-1]
-        rows = data.take(evenly(len(data.grades), _SAMPLED_ROWS)) - own.stages[-1].scale.centres[0]
-        statistics = stage.monitor.statistics(ratio(rows, stage.scale.spread))
-        flagged.append((stage.limits.severity(statistics) > 1).mean())
-    return bool(np.median(flagged) < _ALIKE)
 
 
 def _named_from(data: TrainingSet, modes: Modes, labels: Labels) -> int:

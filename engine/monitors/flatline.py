@@ -15,7 +15,7 @@ from engine.monitors.base import (
     Violations,
     silence_of,
 )
-from engine.numerics.arrays import Array, Mask
+from engine.numerics.arrays import Array, Indices, Mask
 from engine.scoring.answers import Score
 
 _CHANGES = 5  # before a flat line counts, since a stream may be sampled faster than the history
@@ -41,6 +41,14 @@ class FlatlineCounters(NamedTuple):
         """The steps since any sensor changed."""
         return float(self.lengths[self.lengths.argmin()])  # several times as quick as `min`
 
+    def without(self, resting: Indices) -> "FlatlineCounters":
+        """A sensor that rests in the plant's mode counts as changing whenever another does."""
+        lengths, gaps = self.lengths.copy(), None if self.gaps is None else self.gaps.copy()
+        lengths[resting] = self.shortest
+        if gaps is not None:
+            gaps[resting] = 0.0
+        return self._replace(lengths=lengths, gaps=gaps)
+
 
 class FlatlineMonitor(Monitor[FlatlineCounters]):
     name, kinds, sources = "flatline", ["silent_feed", "stuck_sensor"], ["step"]
@@ -57,6 +65,8 @@ class FlatlineMonitor(Monitor[FlatlineCounters]):
         self._columns = np.array([self.layout.features[index].column for index in sensors])
         blocks = self.layout.network.blocks
         self._stages = np.array([blocks[self.layout.features[i].block].stage for i in sensors])
+        modes = self.parameters.modes.modes if self.parameters.modes else ()
+        self._resting = {at: mode.resting for at, mode in enumerate(modes) if len(mode.resting)}
         self._first_gaps, self._later_gaps = self._gap_limits()
 
     def start(self) -> FlatlineCounters:
@@ -77,6 +87,8 @@ class FlatlineMonitor(Monitor[FlatlineCounters]):
         score, before, steps = sample.scores[-1], state, min(sample.stride, 1.0)
         if score.evaluation:
             state = self._counted(state, score, steps)
+        if score.in_mode and score.in_mode.mode in self._resting:
+            state = state.without(self._resting[score.in_mode.mode])
         is_stuck, flat_for = self._stuck(state), state.shortest
         has_stopped = is_stuck is not None and state.changes[is_stuck].max() >= _CHANGES
         feed_limit = SHORTEST_FLATLINE / 2 if has_stopped else self._feed_limit

@@ -21,7 +21,7 @@ def named(
     for index, name in enumerate(names):
         if not (name.strip() and name.isprintable() and len(name) <= LONGEST_MODE_NAME):
             raise SpecError(f"A mode's name must be a line of 1 to {LONGEST_MODE_NAME} characters.")
-        if name in names[:index]:
+        if name.strip() in map(str.strip, names[:index]):
             raise SpecError(f"Two modes cannot both be named {name!r}.")
     fitted = tuple(replace(mode, name=name) for mode, name in zip(modes.modes, names, strict=True))
     submodels = replace(first, modes=replace(modes, modes=fitted)), *others

@@ -28,9 +28,7 @@ _STRETCHES = 50
 _SHORTEST_STRETCH = 100
 
 
-def fit_mewma(
-    data: TrainingSet, clock: Clock, stage: Stage, folds: int = _FOLDS
-) -> MewmaModel | None:
+def fit_mewma(data: TrainingSet, clock: Clock, stage: Stage) -> MewmaModel | None:
     """Returns None for a too short or constant history. Streams then alarm by the fault flag."""
     features = _monitored(data)
     picked, runs = _stretches(clock, len(features))
@@ -48,9 +46,7 @@ def fit_mewma(
     }
     tail, enough = _SHARE_OF_TAIL * (1 - data.spec.confidence), _FEWEST_SLOW * len(features)
     weights = [w for w in _WEIGHTS if w > _SLOW or len(rows) * w / 2 >= enough]
-    charts = in_threads(
-        lambda w: _calibrated(smoothed(deviations, w), w, states, tail, folds), weights
-    )
+    charts = in_threads(lambda w: _calibrated(smoothed(deviations, w), w, states, tail), weights)
     return MewmaModel(features, slow, tuple(charts))
 
 
@@ -82,10 +78,8 @@ def _imputed(rows: Array, covariance: Covariance) -> Array:
     return np.where(np.isnan(rows), covariance.complete(rows - noise) + noise, rows)
 
 
-def _calibrated(
-    means: Array, weight: float, states: dict[int, float], tail: float, folds: int
-) -> EwmaChart:
-    parts, factors = np.array_split(means, folds), factor_count(*means.shape)
+def _calibrated(means: Array, weight: float, states: dict[int, float], tail: float) -> EwmaChart:
+    parts, factors = np.array_split(means, _FOLDS), factor_count(*means.shape)
     roots = parts if factors else [root_of(part.T @ part) for part in parts]
 
     def fitted(without: int | None) -> Covariance:

@@ -86,7 +86,7 @@ _KEYS: dict[type, str] = {
     Throughput: "feature usual",
     ResidualLimits: "output knots levels spreads below above least greatest",
     Modes: "modes features named_from change_steps bend expects_new",
-    Mode: "name stages share mewma",
+    Mode: "name stages share resting mewma",
 }
 # The arrays of integers. All others are of floats.
 _INTEGERS = {
@@ -100,6 +100,7 @@ _INTEGERS = {
     RunningChart: ["windows"],
     Trees: ["splits"],
     Modes: ["features"],
+    Mode: ["resting"],
 }
 
 

@@ -231,3 +231,37 @@ def test_an_accepted_sensor_shift_holds_in_every_mode(series):
 def test_the_levels_of_a_lots_assay_are_no_modes():
     table = plant(1000).assign(x0=np.where(np.arange(1000) // 100 % 4, 0.45, 0.43))
     assert fit(table, SPEC).summary.modes is None
+
+
+@pytest.mark.slow
+def test_visits_that_differ_a_little_raise_no_lasting_alarm():
+    made, random = ModalPlant(3, seed=2), np.random.default_rng(0)
+
+    def visited(times):
+        table = made.run(np.tile(np.repeat([0, 1, 2], 300), times))
+        table[TAGS] += np.repeat(NOISE * random.normal(size=(3 * times, len(TAGS))), 300, axis=0)
+        return table
+
+    model, later = fit(visited(4), SPEC, series={}), visited(1)
+    assert len(model.summary.modes) == 3
+    assert in_alarm(model, later).mean() < 0.03
+    assert in_alarm(model, shifted(later, "x3", 2 * BIAS)).mean() > 0.9
+
+
+def test_an_accepted_point_may_have_correlations_of_its_own(static):
+    table = timed(LATER[:10], ModalPlant(1, seed=9).run([0] * 150))
+    state = static.accept(follow(static, table[:60])[0])
+    assert standing(follow(static, table[60:], state)[1]).mean() < 0.05
+    assert standing(follow(static, shifted(table[60:], "x3", 40), state)[1][5:]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("resting", [0.0, np.nan])
+def test_a_sensor_is_stuck_only_in_a_mode_in_which_it_moves(resting):
+    model = fit(HISTORY.assign(x5=HISTORY.x5.where(EARLIER != 0, resting)), SPEC, series={})
+    later = PLANT.run(modes := np.repeat([0, 1], [1000, 100]))
+    later["x5"] = np.where(modes == 0, resting, later.x5)
+    later.loc[1020:, "x5"] = later.x5[1020]
+    stuck = standing(list(model.replay(later)), "stuck_sensor")
+    assert not stuck[:1045].any()
+    assert stuck[1060:].all()

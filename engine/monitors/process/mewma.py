@@ -75,6 +75,13 @@ class Mewma:
         zeros = np.zeros(len(self.features))
         return MewmaState(SlowLevels(), (zeros,) * (len(self._charts) - 1), None, zeros, 0.0, 0.0)
 
+    def taking_over(self, other: "Mewma", state: MewmaState) -> MewmaState:
+        """A fresh state after another mode's. A sensor's fault stays, so the disturbance does."""
+        if not (state.disturbance and np.array_equal(self.features, other.features)):
+            return self.start()
+        means = state.disturbance.means * other.scale.spread * self._inverse_spread
+        return self.start()._replace(disturbance=state.disturbance._replace(means=means))
+
     def with_trained_levels(self, state: MewmaState) -> MewmaState:
         centre = np.zeros(len(self._slow.gains))
         return (
@@ -89,7 +96,12 @@ class Mewma:
         """Whether a sample is in control by itself. Levels that are not settled would fit any."""
         if not self.is_fitted or (len(self._slow.gains) and not state.levels.is_settled):
             return False
-        return self.update(state, readings, accepted, 1.0, 0.0, False).severities[0] <= 1
+        return self.severity(state, readings, accepted) <= 1
+
+    def severity(
+        self, state: MewmaState, readings: Readings, accepted: tuple[AcceptedShift, ...]
+    ) -> float:
+        return self.update(state, readings, accepted, 1.0, 0.0, False).severities[0]
 
     def update(
         self,

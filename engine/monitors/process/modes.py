@@ -1,6 +1,5 @@
 """Follows a plant from one operating mode to the next, so that a change raises no alarm."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ from engine.monitors.base import Observation
 from engine.monitors.process.acceptance import AcceptedShift
 from engine.monitors.process.mahalanobis import as_gaps
 from engine.monitors.process.mewma import Mewma, MewmaState, MewmaUpdate
+from engine.monitors.process.placing import NEW, Accepted, Placed, Placer, in_force, without_shifts
 from engine.numerics.arrays import Array, Mask, ratio
 from engine.scoring.answers import Score
 from engine.scoring.mixture import FAR, Place
@@ -20,9 +20,8 @@ from engine.scoring.scorer import Scorer
 _PATIENCE = 3  # times the history's longest change
 _SETTLING = 1.5  # times that too
 _SHORTEST_PATIENCE, _MOST_DOUBT = 10, 5  # steps
+_LEADING = 3  # times the others, by which a single sensor's shift stands out
 _LEEWAY = 2  # on the bend, which is greatest as a change begins
-
-Accepted = tuple[AcceptedShift, ...]
 
 
 class Visit(NamedTuple):
@@ -33,16 +32,14 @@ class Visit(NamedTuple):
     age: float = 0.0  # in steps
     changing: float = 0.0  # the steps in a row that were out of control because of a change
     doubtful: float = 0.0  # and those that may yet prove to begin one
-    # Whether the last sample was between two modes, and whether it was far outside the limits.
+    # Whether the last sample was between two modes, far outside the limits, and near no mode.
     is_between: bool = False
     is_far: bool = False
+    is_near_none: bool = False
     has_drifted: bool = False  # that far, while it was in control
 
     def at_rest(self) -> "Visit":
         return self._replace(changing=0.0, doubtful=0.0)
-
-    def in_force(self, accepted: Accepted) -> Accepted:
-        return tuple(a for at, a in enumerate(accepted) if a.mode is None or at == self.point)
 
 
 class ModeTracker:
@@ -57,7 +54,9 @@ class ModeTracker:
             mode: ratio((centres - centres[mode])[:, own.features], own.scale.spread)
             for mode, own in self.mewmas.items()
         }
-        self.mewmas[WHOLE], self._lines[WHOLE] = whole, np.zeros((0, len(whole.features)))
+        self._placer = Placer(modes, scorer)
+        for mode, own in ((WHOLE, whole), (NEW, self._placer.of_new_points)):
+            self.mewmas[mode], self._lines[mode] = own, np.zeros((0, len(own.features)))
 
     def follow(
         self,
@@ -69,22 +68,47 @@ class ModeTracker:
         stride: float,
     ) -> tuple[Visit, MewmaState]:
         """Returns the visit that the sample belongs to, with the state of that mode's charts."""
-        point, placed = self._placed(visit, score, readings, accepted)
-        if not (found := placed.in_mode):
+        # A new point's limits are wide, so the trained modes are tried before it.
+        first = None if visit.mode == NEW else visit.point
+        if not (placed := self._placer.place(score, readings, accepted, first)):
             return visit, chart
         if chart.levels.is_settled and not (chart.disturbance or visit.changing or visit.doubtful):
             visit = visit._replace(has_drifted=visit.is_far)
         visit = visit._replace(
             age=visit.age + stride,
-            is_between=found.place == Place.BETWEEN_MODES,
+            is_between=placed.is_in_change,
             is_far=placed.severity > FAR,
+            is_near_none=placed.place == Place.NEAR_NONE,
         )
-        is_same = (found.mode, point) == visit[:2]
-        if not (is_same or self._stays(visit, chart, placed, readings, accepted)):
-            age = _SETTLING * self._modes.change_steps if visit.mode is None else 0.0
-            visit = visit._replace(mode=found.mode, point=point, age=age)
-            chart = self.mewmas[found.mode].start()
+        mewma, shifts = self.mewmas[placed.mode], in_force(accepted, visit.point)
+        entered = visit._replace(mode=placed.mode, point=placed.point, age=0.0)
+        if visit.mode is None:
+            visit, chart = entered._replace(age=_SETTLING * self._modes.change_steps), mewma.start()
+        elif not self._stays(visit, chart, placed, score, readings, shifts):
+            visit, chart = entered, mewma.taking_over(self.mewmas[visit.mode or 0], chart)
         return visit, self.anchored(visit, chart)
+
+    def is_a_point(self, visit: Visit, shift: Array) -> bool:
+        """Whether several tags have moved. One tag's shift is its sensor's, in every mode."""
+        own, features = self.mewmas[visit.mode or 0], self._scorer.layout.features
+        sizes = ratio(np.abs(shift[own.features]), own.scale.spread)
+        moved = own.features[sizes > sizes.max() / _LEADING]
+        return len({features[index].column for index in moved}) > 1
+
+    def as_point(
+        self, visit: Visit, accepted: AcceptedShift, before: Accepted
+    ) -> tuple[Visit, AcceptedShift]:
+        """Makes an operating point of a shift from where the plant was, to follow those `before`.
+
+        One that is near no mode may have correlations of its own, so it is watched tag by tag.
+        """
+        mode, shift = visit.mode or 0, accepted.shift
+        shift = shift if visit.point is None else shift + before[visit.point].shift
+        if visit.is_near_none and mode >= 0:
+            own, whole = self._modes.modes[mode].stages[-1].scale, self._placer.whole.scale
+            mode, shift = NEW, shift + own.centres[0] - whole.centres[0]
+        visit = visit._replace(mode=mode, point=len(before))
+        return visit, accepted._replace(shift=shift, mode=mode)
 
     def anchored(self, visit: Visit, chart: MewmaState) -> MewmaState:
         """Unknown levels are estimated afresh, but must not take in a jump far from the mode."""
@@ -123,48 +147,31 @@ class ModeTracker:
         if is_under_way or chart.is_along(worst, self._lines[mode], bend, gaps):
             return visit._replace(changing=visit.changing + sample.stride), True
         # The quickest tags move first, so a change may set off in any direction.
-        is_early = is_step and visit.doubtful < min(steps // 4, _MOST_DOUBT)
+        is_early = (
+            is_step and visit.doubtful < min(steps // 4, _MOST_DOUBT) + self._scorer.layout.lags
+        )
         if is_early and not chart.is_of_one_tag(worst, gaps):
             return visit._replace(doubtful=visit.doubtful + sample.stride), True
         return visit, False
 
-    def _placed(
-        self, visit: Visit, score: Score, readings: Readings, accepted: Accepted
-    ) -> tuple[int | None, Score]:
-        """The accepted operating point that fits best, if any, and the sample's score there."""
-        if not accepted and readings is score.readings:
-            return None, score
-        tried = []
-        for point in _points(visit, accepted):
-            shifted = without_shifts(readings, Visit(point=point).in_force(accepted))
-            found = self._scorer.score(shifted, score.stage)
-            if point is None or (found.in_mode and found.in_mode.mode == accepted[point].mode):
-                tried.append((point, found))
-                if found.status == "normal" and found.in_mode and not found.in_mode.cautions:
-                    return point, found
-        return min(tried, key=lambda pair: pair[1].severity)
-
     def _stays(
-        self, visit: Visit, chart: MewmaState, placed: Score, readings: Readings, accepted: Accepted
+        self,
+        visit: Visit,
+        chart: MewmaState,
+        placed: Placed,
+        score: Score,
+        readings: Readings,
+        shifts: Accepted,
     ) -> bool:
         """With drift or a fault, a plant may come nearer to another mode than to its own."""
-        if visit.mode is None or not (placed.in_mode and self._scorer.modes):
-            return False
-        in_force = visit.in_force(accepted)
-        if visit.mode != WHOLE and self.mewmas[visit.mode].fits(chart, readings, in_force):
+        if placed[:2] == visit[:2]:
             return True
-        if placed.in_mode.place != Place.NEAR_NONE or WHOLE in (visit.mode, placed.in_mode.mode):
+        if visit.mode is None or visit.mode < 0 or not self._scorer.modes:
             return False
-        own = self._scorer.modes.view(placed.view, visit.mode)
-        features = without_shifts(readings, in_force).features
+        if self.mewmas[visit.mode].fits(chart, readings, shifts):
+            return True
+        if placed.place != Place.NEAR_NONE or placed.mode == WHOLE:
+            return False
+        own = self._scorer.modes.view(score.view, visit.mode)
+        features = without_shifts(readings, shifts).features
         return own.severity(own.evaluate(features, readings.grade.index)) < FAR * placed.severity
-
-
-def without_shifts(readings: Readings, accepted: Accepted) -> Readings:
-    return replace(readings, features=readings.features - sum(each.shift for each in accepted))
-
-
-def _points(visit: Visit, accepted: Accepted) -> list[int | None]:
-    """The present one comes first, and None stands for the trained modes."""
-    points = (at for at, each in enumerate(accepted) if each.mode is not None)
-    return list(dict.fromkeys([visit.point, None, *points]))

@@ -18,7 +18,8 @@ from engine.monitors.base import (
 )
 from engine.monitors.process.acceptance import AcceptedShift
 from engine.monitors.process.mewma import Mewma, MewmaUpdate
-from engine.monitors.process.modes import ModeTracker, Visit, without_shifts
+from engine.monitors.process.modes import ModeTracker
+from engine.monitors.process.placing import NEW, in_force, without_shifts
 from engine.monitors.process.state import ProcessState
 from engine.scoring.diagnosis import ContributionSums, movers
 from engine.scoring.readings import Readings
@@ -81,12 +82,11 @@ class ProcessMonitor(Monitor[ProcessState]):
         chart = modes.anchored(visit, state.chart) if modes else state.chart
         chart, accepted = self._mewma(state).accept(chart, key)
         names, shift = self.layout.features, accepted.shift
+        if modes and modes.is_a_point(visit, shift):
+            visit, accepted = modes.as_point(visit, accepted, state.accepted)
+            chart = chart if visit.mode == state.visit.mode else modes.mewmas[NEW].start()
         state = state.with_chart(state.submodel, chart)
-        # One tag's shift is its sensor's, in every mode. Several make a new operating point.
-        if modes and len(set(self._columns[shift != 0])) > 1:
-            state = state.with_operating_point(accepted)
-        else:
-            state = state._replace(accepted=(*state.accepted, accepted))
+        state = state._replace(accepted=(*state.accepted, accepted), visit=visit)
         return state, {str(names[index]): float(shift[index]) for index in np.flatnonzero(shift)}
 
     def undo_acceptance(self, state: ProcessState, key: str) -> ProcessState:
@@ -138,7 +138,7 @@ class ProcessMonitor(Monitor[ProcessState]):
     ) -> tuple[ProcessState, LimitViolation | None]:
         mewma, submodel, accepted = self._mewma(state), state.submodel, state.accepted
         if self._modes:
-            accepted = (Visit() if submodel else state.visit).in_force(accepted)
+            accepted = in_force(accepted, None if submodel else state.visit.point)
             weight = 0.0 if self._modes.is_settling(state.visit) and not submodel else weight
         alarm = next((each for each in sample.active if each.topic == PROCESS), None)
         if not mewma.is_fitted:

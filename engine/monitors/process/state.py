@@ -30,14 +30,6 @@ class ProcessState(NamedTuple):
         visit = self.visit
         return self._replace(visit=visit.at_rest()) if visit.changing or visit.doubtful else self
 
-    def with_operating_point(self, accepted: AcceptedShift) -> "ProcessState":
-        """Its shift is from where the plant was, which may itself be an accepted point."""
-        visit, shift = self.visit, accepted.shift
-        if visit.point is not None:
-            shift = shift + self.accepted[visit.point].shift
-        shifts = *self.accepted, accepted._replace(shift=shift, mode=visit.mode)
-        return self._replace(accepted=shifts, visit=visit._replace(point=len(self.accepted)))
-
     def without_acceptance(self, key: str) -> "ProcessState":
         kept = [at for at, each in enumerate(self.accepted) if each.key != key]
         point = kept.index(self.visit.point) if self.visit.point in kept else None
