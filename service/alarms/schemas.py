@@ -1,7 +1,7 @@
 from datetime import datetime
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, Field, StringConstraints
+from pydantic import BaseModel, Field, StringConstraints, field_validator
 from typing_extensions import TypedDict
 
 from engine import AlarmKind, Diagnosis, StandingAlarm
@@ -140,7 +140,12 @@ class AcceptRequest(Body):
 
 class CauseRequest(Body):
     cause: Words
-    remedy: Words | None = None
+    remedy: Remark | None = Field(None, description="An empty one is none.")
+
+    @field_validator("remedy")
+    @classmethod
+    def _none_if_empty(cls, remedy: str | None) -> str | None:
+        return (remedy or "").strip() or None
 
 
 class CauseFilter(Paging):

@@ -53,6 +53,13 @@ def likes(server, alarm):
     return [each["cause"] for each in found["resembles"]]
 
 
+def test_an_empty_remedy_is_none(server, line):
+    alarm = fault(line, x12=10)
+    for given, kept in (" Clean it ", "Clean it"), ("", None), (" \n", None):
+        assert ok(record(server, alarm, "Fouled probe", remedy=given))["remedy"] == kept
+        assert detail(server, alarm)["remedy"] == kept
+
+
 def test_a_later_alarm_has_the_words_wherever_it_is_shown(server, line, database):
     first = fault(line, x12=10)
     assert likes(server, first) == []

@@ -43,8 +43,7 @@ export function causeLine({ cause, resembles: [closest, ...others] }) {
 function askCause(alarm_id, { cause, remedy }, after) {
   const typed = { cause, remedy };
   const options = { maxlength: 2000 };
-  const save = () =>
-    put(ROUTE, { alarm_id }, { cause: typed.cause ?? "", remedy: typed.remedy?.trim() || null });
+  const save = () => put(ROUTE, { alarm_id }, { cause: typed.cause ?? "", remedy: typed.remedy });
   return ask(
     "What was behind this alarm?",
     "Record",
