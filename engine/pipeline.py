@@ -146,8 +146,10 @@ def _with_residual_limits(
     data: TrainingSet,
     logarithms: dict[str, Logarithm],
 ) -> tuple[Submodel, list[TrainedResiduals]]:
-    found = [] if submodel.batch_limits else fit_residual_limits(data, trained, logarithms)
-    return replace(submodel, residual_limits=tuple(each.limits for each in found)), found
+    """Batches have no residual alarm. Their limits only tell which results are impossible."""
+    found = fit_residual_limits(data, trained, logarithms)
+    submodel = replace(submodel, residual_limits=tuple(each.limits for each in found))
+    return submodel, [] if submodel.batch_limits else found
 
 
 def _with_classes(

@@ -117,6 +117,13 @@ class HostedModel:
         raised = (Activation(("off_spec", n), time, 0, 1.0, time, (n,), None) for n in names)
         return self.online.alarms["batch"].describe(tuple(raised))
 
+    def possible_results(self, output: str, results: Array) -> Array:
+        """Puts NaN for impossible results, which say nothing of a version's errors."""
+        for limits in self.online.parameters.submodels[-1].residual_limits or ():
+            if limits.output == output:
+                return np.where([*map(limits.is_possible, results.tolist())], results, np.nan)
+        return results
+
     def replay_schedule(self, table: Table) -> Schedule:
         return schedule(self.online, table)
 

@@ -111,7 +111,8 @@ class ResidualMonitor(Monitor[ResidualState]):
         points = chart.points if chart.run >= ON_RESULTS else ()
         if unit:
             own = unit.residuals.get(output)
-            if not own or state.severity(output, own) <= DEADBAND:  # as after another's acceptance
+            # It may be near already, after another unit's acceptance.
+            if not (own and own.is_possible) or state.severity(output, own) <= DEADBAND:
                 return state, {}
             points = points or (own,)
         while points and state.severity(output, points[0]) <= DEADBAND:

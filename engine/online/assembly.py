@@ -58,7 +58,7 @@ class OnlineModel:
         self.residuals = cast(ResidualMonitor, self.monitors[ResidualMonitor.name])
         # For each submodel, by output.
         self.residual_limits = [
-            {limits.output: limits for limits in each.residual_limits or ()}
+            {} if each.batch_limits else {own.output: own for own in each.residual_limits or ()}
             for each in parameters.submodels
         ]
         self.compares_results = bool(self.bias_updates or self.residual_limits[0])

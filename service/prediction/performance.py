@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from engine import Model
+from engine.hosting import HostedModel
 from service.datasets.table import Numbers
 from service.prediction.classes import ClassTotals
 from service.prediction.schemas import JUDGED, OutputErrors, StagePerformance
@@ -39,7 +40,7 @@ class Performance:
     """One stage's alarm rate and prediction errors."""
 
     def __init__(self, model: Model, stage: int) -> None:
-        self.classes = ClassTotals(model.spec)
+        self.classes, self._hosted = ClassTotals(model.spec), HostedModel(model)
         self._validated = next(each for each in model.summary.stages if each.stage == stage)
         self._samples = self._alarms = 0
         self._errors: dict[str, ErrorTotals] = defaultdict(ErrorTotals)
@@ -50,6 +51,7 @@ class Performance:
         self._alarms += int((found == "fault").sum())
 
     def add_errors(self, output: str, observed: Numbers, value: Numbers, *bounds: Numbers) -> None:
+        observed = self._hosted.possible_results(output, observed)
         if not np.isnan(observed - value).all():
             self._errors[output].add(observed, value, *bounds)
 

@@ -44,11 +44,13 @@ def run(settings: Settings, name: str, version: int, request: ReplayRequest, by:
     grades = np.zeros(len(rows), dtype=np.int64)
     if spec.grade_column in arrays:
         grades = np.unique(arrays[spec.grade_column][rows].astype(str), return_inverse=True)[1]
-    schedule = HostedModel(model).replay_schedule(arrays)
+    hosted = HostedModel(model)
+    schedule = hosted.replay_schedule(arrays)
     arrays |= schedule.arrays  # in which each step has the results of its time
     observed = {name: cells[rows] for name, cells in observed_in(arrays, spec).items()}
     outputs, totals, classes = {}, ClassTotals(spec), log.classes.as_table()
-    for output, results in observed.items():
+    for output, given in observed.items():
+        results = hosted.possible_results(output, given)
         rules = HostedModel.baseline_errors(results, grades, late, every)
         if spec.batches:  # the baselines know the results of earlier batches
             starts = np.flatnonzero(np.diff(log.batches, prepend=0))

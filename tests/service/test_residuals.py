@@ -120,6 +120,39 @@ def test_a_units_impossible_results_are_never_learnt(server, name):
     assert predicted == pytest.approx(LATER.truth[4], abs=0.03)
 
 
+@pytest.mark.parametrize("has_series", [True, False])
+def test_accepting_an_impossible_result_takes_no_shift_from_other_units(server, name, has_series):
+    server.import_model(name, trained(has_series).to_bytes())
+    for row in range(4):
+        report(server, name, row, by=2)
+    alarm = report(server, name, 4, by=-9999 - LATER.y[4])["alarms"][-1]
+    assert alarm["kind"] == "residual"
+    assert ok(server.act(alarm, "accept", reason="By mistake"))["accepted_shift"] == {}
+    assert "residual" in kinds_of(report(server, name, 5, by=2))
+
+
+def test_an_impossible_result_is_no_error_in_a_models_health(server, name):
+    server.import_model(name, trained().to_bytes())
+    for row in range(12):
+        report(server, name, row, by=(row == 10) * (-9999 - LATER.y[row]))
+    health = ok(server.get(f"/v1/models/{name}/health"))
+    errors = health["stages"][-1]["outputs"]["y"]
+    assert (errors["count"], health["retraining_due"]) == (11, False)
+    assert errors["rmse"] < 2 * NOISE
+
+
+@pytest.mark.slow
+def test_an_impossible_result_is_no_error_in_a_replay_or_a_comparison(server, name):
+    server.import_model(name, trained().to_bytes())
+    table = LATER[:40].assign(y=LATER.y.mask(LATER.index == 20, -9999))
+    request = {"dataset_id": server.upload(table.to_csv(index=False))["id"]}
+    replayed = ok(server.post(f"/v1/models/{name}/replay", json=request))
+    compared = ok(server.post(f"/v1/models/{name}/compare", json=request | {"versions": [1]}))
+    for found in replayed, compared["versions"][0]["stages"][-1]:
+        assert found["outputs"]["y"]["count"] == 39
+        assert found["outputs"]["y"]["rmse"] < 2 * NOISE
+
+
 def test_a_unit_says_that_its_result_is_off_specification(server, name):
     model = fit(plant(300), SPEC, specifications={"y": {"upper": 55}})
     server.import_model(name, model.to_bytes())
