@@ -7,6 +7,7 @@ from scipy.ndimage import median_filter
 
 from engine.batches import running_chart
 from engine.batches.curves import interpolate_gaps
+from engine.batches.findings import leading
 from engine.batches.running_chart import NOISE, OFFSET
 from engine.batches.scorer import BatchScore
 from engine.batches.shifts import Shift, TagShifts
@@ -14,7 +15,6 @@ from engine.fitted.batches import RunningChart
 from engine.numerics.arrays import Array, Mask, ratio
 
 _LASTING = 3  # standard deviations of a window's mean, without any one part that stands out
-_LEADING = 1 / 3  # of the first contributor's share
 
 
 def lasting_shift(scores: Sequence[BatchScore], columns: Collection[str]) -> Shift:
@@ -36,8 +36,9 @@ def lasting_shift(scores: Sequence[BatchScore], columns: Collection[str]) -> Shi
     brief = {each["column"] for each in findings}
     brief -= {each["column"] for each in findings if each["kind"] in ("offset", "noise")}
     parts = running_chart.subgroups(scorer.reference, state.sums, chart.floors)
-    before = running_chart.less_shift(chart, parts, TagShifts(scorer.unfolding, state.shift))
-    is_lasting = _is_lasting(chart, before, state.grade[1])
+    moved = TagShifts(scorer.unfolding, state.shift)
+    chart = running_chart.with_noise(chart, moved.noise)
+    is_lasting = _is_lasting(chart, running_chart.less_shift(chart, parts, moved), state.grade[1])
     levels, noise = _measured(chart, parts, state.grade[1], scorer.reference.starts)
     for tag, name in enumerate(scorer.unfolding.tags):
         if name in causes and (name not in brief or is_lasting[:, tag].any()):
@@ -60,8 +61,7 @@ def moved_by(score: BatchScore, shift: Shift) -> dict[str, float]:
 def _leaders(scores: Sequence[BatchScore], has_findings: bool) -> set[str]:
     """A faulty tag makes its kin contribute too, so beside findings only the first counts."""
     ranked = (score.diagnosis["contributors"] for score in scores if score.status == "fault")
-    least = 1.0 if has_findings else _LEADING
-    return {e["column"] for own in ranked for e in own if e["share"] >= least * own[0]["share"]}
+    return {e["column"] for own in ranked for e in (own[:1] if has_findings else leading(own))}
 
 
 def _is_lasting(chart: RunningChart, parts: Array, grade: int) -> Mask:

@@ -53,12 +53,15 @@ class BandChart:
         spreads[JUMP] *= offsets.inflation
         return spreads
 
-    def reaches(self, middle: Array, tolerance: Array, spreads: Array) -> Array:
-        """How far a level may pass its tolerance, as (below, above) x rows x tags."""
+    def reaches(
+        self, middle: Array, tolerance: Array, spreads: Array, widening: Array | float = 1.0
+    ) -> Array:
+        """How far a level may pass its tolerance, as (below, above) x rows x tags. `widening` is an
+        accepted shift's factor, which the spreads hold already. It widens the fences too."""
         reach = self.band.limits[LEVEL] * spreads
         if (fences := self.band.fences) is None:
             return np.array([reach, reach])
-        room = np.array([middle - fences[0], fences[1] - middle]) - tolerance
+        room = (np.array([middle - fences[0], fences[1] - middle]) - tolerance) * widening
         return np.asarray(np.fmin(reach, np.where(room > 0, room, np.nan)))
 
 

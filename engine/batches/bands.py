@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -29,47 +28,49 @@ _FENCE = 0.75  # how far beyond a tag's range its band may reach, as a share of 
 _FEWEST_FOR_FENCES = 20  # batches
 
 
-class TrainedBands(NamedTuple):
-    bands: tuple[Band, ...]  # for each phase
-    severities: Array  # each batch's worst held-out ratio to a limit
-    is_odd: Mask  # the batches that were left out
-    floors: Array  # each tag's resolution
+class BandTrainer:
+    far = odd.FAR
 
+    def __init__(
+        self, reference: ReferenceTrajectory, rows: Sequence[PhaseRows], grades: Indices
+    ) -> None:
+        """`rows` has an entry for each phase."""
+        self._rows, self._grades, self._step = rows, grades, reference.step
+        # The folds are stratified by grade, or a short campaign would be held out whole.
+        self._folds = runs_by_kind(np.arange(len(grades)), grades, _FOLDS)
+        self.floors = _resolutions(np.vstack([each.values for each in rows]))
+        by_phase = zip(reference.phases, rows, strict=True)
+        self._fitters = [_BandFitter(phase, own, grades, self.floors) for phase, own in by_phase]
+        self._worst: dict[bytes, Array] = {}
 
-def learn_bands(
-    reference: ReferenceTrajectory,
-    rows: Sequence[PhaseRows],
-    lengths: Array,
-    grades: Indices,
-    tail: float,
-) -> TrainedBands:
-    """`rows` has an entry for each phase, `lengths` is batches x phases, and `tail` is the false
-    alarm rate."""
-    # The folds are stratified by grade, or a short campaign would be held out whole.
-    folds = runs_by_kind(np.arange(len(grades)), grades, _FOLDS)
-    floors = _resolutions(np.vstack([each.values for each in rows]))
-    by_phase = zip(reference.phases, rows, strict=True)
-    fitters = [_BandFitter(phase, own, grades, floors) for phase, own in by_phase]
+    def suspicion(self, is_out: Mask) -> Array:
+        """It rests on quantiles, which the batches that are left out do not move."""
+        return odd.suspicion(np.max([fitter.distances for fitter in self._fitters], axis=0))
 
-    def held_out(is_out: Mask) -> Array:
+    def held_out(self, is_out: Mask) -> Array:
         """The batches that are left out are judged against all the others."""
-        own = np.where(is_out, folds.max() + 1, folds)
-        return np.stack([fitter.held_out(own, ~is_out) for fitter in fitters], axis=1)
+        if (key := is_out.tobytes()) not in self._worst:
+            folds = np.where(is_out, self._folds.max() + 1, self._folds)
+            self._worst[key] = np.stack([f.held_out(folds, ~is_out) for f in self._fitters], axis=1)
+        return self._worst[key]
 
-    distances = np.max([fitter.distances for fitter in fitters], axis=0)
-    is_odd, worst = odd.find(distances, held_out)
-    limits = tails.signal_limits(worst[~is_odd], tails.ROWS * tail, _ERRATIC)
+    def fit(self, lengths: Array, is_odd: Mask, tail: float) -> tuple[tuple[Band, ...], Array]:
+        """Each phase's band, and each batch's worst held-out ratio to a limit. `lengths` is
+        batches x phases, and `tail` is the false alarm rate."""
+        rows, grades, fitters = self._rows, self._grades, self._fitters
+        worst = self.held_out(is_odd)
+        limits = tails.signal_limits(worst[~is_odd], tails.ROWS * tail, _ERRATIC)
 
-    bands, severities = [], (worst / limits).max(axis=(1, 2, 3))
-    length_tail, fences = tails.LENGTHS * tail / (2 * len(fitters)), _fences(rows, ~is_odd)
-    batch_rows = sum(len(each.values) for each in rows) / len(grades)
-    for fitter, own, of_phase in zip(fitters, lengths.T, limits, strict=True):
-        bounds = _length_limits(np.where(is_odd, np.nan, own), grades, length_tail, reference.step)
-        band = replace(fitter.fit(~is_odd), limits=of_phase, lengths=bounds, fences=fences)
-        bands.append(replace(band, flatline_limits=fitter.flatline_limits(batch_rows)))
-        if fitter.is_monitored:
-            severities = np.fmax(severities, length_severity(own, *bounds[grades].T))
-    return TrainedBands(tuple(bands), severities, is_odd, floors)
+        bands, severities = [], (worst / limits).max(axis=(1, 2, 3))
+        length_tail, fences = tails.LENGTHS * tail / (2 * len(fitters)), _fences(rows, ~is_odd)
+        batch_rows = sum(len(each.values) for each in rows) / len(grades)
+        for fitter, own, of_phase in zip(fitters, lengths.T, limits, strict=True):
+            bounds = _length_limits(np.where(is_odd, np.nan, own), grades, length_tail, self._step)
+            band = replace(fitter.fit(~is_odd), limits=of_phase, lengths=bounds, fences=fences)
+            bands.append(replace(band, flatline_limits=fitter.flatline_limits(batch_rows)))
+            if fitter.is_monitored:
+                severities = np.fmax(severities, length_severity(own, *bounds[grades].T))
+        return tuple(bands), severities
 
 
 def length_severity(length: Array, shortest: Array, usual: Array, longest: Array) -> Array:

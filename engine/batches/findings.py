@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.batches.bands import length_severity
+from engine.batches.flatlines import FLAT
 from engine.batches.outliers import unclip
 from engine.batches.running_findings import RunningChecker
 from engine.batches.schedule import FeatureSchedule
-from engine.batches.shifts import Shift
 from engine.batches.tracking import BatchState, Excursion, ExcursionKey
 from engine.batches.unfolding import UnfoldedColumn, Unfolding
 from engine.fitted.batches import Phase
@@ -28,6 +28,7 @@ from engine.scoring.results import (
 
 _SIGNALS: tuple[FindingKind, ...] = "outside_band", "jump"
 _RUNNING_SIGNALS: tuple[FindingKind, ...] = "offset", "noise"
+_LEADING = 1 / 3  # of the first contributor's share
 _AT_A_LIMIT = 4  # standard deviations assumed for a length at its limit, as it may never vary
 
 
@@ -43,7 +44,7 @@ class BatchDiagnoser:
     ) -> None:
         assert parameters.batches
         self._limits, self._reference = parameters.batch_limits, unfolding.reference
-        self._names = schedule.layout.features
+        self._names, self._tags = schedule.layout.features, unfolding.tags
         self._columns = dict(zip(schedule.features.tolist(), unfolding.columns, strict=True))
         self._fences = np.full((2, len(self._names)), np.nan)
         self._fences[:, schedule.features] = parameters.batches.fences
@@ -77,17 +78,16 @@ class BatchDiagnoser:
         contributions: ContributionSums,
         violations: list[BandViolation],
         parts_count: bool,
-        shift: Shift,
+        state: BatchState,
     ) -> ContributionSums:
         """Adds the violations to one batch's contributions, and undoes the soft clipping. The
         unfolded columns keep their own contributions only if `parts_count`. A constant's accepted
-        `shift` goes back into its value and its normal level."""
+        shift goes back into its value and its normal level."""
         sums = contributions.sums.copy()
         moved = np.where(sums[0], unclip(sums[1], self._fences) - sums[1], 0.0)
         sums[3] *= 1 + ratio(np.abs(moved), np.abs(sums[1] - sums[2]))
         sums[[1, 5]] += moved
-        if shift:
-            amounts = self.feature_shifts(shift)
+        if (amounts := self.feature_shifts(state)) is not None:
             sums[1:3] += np.nan_to_num(amounts) * sums[0]
             sums[:, np.isnan(amounts)] = 0.0
         sums[4] *= parts_count
@@ -100,13 +100,20 @@ class BatchDiagnoser:
             sums[4, feature] += min(deviations * deviations, 1e300)
         return ContributionSums(1, sums)
 
-    def feature_shifts(self, shift: Shift) -> Array:
-        """How far each constant has moved. A tag or a length that has is NaN: the statistics leave
-        it to its own limits, since one batch cannot show how it now goes with the others."""
+    def feature_shifts(self, state: BatchState) -> Array | None:
+        """How far each constant has moved, or None if every column counts as it is.
+
+        A tag or a length that has moved is NaN: the statistics leave it to its own limits, since
+        one batch cannot show how it now goes with the others. So is a flatlined tag, which
+        would put the blame on its kin.
+        """
+        flat = np.flatnonzero(state.flatlines.peaks[FLAT] > 1).tolist() if state.flatlines else []
+        if not (moved := {*state.shift, *(self._tags[tag] for tag in flat)}):
+            return None
         amounts = np.zeros(len(self.groups))
         for feature, source in enumerate(self.sources[self.groups].tolist()):
-            if source in shift:
-                amounts[feature] = np.nan if feature in self._columns else shift[source][0]
+            if source in moved:
+                amounts[feature] = np.nan if feature in self._columns else state.shift[source][0]
         return amounts
 
     def diagnosis(self, contributions: ContributionSums) -> Diagnosis:
@@ -225,6 +232,11 @@ class BatchDiagnoser:
             "upper": upper,
             "severity": severity,
         }
+
+
+def leading(ranked: Sequence[Contributor]) -> list[Contributor]:
+    """The contributors that an alarm names."""
+    return [each for each in ranked if each["share"] > _LEADING * ranked[0]["share"]]
 
 
 def _stretch(phase: Phase, start: float, end: float) -> Stretch:

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from engine.batches.bands import learn_bands
+from engine.batches import odd
+from engine.batches.bands import BandTrainer
 from engine.batches.curves import PhaseRows
 from engine.batches.running_chart import subgroups, windows_of
-from engine.batches.running_limits import learn_running_chart
+from engine.batches.running_limits import RunningChartTrainer
 from engine.batches.schedule import FeatureSchedule
 from engine.batches.sensitivity import SmallestOffsets, smallest_offsets
 from engine.batches.time_varying import fit_time_varying_limits
@@ -36,11 +37,12 @@ def fit_batch_limits(
     rows, segments = [unfolded.rows[b] for b in batches], [unfolded.segments[b] for b in batches]
     by_phase = [PhaseRows.of(phase, rows, segments) for phase in range(len(reference.phases))]
     lengths, tail = unfolded.lengths[batches], 1 - data.spec.confidence
-    bands, of_rows, is_odd, floors = learn_bands(reference, by_phase, lengths, data.grades, tail)
-    parts = np.array([subgroups(reference, unfolded.sums[b], floors) for b in batches])
-    running, of_windows = learn_running_chart(
-        parts, windows_of(reference), data.grades, ~is_odd, floors, tail
-    )
+    of_bands = BandTrainer(reference, by_phase, data.grades)
+    parts = np.array([subgroups(reference, unfolded.sums[b], of_bands.floors) for b in batches])
+    of_means = RunningChartTrainer(parts, windows_of(reference), data.grades, of_bands.floors)
+    is_odd = odd.find([of_bands, of_means], len(batches))
+    bands, of_rows = of_bands.fit(lengths, is_odd, tail)
+    running, of_windows = of_means.fit(is_odd, tail)
     schedule = FeatureSchedule(unfolded.unfolding, data.layout)
     time_varying, of_parts = fit_time_varying_limits(whole, trained, schedule, is_odd)
     severities = np.max([of_rows, of_windows, of_parts], axis=0)

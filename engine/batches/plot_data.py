@@ -37,7 +37,7 @@ def bands(batches: BatchScorer, grade: Grade, shift: Shift) -> list[PhaseBands]:
         middle, tolerance = chart.middle[grade.index], chart.tolerance[grade.index]
         moved, slack, widening = shifts.of_bands(index, phase.grid)
         spreads = chart.band.spreads[LEVEL] * widening
-        below, above = chart.reaches(middle, tolerance, spreads) + tolerance + slack
+        below, above = chart.reaches(middle, tolerance, spreads, widening) + tolerance + slack
         curves = chart.band.normal[grade.index], middle - below, middle + above
         normal, lower, upper = ((curve + moved).T for curve in curves)
         tags: dict[str, TagBand] = {

@@ -5,6 +5,7 @@ averaged over a window: a phase so far, or the batch up to the end of a phase. T
 of the deviations, so a small offset or a change in noise shows long before any one part is far.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -51,6 +52,13 @@ def subgroups(reference: ReferenceTrajectory, sums: Sums, floors: Array) -> Arra
     variances = ratio(sums.squares - means * sums.distances, counts - 1, np.nan)
     # Rounding alone gives a third of the floor's square.
     return np.stack([means, np.cbrt(np.maximum(variances, 0.0) + floors**2 / 3)], axis=1)
+
+
+def with_noise(chart: RunningChart, noise: Array) -> RunningChart:
+    """A noisier tag's means vary more too. `noise` holds factors, as time points x tags."""
+    spreads = chart.spreads.copy()
+    spreads[:, OFFSET] *= np.maximum(noise, 1.0)
+    return replace(chart, spreads=spreads)
 
 
 def less_shift(chart: RunningChart, parts: Array, moved: TagShifts) -> Array:

@@ -35,6 +35,7 @@ class RunningChecker:
             return []
         parts = running_chart.subgroups(self._reference, state.sums, chart.floors)
         moved = TagShifts(self._unfolding, state.shift)
+        chart = running_chart.with_noise(chart, moved.noise) if state.shift else chart
         shifted = running_chart.less_shift(chart, parts, moved) if state.shift else parts.copy()
         shifted[point:] = np.nan
         if state.flatlines:
@@ -43,22 +44,30 @@ class RunningChecker:
         doubts = state.position.start_errors / self._reference.step
         # A part that lacks its first rows is not the part that the chart knows.
         shifted[np.array(self._reference.starts[:-1])[doubts > _LOST_ROWS]] = np.nan
-        arrays = (each.tobytes() for each in (shifted, widening, moved.is_moved, doubts))
+        arrays = (e.tobytes() for e in (shifted, moved.noise, widening, moved.is_moved, doubts))
         by_key: dict[ExcursionKey, list[WindowViolation]] = {}
         for each in self._violations(point, grade, *arrays):
             key = each.signal, int(self._phases[each.window]), each.tag
             if key in by_key or not self._is_explained(state, each):
                 by_key.setdefault(key, []).append(each)
         return [
-            (key, self._excursion(own, parts, shifted, grade, widening[key[2]]))
+            (key, self._excursion(chart, own, parts, shifted, grade, widening[key[2]]))
             for key, own in by_key.items()
         ]
 
     def _check(
-        self, point: int, grade: int, parts: bytes, widening: bytes, is_moved: bytes, doubts: bytes
+        self,
+        point: int,
+        grade: int,
+        parts: bytes,
+        noise: bytes,
+        widening: bytes,
+        is_moved: bytes,
+        doubts: bytes,
     ) -> list[WindowViolation]:
         """Takes its arrays as bytes, so that the answer can be cached until the next part."""
-        chart, factors, mask = self.chart, np.frombuffer(widening), np.frombuffer(is_moved, bool)
+        factors, mask = np.frombuffer(widening), np.frombuffer(is_moved, bool)
+        chart = running_chart.with_noise(self.chart, np.frombuffer(noise).reshape(-1, len(mask)))
         subgroups = np.frombuffer(parts).reshape(chart.spreads.shape)
         means = running_chart.standardised(chart, subgroups, grade) / factors
         complete = np.flatnonzero(chart.windows[:, 1] <= point).tolist()
@@ -103,6 +112,7 @@ class RunningChecker:
 
     def _excursion(
         self,
+        chart: RunningChart,
         found: list[WindowViolation],
         parts: Array,
         shifted: Array,
@@ -111,7 +121,7 @@ class RunningChecker:
     ) -> Excursion:
         """The worst of one phase's. A level is the parts' mean, with the chart's weights."""
         violation = max(found, key=lambda each: each.severity)
-        chart, reference, (window, signal, tag, *_) = self.chart, self._reference, violation
+        reference, (window, signal, tag, *_) = self._reference, violation
         points = np.arange(*chart.windows[window])
         is_used = (chart.spreads[points, signal, tag] > 0) & ~np.isnan(shifted[points, signal, tag])
         cells = points[is_used], signal, tag

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from engine.batches import tails
+from engine.batches import odd, tails
 from engine.batches.running_chart import standardised, statistics
 from engine.data.folds import runs_by_kind
 from engine.fitted.batches import RunningChart
@@ -18,32 +18,58 @@ _FEWEST_BATCHES = 8  # to chart a part
 _WINSORISED = 2.5  # times the 90th percentile of a part's absolute deviations
 _LEAST_VARIANCE = 0.005  # of a mean given all the others, since no relation is exact
 _MOST_FACTORS = 12
+_LEAST_BULK = 0.5  # standard deviations. The means of a tag that hardly varies are all near 0
 _ERRATIC = 2.5  # times the worst square that nine batches in ten stay under
 
 
-def learn_running_chart(
-    parts: Array, windows: Indices, grades: Indices, is_used: Mask, floors: Array, tail: float
-) -> tuple[RunningChart, Array]:
-    """Also returns each batch's worst held-out ratio to a limit. `parts` holds the subgroups, as
-    batches x time points x signals x tags, and `floors` each tag's resolution."""
-    folds = runs_by_kind(np.arange(len(grades)), grades, _FOLDS)
-    sizes = np.zeros((len(parts), len(windows), 2, *parts.shape[2:]))
-    distances = np.zeros(sizes.shape[:2])
-    for fold in np.unique(folds):
-        chart, own = _fit(parts, windows, grades, is_used & (folds != fold), floors), folds == fold
-        means = standardised(chart, parts[own], grades[own])
-        for window, covariance in enumerate(chart.covariances):
-            adjusted, distances[own, window] = statistics(covariance, means[:, window])
-            sizes[own, window] = np.abs(np.nan_to_num(np.stack([means[:, window], adjusted], 1)))
+class RunningChartTrainer:
+    """Works on squares, since a squared normal variable has the exponential tail that the limits
+    assume."""
 
-    # A squared normal variable has the exponential tail that the limits assume.
-    by_signal = (sizes**2).reshape(*sizes.shape[:2], -1, sizes.shape[-1])
-    squares = tails.signal_limits(by_signal[is_used], tails.RUNNING * tail, _ERRATIC)
-    limits = np.sqrt(squares).reshape(sizes.shape[1:])
-    distance_limits = _distance_limits(distances[is_used], tails.DISTANCES * tail)
-    severities = np.maximum((sizes / limits).max(axis=(2, 3, 4)), distances / distance_limits)
-    chart = _fit(parts, windows, grades, is_used, floors)
-    return replace(chart, limits=limits, distance_limits=distance_limits), severities.max(axis=1)
+    far = odd.FAR**2
+
+    def __init__(self, parts: Array, windows: Indices, grades: Indices, floors: Array) -> None:
+        """`parts` holds the subgroups, as batches x time points x signals x tags, and `floors`
+        each tag's resolution."""
+        self._parts, self._windows, self._grades, self._floors = parts, windows, grades, floors
+        self._validated: dict[bytes, tuple[Array, Array]] = {}
+
+    def suspicion(self, is_out: Mask) -> Array:
+        """Odd batches widen a window's spread for all batches, so their ratios to the bulk stay."""
+        squares = self.held_out(is_out)
+        return odd.suspicion(np.sqrt(squares).reshape(len(squares), -1), _LEAST_BULK)
+
+    def held_out(self, is_out: Mask) -> Array:
+        """A signal counts twice: alone, and given the others."""
+        return self._cross_validated(is_out)[0]
+
+    def fit(self, is_odd: Mask, tail: float) -> tuple[RunningChart, Array]:
+        """Also returns each batch's worst held-out ratio to a limit."""
+        squares, distances = self._cross_validated(is_odd)
+        of_squares = tails.signal_limits(squares[~is_odd], tails.RUNNING * tail, _ERRATIC)
+        limits = np.sqrt(of_squares).reshape(len(self._windows), 2, *self._parts.shape[2:])
+        distance_limits = _distance_limits(distances[~is_odd], tails.DISTANCES * tail)
+        of_means = np.sqrt((squares / of_squares).max(axis=(2, 3)))
+        severities = np.maximum(of_means, distances / distance_limits).max(axis=1)
+        chart = _fit(self._parts, self._windows, self._grades, ~is_odd, self._floors)
+        return replace(chart, limits=limits, distance_limits=distance_limits), severities
+
+    def _cross_validated(self, is_out: Mask) -> tuple[Array, Array]:
+        """The squared means, and each window's Mahalanobis distance."""
+        if (key := is_out.tobytes()) in self._validated:
+            return self._validated[key]
+        parts, windows, grades = self._parts, self._windows, self._grades
+        folds = runs_by_kind(np.arange(len(grades)), grades, _FOLDS)
+        sizes = np.zeros((len(parts), len(windows), 2, *parts.shape[2:]))
+        distances = np.zeros(sizes.shape[:2])
+        for own in (folds == fold for fold in np.unique(folds)):
+            chart = _fit(parts, windows, grades, ~is_out & ~own, self._floors)
+            means = standardised(chart, parts[own], grades[own])
+            for window, covariance in enumerate(chart.covariances):
+                adjusted, distances[own, window] = statistics(covariance, means[:, window])
+                sizes[own, window] = np.nan_to_num(np.stack([means[:, window], adjusted], 1))
+        self._validated[key] = (sizes**2).reshape(*distances.shape, -1, parts.shape[-1]), distances
+        return self._validated[key]
 
 
 def _fit(

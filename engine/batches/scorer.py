@@ -73,8 +73,8 @@ class BatchScore(Score):
         assert one
         of_parts = self.view.contribution_sums(one, self.readings.grade.index)
         parts_count = self.view.is_over(one) or not self.violations
-        shift = self.batch.state.shift
-        return self.scorer.diagnoser.with_violations(of_parts, self.violations, parts_count, shift)
+        state = self.batch.state
+        return self.scorer.diagnoser.with_violations(of_parts, self.violations, parts_count, state)
 
     @cached_property
     def diagnosis(self) -> Diagnosis:
@@ -209,14 +209,15 @@ class BatchScorer:
         is_idle = 0 < state.rows == state.idle_rows
         violations = self.diagnoser.violations(state, batch.finished)
         enough_rows = self._has_enough_rows(batch, readings, point)
+        amounts = self.diagnoser.feature_shifts(state)
         for stage in stages:
             view, width = self._views.find(readings, stage, point), layout.width(stage)
             own = [each for each in violations if each.feature < width]
             can_score = own or (enough_rows if view.has_trajectories else view.has_readings)
             if can_score and not is_idle:
                 score = self._score_parts(state, readings, view, point).as_measured()
-                if state.shift:  # which is normal now, but still has its effect on the outputs
-                    score.evaluation = self._evaluate_shifted(state, view, readings)
+                if amounts is not None:  # the predictions still rest on the readings as they are
+                    score.evaluation = self._evaluate_shifted(state, view, readings, amounts)
                     score.status = "fault" if view.is_over(score.evaluation) else "normal"
                 score.status = "fault" if own else score.status
             else:
@@ -266,10 +267,9 @@ class BatchScorer:
         return one
 
     def _evaluate_shifted(
-        self, state: BatchState, view: PartialView, readings: Readings
+        self, state: BatchState, view: PartialView, readings: Readings, amounts: Array
     ) -> Evaluation:
-        amounts, grade = self.diagnoser.feature_shifts(state.shift), readings.grade.index
-        features = readings.features - np.nan_to_num(amounts)
+        features, grade = readings.features - np.nan_to_num(amounts), readings.grade.index
         return self._evaluate(
             state, view, _implied(view, features, np.isnan(amounts), grade), grade
         )

@@ -95,7 +95,9 @@ class Tracker:
         offsets = offsets._replace(tolerances=offsets.tolerances * (1 + segment.uncertainty))
         spreads = chart.spreads(cells, offsets) * widening
         limits = np.broadcast_to(chart.band.limits[:, None], spreads.shape).copy()
-        reaches = chart.reaches(offsets.centres[LEVEL], offsets.tolerances[LEVEL], spreads[LEVEL])
+        reaches = chart.reaches(
+            offsets.centres[LEVEL], offsets.tolerances[LEVEL], spreads[LEVEL], widening
+        )
         if chart.band.fences is not None:
             reach = np.where(values < offsets.centres[LEVEL], reaches[0], reaches[1])
             limits[LEVEL] = ratio(reach, spreads[LEVEL], 1.0)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import cast
 
+from engine.batches.findings import leading
 from engine.batches.scorer import BatchScore
 from engine.monitors.base import (
     PROCESS,
@@ -34,7 +35,7 @@ class BatchMonitor(Monitor[None]):
     def causes(self, activation: Activation) -> tuple[str | None, list[str]]:
         diagnosis = self.diagnosis(activation)
         ranked = diagnosis["contributors"]
-        leaders = [each["column"] for each in ranked if 3 * each["share"] > ranked[0]["share"]]
+        leaders = [each["column"] for each in leading(ranked)]
         columns = list(dict.fromkeys([*activation.columns, *leaders]))
         blocks = (each["block"] for each in ranked if each["column"] == columns[0])
         return next(blocks, diagnosis["block"]), columns

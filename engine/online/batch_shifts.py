@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import cast
 
 from engine.batches.acceptance import lasting_shift, moved_by
+from engine.batches.findings import leading
 from engine.batches.scorer import BatchScore
 from engine.batches.shifts import AcceptedBatchShift
 from engine.online.outputs import Output
@@ -16,9 +17,12 @@ def accept(
     state: State, key: str, began: int, scores: Sequence[Score], stages: Sequence[Result]
 ) -> tuple[State, Output]:
     """The output's shift has every column that the faults in `stages` name, also if it stays."""
-    named = [each["column"] for result in stages for each in result["contributors"]]
+    own, ranked = cast(Sequence[BatchScore], scores), [each["contributors"] for each in stages]
+    if own[-1].scorer.running_chart(own[-1].batch.state):  # before format 5, even the least counted
+        ranked = [*map(leading, ranked)]
+    named = [each["column"] for some in ranked for each in some]
     named += [each["column"] for result in stages for each in result["findings"]]
-    columns, own = dict.fromkeys(named, 0.0), cast(Sequence[BatchScore], scores)
+    columns = dict.fromkeys(named, 0.0)
     accepted = AcceptedBatchShift(key, began, tuple(columns), lasting_shift(own, columns))
     state = state._replace(batch_shifts=(*state.batch_shifts, accepted))
     return state, Output(shift=columns | moved_by(own[-1], accepted.shift))

@@ -68,6 +68,7 @@ CHANGES = {
     "material": (of_reactor, lambda s: with_material(reactor.batch(s), -8), "pressure"),
     "small offset": (of_etcher, lambda s: etcher(s, offsets={5: 3}), "x6"),
     "noise": (of_etcher, lambda s: etcher(s, noise={5: 3}), "x6"),
+    "much noise": (of_etcher, lambda s: etcher(s, noise={5: 10}), "x6"),
 }
 
 

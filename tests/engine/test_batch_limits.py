@@ -48,6 +48,18 @@ def test_odd_batches_are_named_and_do_not_widen_the_limits():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("odd", [[30], [7, 19, 30, 51]])
+@pytest.mark.parametrize("change", [{"offsets": {5: 5}}, {"noise": {5: 3}}])
+def test_batches_with_a_mild_lasting_change_are_odd_too(change, odd):
+    history = {seed: etcher(seed, **(change if seed in odd else {})) for seed in range(60)}
+    model = fit(table_of(history), ETCHER_SPEC)
+    assert model.summary.batches.odd == [str(seed) for seed in odd]
+    found, usual = (each.summary.sensitivity["x5"].shift for each in (model, trained()))
+    assert found < 1.3 * usual
+    assert ("noise", "x5") in kinds(judged(model, etcher(9000, noise={5: 2})))
+
+
+@pytest.mark.slow
 def test_the_dryers_bands_fit_its_batches_and_a_step_is_caught_where_it_began():
     table, spec = batches.dryer_by_clock()
     model = fit(table, spec | {"method": "pls"})
@@ -125,6 +137,17 @@ def test_a_sensor_that_freezes_or_is_dead_from_the_start_raises_its_alarm(readin
     assert stuck(running[-1]) == [["x5"]]
     for result in finished, judged(trained(), batch):
         assert [w["columns"] for w in result["warnings"] if w["code"] == "stuck_sensor"] == [["x5"]]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("tag", ["temperature", "jacket", "torque"])
+def test_a_frozen_tag_puts_no_blame_on_its_kin(tag):
+    model, batch = fit(batches.history(range(40)), batches.SPEC), reactor.batch(9000)
+    result = judged(
+        model, changed(batch, tag, lambda _: batch.rows[5]["values"][tag], slice(5, None))
+    )
+    assert result["fault"]
+    assert [each["column"] for each in result["contributors"]] == [tag]
 
 
 @pytest.mark.slow

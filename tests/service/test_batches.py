@@ -188,6 +188,23 @@ def jacket_band(phases):
     return phases[1]["tags"]["jacket"]["normal"]
 
 
+def test_an_acceptance_leaves_out_the_tags_that_the_alarm_did_not_name(server, model):
+    batch = batches.shifted(GOOD, "jacket", 15, slice(None))
+    alarm = ok(server.report(model, "B", batch.materials, trajectory=batch.rows[:70]))["alarm"]
+    shift = ok(server.act(alarm, "accept", reason="A new probe"))["accepted_shift"]
+    assert list(shift) == alarm["columns"] == ["jacket", "temperature"]
+    rows = batches.shifted(batch, "torque", 60, slice(70, 71)).rows[70:71]
+    assert ok(server.report(model, "B", {}, trajectory=rows))["alarm"]["columns"][0] == "torque"
+
+
+def test_a_batchs_impossible_result_is_no_error_in_health(server, model):
+    for unit, result in ("A", 1000), ("B", -9999):
+        values = GOOD.materials | {"viscosity": result}
+        ok(server.report(model, unit, values, trajectory=GOOD.rows, finished=True))
+    health = ok(server.get(f"/v1/models/{model}/health"))
+    assert health["stages"][-1]["outputs"]["viscosity"]["count"] == 1
+
+
 def test_later_units_are_judged_by_an_accepted_shift_until_it_is_undone(server, model):
     def reported(seed, rows=slice(None), **more):
         batch = warmer(seed)
