@@ -25,6 +25,9 @@ class Disturbance(NamedTuple):
     def of(cls, deviations: Array, is_missing: Mask) -> "Disturbance":
         return cls(np.where(is_missing, 0.0, deviations), 1.0 * ~is_missing)
 
+    def loses(self, is_missing: Mask) -> bool:
+        return bool((is_missing & (self.counts > 0)).any())
+
     def after(
         self,
         deviations: Array,
@@ -35,8 +38,7 @@ class Disturbance(NamedTuple):
     ) -> tuple["Disturbance", int | None]:
         """Adds a step, and returns the feature of any second fault that is no known cause."""
         change, counts = deviations - self.means, self.counts
-        is_unknown, is_losing = is_missing | (counts == 0), bool((is_missing & (counts > 0)).any())
-        has_lost = self.has_lost or is_losing
+        is_unknown, has_lost = is_missing | (counts == 0), self.has_lost or self.loses(is_missing)
         if chart.severity(change, as_gaps(is_unknown)) > _OUTLYING:
             elsewhere = as_gaps(is_unknown | is_cause)
             if chart.severity(change, elsewhere) <= _OUTLYING:
@@ -46,8 +48,7 @@ class Disturbance(NamedTuple):
             else:
                 first = int(chart.reconstruct(change, elsewhere)[0].argmax())
                 has_left = abs(deviations[first]) > abs(self.means[first])
-                # The loss of a sensor moves the deviations of the others.
-                has_joined = has_left and counts.max() >= _STEADY and not is_losing
+                has_joined = has_left and counts.max() >= _STEADY
                 begun = self.of(deviations, is_missing)._replace(has_lost=has_lost)
                 return begun, first if has_joined else None
         counts = np.minimum(counts + ~is_missing, _RECENT_STEPS)

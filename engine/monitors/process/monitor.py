@@ -50,6 +50,8 @@ class ProcessMonitor(Monitor[ProcessState]):
         self._modes = ModeTracker(modes, self._mewmas[0], self.scorer) if modes else None
         if self._modes:
             self._mewmas[0] = self._modes.mewmas[0]
+        # Before format 5, a lost sensor could end an alarm or take it over. Those versions stay so.
+        self._outlasts_sensors = self.parameters.usual_gaps is not None
         self._columns = np.array([feature.column for feature in self.layout.features])
 
     def start(self) -> ProcessState:
@@ -166,7 +168,8 @@ class ProcessMonitor(Monitor[ProcessState]):
         alarm: Activation | None,
     ) -> tuple[ProcessState, LimitViolation | None]:
         """For a sample that is over a limit, or that comes during an alarm."""
-        mewma, submodel, stuck = self._mewma(state), state.submodel, sample.stuck_columns
+        mewma, submodel = self._mewma(state), state.submodel
+        stuck = sample.stuck_columns if self._outlasts_sensors else ()
         causes = [c for c in self.causes(alarm)[1] if c not in stuck] if alarm else []
         columns = tuple(c for c in alarm.columns if c not in stuck) if alarm else ()
         is_cause = np.isin(self._columns, causes)
@@ -180,9 +183,12 @@ class ProcessMonitor(Monitor[ProcessState]):
 
         chart, joined = mewma.disturbed(update, is_cause, weight)
         state = state.with_chart(submodel, chart)
+        if self._outlasts_sensors and (before := update.state.disturbance):
+            # The loss of a sensor moves the others' deviations, and that is no second fault.
+            joined = None if before.loses(update.sample.is_missing) else joined
         if alarm and joined is not None:
             columns = (str(self._columns[joined]), *causes)[:MOST_COLUMNS]
-        elif alarm and mewma.is_still_there(update, chart, is_cause):
+        elif alarm and self._outlasts_sensors and mewma.is_still_there(update, chart, is_cause):
             return state, held
         has_lasted = alarm and alarm.contributions and alarm.contributions.samples >= _LASTING
         if severity > (_DEADBAND if has_lasted and mewma.is_fitted else 1):
