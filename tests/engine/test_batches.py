@@ -302,7 +302,7 @@ def clocked():
 
 
 @pytest.mark.parametrize(("phase", "lost"), [("heat", 1), ("react", 1), ("react", 4), ("cool", 2)])
-@pytest.mark.slow_except("react-4")
+@pytest.mark.slow
 def test_rows_lost_where_a_phase_begins_raise_no_alarm(clocked, phase, lost):
     alarms = 0
     for seed in range(9000, 9020):
@@ -332,7 +332,7 @@ def test_a_phase_tag_that_changes_a_row_before_or_after_the_id_does_no_harm(mode
 
 
 @pytest.mark.parametrize("every", [1, 3])
-@pytest.mark.slow_except("3")
+@pytest.mark.slow
 def test_such_rows_in_the_history_make_no_phases(every):
     made = {seed: reactor.batch(seed) for seed in range(60)}
     for seed in range(0, 60, every):
@@ -390,7 +390,7 @@ def test_an_id_that_is_used_again_names_another_batch(has_times):
 
 
 @pytest.mark.parametrize("excluded", [1, 25])
-@pytest.mark.slow_except("25")
+@pytest.mark.slow
 def test_an_excluded_row_takes_its_own_batch_and_not_a_namesake(excluded):
     table = history(30)
     firsts = (table.index[~table.batch.duplicated()] + 1).tolist()
@@ -409,6 +409,7 @@ def test_an_excluded_row_takes_its_batch_although_select_has_dropped_the_row():
     assert model.report().rows == firsts
 
 
+@pytest.mark.slow
 def test_conditions_that_do_less_than_they_seem_to_are_warned_of():
     table = history(30)
     table = table.assign(time=START + table.index.to_series() * MINUTE)
@@ -428,6 +429,7 @@ def test_a_short_campaign_of_one_grade_does_not_widen_the_others_bands():
     assert widths[0] < 1.5 * widths[1]
 
 
+@pytest.mark.slow
 def test_a_slow_tag_raises_no_alarms_and_a_constant_one_is_watched():
     def with_more(seed):
         batch, random = reactor.batch(seed), np.random.default_rng(seed)
@@ -445,6 +447,7 @@ def test_a_slow_tag_raises_no_alarms_and_a_constant_one_is_watched():
     assert ("outside_band", "speed") in kinds(moved)
 
 
+@pytest.mark.slow
 def test_a_column_of_minutes_can_be_the_clock():
     table = history().assign(minutes=lambda t: 2.0 * t.groupby("batch").cumcount())
     model, by_rows = fit(table, with_options(time_column="minutes")), trained()
@@ -455,6 +458,7 @@ def test_a_column_of_minutes_can_be_the_clock():
     assert viscosity(result) == pytest.approx(viscosity(judged(by_rows, GOOD, 40)))
 
 
+@pytest.mark.slow
 def test_a_maturity_measures_progress_where_it_moves_and_narrows_the_bands():
     by_time, model = trained(), fit(history(), with_options(maturity_column="conversion"))
     assert [p.progress_by for p in model.summary.batches.phases] == ["rows", "conversion", "rows"]
@@ -471,6 +475,7 @@ def test_a_maturity_measures_progress_where_it_moves_and_narrows_the_bands():
     assert "wild_maturity" in codes(judged(model, shifted(GOOD, "conversion", 500, slice(50, 51))))
 
 
+@pytest.mark.slow
 def test_a_falling_maturity_is_shown_as_it_is_read():
     model = fit(history(), with_options(ONE_BLOCK, maturity_column="temperature"))
     cool = model.bands()[2]
@@ -571,6 +576,7 @@ def test_every_method_serves_a_running_batch_and_is_stored(options):
     assert len(model.report().stages) == 4
 
 
+@pytest.mark.slow
 def test_a_result_taken_on_the_way_is_predicted_until_it_comes_and_then_used():
     spec = SPEC | {
         "blocks": [
@@ -600,6 +606,7 @@ def test_rows_name_batches_by_their_first_and_folds_keep_them_whole():
     assert shuffled.summary.stages[-1].outputs["viscosity"].q2 < 0.1
 
 
+@pytest.mark.slow
 def test_an_abnormal_training_batch_is_named_and_does_not_blind_the_rest():
     made = {seed: reactor.batch(seed) for seed in range(80)}
     made[33] = shifted(made[33], "jacket", 500, slice(5, 6))
@@ -628,6 +635,7 @@ def test_idle_rows_stop_the_clock_and_sentinels_are_gaps():
     assert judged(model, batch) == expected
 
 
+@pytest.mark.slow
 def test_rows_that_never_say_whether_the_plant_runs_get_a_warning():
     running = [{"column": "on", "values": [1]}, {"column": "phase", "values": reactor.PHASES}]
     model, rows = fit(history().assign(on=1), SPEC, running=running), GOOD.rows[:9]
@@ -685,6 +693,7 @@ def test_a_stream_gives_what_predict_gives_through_a_stored_state(model):
     ]
 
 
+@pytest.mark.slow
 def test_a_stream_ends_a_batch_that_stands_idle_and_notices_a_dead_feed():
     model = trained_with_running()
     rows = [r["values"] for r in batches.readings_of({"B": GOOD})]
@@ -732,6 +741,7 @@ def test_a_batch_that_an_idle_time_has_ended_carries_on_unless_it_starts_anew(pa
     assert outcome["results"][0]["progress"]["rows"] == rows
 
 
+@pytest.mark.slow
 def test_a_replay_skips_repeated_times_within_a_batch_but_not_between_two():
     table = history(30).assign(time=lambda t: START + t.groupby("batch").cumcount() * MINUTE)
     model, later = fit(table, SPEC), table[table.batch.isin(table.batch.unique()[:2])]

@@ -13,7 +13,7 @@ from tests.stored.test_stored_formats import assert_still
 
 
 @pytest.mark.parametrize("method", ["network", "block_pls", "path"])
-@pytest.mark.slow_except("block_pls")
+@pytest.mark.slow
 def test_held_out_errors_of_wide_blocks_are_those_of_refits(method):
     plant = Plant(width=90)
     table, folds = plant.rows(40), np.arange(40) // 10

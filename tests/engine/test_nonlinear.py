@@ -273,6 +273,7 @@ def test_a_prediction_is_split_by_shapley_values():
     assert model.explain(pd.DataFrame([at(), sample])) == answer["explanations"]
 
 
+@pytest.mark.slow
 def test_threads_give_the_same_model():
     with parallel_config(n_jobs=2):
         threaded = fit(plant("switch", 800), SPEC, method="pls")
@@ -296,7 +297,7 @@ def test_on_linear_plants_and_on_noise_the_freedom_costs_under_two_percent(kind,
 
 @pytest.mark.parametrize("noise", [0.3, 50])
 @pytest.mark.parametrize("seed", range(6))
-@pytest.mark.slow_except("0-0.3")
+@pytest.mark.slow
 def test_with_series_the_freedom_costs_under_two_percent(noise, seed):
     every, drift = (1, 5, 20)[seed % 3], 0.5 * (seed % 2)
     table, spec = line(4000, [15], tags=10, every=every, noise=noise, drift=drift, seed=seed)

@@ -203,7 +203,7 @@ def test_a_skewed_tag_is_kept_beside_one_that_it_follows(seed):
 
 
 @pytest.mark.parametrize("late", [10, 60, 300])
-@pytest.mark.slow_except("60")
+@pytest.mark.slow
 def test_intervals_hold_when_an_analysers_results_come_far_later_than_in_the_history(late):
     table, random = tags(8000, 3, keep=0.98, seed=1)
     truth = 2 * ago(table.x0, 8) + 0.8 * wandering(random, (8000, 1), 0.995)[:, 0]
@@ -223,6 +223,7 @@ def plug_flow():
     return fit(table[:5000], spec), table[5000:], spec
 
 
+@pytest.mark.slow
 def test_delays_follow_the_throughput():
     model, later, _ = plug_flow()
     usual, found = model.summary.series.usual_throughput, unfed(model, later)
@@ -275,6 +276,7 @@ def two_laboratories():
     return fit(table[:4000], spec), table[4000:].reset_index(drop=True).assign(y=np.nan)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("late", [1, 8, 20])
 def test_an_intermediate_result_is_an_input_also_when_it_comes_late(late):
     model, later = two_laboratories()
@@ -350,6 +352,7 @@ def test_learnt_preprocessing_takes_part():
     assert [reduced[tag].gain for tag in ("x0", "x1")] == pytest.approx([0.6, 0.6], abs=0.15)
 
 
+@pytest.mark.slow
 def test_a_class_follows_its_tag_after_a_delay():
     table, _ = tags(2500, 3)
     table["y"] = pd.cut(ago(table.x0, 12), [0, 9.5, 10.5, 99], labels=["low", "mid", "top"])

@@ -67,6 +67,7 @@ def test_a_delay_at_the_end_of_the_search_is_pointed_out():
     assert "delay_at_limit" not in warnings_of(fit(table, spec))
 
 
+@pytest.mark.slow
 def test_held_results_are_pointed_out_but_coarse_ones_are_not():
     table, spec = line(1200, [5], tags=4, every=20, noise=0.05)
     outputs = {
@@ -187,6 +188,7 @@ def test_grades_keep_their_levels(is_in_the_inputs):
     assert rmse(later.truth[50:], replayed(model, later).value[50:]) < 0.35
 
 
+@pytest.mark.slow
 def test_an_unknown_grade_is_followed_by_its_results():
     table, spec = line(3000, [5], tags=8, every=5)
     table["grade"] = np.where(table.index // 200 % 2, "A", "B")

@@ -170,7 +170,7 @@ def steady(bias_follows_alarm=False):
 
 
 @pytest.mark.parametrize(("shift", "noise"), [(5, 1), (0, 4), (0, 0.5)])
-@pytest.mark.slow_except("5-1")
+@pytest.mark.slow
 def test_intervals_keep_their_coverage_through_a_change_that_the_history_never_had(shift, noise):
     model, later = steady(bias_follows_alarm=True) if shift else steady()
     y = later.signal + noise * (later.truth - later.signal) + shift
@@ -180,6 +180,7 @@ def test_intervals_keep_their_coverage_through_a_change_that_the_history_never_h
     assert rmse(y[20:], found.value[20:]) < 1.05 * rmse(y, told_the_shift)
 
 
+@pytest.mark.slow
 def test_a_mistyped_result_does_little_harm_and_can_be_withdrawn_or_corrected(plant):
     model, later = plant
     readings = readings_of(later, late=25)

@@ -365,6 +365,7 @@ def test_a_gateway_sends_the_id_and_the_phase_only_when_they_change(server, mode
     assert (tags["unknown"], tags["lacking"]) == ([], reactor.QUALITIES)
 
 
+@pytest.mark.slow
 def test_a_version_promoted_midway_takes_the_batch_over(server, model, joined):
     ok(server.put_stream(model, model))
     readings = readings_of({"A": GOOD, "B": LEAKING})[:-20]

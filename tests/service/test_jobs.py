@@ -61,6 +61,7 @@ def test_a_failed_job_says_why(server, name):
     problem(server.post(f"/v1/jobs/{job['id']}/cancel"), 409, "job_finished")
 
 
+@pytest.mark.slow
 @pytest.mark.database
 def test_cancelling_ends_the_process(process_server, name):
     server = process_server

@@ -40,6 +40,7 @@ def test_prefixes(names, groups):
     assert sorted(name for group in found.values() for name in group) == sorted(names.split())
 
 
+@pytest.mark.slow
 def test_a_historians_export(server, name):
     table = noise("Mill.Speed", "Mill.Load", "Feed.Rate", "Feed.Size", "Kiln.T", "Kiln.O2", "CaO")
     table["CaO"] = table.CaO.where(table.index % 5 == 0)

@@ -119,7 +119,7 @@ ODDS |= {"promotion": 1, "restart": 0.7}
 
 
 @pytest.mark.parametrize("seed", range(12))
-@pytest.mark.slow_except("1")
+@pytest.mark.slow
 def test_a_stream_ends_where_an_orderly_one_does(start, seed):
     random, odds = np.random.default_rng(seed), np.array([*ODDS.values()])
     line = Line(server := start(), random)

@@ -233,6 +233,7 @@ def test_a_version_stays_while_a_stream_is_tied_to_it(server, name, model_file):
     assert send(server, name, READINGS[:40]) == by_the_engine(server, name, READINGS[:40])
 
 
+@pytest.mark.slow
 def test_a_streams_history_becomes_a_dataset_to_train_on(server, stream):
     right = READINGS.index(lab(58, LATER.y[58]))
     send(server, stream, [*READINGS[:right], lab(58, 7.0), lab(59, 7.0), *READINGS[right:]])

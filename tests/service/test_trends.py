@@ -103,6 +103,7 @@ def test_scores_are_those_of_the_download_and_no_fault_is_thinned_away(server, l
     assert ok(server.post(f"{address}/trends", json=asked | {"first_row": 6000}))["statuses"] == []
 
 
+@pytest.mark.slow
 def test_a_stream_gives_what_it_answered_with_its_results(server, name):
     table, spec = lines.line(3200, (5,), tags=6, every=10)
     table = table.drop(columns=["signal", "truth"])

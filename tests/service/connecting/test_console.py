@@ -39,7 +39,7 @@ def test_a_broker(site, visit, tmp_path):
         user.press("Save")
         expect(user.row(stream)).to_contain_text("Switched off")
         kinds = connection(site, stream)["mqtt"]["publish"]["kinds"]
-        assert kinds == ["silent_feed", "process", "off_spec"]
+        assert kinds == ["silent_feed", "process", "off_spec", "residual"]
 
 
 def test_an_opc_ua_server_is_trusted_and_browsed(site, visit, tmp_path, secrets_dir):

@@ -102,6 +102,7 @@ def test_alarms_of_many_streams_at_once_are_each_told_once(site):
         assert [kind for own, kind in heard if own == stream] == ["alarm.started", "alarm.ended"]
 
 
+@pytest.mark.slow
 def test_a_shelved_alarm_returns_quietly_until_it_is_off_the_shelf(site):
     stream = new_stream(site)
     with listening(site, stream) as events:
@@ -118,6 +119,7 @@ def test_a_shelved_alarm_returns_quietly_until_it_is_off_the_shelf(site):
         assert (what, bool(told["accepted_at"])) == ("ended", True)
 
 
+@pytest.mark.slow
 def test_silence_units_and_deletions_are_told_too(site, name):
     stream = new_stream(site, silence_seconds=1)
     with listening(site) as every:

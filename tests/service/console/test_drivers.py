@@ -26,7 +26,10 @@ def test_a_bent_plant_with_a_delay_is_set_up_shown_and_explained(server, name, v
     assert min(bend) < min(bend[0], bend[-1]) - 1
 
     ok(server.put_stream(name, name))
-    send(server, name, readings_of(table[HISTORY:], ["lab"]))
+    readings = list(readings_of(table[HISTORY:], ["lab"]))
+    (alarm,) = send(server, name, readings[:-10])[-1]["alarms"]  # the laboratory reads 3 high
+    ok(server.post(f"/v1/alarms/{alarm['id']}/accept", json={"reason": "Recalibrated"}))
+    send(server, name, readings[-10:])
     user.open(f"/#/streams/{name}").press("Explain the latest prediction")
     assert traces(user.chart("Added to lab"))[0]["x"][-1] == pytest.approx(3, abs=1)
     ok(server.report(name, "lot-1", {"a": 11, "b": 10}))

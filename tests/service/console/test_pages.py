@@ -293,6 +293,7 @@ def test_a_dataset_is_sent_to_a_stream_whose_settings_are_then_changed(server, n
     assert server.get(f"/v1/models/{name}/versions/2").status_code == 404
 
 
+@pytest.mark.slow
 def test_messages_name_what_the_page_shows(server, visit):
     user = visit(server, "/#/datasets", expected="status of 422")
     user.upload(doubt="a;b\n1,234;1\n")
