@@ -14,7 +14,8 @@ from engine.online.alarms import StandingAlarm
 from engine.online.events import Reading
 from engine.online.outputs import ReplayResult, StepOutcome, StepResult
 from engine.pipeline import train
-from engine.reporting.schemas import Baselines, ClassAccuracy, Report, Summary
+from engine.reporting.report_schemas import Report
+from engine.reporting.schemas import Baselines, ClassAccuracy, Summary
 from engine.scoring.results import (
     Advice,
     Caution,

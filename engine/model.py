@@ -23,7 +23,8 @@ from engine.online.state import State
 from engine.online.step import step
 from engine.online.tables import estimates_in_time
 from engine.reporting.mode_names import named
-from engine.reporting.schemas import Report, Summary
+from engine.reporting.report_schemas import Report
+from engine.reporting.schemas import Summary
 from engine.scoring.advice import Question, advise
 from engine.scoring.classes import with_classes
 from engine.scoring.diagnosis import with_bias_updates

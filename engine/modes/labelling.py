@@ -19,6 +19,7 @@ from engine.numerics.arrays import Array, Indices, Mask, evenly, in_pieces, rati
 from engine.numerics.covariance import Covariance, estimate, factor_count
 from engine.numerics.robust import robust_spread
 from engine.spec.schema import MOST_MODES
+from engine.training.limits import fence
 
 CHANGING = -1
 
@@ -55,9 +56,7 @@ class _Gaussian(NamedTuple):
         fitted = estimate(ratio(rows - mean, spread), count - 1, factor_count(*rows.shape))
         volume = 2 * np.log(spread * fitted.noise).sum() + np.log1p(fitted.strengths).sum()
         found = cls(mean, spread, fitted, volume - 2 * np.log(count))
-        # A chi-square's cube root is nearly normal (Wilson-Hilferty).
-        middle, upper = np.cbrt(np.quantile(found.distances(rows), [0.5, 0.85]))
-        return found._replace(fence=(middle + 2.5 * (upper - middle)) ** 3)
+        return found._replace(fence=fence(found.distances(rows), reach=2.5))
 
     def whitened(self, rows: Array) -> Array:
         return self.covariance.whiten(self.covariance.complete((rows - self.mean) / self.spread))

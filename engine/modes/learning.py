@@ -48,8 +48,7 @@ class ModeRows:
 
     def resting(self) -> Indices:
         """The sensors that are constant or absent here, by their places among the sensors."""
-        rows = np.flatnonzero(self.is_member)
-        cells = self.whole.cells(rows[evenly(len(rows), _SAMPLED_ROWS)], self.whole.layout.sensors)
+        cells = self.whole.cells(_sampled(self.is_member), self.whole.layout.sensors)
         return np.flatnonzero(~(np.fmax.reduce(cells) > np.fmin.reduce(cells)))
 
     def read(self) -> TrainingSet:
@@ -96,12 +95,7 @@ def fit_modes(
     names = (f"mode {number}" for number in range(1, len(parts) + 1))
     each = tuple(map(Mode, names, stages, shares.tolist(), (part.resting() for part in parts)))
     features, steps = _telling_features(data, each), labels.change_steps
-    modes = Modes(
-        each,
-        features,
-        change_steps=steps,
-        expects_new=labels.are_lots,
-    )
+    modes = Modes(each, features, change_steps=steps, expects_new=labels.are_lots)
     named_from, bend = _named_from(data, modes, labels), _bend(data, modes, labels)
     trained = [
         replace(stage, calibration=_combined(stage.calibration, parts, own))
@@ -128,9 +122,14 @@ def with_resting_sensors(limits: Array, trained: TrainedModes) -> Array:
     return limits
 
 
+def _sampled(is_wanted: Mask) -> Indices:
+    rows = np.flatnonzero(is_wanted)
+    return rows[evenly(len(rows), _SAMPLED_ROWS)]
+
+
 def _spread_of(data: TrainingSet, scale: Scale, is_member: Mask) -> Array:
     """The features' robust spreads among some rows, as shares of `scale`."""
-    rows = (found := np.flatnonzero(is_member))[evenly(len(found), _SAMPLED_ROWS)]
+    rows = _sampled(is_member)
     return robust_spread(scale.standardise(data.take(rows, len(scale.spread)), data.grades[rows]))
 
 
@@ -221,6 +220,6 @@ def _bend(data: TrainingSet, modes: Modes, labels: Labels) -> float:
 
 
 def _by_grade(data: TrainingSet, is_wanted: Mask) -> list[tuple[Array, int]]:
-    rows = (found := np.flatnonzero(is_wanted))[evenly(len(found), _SAMPLED_ROWS)]
+    rows = _sampled(is_wanted)
     grades = data.grades[rows]
     return [(data.take(rows[grades == grade]), grade) for grade in np.unique(grades).tolist()]

@@ -14,7 +14,7 @@ from engine.fitted.stage import Stage
 from engine.numerics.arrays import Array, Indices, evenly, ratio, rows_of
 from engine.predictors.transfer import Transfer
 from engine.reporting.fits import ReportRows
-from engine.reporting.schemas import Curve, Driver, StepResponse
+from engine.reporting.report_schemas import Curve, Driver, StepResponse
 from engine.series.learning import TrainedDynamics
 
 _MOST_DRIVERS = 200

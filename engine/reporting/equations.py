@@ -7,7 +7,7 @@ from engine.data.standardising import Scale
 from engine.data.training_set import TrainingSet
 from engine.numerics.arrays import Array, ratio
 from engine.predictors.transfer import Transfer
-from engine.reporting.schemas import Equation
+from engine.reporting.report_schemas import Equation
 
 
 def equation_of(data: TrainingSet, scale: Scale, transfer: Transfer) -> Equation:

@@ -15,7 +15,7 @@ from engine.methods.base import FitOptions, ScaledBlocks, spans_of
 from engine.methods.consensus import block_factors, column_factors
 from engine.numerics.arrays import Array, Indices, ratio, sum_of_squares, zero_filled
 from engine.numerics.cells import Cells
-from engine.reporting.schemas import (
+from engine.reporting.report_schemas import (
     BlockReport,
     Decomposition,
     FitReport,

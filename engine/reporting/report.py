@@ -26,15 +26,14 @@ from engine.predictors.base import Predictor
 from engine.reporting.drivers import drivers_of
 from engine.reporting.equations import equation_of
 from engine.reporting.fits import FitReporter, ReportRows, aligned_fits, share_explained
-from engine.reporting.schemas import (
+from engine.reporting.report_schemas import (
     EdgeStrength,
     HeldOutPredictions,
     MonitorReport,
     Report,
-    SetAsidePeriod,
     StageReport,
-    Summary,
 )
+from engine.reporting.schemas import SetAsidePeriod, Summary
 from engine.reporting.summary import abnormal_rows, with_nulls
 from engine.scoring.output_scales import OutputScale
 from engine.series.learning import TrainedDynamics

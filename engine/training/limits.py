@@ -82,13 +82,13 @@ def _without_nan(statistic: Array) -> Array:
 
 
 def _robust_limit(statistic: Array, tail: float) -> float:
-    return _predictive_limit(statistic[statistic <= _fence(statistic)], tail)
+    return _predictive_limit(statistic[statistic <= fence(statistic)], tail)
 
 
-def _fence(statistic: Array) -> float:
+def fence(statistic: Array, reach: float = 5.0) -> float:
     """Returns an outlier cut-off. A chi-square's cube root is nearly normal (Wilson-Hilferty)."""
     middle, upper = np.cbrt(np.quantile(statistic, [0.5, 0.85]))
-    return float(middle + 5 * (upper - middle)) ** 3 if upper > middle else np.inf
+    return float(middle + reach * (upper - middle)) ** 3 if upper > middle else np.inf
 
 
 def _predictive_limit(statistic: Array, tail: float) -> float:
