@@ -90,6 +90,8 @@ def observe(
         result["warnings"] += _of_idle_id(scorer, each, bool(result["fault"]))
         own = evaluator.describe(alarms)
         worded = step_result(result, step.time, [], own + (running.alarms if running else []))
+        if step.held:
+            worded["held"] = list(step.held)
         if finished:
             worded["finished_batch"] = finished.stages[-1]
         return StepOutput(step, worded, None, own, finished=finished, running=running)

@@ -41,6 +41,9 @@ _REASONS = {
 class StepResult(Result):
     time: datetime
     heading: list[Heading]
+    held: NotRequired[
+        Annotated[list[str], Field(description="Columns that hold a value through an outage.")]
+    ]
     finished_batch: NotRequired[Result]  # the last answer for the batch that ended with this step
     alarm: Annotated[StandingAlarm | None, Field(description="The first of `alarms`.")]
     alarms: Annotated[list[StandingAlarm], Field(description="The most pressing first.")]

@@ -1,6 +1,6 @@
 """Resampling process readings into steps. This part of a stream's state serves any model."""
 
-from collections.abc import Set
+from collections.abc import Sequence, Set
 from typing import NamedTuple
 
 from engine.data.sampling import LONGEST_GAP, RECENT_GAPS, steps_in, usual_gap
@@ -14,6 +14,7 @@ MOST_HELD_UNKNOWN = 1000  # tags that the model lacks, which a later version may
 _BRIDGED_INTERVALS = 300  # by default
 _MOST_BRIDGED_INTERVALS = 5000
 _MOST_UNHELD = 20_000
+_STEADY_INTERVALS = 30  # in each of which a tag must have come, before its absence tells anything
 _HOUR, _DAY = 3600 * SECOND, 86_400 * SECOND
 
 
@@ -43,6 +44,7 @@ class TimeStep(NamedTuple):
     values: Tags
     grade: str | None
     intermediates: Tags = {}  # noqa: RUF012 (never changed)
+    held: Sequence[str] = ()  # the columns whose values only stand in for readings that are overdue
 
 
 class Resampler(NamedTuple):
@@ -58,6 +60,8 @@ class Resampler(NamedTuple):
     unheld: Tags = {}  # noqa: RUF012 (likewise: unknown tags for which `held` has no room)
     opening: Opening | None = None  # of the newest reading, if none but such have come before it
     opened_at: int = 0  # when that came, by the server's clock
+    silences: tuple[int, ...] = ()  # before each of the recent readings that completed steps
+    steady_since: dict[str, int] = {}  # noqa: RUF012 (from when a column came for every step)
 
     @property
     def usual_gap(self) -> int | None:
@@ -120,7 +124,7 @@ def _on_grid(
         is_opening = latest is None or bool(resampler.opening)
         if latest is not None and not (is_opening and reading.opening):
             start = _start(resampler, latest, time, grid)
-            resampler, steps = _steps_between(resampler, start, time, grid)
+            resampler, steps = _steps_between(resampler, start, time, grid, columns)
             is_opening = time - start > grid.longest_silence
         opening = reading.opening if is_opening else None
         resampler = resampler._replace(
@@ -129,7 +133,7 @@ def _on_grid(
     if steps and (unknown := resampler.held.keys() - columns):
         oldest = time - max(grid.longest_silence, _BRIDGED_INTERVALS * grid.interval)
         resampler = _without(resampler, {n for n in unknown if resampler.held_since[n] < oldest})
-    return _with_grade(_with_news(resampler, reading, columns), reading), steps
+    return _with_grade(_with_news(resampler, reading, grid, columns), reading), steps
 
 
 def _start(resampler: Resampler, latest: int, time: int, grid: TimeGrid) -> int:
@@ -146,7 +150,7 @@ def _start(resampler: Resampler, latest: int, time: int, grid: TimeGrid) -> int:
 
 
 def _steps_between(
-    resampler: Resampler, start: int, end: int, grid: TimeGrid
+    resampler: Resampler, start: int, end: int, grid: TimeGrid, columns: Set[str]
 ) -> tuple[Resampler, list[TimeStep]]:
     begin = start if resampler.last_step is None else max(start, resampler.last_step + 1)
     times, steps = range(-(-begin // grid.interval) * grid.interval, end, grid.interval), []
@@ -155,11 +159,42 @@ def _steps_between(
         before, count = resampler, max(round(gap / grid.interval), 1)
         resampler = _stepped(resampler, time, count, resampler.latest)
         values = before.unheld | before.held if before.unheld else before.held
-        steps.append(TimeStep(time, resampler.number, values, before.grade, before.intermediates))
+        held = _overdue(before, time, start, end, grid, columns)
+        step = TimeStep(time, resampler.number, values, before.grade, before.intermediates, held)
+        steps.append(step)
+    if steps:
+        silences = *resampler.silences[1 - RECENT_GAPS :], end - start
+        resampler = resampler._replace(silences=silences)
     return resampler, steps
 
 
-def _with_news(resampler: Resampler, reading: ParsedReading, columns: Set[str]) -> Resampler:
+def _overdue(
+    resampler: Resampler, time: int, start: int, end: int, grid: TimeGrid, columns: Set[str]
+) -> Sequence[str]:
+    """A source that reports on change says nothing while a value stands, and that value is good.
+
+    So a value is overdue only if all the feed is silent from `start` to `end`, for far longer than
+    is usual, or if its tag used to come for every step.
+    """
+    interval, since, steady = grid.interval, resampler.held_since, resampler.steady_since
+    if end - start > LONGEST_GAP * interval and time - start >= interval:
+        recent = sorted(resampler.silences)
+        if recent and end - start > LONGEST_GAP * recent[len(recent) * 3 // 4]:
+            return [n for n, value in resampler.held.items() if n in columns and value is not None]
+    newest = min(end - LONGEST_GAP * interval - 1, time - interval)
+    return [
+        name
+        for name, last in since.items()
+        if last <= newest
+        and time - last <= grid.longest_silence
+        and last - steady.get(name, last) >= _STEADY_INTERVALS * interval
+        and resampler.held[name] is not None
+    ] or ()
+
+
+def _with_news(
+    resampler: Resampler, reading: ParsedReading, grid: TimeGrid, columns: Set[str]
+) -> Resampler:
     """A gateway reports a failure under the time of the last good value, so that is news too."""
     time, held, since = reading.time, resampler.held, resampler.held_since
     news = {
@@ -176,8 +211,11 @@ def _with_news(resampler: Resampler, reading: ParsedReading, columns: Set[str]) 
             resampler = resampler._replace(unheld=unheld)
     if not news:
         return resampler
-    pending = resampler.intermediates
+    pending, steady = resampler.intermediates, resampler.steady_since
+    lapsed = time - 2 * grid.interval  # which allows for jitter
+    begun = [n for n in news if n in columns and (n not in steady or since.get(n, 0) < lapsed)]
     return resampler._replace(
+        steady_since=steady | dict.fromkeys(begun, time) if begun else steady,
         held=held | news,
         held_since=since | dict.fromkeys(news, time),
         intermediates=pending | reading.intermediates if is_coming else pending,

@@ -20,6 +20,7 @@ from engine.online.events import ParsedReading, Tags
 from engine.online.outputs import Output, StepOutput, late, skipped, step_result
 from engine.online.resampler import Resampler, TimeStep, resample
 from engine.online.state import State
+from engine.predictors.bias_update import PredictionRecord
 from engine.scoring.readings import Readings
 from engine.scoring.results import Caution, caution
 from engine.scoring.view import Evaluation, View
@@ -157,6 +158,8 @@ def _observe(
     score = model.scorer.score_evaluated(readings, view, evaluation, prediction.estimates)
     if model.compares_results and not state.bias:
         record = residuals.record_of(model, step.time, readings, None if charts.accepted else score)
+    if step.held and record:  # results are compared only with what was measured
+        record = PredictionRecord(step.time)
     heading = prediction.heading(score, step.time, model.step_length or reading.after.usual_gap)
 
     monitors = evaluator.interrupt(state.monitors, False) if is_after_break else state.monitors
@@ -173,6 +176,8 @@ def _observe(
         if charts.charts and (latest := residuals.latest(model, charts)):
             result["residuals"] = latest
         worded = step_result(result, step.time, heading, described)
+        if step.held:
+            worded["held"] = list(step.held)
         return StepOutput(step, worded, record, described, bool(score.dead_blocks))
 
     records = state.records.add(record) if record else state.records

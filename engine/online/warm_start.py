@@ -9,6 +9,7 @@ from engine.online.assembly import OnlineModel
 from engine.online.resampler import TimeStep
 from engine.online.state import State
 from engine.online.streams import read_steps
+from engine.predictors.bias_update import PredictionRecord
 
 
 def warm_start(model: OnlineModel, before: State, steps: Sequence[TimeStep]) -> State:
@@ -31,6 +32,8 @@ def warm_start(model: OnlineModel, before: State, steps: Sequence[TimeStep]) -> 
     for step, readings, _ in samples:
         predictors = model.advance(predictors, step, readings, stride)
     state = state._replace(history=history, predictors=predictors)
+    if samples and model.compares_results and steps[-1].held:
+        return state._replace(records=state.records.add(PredictionRecord(steps[-1].time)))
     if samples and model.compares_results and not state.bias:
         last = residuals.record_of(model, samples[-1].step.time, samples[-1].readings)
         return state._replace(records=state.records.add(last))
