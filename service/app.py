@@ -5,7 +5,7 @@ import signal
 import threading
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from functools import cache
+from functools import cache, partial
 from types import FrameType
 from typing import cast
 
@@ -37,7 +37,7 @@ from service.registry.catalog import Catalog
 from service.runtime.background import repeating
 from service.runtime.settings import Settings
 from service.runtime.writer import Writer
-from service.streams import definitions, promotion
+from service.streams import definitions, promotion, revision
 from service.streams import routes as streams
 from service.streams.alarming import AlarmedBatch, AlarmedStream
 from service.streams.intake import Intake
@@ -129,8 +129,10 @@ def create_app(context: Context) -> ASGIApp:
         context.refresh()  # before the first request, so that listening means ready
         gc.freeze()  # or the collector would pause scoring to walk through every library
         _notice_shutdown(context)
+        revising = partial(revision.revise_due, context.database, context[Catalog])
         with (
             repeating(context.refresh, _REFRESH_SECONDS, "refresh"),
+            repeating(revising, _REFRESH_SECONDS, "revision"),
             context[Supervisor].running(lambda: context.is_stopping),
         ):
             yield

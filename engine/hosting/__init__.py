@@ -6,11 +6,12 @@ no promise to other programs.
 
 from engine.hosting.model import HostedModel, InputLimits
 from engine.hosting.run import Run
+from engine.hosting.stream_run import Snapshot, StreamRun
 from engine.monitors.process.monitor import Movement
 from engine.numerics.precision import are_sentinels
 from engine.online.alarms import ActiveAlarm
-from engine.online.events import Acceptance, BatchUpdate, ParsedReading, UnitRecord
-from engine.online.outputs import Output, UnitOutput
+from engine.online.events import Acceptance, BatchUpdate, HeldValues, ParsedReading, UnitRecord
+from engine.online.outputs import Output, StepOutput, UnitOutput
 from engine.scoring.ranges import NormalRange
 from engine.series.clock import to_instant, to_time
 from engine.spec.checks import check_spec
@@ -23,6 +24,7 @@ __all__ = [
     "Acceptance",
     "ActiveAlarm",
     "BatchUpdate",
+    "HeldValues",
     "HostedModel",
     "InputLimits",
     "Label",
@@ -34,6 +36,9 @@ __all__ = [
     "Output",
     "ParsedReading",
     "Run",
+    "Snapshot",
+    "StepOutput",
+    "StreamRun",
     "UnitOutput",
     "UnitRecord",
     "are_sentinels",

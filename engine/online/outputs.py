@@ -103,6 +103,11 @@ class StepOutput(NamedTuple):
     finished: UnitOutput | None = None  # the batch that ended with the step
     running: UnitOutput | None = None
 
+    @property
+    def status(self) -> str:
+        """That of the stream, for which a block without readings is too little."""
+        return "insufficient_data" if self.has_dead_block else self.result["status"]
+
 
 class Output(NamedTuple):
     """What one event gave."""

@@ -26,6 +26,9 @@ class Records(NamedTuple):
             return Records((*pages[:-1], (*pages[-1], record)))
         return Records((*pages[-REMEMBERED_STEPS // _PAGE :], (record,)))
 
+    def last(self) -> "Records":
+        return Records(tuple(page[-1:] for page in self.pages[-1:]))
+
     def at(self, time: int) -> PredictionRecord | None:
         """The last record at or before the time."""
         if not (index := bisect_right(self.pages, time, key=lambda page: page[0].time)):

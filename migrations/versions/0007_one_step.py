@@ -1,6 +1,7 @@
 """A version's units keep one state, as a stream does; a laboratory result knows its batch and
 class; a stream knows how its messages are written; and retention knows when the service has run.
-An alarm has a signature, and its cause can be recorded."""
+An alarm has a signature, and its cause can be recorded. A stream has a log with checkpoints, and
+keeps its steps in blocks."""
 
 import json
 
@@ -35,7 +36,6 @@ def upgrade() -> None:
     )
     op.execute("ALTER TABLE streams RENAME COLUMN sightings TO tag_statistics")
     op.execute("ALTER TABLE stream_steps RENAME COLUMN mark TO record")
-    op.rename_table("stream_lessons", "stream_bias_histories")
     op.rename_table("unit_lessons", "unit_bias_histories")
 
     connection = op.get_bind()
@@ -50,6 +50,89 @@ def upgrade() -> None:
     op.rename_table("unit_feedback", "unit_states")
     _add_uptime()
     _add_causes()
+    _add_log()
+    _add_blocks()
+
+
+def _of_stream(primary_key: bool = True) -> sa.Column[int]:
+    key = sa.ForeignKey("streams.id")
+    return sa.Column("stream", sa.BigInteger(), key, primary_key=primary_key, nullable=False)
+
+
+def _add_log() -> None:
+    for column in (
+        sa.Column("revision_days", sa.Double(), nullable=False, server_default="35"),
+        sa.Column("head", sa.LargeBinary()),
+        sa.Column("revise_from", sa.BigInteger()),
+        sa.Column("revise_at", sa.DateTime()),
+        sa.Column("rewinds", sa.Integer(), nullable=False, server_default="0"),
+        sa.Column("rewound_to", sa.BigInteger()),
+    ):
+        op.add_column("streams", column)
+    op.add_column("stream_lab_results", sa.Column("place", sa.BigInteger()))
+    for table, name in ("stream_lab_results", "is_set_aside"), ("alarms", "is_found_late"):
+        op.add_column(
+            table, sa.Column(name, sa.Boolean(), nullable=False, server_default=sa.false())
+        )
+    op.create_table(
+        "stream_log",
+        _of_stream(),
+        sa.Column("number", sa.BigInteger(), primary_key=True, autoincrement=False),
+        sa.Column("first_place", sa.BigInteger(), nullable=False),
+        sa.Column("last_place", sa.BigInteger(), nullable=False),
+        sa.Column("content", sa.LargeBinary(), nullable=False),
+    )
+    op.create_index("stream_log_by_place", "stream_log", ["stream", "last_place"])
+    op.create_table(
+        "stream_checkpoints",
+        _of_stream(),
+        sa.Column("id", sa.BigInteger(), primary_key=True, autoincrement=False),
+        sa.Column("place", sa.BigInteger()),
+        sa.Column("number", sa.BigInteger(), nullable=False),
+        sa.Column("steps", sa.BigInteger(), nullable=False),
+        sa.Column("received_at", sa.DateTime(), nullable=False),
+        sa.Column("start", sa.JSON()),
+        sa.Column("state", sa.LargeBinary()),
+        sa.Column("bias_history", sa.LargeBinary()),
+    )
+    op.execute(
+        "INSERT INTO stream_checkpoints (stream, id, number, steps, received_at, state, "
+        "bias_history) SELECT id, 0, 0, steps, coalesce(last_received_at, created_at), state, "
+        "content FROM streams LEFT JOIN stream_lessons ON stream = id WHERE state IS NOT NULL"
+    )
+    op.drop_table("stream_lessons")
+    op.execute("ALTER TABLE streams DROP COLUMN state")
+
+
+def _add_blocks() -> None:
+    """The stored steps stay where they are, and the service packs them as it runs."""
+    op.add_column(
+        "stream_steps", sa.Column("kind", sa.Text(), nullable=False, server_default="answered")
+    )
+    op.create_table(
+        "stream_blocks",
+        sa.Column("id", sa.BigInteger().with_variant(sa.Integer(), "sqlite"), primary_key=True),
+        _of_stream(primary_key=False),
+        sa.Column("kind", sa.Text(), nullable=False),
+        sa.Column("first", sa.BigInteger(), nullable=False),
+        sa.Column("last", sa.BigInteger(), nullable=False),
+        sa.Column("steps", sa.Integer(), nullable=False),
+        sa.Column("received_at", sa.DateTime(), nullable=False),
+        sa.Column("content", sa.LargeBinary(), nullable=False),
+    )
+    op.create_index("stream_blocks_by_first", "stream_blocks", ["stream", "first"])
+    op.create_index("stream_blocks_by_last", "stream_blocks", ["stream", "last"])
+    op.create_table(
+        "stream_records",
+        _of_stream(),
+        sa.Column("time", sa.BigInteger(), primary_key=True, autoincrement=False),
+        sa.Column("fingerprint", sa.Text(), nullable=False),
+        sa.Column("record", sa.LargeBinary(), nullable=False),
+    )
+    if op.get_bind().dialect.name == "postgresql":  # it would try to compress them again
+        op.execute("ALTER TABLE stream_blocks ALTER content SET STORAGE EXTERNAL")
+        for column in "state", "bias_history":
+            op.execute(f"ALTER TABLE stream_checkpoints ALTER {column} SET STORAGE EXTERNAL")
 
 
 def _add_causes() -> None:

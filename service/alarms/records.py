@@ -24,6 +24,7 @@ def page(database: Database, wanted: AlarmFilter) -> AlarmPage:
         (wanted.is_active, _IS_ACTIVE),
         (wanted.is_acknowledged, _IS_ACKNOWLEDGED),
         (wanted.is_shelved, _is_shelved()),
+        (wanted.is_found_late, alarms.c.is_found_late),
     ):
         if is_wanted is not None:
             query = query.where(condition if is_wanted else ~condition)

@@ -63,6 +63,9 @@ class Alarm(BaseModel):
     block: str | None
     columns: list[str] = Field(description="The columns to check, largest contributor first.")
     is_active: bool = Field(description="Whether the alarm condition is still present.")
+    is_found_late: bool = Field(
+        description="Whether a revision found it in the past. Nobody was told of it."
+    )
     started_at: datetime
     since: datetime = Field(description="When it last became active.")
     ended_at: datetime | None
@@ -122,6 +125,7 @@ class AlarmFilter(Paging):
     is_active: bool | None = None
     is_acknowledged: bool | None = None
     is_shelved: bool | None = None
+    is_found_late: bool | None = None
     since: Moment | None = Field(None, description="Not ended before this time.")
     until: Moment | None = Field(None, description="Started before this time.")
 

@@ -42,7 +42,7 @@ _IS_ON_SHELF = (alarms.c.shelved_until > sa.bindparam("now")) & (_LAST_ACTION ==
 _REOPENABLE = {
     owner: query.filter_by(kind=sa.bindparam("kind"), subject=sa.bindparam("subject"))
     .where(alarms.c.acknowledged_at.is_(None) | _IS_ON_SHELF)
-    .where(alarms.c.accepted_at.is_(None))
+    .where(alarms.c.accepted_at.is_(None), ~alarms.c.is_found_late)
     .order_by(alarms.c.ended_at.desc())
     .limit(_RECENT)
     .with_for_update()
@@ -91,7 +91,7 @@ class AlarmStore:
                 summary = alarm.summary | {"since": to_time(time)}
                 self._raise(topic, summary, causes, peak, alarm.signature())
             self._latest[topic] = alarm
-            states.append(_state(self._open[topic], alarm.summary))
+            states.append(state_of(self._open[topic], alarm.summary))
         return states
 
     def store(self) -> None:
@@ -107,7 +107,7 @@ class AlarmStore:
     def active_states(self) -> list[AlarmState]:
         """Returns the active alarms as last stored, the most urgent first."""
         rows = sorted(self._open.values(), key=lambda row: get_args(AlarmKind).index(row.kind))
-        return [_state(row, _summary_of(row)) for row in rows]
+        return [state_of(row, _summary_of(row)) for row in rows]
 
     def raise_silence(self, since: datetime) -> None:
         if FEED not in self._open:
@@ -163,21 +163,7 @@ class AlarmStore:
         self._latest.pop(topic, None)
 
     def _progress(self, topic: Topic) -> dict[str, Any]:
-        row, changes = self._open[topic], dict[str, Any]()
-        if not (alarm := self._latest.get(topic)):
-            return changes
-        activation, summary, diagnosis = alarm.activation, alarm.summary, alarm.diagnosis()
-        if activation.peak > row.peak:
-            peak_at = max(to_time(activation.peak_time), row.started_at)
-            changes |= {"peak": activation.peak, "peak_at": peak_at}
-        longest = row.diagnosis["samples"] if row.diagnosis else 0
-        is_longest = not diagnosis or diagnosis["samples"] >= longest
-        if is_longest:
-            changes |= {"diagnosis": diagnosis, "signature": alarm.signature()}
-        # An acknowledged or shelved alarm keeps the columns that the operator saw.
-        if (is_longest or activation.columns) and not _is_handled(row):
-            changes |= {"block": summary["block"], "columns": summary["columns"]}
-        return changes
+        return progress_of(self._open[topic], self._latest[topic]) if topic in self._latest else {}
 
     def _change(self, row: Row, values: dict[str, Any]) -> Row:
         if not values:
@@ -188,6 +174,23 @@ class AlarmStore:
         return row
 
 
+def progress_of(row: Row, alarm: ActiveAlarm) -> dict[str, Any]:
+    """What the alarm's latest step changes of its row."""
+    activation, summary, diagnosis = alarm.activation, alarm.summary, alarm.diagnosis()
+    changes: dict[str, Any] = {}
+    if activation.peak > row.peak:
+        peak_at = max(to_time(activation.peak_time), row.started_at)
+        changes |= {"peak": activation.peak, "peak_at": peak_at}
+    longest = row.diagnosis["samples"] if row.diagnosis else 0
+    is_longest = not diagnosis or diagnosis["samples"] >= longest
+    if is_longest:
+        changes |= {"diagnosis": diagnosis, "signature": alarm.signature()}
+    # An acknowledged or shelved alarm keeps the columns that the operator saw.
+    if (is_longest or activation.columns) and not _is_handled(row):
+        changes |= {"block": summary["block"], "columns": summary["columns"]}
+    return changes
+
+
 def with_alarms(states: list[AlarmState]) -> WithAlarms:
     return {"alarm": states[0] if states else None, "alarms": states}
 
@@ -196,7 +199,7 @@ def _summary_of(row: Row) -> StandingAlarm:
     return {"kind": row.kind, "since": row.since, "block": row.block, "columns": row.columns}
 
 
-def _state(row: Row, summary: StandingAlarm) -> AlarmState:
+def state_of(row: Row, summary: StandingAlarm) -> AlarmState:
     return {
         "id": row.id,
         **summary,

@@ -33,6 +33,7 @@ alarms = sa.Table(
     sa.Column("accepted_at", Instant),
     sa.Column("accepted_shift", sa.JSON),
     sa.Column("is_withheld", sa.Boolean),  # it returned while shelved, and is unannounced
+    sa.Column("is_found_late", sa.Boolean, nullable=False, server_default=sa.false()),
     sa.Index("alarms_of_stream", "of_stream", "ended_at"),
     sa.Index("alarms_of_unit", "of_unit"),
     sa.Index("alarms_by_age", "raised_at"),

@@ -13,10 +13,11 @@ from fastapi.responses import StreamingResponse
 from fastapi.sse import format_sse_event
 
 from service.alarms import events
+from service.runs.steps import BEFORE_ALL
 from service.runtime.database import Database
 from service.runtime.errors import ForbiddenError, UnauthenticatedError, UnavailableError
 from service.streams.definitions import find
-from service.streams.history import BEFORE_ALL, positions, results_after
+from service.streams.history import StreamPosition, positions, results_after
 from service.web.context import Context, Current
 from service.web.fields import Slug
 from service.web.gate import Gate
@@ -38,6 +39,7 @@ class Cursor(NamedTuple):
 
     event: int
     time: int
+    rewinds: int = 0  # of its stream, that it has taken into account
 
     def __str__(self) -> str:
         return f"{self.event}_{self.time}"
@@ -49,21 +51,31 @@ class LatestCursors:
     def __init__(self, database: Database) -> None:
         self._database, self._polling = database, asyncio.Lock()
         self._event, self._polled = 0, -_POLL_SECONDS
-        self._times: dict[int | None, int] = {}
+        self._streams: dict[int | None, StreamPosition] = {}
 
     def is_deleted(self, stream: int | None) -> bool:
-        return stream is not None and stream not in self._times
+        return stream is not None and stream not in self._streams
 
     async def of(self, stream: int | None, max_age: float = _POLL_SECONDS) -> Cursor:
         async with self._polling:
             if monotonic() - self._polled >= max_age:
                 await run_in_threadpool(self._poll)
-        return Cursor(self._event, self._times.get(stream, BEFORE_ALL))
+        found = self._streams.get(stream)
+        return (
+            Cursor(self._event, found.time, found.rewinds)
+            if found
+            else Cursor(self._event, BEFORE_ALL)
+        )
+
+    def after_rewinds(self, stream: int | None, cursor: Cursor) -> Cursor:
+        if not (found := self._streams.get(stream)):
+            return cursor
+        return Cursor(cursor.event, found.resumed(cursor.time, cursor.rewinds), found.rewinds)
 
     def _poll(self) -> None:
         self._event = events.latest(self._database)  # first, so that its step is there too
         with self._database.reading() as connection:
-            self._times = {each.id: each.time for each in positions(connection)}
+            self._streams = {each.id: each for each in positions(connection)}
         self._polled = monotonic()
 
 
@@ -95,7 +107,8 @@ async def follow_events(
         return StreamingResponse([later], media_type=_MEDIA_TYPE, headers=_HEADERS)
     if last:
         event, time = map(int, last.split("_"))
-        cursor = Cursor(min(event, cursor.event), max(min(time, cursor.time), BEFORE_ALL))
+        time = max(min(time, cursor.time), BEFORE_ALL)
+        cursor = cursor._replace(event=min(event, cursor.event), time=time)
     sending = _events(request, context, stream, found, cursor)
     return StreamingResponse(sending, media_type=_MEDIA_TYPE, headers=_HEADERS)
 
@@ -115,6 +128,7 @@ async def _events(
         data = b""
         with suppress(UnavailableError):
             latest = await context[LatestCursors].of(stream)
+            cursor = context[LatestCursors].after_rewinds(stream, cursor)
             if latest.event > cursor.event or latest.time > cursor.time:
                 data, cursor = await run_in_threadpool(
                     _read_events, context.database, name, stream, cursor, latest
@@ -135,12 +149,11 @@ def _read_events(
     """An alarm's event follows the step that caused it."""
     parts = []
     if stream and latest.time > cursor.time:
-        rows = results_after(database, stream, cursor.time)
-        for row in rows:
-            cursor = cursor._replace(time=row.time)
-            result = row.result.decode()
-            parts.append(format_sse_event(event="result", data_str=result, id=str(cursor)))
-        if not rows:  # they are past their retention
+        answers = results_after(database, stream, cursor.time)
+        for time, result in answers:
+            cursor = cursor._replace(time=time)
+            parts.append(format_sse_event(event="result", data_str=result.decode(), id=str(cursor)))
+        if not answers:  # they are past their retention
             cursor = cursor._replace(time=latest.time)
     if cursor.time >= latest.time:
         wanted = events.among([name] if name else None)

@@ -11,8 +11,9 @@ import sqlalchemy as sa
 
 from service.alarms import events
 from service.connections.schemas import MqttPublishing, ProtocolSettings, Recipient
+from service.runs.steps import BEFORE_ALL
 from service.runtime.database import Database, Row
-from service.streams.history import BEFORE_ALL, positions, results_after
+from service.streams.history import StreamPosition, positions, results_after
 
 Memory = dict[str, Any]
 
@@ -27,18 +28,16 @@ def initial_memory(
     latest_event: int,
 ) -> Memory:
     """Whatever is newly subscribed to is delivered from now on, without its history."""
-    kept = {key: value for key, value in memory.items() if key not in ("event", "step")}
+    kept = {key: value for key, value in memory.items() if key not in ("event", "step", "rewinds")}
     if not (recipient := chosen.recipient):
         return kept
-    earlier, sent = before.recipient if before else None, memory.get("step", {})
-    steps = {
-        str(stream.id): sent.get(str(stream.id), BEFORE_ALL)
-        if _takes_results(earlier, stream.name)
-        else stream.time
-        for stream in positions(connection)
-        if _takes_results(recipient, stream.name)
-    }
-    return kept | {"event": memory.get("event", latest_event), "step": steps}
+    earlier, steps, rewinds = before.recipient if before else None, {}, {}
+    for stream in positions(connection):
+        if _takes_results(recipient, stream.name):
+            is_known = _takes_results(earlier, stream.name)
+            steps[str(stream.id)] = _sent_until(memory, stream) if is_known else stream.time
+            rewinds[str(stream.id)] = stream.rewinds
+    return kept | {"event": memory.get("event", latest_event), "step": steps, "rewinds": rewinds}
 
 
 def unsent_events(
@@ -51,20 +50,20 @@ def unsent_events(
 
 def unsent_results(
     database: Database, memory: Memory, recipient: Recipient
-) -> tuple[list[tuple[str, bytes]], dict[str, int]]:
-    """Returns the next few results by stream, and the `step` to remember once they are sent."""
+) -> tuple[list[tuple[str, bytes]], Memory]:
+    """Returns the next few results by stream, and what to remember once they are sent."""
     with database.reading() as connection:
         wanted = [each for each in positions(connection) if _takes_results(recipient, each.name)]
     found: list[tuple[str, bytes]] = []
     steps = {}
     for stream in wanted:
-        time = memory["step"].get(str(stream.id), BEFORE_ALL)
+        time = _sent_until(memory, stream)
         if stream.time > time and len(found) < _AT_ONCE:
             rows = results_after(database, stream.id, time)
             found += [(stream.name, row.result) for row in rows]
             time = rows[-1].time if rows else stream.time  # they are past their retention
         steps[str(stream.id)] = time
-    return found, steps
+    return found, {"step": steps, "rewinds": {str(each.id): each.rewinds for each in wanted}}
 
 
 def count_unsent(connection: sa.Connection, memory: Memory, recipient: Recipient | None) -> int:
@@ -73,6 +72,11 @@ def count_unsent(connection: sa.Connection, memory: Memory, recipient: Recipient
     wanted = events.among(recipient.streams, recipient.kinds)
     put_aside = memory.get("put_aside", ())
     return events.count_after(connection, memory["event"], wanted) + len(put_aside)
+
+
+def _sent_until(memory: Memory, stream: StreamPosition) -> int:
+    time = memory.get("step", {}).get(str(stream.id), BEFORE_ALL)
+    return stream.resumed(time, memory.get("rewinds", {}).get(str(stream.id), 0))
 
 
 def _takes_results(recipient: Recipient | None, stream: str) -> bool:

@@ -97,6 +97,17 @@ class Database:
                 self._server.begin(connection)
             yield connection
 
+    @contextmanager
+    def snapshot(self) -> Iterator[sa.Connection]:
+        """All its queries see one moment. It must be short, since it can block SQLite's writers."""
+        with self._connected() as connection:
+            if self._server:
+                self._server.begin(connection, "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")
+            else:
+                run_sql(connection, "BEGIN")
+            with connection.begin():
+                yield connection
+
     def rows(self, query: Query) -> Sequence[Row]:
         """Runs one query, and holds no connection afterwards."""
         with self.reading() as connection:

@@ -11,11 +11,10 @@ from service.alarms.store import AlarmStore, Source
 from service.registry.catalog import Loaded
 from service.runtime.database import Database, Row, now
 from service.runtime.errors import NotFoundError
-from service.streams.log import StreamLog
+from service.streams.definitions import LOCKED
+from service.streams.live import LiveRun
 from service.streams.tables import streams
 from service.units.alarming import AlarmedUnit
-
-LOCKED = sa.select(streams).with_for_update(key_share=True)
 
 _SILENT_STEPS = 10
 _SHORTEST_SILENCE = 15.0  # seconds. Gateways commonly gather readings for ten
@@ -33,22 +32,27 @@ class AlarmedStream:
         stream = connection.execute(LOCKED.filter_by(id=alarm.of_stream)).first()
         if stream is None:
             raise NotFoundError("stream_not_found", f"Stream {alarm.stream!r} has been deleted.")
-        self._connection, self._id, self._log = connection, stream.id, StreamLog(connection, stream)
+        self._connection, self._stream = connection, stream
 
     def accept(
         self, loaded: Loaded, key: str, output: str | None
     ) -> tuple[dict[str, float], datetime]:
-        run = self._log.resume(loaded)
-        return self._step(run, Acceptance(key, output=output)), to_time(run.last_step or 0)
+        live = LiveRun(self._connection, self._stream, loaded)
+        topic = ("residual", output) if output else ("process", "")
+        shift: dict[str, float] = {}
+        # A revision may have ended the alarm, which the next step would tell.
+        if not live.is_new_model and topic in live.run.active_topics:
+            shift = self._take(live, Acceptance(key, output=output))
+        return shift, to_time(live.run.last_step or 0)
 
     def undo(self, loaded: Loaded, key: str) -> None:
         """An acceptance is forgotten anyway when the stream changes to another model."""
-        if not (run := self._log.resume(loaded)).is_of_another_model:
-            self._step(run, Acceptance(key, is_undone=True))
+        if not (live := LiveRun(self._connection, self._stream, loaded)).is_new_model:
+            self._take(live, Acceptance(key, is_undone=True))
 
-    def _step(self, run: Run, event: Acceptance) -> dict[str, float]:
-        shift, change = run.step([event])[0].shift, streams.update().filter_by(id=self._id)
-        self._connection.execute(change.values(state=self._log.save(run)))
+    def _take(self, live: LiveRun, event: Acceptance) -> dict[str, float]:
+        shift, change = live.take(event).shift, streams.update().filter_by(id=self._stream.id)
+        self._connection.execute(change.values(live.save()))
         return shift
 
 
@@ -62,13 +66,13 @@ class AlarmedBatch(AlarmedUnit):
     @contextmanager
     def _running(self, loaded: Loaded) -> Iterator[Run]:
         """A stream that has gone, or has gone on to another model, keeps nothing."""
-        log = self._stream and StreamLog(self._connection, self._stream)
-        if not (self._stream and log) or (run := log.resume(loaded)).is_of_another_model:
+        live = self._stream and LiveRun(self._connection, self._stream, loaded)
+        if not (self._stream and live) or live.is_new_model:
             yield Run(loaded.hosted, None)
             return
-        yield run
+        yield live.run
         change = streams.update().filter_by(id=self._stream.id)
-        self._connection.execute(change.values(state=log.save(run)))
+        self._connection.execute(change.values(live.save(wants_checkpoint=True)))
 
 
 def notice_silence(database: Database) -> None:

@@ -16,7 +16,7 @@ from service.alarms.schemas import AlarmState
 from service.registry.catalog import Loaded
 from service.registry.writing import Finder
 from service.runtime.database import Row, insert_if_absent, now
-from service.streams.log import StreamLog
+from service.streams.live import LiveRun
 from service.units import writing
 from service.units.tables import units
 
@@ -38,7 +38,9 @@ class BatchUnit:
     def as_update(self, is_finished: bool = False) -> BatchUpdate:
         """Tells the engine what others have reported to the unit, and what was accepted."""
         accepted = writing.accepted_columns(self._connection, self.unit.id)
-        return BatchUpdate(self.unit.readings | self._added, self.unit.grade, accepted, is_finished)
+        return BatchUpdate(
+            self.unit.readings | self._added, self.unit.grade, tuple(accepted), is_finished
+        )
 
     def add(self, output: UnitOutput) -> None:
         self._last = output
@@ -88,9 +90,8 @@ def abandon(
     if unit is None or unit.finished:
         return
     loaded = find_version(unit.model, unit.version, None)
-    run, fed = StreamLog(connection, stream).resume(loaded), BatchUnit(connection, loaded, unit)
-    if run.is_of_another_model:
-        run.warm_start()
+    run = LiveRun(connection, stream, loaded, find_version).run
+    fed = BatchUnit(connection, loaded, unit)
     if finished := run.step([fed.as_update(is_finished=True)])[0].unit:
         fed.add(finished)
         fed.store(by)

@@ -12,16 +12,18 @@ from service.datasets.table import require_column
 from service.registry import lookup
 from service.registry.schemas import DEFAULT_ALIAS
 from service.registry.tables import aliases, versions
+from service.runs.tables import steps
 from service.runtime.database import Database, Query, Row, insert_if_absent, now
 from service.runtime.errors import ConflictError, InvalidError, NotFoundError
 from service.streams.schemas import PayloadPaths, Stream, StreamPage, StreamSettings
-from service.streams.tables import steps, streams
+from service.streams.tables import streams
 from service.units.schemas import PlantMovement
 from service.units.tables import units
 from service.values import zones
 from service.web.fields import Paging
 
-OUTLINE = sa.select(*(c for c in streams.c if c.name not in ("state", "tag_statistics")))
+OUTLINE = sa.select(*(c for c in streams.c if c.name not in ("head", "tag_statistics")))
+LOCKED = sa.select(streams).with_for_update(key_share=True)
 RUNNING_UNIT = (
     sa.select(units.c.id)
     .where(units.c.model == streams.c.model, units.c.unit_id == streams.c.unit_id)
@@ -44,6 +46,7 @@ DESCRIBED = OUTLINE.add_columns(
         (streams.c.last_status == "fault", "normal"),  # one step's flag is no alarm
         else_=sa.func.coalesce(streams.c.last_status, "waiting"),
     ).label("status"),
+    streams.c.revise_from.is_not(None).label("is_revising"),
 )
 
 

@@ -1,15 +1,12 @@
 """Each column's contribution over a period of a stream."""
 
-import sqlalchemy as sa
-
 from engine import Diagnosis
 from service.registry.catalog import Catalog
+from service.runs.steps import AS_REVISED, StepStore
 from service.runtime.errors import InvalidError
 from service.streams.definitions import find, version_to_read
 from service.streams.history import table_to_score
-from service.streams.laboratory import during
 from service.streams.schemas import Period
-from service.streams.tables import steps
 from service.web.context import Context
 
 _MOST_STEPS, _MOST_CELLS = 5000, 1_000_000
@@ -21,20 +18,17 @@ def diagnose(context: Context, name: str, period: Period) -> Diagnosis:
         stream = find(connection, name)
         version = version_to_read(connection, stream)
     model = context[Catalog].load(stream.model, version).model
-    spec, ordinal = model.spec, steps.c.ordinal
+    spec = model.spec
     if spec.batches:
         detail = "A period cuts through batches. Each one's unit, and its alarm, has its diagnosis."
         raise InvalidError("stream_of_batches", detail)
     most = max(min(_MOST_STEPS, _MOST_CELLS // len(spec.measurements)), _STRETCHES)
-    among = during(period, steps, stream.id)
-    with context.database.reading() as connection:
-        ends = sa.select(sa.func.min(ordinal), sa.func.max(ordinal)).where(*among)
-        first, last = connection.execute(ends).one()
-        if first is None:
+    with context.database.snapshot() as connection:
+        store, span = StepStore(connection, stream.id), period.span
+        if not (count := store.count(AS_REVISED, span)):
             raise InvalidError("empty_period", f"Stream {name!r} has no step in that period.")
-        apart = (last - first) // _STRETCHES + 1
-        query = sa.select(*steps.c["time", "readings"]).where(*among).order_by(steps.c.time)
-        stored = connection.execute(
-            query.where((ordinal - first) % apart < most // _STRETCHES)
-        ).all()
-    return model.diagnose(table_to_score(spec, stored))
+        apart = count if count <= most else (count - 1) // _STRETCHES + 1
+        length = count if count <= most else most // _STRETCHES
+        starts = range(0, count, apart)
+        parts = [part for at in starts for part in store.parts(AS_REVISED, span, length, at)]
+    return model.diagnose(table_to_score(spec, parts))

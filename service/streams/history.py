@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,74 +15,101 @@ from engine.hosting import InputLimits, Names, are_sentinels, label, to_instant
 from service.datasets.table import Column, Integers, Table, check_size, with_labels
 from service.prediction.classes import names_of, results_column
 from service.registry import versions
-from service.runtime.database import Database, Row, read_gradually
+from service.runs.steps import (
+    AS_ANSWERED,
+    AS_REVISED,
+    BEFORE_ALL,
+    SET_ASIDE,
+    Part,
+    Span,
+    StepStore,
+    scan,
+)
+from service.runtime.database import Database, Row
 from service.runtime.errors import InvalidError
 from service.runtime.settings import Settings
 from service.streams.definitions import find, version_to_read
-from service.streams.laboratory import during, results_during
-from service.streams.schemas import Period, PeriodPaging, StreamDatasetRequest
-from service.streams.tables import lab_results, steps, streams
+from service.streams.laboratory import results_during
+from service.streams.schemas import Period, ResultPaging, StreamDatasetRequest
+from service.streams.tables import lab_results, streams
 from service.units.tables import units
 
-BEFORE_ALL = -(2**62)  # earlier than any step's time
-
-_AT_ONCE = 5000
 _SENT_AT_ONCE = 200
 
 
-def page(database: Database, name: str, wanted: PeriodPaging) -> bytes:
+def page(database: Database, name: str, wanted: ResultPaging) -> bytes:
     """Returns JSON, since validating each stored result would take longer than computing it did."""
-    with database.reading() as connection:
-        stream = find(connection, name).id
-        total = count_steps(connection, stream, wanted)
-        among = during(wanted, steps, stream)
-        query = sa.select(steps.c.result).where(*among).limit(wanted.limit).offset(wanted.offset)
-        query = query.order_by(steps.c.time.desc() if wanted.newest_first else steps.c.time)
-        items = [orjson.Fragment(result) for result in connection.scalars(query)]
+    if wanted.revised and wanted.set_aside:
+        raise InvalidError("invalid_request", "Ask for `revised` or for `set_aside`, not for both.")
+    view = AS_REVISED if wanted.revised else SET_ASIDE if wanted.set_aside else AS_ANSWERED
+    with database.snapshot() as connection:
+        store, span = StepStore(connection, find(connection, name).id), wanted.span
+        total = store.count(view, span)
+        parts = store.parts(view, span, wanted.limit, wanted.offset, wanted.newest_first)
+    way = -1 if wanted.newest_first else 1
+    items = [result for part in parts for result in part.values("result")[::way]]
     return orjson.dumps({"items": items, "total": total})
-
-
-def count_steps(connection: sa.Connection, stream: int, period: Period) -> int:
-    ordinals = sa.select(steps.c.ordinal).where(*during(period, steps, stream)).limit(1)
-    ways = steps.c.time, steps.c.time.desc()
-    first, last = (connection.scalar(ordinals.order_by(way)) for way in ways)
-    return last - first + 1 if first and last else 0
 
 
 class StreamPosition(NamedTuple):
     id: int
     name: str
     time: int  # of its last step
+    rewinds: int
+    rewound_to: int | None
+
+    def resumed(self, time: int, rewinds: int) -> int:
+        """Where a reader goes on who had got to that time, when it knew of so many rewinds."""
+        return time if rewinds == self.rewinds else min(time, self.rewound_to or 0)
 
 
 def positions(connection: sa.Connection) -> list[StreamPosition]:
-    query = sa.select(streams.c.id, streams.c.name, streams.c.last_step_at)
+    query = sa.select(*streams.c["id", "name", "last_step_at", "rewinds", "rewound_to"])
     return [
-        StreamPosition(stream, name, to_instant(time) if time else BEFORE_ALL)
-        for stream, name, time in connection.execute(query.where(streams.c.name.is_not(None)))
+        StreamPosition(stream, name, to_instant(time) if time else BEFORE_ALL, *rest)
+        for stream, name, time, *rest in connection.execute(
+            query.where(streams.c.name.is_not(None))
+        )
     ]
 
 
-def results_after(database: Database, stream: int, time: int) -> Sequence[Row]:
+class Answer(NamedTuple):
+    time: int
+    result: bytes  # JSON
+
+
+def results_after(database: Database, stream: int, time: int) -> list[Answer]:
     """Returns the next few results. A stream's steps commit in the order of their times."""
-    query = sa.select(*steps.c["time", "result"]).filter_by(stream=stream).order_by(steps.c.time)
-    return database.rows(query.where(steps.c.time > time).limit(_SENT_AT_ONCE))
+    with database.snapshot() as connection:
+        parts = StepStore(connection, stream).parts(AS_ANSWERED, Span(time + 1), _SENT_AT_ONCE)
+    pairs = (zip(part.times.tolist(), part.values("result"), strict=True) for part in parts)
+    return [Answer(time, orjson.dumps(result)) for time, result in chain.from_iterable(pairs)]
 
 
-def table_to_score(spec: Spec, stored: Sequence[Row]) -> dict[str, Any]:
-    """The `stored` steps' readings, under the names of that spec."""
-    rows, grades = zip(*(orjson.loads(step.readings) for step in stored), strict=True)
-    known = Names(spec.sample_columns)
-    given = dict.fromkeys(column for row in rows for column in row)
-    columns = {found: column for column in given if (found := known.find(column))}
+def table_to_score(spec: Spec, parts: Sequence[Part]) -> dict[str, Any]:
+    """The steps' readings, under the names of that spec."""
+    known, given = Names(spec.sample_columns), (key for p in parts for key in p.keys("values"))
+    columns = {found: column for column in dict.fromkeys(given) if (found := known.find(column))}
     table: dict[str, Any] = {
-        column: [row.get(as_sent) for row in rows] for column, as_sent in columns.items()
+        column: [value for part in parts for value in part.values("values", as_sent)]
+        for column, as_sent in columns.items()
     }
     if spec.time_column:
-        table[spec.time_column] = np.array([step.time for step in stored], "datetime64[us]")
+        table[spec.time_column] = times_of(parts).astype("datetime64[us]")
     if spec.grade_column:
-        table[spec.grade_column] = list(grades)
+        table[spec.grade_column] = [grade for part in parts for grade in part.values("grade")]
     return table
+
+
+def times_of(parts: Sequence[Part]) -> Integers:
+    return np.concatenate([part.times for part in parts])
+
+
+def measured(part: Part, name: str, held: Sequence[Sequence[str] | None]) -> Any:
+    """A tag's cells, without those that are only `held` through an outage."""
+    cells = cells_of(part.values("values", name))
+    cells[[row for row, names in enumerate(held) if names and name in names]] = None
+    return cells
 
 
 def as_table(
@@ -94,14 +122,12 @@ def as_table(
     spec = versions.describe(database, stream.model, version).spec
     grades: list[str | None] = []
     times, parts = [], []
-    query = sa.select(steps.c.time, steps.c.readings).where(*during(request, steps, stream.id))
-    for rows in read_gradually(database, query, steps.c.time, _AT_ONCE):
-        values, of_rows = zip(*(orjson.loads(row.readings) for row in rows), strict=True)
-        times += [row.time for row in rows]
-        grades += of_rows
-        names = dict.fromkeys(name for row in values for name in row)
+    for part in scan(database, stream.id, AS_REVISED, request.span):
+        times += part.times.tolist()
+        grades += part.values("grade")
+        names, held = dict.fromkeys(part.keys("values")), part.values("result", "held")
         check_size(len(times), len(names), settings)
-        parts.append((len(rows), {n: cells_of([row.get(n) for row in values]) for n in names}))
+        parts.append((len(part.times), {name: measured(part, name, held) for name in names}))
     if not times:
         raise InvalidError("empty_table", f"Stream {request.stream!r} has no step in that period.")
 

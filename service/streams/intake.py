@@ -2,7 +2,7 @@
 
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, cast
 from zlib import crc32
@@ -11,27 +11,28 @@ import orjson
 import sqlalchemy as sa
 
 from engine import Caution, Reading, SampleError
-from engine.hosting import Output, ParsedReading, to_instant, to_time
+from engine.hosting import HeldValues, Output, ParsedReading, to_time
 from service.alarms.store import FEED, AlarmStore, with_alarms
 from service.prediction.flags import flags_as_numbers, with_states
 from service.prediction.schemas import Values
 from service.registry.catalog import Catalog
 from service.registry.writing import Finder, VersionedWrite
-from service.runtime.database import insert_many, now
+from service.runs.steps import Step
 from service.runtime.errors import InvalidError, over_limit
 from service.runtime.statements import Statement
 from service.runtime.writer import Writer
-from service.streams.alarming import LOCKED, source_of
+from service.streams.alarming import source_of
 from service.streams.assembler import AssembledReading, ReadingAssembler
 from service.streams.batches import BatchFeed, abandon, latest_unit
 from service.streams.columns import Columns
-from service.streams.definitions import ALIASED, not_found, version_in_force
+from service.streams.definitions import ALIASED, LOCKED, not_found, version_in_force
 from service.streams.formats import MessageFormat
 from service.streams.laboratory import LabResultStore
-from service.streams.log import StreamLog
+from service.streams.lateness import Placer
+from service.streams.live import LiveRun, RecentStates
 from service.streams.points import Message, note
 from service.streams.schemas import ReadingsAnswer, Receipt, Skipped, StreamReading
-from service.streams.tables import steps, streams
+from service.streams.tables import streams
 from service.streams.tag_statistics import TagStatistics, by_code
 
 # An error stands for a reading that could not be read.
@@ -40,7 +41,7 @@ StepCounts = Counter[tuple[str, int, str]]  # of steps, by model, stage and stat
 
 _IDLE_TIMEOUT = 300  # seconds. A call's steps are all worked out within its transaction
 _AT_ONCE = 500  # readings to a step of the engine
-_NOT_KEPT = ("far_future", "too_many_waiting")  # other results are, even if nothing is learnt
+_REFUSED = "invalid_reading", "far_future"
 _NO_BATCH = "There is no such batch yet. Send the result again once it has begun."
 
 _LOCKED = Statement(
@@ -55,6 +56,7 @@ class Intake:
     catalog: Catalog
     max_batch: int
     count: Callable[[StepCounts], None]  # is called after each commit
+    states: RecentStates = field(default_factory=RecentStates)
 
     async def take(self, name: str, readings: Incoming, key: str, by: str) -> ReadingsAnswer:
         """The answer's results are JSON already."""
@@ -63,7 +65,7 @@ class Intake:
             raise over_limit(f"The call has {len(readings):,} readings", most, "max_batch")
 
         def work(connection: sa.Connection, find_version: Finder) -> _Call:
-            call = _Call(connection, name, find_version, by)
+            call = _Call(connection, name, find_version, by, self.states)
             call.fold(call.as_written(readings), key, most)
             if len(call.steps) > most and len(readings) > 1:
                 raise over_limit("The call completes too many steps", most, "max_batch")
@@ -71,19 +73,20 @@ class Intake:
             return call
 
         call = await VersionedWrite(self.writer, self.catalog, work, _IDLE_TIMEOUT).done()
-        self.count(call.counts)
-        results = [orjson.Fragment(row["result"]) for row in call.steps]
-        return cast(ReadingsAnswer, {"results": results, "skipped": call.skipped})
+        self._after_commit(call)
+        results = orjson.dumps([step.result for step in call.steps], option=orjson.OPT_UTC_Z)
+        answer = {"results": orjson.Fragment(results), "skipped": call.skipped}
+        return cast(ReadingsAnswer, answer | ({"late": call.late} if call.late else {}))
 
     def take_messages(self, name: str, messages: Sequence[Message], by: str) -> Receipt:
         """A gateway cannot be asked to send less, so a long backlog takes several transactions.
         If one of them fails, sending it all again is harmless."""
         rest: Incoming = []
         skipped: list[Caution] = []
-        made = 0
+        made = late = 0
 
         def work(connection: sa.Connection, find_version: Finder) -> tuple[_Call, Incoming]:
-            call, incoming = _Call(connection, name, find_version, by), rest
+            call, incoming = _Call(connection, name, find_version, by, self.states), rest
             if messages:
                 incoming = ReadingAssembler(call.stream, call.columns, call.stats).readings(
                     messages
@@ -94,10 +97,14 @@ class Intake:
 
         while messages or rest:
             call, rest = VersionedWrite(self.writer, self.catalog, work, _IDLE_TIMEOUT).wait()
-            self.count(call.counts)
-            messages, made = (), made + len(call.steps)
+            self._after_commit(call)
+            messages, made, late = (), made + len(call.steps), late + call.late
             skipped += call.stats.newly_skipped
-        return Receipt(steps=made, skipped=by_code(skipped))
+        return Receipt(steps=made, skipped=by_code(skipped), late=late)
+
+    def _after_commit(self, call: "_Call") -> None:
+        self.count(call.counts)
+        self.states.add(call.stream.id, call.live.to_remember())
 
 
 class _Entry(NamedTuple):
@@ -110,7 +117,14 @@ class _Entry(NamedTuple):
 class _Call:
     """One call, within its transaction. Creating it locks the stream."""
 
-    def __init__(self, connection: sa.Connection, name: str, find_version: Finder, by: str) -> None:
+    def __init__(
+        self,
+        connection: sa.Connection,
+        name: str,
+        find_version: Finder,
+        by: str,
+        states: RecentStates,
+    ) -> None:
         if not (stream := _LOCKED.first(connection, {"name": name})):
             raise not_found(name)
         # The alias is as it was before any wait for the lock, so a change is looked at again.
@@ -118,21 +132,22 @@ class _Call:
             version = version_in_force(connection, stream)
         self.stream, self.loaded = stream, (loaded := find_version(stream.model, version, None))
         self.stats, self.counts = TagStatistics(stream.tag_statistics), StepCounts()
-        self.steps: list[dict[str, Any]] = []  # rows to store
+        self.steps: list[Step] = []
+        self.late = 0  # readings that will revise the stream
         self.skipped: list[Skipped] = []
-        self._connection, self._now, self._by = connection, now(), by
+        self._connection, self._by = connection, by
         self._status, self._is_silent, self._has_heard = stream.last_status, stream.is_silent, False
 
         unit, has_batches = latest_unit(connection, stream), bool(loaded.model.spec.batches)
         if has_moved := bool(unit and not (has_batches and unit.model == stream.model)):
             abandon(connection, stream, unit, find_version, by)
-        self._log = StreamLog(connection, stream)
-        self._run = run = self._log.resume(loaded)
-        self._is_new_version = run.is_of_another_model or has_moved
+        self.live = live = LiveRun(connection, stream, loaded, find_version, states.get(stream.id))
+        self._run, self._now = (run := live.run), to_time(live.received)
+        self._is_new_version = live.is_new_model or has_moved
         is_clear = not (self._is_new_version or run.active_topics or stream.is_silent)
+        is_clear = is_clear and not live.head.has_stale_alarms
         self._alarms = AlarmStore(connection, source_of(stream, version), is_clear)
-        if run.is_of_another_model:
-            run.warm_start()
+        if live.is_new_model:
             self._alarms.follow([], run.last_step or 0, [FEED] * self._is_silent)
         self._was_dead = FEED in run.active_topics
         self._batches: BatchFeed | None = None
@@ -169,12 +184,14 @@ class _Call:
         times = {event.time for event, _ in readings if event and event.results}
         stream, spec = self.stream.id, self.loaded.model.spec
         self._lab_results = LabResultStore(self._connection, stream, spec, list(times), key)
+        events = (event for event, _ in readings if event)
+        self._placer = Placer(self._connection, self.stream, self.live, events)
         while readings and len(self.steps) <= most_steps:
             entries = self._next(readings)
-            updates = self._batches.updates() if self._batches else []
-            events: list[Any] = [*updates, *(event for event, _ in entries if event)]
-            outputs = self._run.step(events, to_instant(self._now), most_steps - len(self.steps))
-            remaining = iter(outputs[len(updates) :])
+            for update in self._batches.updates() if self._batches else ():
+                self.live.take(update)
+            some = [event for event, _ in entries if event]
+            remaining = iter(self._run.step(some, self.live.received, most_steps - len(self.steps)))
             for event, notes in entries:
                 if len(self.steps) > most_steps:
                     break
@@ -205,23 +222,22 @@ class _Call:
         grade = values.pop("grade", None) if self.columns.role("grade") == "grade" else None
         reading = {"time": self._now, "values": values, "grade": grade}
         if event := self._parse(cast(StreamReading, reading)).event:
-            self._run.hold(event)
+            self.live.take(HeldValues(event.values or {}, event.grade))
         return bool(event)
 
     def _store_progress(self) -> dict[str, Any]:
         """Stores steps, results and alarms, and returns the changes to the stream's row."""
         run, stream = self._run, self.stream
         has_new_data = self._lab_results.store(self._now, self._by) or self._has_heard
+        has_new_data = has_new_data or self.late
+        self.live.head.has_stale_alarms &= not self.steps
+        changes = self.live.save(self.steps)
         if not (has_new_data or self._is_new_version or self._has_newly_mapped):
-            return {}
-        if self.steps:
-            insert_many(self._connection, steps, self.steps)
+            return changes
         self._alarms.store()
         if self._batches:
             self._batches.store()
-        return {
-            "state": self._log.save(run),
-            "steps": stream.steps + len(self.steps),
+        return changes | {
             "last_step_at": None if run.last_step is None else to_time(run.last_step),
             "last_received_at": self._now if has_new_data else stream.last_received_at,
             "last_version": self.loaded.version,
@@ -277,8 +293,11 @@ class _Call:
     def _add(self, reading: ParsedReading, output: Output, repeats: list[Caution]) -> list[Caution]:
         """Keeps the reading's steps and results, and returns what was skipped of it."""
         notes = list(output.skipped)
-        if notes and notes[0]["code"] == "invalid_reading":
-            return notes
+        if any(each["code"] in _REFUSED for each in notes):
+            return notes + repeats
+        replaces = self._lab_results.place_of_earlier(reading) if reading.results else None
+        notes, place, is_late = self._placer.place(reading, output, replaces)
+        self.late += is_late
         if output.is_news:
             # The alarm goes on if the feed was dead already while it still sent readings.
             if self._is_silent and not self._was_dead:
@@ -286,38 +305,32 @@ class _Call:
             self._is_silent, self._has_heard = False, True
         steps_before = self.stream.steps + len(self.steps)
         self._add_steps(output)
-        refused = {name for each in notes if each["code"] in _NOT_KEPT for name in each["columns"]}
+        if not reading.results:
+            return notes + repeats
+        refused = [
+            n for each in notes if each["code"] == "too_many_waiting" for n in each["columns"]
+        ]
         kept, unit = {name: v for name, v in reading.results.items() if name not in refused}, None
         if self._batches and kept:
             if not (unit := self._batches.unit_for(reading)):
                 unknown = Caution(code="no_such_batch", message=_NO_BATCH, columns=list(kept))
                 return [*notes, unknown, *repeats]
             self._batches.add_results(unit, kept)
-        self._lab_results.add(unit.unit_id if unit else None, reading.time, kept, steps_before)
+        self._lab_results.add(
+            unit.unit_id if unit else None, reading.time, kept, steps_before, place
+        )
         return notes + repeats
 
     def _add_steps(self, output: Output) -> None:
-        about = {"model": self.loaded.name, "version": self.loaded.version, "sample_id": None}
         for made in output.steps:
             step, result = made.step, made.result
             alarms = self._alarms.follow(made.alarms, step.time)
             if self._batches:
                 alarms += self._batches.follow(made.finished, made.running, step.time)
-            self._status = "insufficient_data" if made.has_dead_block else result["status"]
+            self._status = made.status
             self.counts[self.loaded.name, result["stage"], result["status"]] += 1
-            answer = {**about, **result, **with_alarms(alarms)}
-            row = {
-                "stream": self.stream.id,
-                "time": step.time,
-                "ordinal": self.stream.steps + len(self.steps) + 1,
-                "number": step.number,
-                "received_at": self._now,
-                "fingerprint": self._run.fingerprint,
-                "record": self._run.stored(made.record),
-                "readings": orjson.dumps([step.values, step.grade]),
-                "result": orjson.dumps(answer, option=orjson.OPT_UTC_Z),
-            }
-            self.steps.append(row)
+            ordinal, received = self.stream.steps + len(self.steps) + 1, self.live.received
+            self.steps.append(Step.of(made, self.loaded, with_alarms(alarms), ordinal, received))
 
 
 def _invalid(message: str) -> _Entry:

@@ -7,8 +7,9 @@ from typing import Any
 import sqlalchemy as sa
 
 from engine import Caution, Spec
-from engine.hosting import HostedModel, ParsedReading, to_instant, to_time
+from engine.hosting import HostedModel, ParsedReading, to_time
 from service.prediction.classes import names_by_number
+from service.runs.steps import BEFORE_ALL, Step
 from service.runtime.database import Database, Query, Row, insert_many
 from service.streams.definitions import find
 from service.streams.points import Value
@@ -25,12 +26,12 @@ _SUPERSEDED = (
 
 _AT_TIMES = (
     sa.select(lab_results)
-    .filter_by(stream=sa.bindparam("stream"))
+    .filter_by(stream=sa.bindparam("stream"), is_set_aside=False)
     .where(lab_results.c.time.in_(sa.bindparam("times", expanding=True)))
     .order_by(lab_results.c.id)
 )
 _later = lab_results.alias()
-_IS_CURRENT = ~sa.exists().where(
+_IS_CURRENT = ~lab_results.c.is_set_aside & ~sa.exists().where(
     _later.c.stream == lab_results.c.stream,
     _later.c.time == lab_results.c.time,
     _later.c.output == lab_results.c.output,
@@ -49,12 +50,14 @@ class LabResultStore:
         self._connection, self._stream, self._key = connection, stream, key
         self._received: set[tuple[Identity, Value]] = set()  # under this idempotency key
         self._current: dict[Identity, Value] = {}
+        self._places: dict[tuple[int, str], int] = {}  # in the log, by time and output
         self._added: list[dict[str, Any]] = []
         for start in range(0, len(times), _TIMES_AT_ONCE):
             wanted = {"stream": stream, "times": times[start : start + _TIMES_AT_ONCE]}
             for row in connection.execute(_AT_TIMES, wanted):
                 value = row.class_name or row.value
                 self._current[identity := (row.unit_id, row.time, row.output)] = value
+                self._places[identity[1:]] = BEFORE_ALL if row.place is None else row.place
                 if row.idempotency_key == key:
                     self._received.add((identity, value))
 
@@ -75,19 +78,26 @@ class LabResultStore:
                 fresh[output] = number
         return reading._replace(results=fresh), notes
 
+    def place_of_earlier(self, reading: ParsedReading) -> int | None:
+        """The last place of the results that the reading corrects or withdraws, if any."""
+        keys = ((reading.time, output) for output in reading.results)
+        return max((self._places[key] for key in keys if key in self._places), default=None)
+
     def add(
-        self, unit_id: str | None, time: int, results: dict[str, float | None], steps_before: int
+        self,
+        unit_id: str | None,
+        time: int,
+        results: dict[str, float | None],
+        steps_before: int,
+        place: int,
     ) -> None:
         for output, value in results.items():
             name = self._class_of(output, value)
             self._current[identity := (unit_id, time, output)] = name or value
             self._received.add((identity, name or value))
-            about = {
-                "unit_id": unit_id,
-                "time": time,
-                "output": output,
-                "steps_before": steps_before,
-            }
+            self._places[time, output] = place
+            about = {"unit_id": unit_id, "time": time, "output": output, "place": place}
+            about["steps_before"] = steps_before
             self._added.append(about | {"value": value, "class_name": name})
 
     def store(self, received_at: datetime, by: str) -> int:
@@ -109,18 +119,26 @@ def current_results(stream: int, spec: Spec) -> Query:
     return query.where(lab_results.c.stream == stream, value.is_not(None), _IS_CURRENT)
 
 
+def times_of_results(
+    connection: sa.Connection, stream: int, first: int, last: int
+) -> Sequence[int]:
+    query = sa.select(time := lab_results.c.time).distinct().filter_by(stream=stream)
+    return connection.scalars(query.where(time.between(first, last))).all()
+
+
 def known_to(
-    connection: sa.Connection, step: Row, spec: Spec, since: int
+    connection: sa.Connection, stream: int, step: Step, spec: Spec, since: int
 ) -> list[tuple[int, str, float]]:
     """The time, output and value of the results up to a step, as they stood when it was made."""
     time, output, before, received_at = lab_results.c[
         "time", "output", "steps_before", "received_at"
     ]
-    had_come = (before < step.ordinal) | (before.is_(None) & (received_at <= step.received_at))
-    query = sa.select(time, output, _value_for(spec)).order_by(time, lab_results.c.id)
-    query = query.where(
-        lab_results.c.stream == step.stream, time.between(since, step.time), had_come
+    had_come = (before < step.ordinal) | (
+        before.is_(None) & (received_at <= to_time(step.received))
     )
+    query = sa.select(time, output, _value_for(spec)).order_by(time, lab_results.c.id)
+    query = query.filter_by(stream=stream, is_set_aside=False)
+    query = query.where(time.between(since, step.time), had_come)
     current = {(at, name): value for at, name, value in connection.execute(query)}
     return [(*key, value) for key, value in current.items() if value is not None]
 
@@ -138,11 +156,9 @@ def _value_for(spec: Spec) -> sa.ColumnElement[Any]:
     return sa.case(*cases, else_=amount) if cases else value
 
 
-def during(period: Period, table: sa.Table, stream: int) -> list[sa.ColumnElement[bool]]:
-    """Selects a stream's steps, or its laboratory results, within the period."""
-    since = [table.c.time >= to_instant(period.since)] if period.since else []
-    until = [table.c.time < to_instant(period.until)] if period.until else []
-    return [table.c.stream == stream, *since, *until]
+def _during(period: Period, stream: int) -> list[sa.ColumnElement[bool]]:
+    (since, until), time = period.span, lab_results.c.time
+    return [lab_results.c.stream == stream, time >= since, time < until]
 
 
 def results_during(
@@ -150,7 +166,7 @@ def results_during(
 ) -> Sequence[Row]:
     """Each has its time, output and value, and then any `more` columns."""
     query = current_results(stream, spec).add_columns(*more)
-    query = query.where(*during(period, lab_results, stream))
+    query = query.where(*_during(period, stream))
     return database.rows(query.order_by(lab_results.c.time))
 
 
@@ -158,7 +174,7 @@ def page(database: Database, name: str, wanted: PeriodPaging) -> LabResultPage:
     order = [c.desc() if wanted.newest_first else c for c in (lab_results.c.time, lab_results.c.id)]
     query = sa.select(lab_results, _IS_CURRENT.label("is_current")).order_by(*order)
     with database.reading() as connection:
-        among = during(wanted, lab_results, find(connection, name).id)
+        among = _during(wanted, find(connection, name).id)
         total = connection.scalar(sa.select(sa.func.count()).where(*among))
         query = query.where(*among).limit(wanted.limit).offset(wanted.offset)
         rows = connection.execute(query).all()

@@ -8,14 +8,19 @@ from engine.hosting import listing
 from service.alarms import events
 from service.registry.catalog import Catalog
 from service.registry.writing import Finder, VersionedWrite
+from service.runs import tables
+from service.runs.tables import steps
 from service.runtime.database import Database, delete_gradually
 from service.runtime.errors import ConflictError
 from service.runtime.uptime import CLOCK_TOLERANCE
 from service.runtime.writer import Writer
 from service.streams.batches import abandon, latest_unit
 from service.streams.definitions import StreamUsers, find
-from service.streams.tables import lab_results, steps, streams
+from service.streams.tables import lab_results, streams
 from service.web.context import Context
+
+_KEYS = [steps.c.time, tables.blocks.c.id, tables.log.c.number, tables.checkpoints.c.id]
+_KEYS += [tables.records.c.time, lab_results.c.id]
 
 
 def forget_old(database: Database, oldest: datetime, now: datetime) -> None:
@@ -53,7 +58,7 @@ def delete(context: Context, name: str, by: str) -> None:
 
 def _clear_deleted(database: Database) -> None:
     for (stream,) in database.rows(sa.select(streams.c.id).filter_by(name=None)):
-        delete_gradually(database, steps.c.time, steps.c.stream == stream)
-        delete_gradually(database, lab_results.c.id, lab_results.c.stream == stream)
+        for key in _KEYS:
+            delete_gradually(database, key, key.table.c.stream == stream)
         with database.writing() as connection:
             connection.execute(streams.delete().filter_by(id=stream))

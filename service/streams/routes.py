@@ -16,6 +16,7 @@ from service.streams import (
     overview,
     replay,
     retention,
+    rewinding,
     tag_statistics,
 )
 from service.streams.intake import Incoming, Intake
@@ -27,6 +28,8 @@ from service.streams.schemas import (
     ReadingsRequest,
     Replay,
     ReplayRequest,
+    ResultPaging,
+    RewindRequest,
     Stream,
     StreamDatasetRequest,
     StreamPage,
@@ -57,9 +60,9 @@ async def send_readings(
 
 @following.get("/v1/streams/{stream}/results", response_model=StreamResultPage)
 def list_stream_results(
-    stream: Slug, wanted: Annotated[PeriodPaging, Query()], context: Current
+    stream: Slug, wanted: Annotated[ResultPaging, Query()], context: Current
 ) -> Response:
-    """Lists a stream's results as they were first given, oldest first."""
+    """Lists a stream's results, oldest first. By default they are as they were answered."""
     return Response(history.page(context.database, stream, wanted), media_type="application/json")
 
 
@@ -112,6 +115,12 @@ def get_stream(stream: Slug, context: Current) -> Stream:
 def put_stream(stream: Slug, body: StreamSettings, context: Current, caller: Caller) -> Stream:
     """Creates a stream, or replaces its settings and keeps its history."""
     return definitions.put(context.database, stream, body, caller)
+
+
+@engineering.post("/v1/streams/{stream}/rewind")
+def rewind_stream(stream: Slug, body: RewindRequest, context: Current, caller: Caller) -> Stream:
+    """Sets aside the readings, results and steps after a time, so that true readings can follow."""
+    return rewinding.rewind(context, stream, body, caller)
 
 
 @administration.delete("/v1/streams/{stream}", status_code=204)

@@ -14,10 +14,11 @@ from pydantic import (
 from typing_extensions import TypedDict
 
 from engine import Baselines, Caution, ClassAccuracy, StepResult
-from engine.hosting import InputLimits, Label, Movement, Name, Number
+from engine.hosting import InputLimits, Label, Movement, Name, Number, to_instant
 from service.alarms.schemas import WithAlarms
 from service.datasets.schemas import Title
 from service.prediction.schemas import Prediction, States, Values, VersionChoice
+from service.runs.steps import Span
 from service.runtime.errors import invalid_request
 from service.streams.paths import PATH, keys_of
 from service.values.numbers import DecimalMark
@@ -32,6 +33,8 @@ StreamStatus = Literal[
 ]
 Path = Annotated[str, Field(pattern=PATH, max_length=200)]
 Template = Annotated[str, Field(pattern=r"^[^{}]*(\{[^{}]+\}[^{}]*)+$", max_length=200)]
+
+_LATE = Field(description="How many readings came late, and will revise the stream.")
 
 
 class PayloadPaths(Body):
@@ -97,6 +100,11 @@ class StreamSettings(VersionChoice):
         description="The bias update learns nothing from the results that come meanwhile. They "
         "are still stored, and compared with their predictions.",
     )
+    revision_days: Annotated[Number, Field(ge=0, le=3650)] = Field(
+        35,
+        description="Readings and results that are up to so far behind the stream revise it. "
+        "With 0 none do.",
+    )
 
 
 class Stream(BaseModel):
@@ -118,10 +126,12 @@ class Stream(BaseModel):
     off_delay_steps: int | None
     is_bias_frozen: bool
     silence_seconds: float | None
+    revision_days: float
     status: StreamStatus = Field(
         description="The first of these that applies. `waiting` means that it has no step yet."
     )
     stop_reason: str | None = Field(description="Why a `stopped` stream refuses readings.")
+    is_revising: bool = Field(description="Whether late data has yet to be worked in.")
     movement: Movement | None = Field(description="Null without `series`.")
     unit_id: str | None = Field(description="With `batches`: the unit of its latest batch.")
     created_at: datetime
@@ -184,6 +194,7 @@ class Skipped(Caution):
 class ReadingsAnswer(TypedDict):
     results: Annotated[list[StreamResult], Field(description="One for each completed step.")]
     skipped: list[Skipped]
+    late: NotRequired[Annotated[int, _LATE]]
 
 
 class SkipCount(BaseModel):
@@ -196,6 +207,7 @@ class SkipCount(BaseModel):
 class Receipt(BaseModel):
     steps: int = Field(description="The number of completed steps.")
     skipped: list[SkipCount]
+    late: Annotated[int, _LATE] = 0
 
 
 class Tag(BaseModel):
@@ -227,9 +239,23 @@ class Period(BaseModel):
     since: Moment | None = Field(None, description="At this time or later.")
     until: Moment | None = Field(None, description="Before this time.")
 
+    @property
+    def span(self) -> Span:
+        given = self.model_dump(include={"since", "until"}, exclude_none=True)
+        return Span(**{name: to_instant(time) for name, time in given.items()})
+
 
 class PeriodPaging(Period, Paging):
     newest_first: bool = False
+
+
+class ResultPaging(PeriodPaging):
+    revised: bool = Field(False, description="As they are with the data that has come late.")
+    set_aside: bool = Field(False, description="Only those that a rewind has set aside.")
+
+
+class RewindRequest(Body):
+    to: Moment = Field(description="What is of a later time is set aside.")
 
 
 class LabResult(BaseModel):
@@ -239,6 +265,7 @@ class LabResult(BaseModel):
     value: float | None = Field(description="Null where the result was withdrawn.")
     class_name: str | None = Field(None, description="For a class, whose number is `value`.")
     is_current: bool
+    is_set_aside: bool = Field(description="By a rewind.")
     received_at: datetime
     reported_by: str
 

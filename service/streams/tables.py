@@ -26,6 +26,7 @@ streams = sa.Table(
     sa.Column("off_delay_steps", sa.Integer),
     sa.Column("is_bias_frozen", sa.Boolean, nullable=False, server_default=sa.false()),
     sa.Column("silence_seconds", sa.Double),
+    sa.Column("revision_days", sa.Double, nullable=False, server_default="35"),
     sa.Column("created_at", Instant, nullable=False),
     sa.Column("created_by", sa.Text, nullable=False),
     # The rest follows from the readings.
@@ -39,33 +40,15 @@ streams = sa.Table(
     sa.Column("last_status", sa.Text),
     sa.Column("movement", sa.JSON),
     sa.Column("unit_id", sa.Text),  # of its latest batch
-    sa.Column("state", sa.LargeBinary),
+    sa.Column("head", sa.LargeBinary),  # of its log
+    sa.Column("revise_from", sa.BigInteger),  # the first place that a revision has yet to reach
+    sa.Column("revise_at", Instant),  # when a process may take that up
+    sa.Column("rewinds", sa.Integer, nullable=False, server_default="0"),
+    sa.Column("rewound_to", sa.BigInteger),  # by the last of them
     sa.Column("tag_statistics", sa.LargeBinary),
     sa.ForeignKeyConstraint(["model", "version"], ["versions.model", "versions.version"]),
     sa.Index("streams_by_name", "name", unique=True),
     sqlite_autoincrement=True,  # so that no stream is given the id of one that is being cleared
-)
-
-steps = sa.Table(
-    "stream_steps",
-    metadata,
-    sa.Column("stream", sa.BigInteger, sa.ForeignKey("streams.id"), primary_key=True),
-    sa.Column("time", sa.BigInteger, primary_key=True, autoincrement=False),
-    sa.Column("ordinal", sa.BigInteger, nullable=False),  # gapless, so a count needs only the ends
-    sa.Column("number", sa.BigInteger, nullable=False),  # the engine's, which skips over gaps
-    sa.Column("received_at", Instant, nullable=False),
-    sa.Column("fingerprint", sa.Text, nullable=False),  # of the model that made the record
-    sa.Column("record", sa.LargeBinary),  # what the engine needs for a late result
-    sa.Column("readings", sa.LargeBinary, nullable=False),  # JSON: [values, grade]
-    sa.Column("result", sa.LargeBinary, nullable=False),  # JSON, as it was returned
-)
-
-bias_histories = sa.Table(
-    "stream_bias_histories",
-    metadata,
-    sa.Column("stream", sa.BigInteger, primary_key=True, autoincrement=False),
-    sa.Column("content", sa.LargeBinary, nullable=False),
-    sa.ForeignKeyConstraint(["stream"], ["streams.id"], ondelete="CASCADE"),
 )
 
 # Rows are only ever added. For a batch, a time and a column, the last one is current.
@@ -80,6 +63,8 @@ lab_results = sa.Table(
     sa.Column("value", sa.Double),  # null withdraws
     sa.Column("class_name", sa.Text),  # since another version may number the classes otherwise
     sa.Column("steps_before", sa.BigInteger),  # made when it came. Null in earlier releases
+    sa.Column("place", sa.BigInteger),  # in the stream's log. Likewise
+    sa.Column("is_set_aside", sa.Boolean, nullable=False, server_default=sa.false()),
     sa.Column("idempotency_key", sa.Text, nullable=False),
     sa.Column("received_at", Instant, nullable=False),
     sa.Column("reported_by", sa.Text, nullable=False),

@@ -84,6 +84,12 @@ class TagStatistics:
         for _, time, values in sorted(chain.from_iterable(last.values())):
             self.add(time, values)
 
+    def forget_after(self, time: int) -> None:
+        """A later value would hold back the true ones that follow a rewind."""
+        self.names = {name: each for name, each in self.names.items() if each[1] <= time}
+        self.qualities = {name: each for name, each in self.qualities.items() if each[0] <= time}
+        self.latest, self.ahead = min(self.latest, time), []
+
     def newest(self) -> int | None:
         return max((time for _, time, _ in self.names.values() if time <= self.now), default=None)
 
@@ -163,7 +169,7 @@ def _about_leads(stats: TagStatistics, last_step: datetime | None) -> Iterator[s
     if last_step and to_instant(last_step) > stats.now + _CLOCK_ERROR:
         yield (
             f"The stream has reached {last_step:%Y-%m-%d %H:%M:%S} UTC. Values with true times "
-            "make no step until then, unless it is deleted and made anew."
+            "make no step until then, unless it is rewound."
         )
 
 

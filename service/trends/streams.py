@@ -2,13 +2,12 @@
 
 from collections.abc import Iterator
 from contextlib import closing
+from itertools import islice
 from math import ceil
 from typing import Any, NamedTuple
 
 import numpy as np
-import orjson
 import polars as pl
-import sqlalchemy as sa
 
 from engine import Spec
 from engine.hosting import HostedModel, Names
@@ -16,13 +15,13 @@ from service.datasets.table import Column, Numbers, require_column
 from service.prediction.classes import ClassLog, amounts_of
 from service.prediction.schemas import STATISTICS
 from service.registry import lookup
-from service.runtime.database import Database, Row, read_gradually
+from service.runs.steps import AS_REVISED, Step, StepStore, scan
+from service.runtime.database import Database
 from service.runtime.errors import InvalidError
 from service.runtime.settings import Settings
 from service.streams.definitions import find, version_to_read
-from service.streams.history import cells_of, column_of, count_steps, place_results, residual_of
-from service.streams.laboratory import during, results_during
-from service.streams.tables import steps
+from service.streams.history import cells_of, column_of, place_results, residual_of
+from service.streams.laboratory import results_during
 from service.trends.history import History, Results
 from service.trends.schemas import TrendsRequest
 
@@ -54,10 +53,10 @@ class ReadPlan(NamedTuple):
 def plan_for(database: Database, name: str, request: TrendsRequest) -> ReadPlan:
     if len(request.columns) > _MOST_COLUMNS:
         raise InvalidError("invalid_request", f"Ask for {_MOST_COLUMNS} `columns` at most.")
-    with database.reading() as connection:
+    with database.snapshot() as connection:
         stream = find(connection, name)
         spec = lookup.spec_of(connection, stream.model, version_to_read(connection, stream))
-        count = count_steps(connection, stream.id, request)
+        count = StepStore(connection, stream.id).count(AS_REVISED, request.span)
     names, columns = Names([*spec.sample_columns, *spec.scored_columns]), []
     for column in request.columns:
         complaint = f"The stream's model has no column {column!r}."
@@ -82,12 +81,11 @@ def read(database: Database, plan: ReadPlan, request: TrendsRequest) -> bytes:
     amounts, modes = amounts_of(spec), []
     cells: dict[str, list[Any]] = {column: [] for column in wanted}
     meant: dict[str, str | None] = {}  # a source may spell a name in another case
-    for time, ordinal, readings, stored in _steps(database, plan, request):
-        (values, grade), result = orjson.loads(readings), orjson.loads(stored)
+    for time, ordinal, _, _, values, grade, result in _steps(database, plan, request):
         meant |= {name: names.find(name) for name in values.keys() - meant.keys()}
-        values = {meant[name]: value for name, value in values.items()} | {spec.grade_column: grade}
+        named = {meant[name]: value for name, value in values.items()} | {spec.grade_column: grade}
         for column, found in cells.items():
-            found.append(values.get(column))
+            found.append(named.get(column))
         stamps.append((time, ordinal))
         statuses.append((result["status"], bool(result.get("alarms"))))
         numbers.append(_numbers(result, amounts))
@@ -109,14 +107,9 @@ def read(database: Database, plan: ReadPlan, request: TrendsRequest) -> bytes:
     return history.as_json(request.points)
 
 
-def _steps(database: Database, plan: ReadPlan, request: TrendsRequest) -> Iterator[Row]:
-    """Reads the times first, from the index alone, so that skipped steps cost little."""
-    every, apart = during(request, steps, plan.stream), plan.steps_apart
-    times = sa.select(steps.c.time).where(*every)
-    query = sa.select(*steps.c["time", "ordinal", "readings", "result"]).order_by(steps.c.time)
-    for part in read_gradually(database, times, steps.c.time, _AT_ONCE * apart):
-        is_sampled = steps.c.time.in_([row.time for row in part[::apart]])
-        yield from database.rows(query.where(steps.c.stream == plan.stream, is_sampled))
+def _steps(database: Database, plan: ReadPlan, request: TrendsRequest) -> Iterator[Step]:
+    parts = scan(database, plan.stream, AS_REVISED, request.span)
+    return islice((step for part in parts for step in part.steps()), 0, None, plan.steps_apart)
 
 
 def _numbers(result: dict[str, Any], outputs: list[str]) -> list[float | None]:

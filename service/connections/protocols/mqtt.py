@@ -257,14 +257,14 @@ class MqttConnector(Connector[MqttSettings]):
     def _publish(self, context: ConnectorContext, wanted: MqttPublishing) -> bool:
         """Returns whether anything was sent. A message counts once the broker has it."""
         found, last = outbox.unsent_events(context.database, context.memory, wanted)
-        results, steps = outbox.unsent_results(context.database, context.memory, wanted)
+        results, reached = outbox.unsent_results(context.database, context.memory, wanted)
         messages = [(f"streams/{stream}/results", result) for stream, result in results]
         messages += [(_topic_of(event.content), event.content) for event in found]
         sent = [self._client.publish(f"{self._prefix}/{t}", m, self._qos) for t, m in messages]
         for message in sent:
             self._answer(message.mid)
         context.sent += len(sent)
-        context.remember(event=last, step=steps)
+        context.remember(event=last, **reached)
         return bool(sent)
 
     def _publish_status(self, status: str) -> None:

@@ -1,0 +1,277 @@
+"""A stream's steps. Only this file knows that they are stored in blocks, and the latest in rows."""
+
+from bisect import bisect_left
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import groupby
+from math import ceil
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import orjson
+import sqlalchemy as sa
+
+from engine.hosting import StepOutput, to_instant, to_time
+from service.datasets.table import Integers, Numbers
+from service.registry.catalog import Loaded
+from service.runs.columnar import Columns, Documents, Rows, encode
+from service.runs.tables import blocks, steps
+from service.runtime.database import Database, Row, insert_many
+
+# An answered step is superseded once a revision has made its time anew.
+Kind = Literal["answered", "superseded", "revised", "set_aside"]
+View = tuple[Kind, ...]
+
+AS_ANSWERED: View = "answered", "superseded"
+AS_REVISED: View = "answered", "revised"
+SET_ASIDE: View = ("set_aside",)
+BEFORE_ALL, AFTER_ALL = -(2**62), 2**62  # any step's time
+
+BLOCK = 1000  # steps at most
+
+_SCANNED_AT_ONCE = 5000
+
+
+class Span(NamedTuple):
+    since: int = BEFORE_ALL
+    until: int = AFTER_ALL  # which is left out
+
+
+class Step(NamedTuple):
+    time: int
+    ordinal: int  # counts the stream's steps, as they stood when this one was made
+    number: int  # the engine's, which skips over gaps
+    received: int  # when the reading that completed it came
+    values: dict[str, Any]
+    grade: str | None
+    result: dict[str, Any]
+
+    @classmethod
+    def of(
+        cls,
+        made: StepOutput,
+        loaded: Loaded,
+        alarms: Mapping[str, Any],
+        ordinal: int,
+        received: int,
+    ) -> "Step":
+        step = made.step
+        about = {"model": loaded.name, "version": loaded.version, "sample_id": None}
+        result = {**about, **made.result, **alarms}
+        return cls(step.time, ordinal, step.number, received, step.values, step.grade, result)
+
+
+class Part:
+    """Steps that follow each other, read by the fields of `Step` and the keys within those."""
+
+    def __init__(self, documents: Documents, rows: slice = slice(None)) -> None:
+        self._documents, self._rows = documents, rows
+        self.times: Integers = np.array(self.values("time"), np.int64)
+
+    def values(self, *path: str) -> list[Any]:
+        return self._documents.values(*path)[self._rows]
+
+    def numbers(self, *path: str) -> Numbers:
+        return self._documents.numbers(*path)[self._rows]
+
+    def keys(self, *path: str) -> list[str]:
+        """Some may be only of other steps in the same block."""
+        return self._documents.keys(*path)
+
+    def steps(self) -> list[Step]:
+        return list(map(Step._make, zip(*map(self.values, Step._fields), strict=True)))
+
+    def __getitem__(self, rows: slice) -> "Part":
+        start, stop, _ = rows.indices(len(self.times))
+        first = self._rows.start or 0
+        return Part(self._documents, slice(first + start, first + stop))
+
+    def within(self, span: Span) -> "Part":
+        start, stop = np.searchsorted(self.times, span).tolist()
+        return self if stop - start == len(self.times) else self[start:stop]
+
+
+class StepStore:
+    """The connection must see one moment: it is a snapshot, or it has the stream's lock."""
+
+    def __init__(self, connection: sa.Connection, stream: int) -> None:
+        self._connection, self._stream = connection, stream
+
+    def count(self, view: View, span: Span) -> int:
+        is_whole = (blocks.c.first >= span.since) & (blocks.c.last < span.until)
+        among = self._blocks(view, span)
+        count = self._scalar(sa.select(sa.func.count()).where(self._rows(view, span)))
+        count += self._scalar(sa.select(sa.func.sum(blocks.c.steps)).where(among, is_whole))
+        ends = self._connection.scalars(sa.select(blocks.c.content).where(among, ~is_whole))
+        return count + sum(len(Part(Columns(each)).within(span).times) for each in ends)
+
+    def parts(
+        self, view: View, span: Span, limit: int, offset: int = 0, newest_first: bool = False
+    ) -> list[Part]:
+        """Up to `limit` steps, counted from either end. A part always has its oldest first."""
+        found: list[Part] = []
+        for block, times in self._in_order(view, span, offset + limit, newest_first):
+            if limit <= 0:
+                break
+            is_whole = not block or (span.since <= block.first and block.last < span.until)
+            if is_whole and offset >= (count := block.steps if block else len(times)):
+                offset -= count
+                continue
+            if block:
+                part = self._load(block.id).within(span)
+                start, stop = min(offset, count := len(part.times)), min(offset + limit, count)
+                if stop - start < count:
+                    part = part[count - stop : count - start] if newest_first else part[start:stop]
+                offset -= start
+            else:
+                times, offset = times[offset : offset + limit], 0
+                rows = self._read_rows(self._rows(view, Span(min(times), max(times) + 1)))
+                part = Part(Rows([_step_of(row)._asdict() for row in rows]))
+            found += [part] if len(part.times) else []
+            limit -= len(part.times)
+        return found
+
+    def last(self, view: View, until: int, count: int) -> list[Part]:
+        """The last steps up to that time and with it, oldest first."""
+        return self.parts(view, Span(until=until + 1), count, newest_first=True)[::-1]
+
+    def append(self, answered: Sequence[Step]) -> None:
+        rows = [
+            {
+                "stream": self._stream,
+                "time": step.time,
+                "ordinal": step.ordinal,
+                "number": step.number,
+                "received_at": to_time(step.received),
+                "fingerprint": "",
+                "readings": orjson.dumps([step.values, step.grade]),
+                "result": orjson.dumps(step.result, option=orjson.OPT_UTC_Z),
+            }
+            for step in answered
+        ]
+        insert_many(self._connection, steps, rows)
+
+    def pack(self, answered: Sequence[Step], since: int) -> list[Step]:
+        """Stores the steps in blocks, with the rows from that time on, and returns all of those.
+
+        The latest stays a row, so that a query of all streams can show their last results.
+        """
+        rows = self._read_rows(among := self._rows(AS_ANSWERED, Span(since)))
+        found = [*map(_step_of, rows), *answered]
+        kinds: list[Kind] = [row.kind for row in rows] + ["answered"] * len(answered)
+        if found:
+            self._connection.execute(steps.delete().where(among, steps.c.time < found[-1].time))
+            self._pack(found[:-1], kinds)
+            self.append(answered[-1:])
+        return found
+
+    def revise(self, span: Span, revised: Sequence[Step]) -> None:
+        """From now on these stand for the span, in place of any earlier revision."""
+        self._cut(span.since)
+        self._cut(span.until)
+        for table, among in (steps, self._rows), (blocks, self._blocks):
+            change = table.update().where(among(("answered",), span))
+            self._connection.execute(change.values(kind="superseded"))
+        earlier = self.last(AS_REVISED, span.since - 1, 1)
+        if earlier and revised:  # so that frequent small revisions leave no small blocks
+            is_small = blocks.c.steps < BLOCK // 2
+            end = Span(int(earlier[0].times[0]), span.since)
+            for block in self._delete(self._blocks(("revised",), end) & is_small):
+                revised = [*Part(Columns(block.content)).steps(), *revised]
+        self._connection.execute(blocks.delete().where(self._blocks(("revised",), span)))
+        self._insert("revised", revised)
+
+    def set_aside(self, since: int) -> int:
+        """Returns how many answered steps that was. Their revisions are dropped."""
+        self._cut(since)
+        count = self.count(AS_ANSWERED, span := Span(since))
+        while rows := self._read_rows(among := self._rows(AS_ANSWERED, span), BLOCK):
+            self._connection.execute(steps.delete().where(among, steps.c.time <= rows[-1].time))
+            self._insert("set_aside", list(map(_step_of, rows)))
+        change = blocks.update().where(self._blocks(AS_ANSWERED, span))
+        self._connection.execute(change.values(kind="set_aside"))
+        self._connection.execute(blocks.delete().where(self._blocks(("revised",), span)))
+        return count
+
+    def _in_order(
+        self, view: View, span: Span, most: int, newest_first: bool
+    ) -> Iterator[tuple[Row | None, list[int]]]:
+        """Each block without its content, or the times of a run of rows."""
+        outline = sa.select(*blocks.c["id", "first", "last", "steps"])
+        outline = outline.where(self._blocks(view, span)).limit(most + 1)
+        outline = outline.order_by(blocks.c.first.desc() if newest_first else blocks.c.last)
+        times = sa.select(time := steps.c.time).where(self._rows(view, span)).limit(most)
+        times = times.order_by(time.desc() if newest_first else time)
+        found: list[tuple[int, Any]] = [(t, None) for t in self._connection.scalars(times)]
+        found += [(block.first, block) for block in self._connection.execute(outline)]
+        found.sort(key=lambda pair: pair[0], reverse=newest_first)
+        for block, run in groupby(found, lambda pair: pair[1]):
+            yield block, [time for time, _ in run]
+
+    def _pack(self, found: Sequence[Step], kinds: Sequence[Kind]) -> None:
+        """A block is of one kind, and lies on one side of every other block."""
+        if not found:
+            return
+        among = self._blocks((*AS_ANSWERED, "revised"), Span(found[0].time, found[-1].time))
+        firsts = sorted(self._connection.scalars(sa.select(blocks.c.first).where(among)))
+        keys = (
+            (kind, bisect_left(firsts, step.time) if kind == "answered" else 0, step)
+            for kind, step in zip(kinds, found, strict=False)
+        )
+        for (kind, _), alike in groupby(keys, lambda each: each[:2]):
+            self._insert(kind, [step for *_, step in alike])
+
+    def _cut(self, time: int) -> None:
+        """Leaves no block with steps both before that time and from then on."""
+        for block in self._delete(self._blocks((*AS_ANSWERED, "revised"), Span(time, time))):
+            part = Part(Columns(block.content))
+            self._insert(block.kind, part.within(Span(until=time)).steps())
+            self._insert(block.kind, part.within(Span(time)).steps())
+
+    def _insert(self, kind: Kind, found: Sequence[Step]) -> None:
+        size = ceil(len(found) / ceil(len(found) / BLOCK)) if found else 1
+        for some in (found[start : start + size] for start in range(0, len(found), size)):
+            row: dict[str, Any] = {"stream": self._stream, "kind": kind, "steps": len(some)}
+            row |= {"first": some[0].time, "last": some[-1].time}
+            row["received_at"] = to_time(max(step.received for step in some))
+            row["content"] = encode([step._asdict() for step in some])
+            insert_many(self._connection, blocks, [row])
+
+    def _delete(self, among: sa.ColumnElement[bool]) -> Sequence[Row]:
+        return self._connection.execute(blocks.delete().where(among).returning(blocks)).all()
+
+    def _load(self, block: int) -> Part:
+        query = sa.select(blocks.c.content).filter_by(id=block)
+        return Part(Columns(self._connection.execute(query).scalar_one()))
+
+    def _read_rows(self, among: sa.ColumnElement[bool], most: int | None = None) -> Sequence[Row]:
+        query = sa.select(steps).where(among).order_by(steps.c.time).limit(most)
+        return self._connection.execute(query).all()
+
+    def _rows(self, view: View, span: Span) -> sa.ColumnElement[bool]:
+        time = steps.c.time
+        among = (steps.c.stream == self._stream) & (time >= span.since) & (time < span.until)
+        return among if view == AS_ANSWERED else among & steps.c.kind.in_(view)
+
+    def _blocks(self, view: View, span: Span) -> sa.ColumnElement[bool]:
+        overlaps = (blocks.c.last >= span.since) & (blocks.c.first < span.until)
+        return (blocks.c.stream == self._stream) & blocks.c.kind.in_(view) & overlaps
+
+    def _scalar(self, query: sa.Select[Any]) -> int:
+        return int(self._connection.scalar(query) or 0)
+
+
+def scan(database: Database, stream: int, view: View, span: Span) -> Iterator[Part]:
+    """Reads a long period a little at a time, since a reader blocks SQLite's writers."""
+    while True:
+        with database.snapshot() as connection:
+            parts = StepStore(connection, stream).parts(view, span, _SCANNED_AT_ONCE)
+        yield from parts
+        if sum(len(part.times) for part in parts) < _SCANNED_AT_ONCE:
+            return
+        span = span._replace(since=int(parts[-1].times[-1]) + 1)
+
+
+def _step_of(row: Row) -> Step:
+    values, grade = orjson.loads(row.readings)
+    about = row.time, row.ordinal, row.number, to_instant(row.received_at)
+    return Step(*about, values, grade, orjson.loads(row.result))

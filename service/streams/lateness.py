@@ -1,0 +1,159 @@
+"""Enters a call's readings in the log, each at the place that it would have had on time."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from statistics import median_low
+from typing import NamedTuple
+
+import sqlalchemy as sa
+
+from engine import Caution
+from engine.hosting import InputLimits, Output, ParsedReading
+from service.runs.checkpoints import Checkpoints
+from service.runs.log import Log
+from service.runs.steps import AFTER_ALL
+from service.runtime.database import Row
+from service.streams.live import LiveRun
+
+DAY = 86_400_000_000
+
+_HOUR = DAY // 24
+_RECENT_DELAYS, _FEWEST_DELAYS = 9, 3
+_LATE_STEPS = 50  # by which a result must also be later than several times its usual delay
+
+
+class Placed(NamedTuple):
+    notes: list[Caution]  # without those that a revision will make untrue
+    of_results: int
+    is_late: bool
+
+
+class Placer:
+    def __init__(
+        self,
+        connection: sa.Connection,
+        stream: Row,
+        live: LiveRun,
+        readings: Iterable[ParsedReading],
+    ) -> None:
+        """It must be made before the run has taken any of the call's `readings`."""
+        self._connection, self._stream, self._live, self._head = connection, stream, live, live.head
+        self._interval = round((stream.interval_seconds or 0) * 1e6)
+        self._held_since, self._has_noted_delay = live.run.held_since, False
+        self._logged: dict[int, list[ParsedReading]] = defaultdict(list)  # by time
+        if times := {each.time for each in readings if self._is_missed(each) and self._news(each)}:
+            for each in Log(connection, stream.id).readings_at(sorted(times), self._interval):
+                self._logged[each.time].append(each)
+
+    def place(self, reading: ParsedReading, output: Output, replaces: int | None) -> Placed:
+        """`replaces` is the place of an earlier result that this one corrects or withdraws."""
+        head, notes, time = self._head, list(output.skipped), reading.time
+        is_missed, of_values = self._is_missed(reading), None
+        if is_missed and (news := self._news(reading)) and self._is_late(reading, output):
+            notes, of_values = _without(notes, "late_or_repeated"), time
+            reading, head.late_place, head.began = news, time, min(head.began, time)
+        elif output.is_news:
+            head.place = of_values = max(head.place, time)
+            head.late_place, head.began = None, min(head.began, head.place)
+        elif is_missed and news:  # It is too late to revise the stream, and is kept for a rewind.
+            of_values = head.place
+
+        of_results = head.place
+        if reading.results and self._live.run.compares_results:
+            if (pending := self._live.revise_from) is not None and pending <= time:
+                notes = _without(notes, "no_step_for_result")
+            codes = {each["code"] for each in notes}
+            if (of_results := self._of_results(reading, codes, replaces)) < head.place:
+                notes = _without(notes, "result_too_old")
+        if not reading.results:
+            places = [] if of_values is None else [(of_values, reading)]
+        elif of_values is None or of_values == of_results:
+            places = [(of_results, reading)]
+        else:
+            results = reading._replace(values=None, grade=None)
+            places = [(of_values, reading._replace(results={})), (of_results, results)]
+        for place, event in places:
+            self._live.log(event, place)
+            self._logged[time].append(event)
+        return Placed(notes, of_results, any(place < head.place for place, _ in places))
+
+    def _is_missed(self, reading: ParsedReading) -> bool:
+        """Whether it tells of the process at a time that steps have been made for."""
+        is_process = reading.values is not None or bool(reading.grade and not reading.results)
+        return is_process and self._has_passed(reading.time) and not reading.opening
+
+    def _has_passed(self, time: int) -> bool:
+        return time + (-time % self._interval if self._interval else 0) < self._head.place
+
+    def _news(self, reading: ParsedReading) -> ParsedReading | None:
+        """The reading without what has come before for its time, or None if that leaves nothing.
+
+        A null that follows a value of the same time is a failure of now, and not of that time.
+        """
+        earlier = self._logged.get(time := reading.time, ())
+        if reading.values is None:
+            return None if any(each.grade for each in earlier) else reading
+        if not self._interval:
+            return None if any(each.values is not None for each in earlier) else reading
+        known = {name for each in earlier for name in each.values or ()}
+        values = {
+            name: value
+            for name, value in reading.values.items()
+            if name not in known and self._held_since.get(name) != time
+        }
+        return (
+            None if self._live.run.columns.isdisjoint(values) else reading._replace(values=values)
+        )
+
+    def _is_late(self, reading: ParsedReading, output: Output) -> bool:
+        """A tag's only value, from long before the stream began, is what that tag stands at."""
+        is_standing = output.is_news and reading.time < self._head.began - _HOUR
+        return not is_standing and self._is_revisable(reading.time)
+
+    def _of_results(self, reading: ParsedReading, codes: set[str], replaces: int | None) -> int:
+        """A result always comes after its step. It stays behind the reading that it came behind,
+        and one that has been held up goes where results usually come."""
+        head, time = self._head, reading.time
+        newest = [head.results[name] for name in reading.results if name in head.results]
+        is_in_order = all(time > each[0] for each in newest)
+        usual, place = median_low(head.delays or [0]), head.place
+        if head.late_place is not None and time <= head.late_place:
+            place = head.late_place
+        delay = max(place - time, 0)
+        if place == head.place and "no_step_for_result" not in codes:
+            is_held_up = replaces is None and (not is_in_order or self._is_unusual(delay, usual))
+            place = time + usual if is_held_up or "result_too_old" in codes else place
+        # It must not overtake a result that it came after and belongs after.
+        earlier = [each[1] for each in newest if time > each[0]]
+        place = max([place, *earlier, *([] if replaces is None else [replaces])])
+        is_with_values = place == time and reading.values is not None
+        if not ((is_with_values or self._has_passed(place)) and self._is_revisable(place)):
+            place = head.place
+        place = min(place, head.place)
+        if is_in_order and not self._has_noted_delay:
+            head.delays, self._has_noted_delay = [*head.delays[1 - _RECENT_DELAYS :], delay], True
+        for name in reading.results:
+            head.results[name] = max(head.results.get(name, []), [time, place])
+        return place
+
+    def _is_unusual(self, delay: int, usual: int) -> bool:
+        most = (
+            InputLimits.gap_steps * usual + _LATE_STEPS * (self._live.run.step_seconds or 0) * 1e6
+        )
+        return len(self._head.delays) >= _FEWEST_DELAYS and delay > most
+
+    def _is_revisable(self, place: int) -> bool:
+        span = self._stream.revision_days * DAY
+        return place == self._head.place or (
+            self._head.place - span <= place and self._first <= place
+        )
+
+    @cached_property
+    def _first(self) -> int:
+        place = Checkpoints(self._connection, self._stream.id).first_place()
+        return AFTER_ALL if place is None or self._live.has_batches else place
+
+
+def _without(notes: Sequence[Caution], code: str) -> list[Caution]:
+    return [each for each in notes if each["code"] != code]
