@@ -26,6 +26,8 @@ def flatlines(column: Array) -> Flatlines:
     if not np.isnan(column.sum()) and (column[1:] != column[:-1]).all():
         return Flatlines([], SHORTEST_FLATLINE if len(column) > _FEWEST_CHANGES else np.inf)
     measured = np.flatnonzero(~np.isnan(column))
+    if len(measured) > _FEWEST_CHANGES and np.diff(column[measured]).all():
+        return Flatlines([], _limit(np.diff(measured, append=len(column))))
     firsts = np.flatnonzero(np.diff(column[measured], prepend=np.nan) != 0)
     if len(firsts) <= _FEWEST_CHANGES:
         return Flatlines([], np.inf)
@@ -36,10 +38,12 @@ def flatlines(column: Array) -> Flatlines:
     if counts[is_frozen].sum() > _MOST_FROZEN * len(measured):
         is_frozen[:] = False
     frozen = zip(starts[is_frozen].tolist(), lengths[is_frozen].tolist(), strict=True)
-    return Flatlines(
-        [slice(start, start + length) for start, length in frozen],
-        float(max(_LIMIT_FACTOR * lengths[~is_frozen].max(), SHORTEST_FLATLINE)),
-    )
+    spans = [slice(start, start + length) for start, length in frozen]
+    return Flatlines(spans, _limit(lengths[~is_frozen]))
+
+
+def _limit(normal_lengths: Indices) -> float:
+    return float(max(_LIMIT_FACTOR * normal_lengths.max(), SHORTEST_FLATLINE))
 
 
 def usual_gaps(values: Array, sensors: Indices) -> Array:

@@ -78,15 +78,15 @@ class Standardiser:
     """Standardises the given rows and leading columns, with any folds held out."""
 
     def __init__(self, data: TrainingSet, rows: Indices, width: int, folds: Indices) -> None:
-        self._data, self._rows, self._width, self._folds = data, rows, width, folds[rows]
+        self._data, self._rows, self._width, self.folds = data, rows, width, folds[rows]
         self.has_gaps = any(
             np.isnan(data.values[:, column])[rows].any()
             for column in np.flatnonzero(data.gappy[:width])
         )
         self._moments: dict[int, _Moments] = {}
-        numbers = np.unique(self._folds).tolist()
+        numbers = np.unique(self.folds).tolist()
         if not self.has_gaps and len(rows) >= max(len(numbers), 2) * width:
-            found = in_threads(self._moments_of, [rows[self._folds == fold] for fold in numbers])
+            found = in_threads(self._moments_of, [rows[self.folds == fold] for fold in numbers])
             self._moments = dict(zip(numbers, found, strict=True))
         self._most_in_fold = max(_FOLD_CELLS // width, 10 * width) if self.has_gaps else len(rows)
 
@@ -101,7 +101,7 @@ class Standardiser:
             return _surrogate_rows(_merge(kept))
         if not held_out:
             return self._standardised(self._rows)
-        rows = self._rows[~np.isin(self._folds, held_out)]
+        rows = self._rows[~np.isin(self.folds, held_out)]
         return self._standardised(rows[evenly(len(rows), self._most_in_fold)])
 
     def _membership(self, rows: Indices) -> Array:

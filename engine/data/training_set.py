@@ -98,8 +98,9 @@ class TrainingSet:
 
     def gaps_in(self, rows: Indices, columns: Indices) -> Mask:
         found = np.zeros((len(columns), len(rows)), dtype=bool)
+        picked = slice(rows[0], rows[-1] + 1) if is_run(rows) else rows
         for place in np.flatnonzero(self.gappy[columns]).tolist():
-            found[place] = np.isnan(self.values[:, columns[place]])[rows]
+            found[place] = np.isnan(self.values[:, columns[place]])[picked]
         return found.T
 
     def chunks(self, rows: Indices, at_least: int = 20) -> list[Indices]:

@@ -32,6 +32,7 @@ class FitOptions:
     max_iterations: int = 1000
     always_iterate: bool = False  # Wold's iteration, even where a direct solution exists
     network: NetworkOptions = field(default_factory=NetworkOptions)
+    only_predicts: bool = False  # nobody will read the blocks' weights and loadings
     penalty: float | None = None  # for `ridge`, as a share of the inputs' sum of squares
 
 
@@ -170,6 +171,6 @@ def iterate(
         previous = weights
         state, weights = step(state)
         change = weights - previous
-        if change @ change <= options.tolerance**2:
+        if change.dot(change) <= options.tolerance**2:
             return state, Convergence(iteration, True)
     return state, Convergence(options.max_iterations, False)

@@ -67,17 +67,17 @@ class RunningRegression:
         self._steps: list[int] = []
 
     def add(self, score: BlockScore) -> None:
-        overlap = score.values @ self._basis
-        fresh = score.values - self._basis @ overlap
-        if fresh @ fresh <= _COLLINEAR * (score.values @ score.values):
+        overlap = score.values.dot(self._basis)
+        fresh = score.values - self._basis.dot(overlap)
+        if (size := fresh.dot(fresh)) <= _COLLINEAR * score.values.dot(score.values):
             return
-        length = np.linalg.norm(fresh)
-        rotation = (score.rotation - self._rotation @ overlap) / length
-        self._basis = np.column_stack([self._basis, fresh / length])
-        self._rotation = np.column_stack([self._rotation, rotation])
-        self._loadings.append(self.residual.regress(fresh / length))
+        fresh /= size**0.5
+        rotation = (score.rotation - self._rotation.dot(overlap)) / size**0.5
+        self._basis = np.concatenate([self._basis, fresh[:, None]], axis=1)
+        self._rotation = np.concatenate([self._rotation, rotation[:, None]], axis=1)
+        self._loadings.append(self.residual.covary(fresh))
         self._steps.append(score.step)
-        self.residual.deflate(fresh / length, self._loadings[-1])
+        self.residual.deflate(fresh, self._loadings[-1])
 
     def terms(self) -> Terms:
         loadings = columns_of(self._loadings, self.residual.width).T

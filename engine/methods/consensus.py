@@ -4,7 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.methods.base import BlockProjection, Convergence, Projection, ScaledBlocks, Terms
+from engine.methods.base import (
+    BlockProjection,
+    Convergence,
+    FitOptions,
+    Projection,
+    ScaledBlocks,
+    Terms,
+)
 from engine.numerics.arrays import Array, columns_of, leading_sign, ratio
 
 _MOST_COPIED_CELLS = 200_000
@@ -67,7 +74,10 @@ def explained_by(
 
 
 def assemble(
-    scaled: ScaledBlocks, factors: dict[str, float], components: list[Component]
+    scaled: ScaledBlocks,
+    factors: dict[str, float],
+    components: list[Component],
+    options: FitOptions,
 ) -> Projection:
     count, scale = len(components), column_factors(scaled, factors)[:, None]
     signs = np.array([leading_sign(c.loadings / scale[:, 0]) for c in components])
@@ -77,8 +87,8 @@ def assemble(
 
     # A weight vector acts on what earlier components left: r = w - R P'w.
     rotation = weights @ np.linalg.inv(np.eye(count) + np.triu(loadings.T @ weights, 1))
-    blocks = {}
-    for name, span in scaled.spans.items():
+    blocks, spans = {}, {} if options.only_predicts else scaled.spans
+    for name, span in spans.items():
         super_weights = np.linalg.norm(weights[span], axis=0)
         block_weights = ratio(weights[span], super_weights)
         overlap = np.triu(loadings[span].T @ block_weights, 1)

@@ -199,13 +199,13 @@ def _maximise_loadings(
     stacked = np.zeros([max(span.stop for span in spans.values()) for spans in (inputs, outputs)])
     for (source, output), covariance in arriving.items():
         stacked[inputs[source], outputs[output]] = covariance
-    starts = [span.start for span in inputs.values()]
-    widths = [span.stop - span.start for span in inputs.values()]
+    starts = np.array([span.start for span in inputs.values()])
+    widths = np.array([span.stop - span.start for span in inputs.values()])
 
     def step(weights: Array) -> tuple[Array, Array]:
-        raw = stacked @ (weights @ stacked)
+        raw = stacked.dot(weights.dot(stacked))
         lengths = np.sqrt(np.add.reduceat(raw * raw, starts))
-        weights = raw / np.repeat(np.maximum(lengths, 1e-300), widths)
+        weights = raw / np.maximum(lengths, 1e-300).repeat(widths)
         return weights, weights
 
     # The paper's start leaves each block's sign open; make them all pull the same way.

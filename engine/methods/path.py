@@ -59,7 +59,7 @@ class _Node:
         if len(self.children) == 1:
             return self.children[0].u
         scores = _scores_of(self.children)
-        return np.asarray(unit(scores @ self.t) @ scores)
+        return np.asarray(unit(scores.dot(self.t)).dot(scores))
 
     def roles(self) -> tuple[float, float]:
         """Step 5: r and s, the block's weight as predictee and as predictor."""
@@ -81,7 +81,7 @@ def _scores_of(nodes: list[_Node]) -> Array:
 
 
 def _slope(of: Array, on: Array) -> float:
-    return float(of @ on / (on @ on)) if on.any() else 0.0
+    return float(of.dot(on) / size) if (size := on.dot(on)) else 0.0
 
 
 def path(scaled: ScaledBlocks, options: FitOptions) -> Projection:
@@ -165,8 +165,8 @@ def _cycle(nodes: list[_Node]) -> tuple[list[_Node], Array]:
             node.u = node.t
             continue
         scores = _scores_of(node.parents)
-        node.parent_weights = unit(scores @ node.u) if len(scores) > 1 else np.ones(1)
-        node.predictee_weights = unit(node.cells.covary(node.parent_weights @ scores))
+        node.parent_weights = unit(scores.dot(node.u)) if len(scores) > 1 else np.ones(1)
+        node.predictee_weights = unit(node.cells.covary(node.parent_weights.dot(scores)))
         node.u = node.cells.project(node.predictee_weights)
     # Every block is watched, since a last block of one column never moves.
     return nodes, np.concatenate([w for n in nodes for w in (n.weights, n.predictee_weights)])

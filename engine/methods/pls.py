@@ -23,12 +23,13 @@ def _fit(scaled: ScaledBlocks, options: FitOptions, weighted: bool) -> Projectio
     factors = block_factors(scaled, weighted)
     count = scaled.room_for(options.components)
     if scaled.has_gaps or options.always_iterate:
-        return assemble(scaled, factors, _by_iteration(scaled, factors, weighted, count, options))
+        found = _by_iteration(scaled, factors, weighted, count, options)
+        return assemble(scaled, factors, found, options)
     solver = _from_kernels if scaled.kernels else _directly
     weights, loadings, output_loadings, sizes = solver(scaled, factors, count)
     explained = explained_by(scaled, factors, loadings.T, sizes).tolist()
     components = zip(weights, loadings, output_loadings, explained, strict=True)
-    return assemble(scaled, factors, [Component(*fields) for fields in components])
+    return assemble(scaled, factors, [Component(*fields) for fields in components], options)
 
 
 class _Components(NamedTuple):
@@ -51,15 +52,15 @@ def _directly(scaled: ScaledBlocks, factors: dict[str, float], count: int) -> _C
     output_loadings, sizes = np.zeros((count, outputs.shape[1])), np.zeros(count)
     found = 0
     while found < count and sum_of_squares(covariances) > no_covariance:
-        weights[found] = leading_axis(covariances)
-        rotation[found] = weights[found] - (loadings[:found] @ weights[found]) @ rotation[:found]
-        scores = inputs.project(rotation[found])
-        sizes[found] = scores @ scores
-        if sizes[found] <= NEGLIGIBLE * total:  # the rank has run out
+        weight = leading_axis(covariances)
+        rotated = weight - loadings[:found].dot(weight).dot(rotation[:found])
+        scores = inputs.project(rotated)
+        if (size := scores.dot(scores)) <= NEGLIGIBLE * total:  # the rank has run out
             break
-        loadings[found] = inputs.covary(scores) / sizes[found]
-        output_loadings[found] = covariances @ rotation[found] / sizes[found]
-        covariances -= output_loadings[found, :, None] * sizes[found] * loadings[found]
+        loading, explained = inputs.covary(scores) / size, covariances.dot(rotated)
+        covariances -= explained[:, None] * loading
+        weights[found], rotation[found], loadings[found] = weight, rotated, loading
+        output_loadings[found], sizes[found] = explained / size, size
         found += 1
     return _Components(weights[:found], loadings[:found], output_loadings[:found], sizes[:found])
 

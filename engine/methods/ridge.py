@@ -25,7 +25,8 @@ def ridge(scaled: ScaledBlocks, options: FitOptions) -> Projection:
 
     Cross-validation can then try every penalty as it tries every number of components.
     """
-    total = sum(sum_of_squares(zero_filled(block)) for block in scaled.known.values())
+    blocks = scaled.known.values()
+    total = sum(map(sum_of_squares, map(zero_filled, blocks) if scaled.has_gaps else blocks))
     if options.penalty is not None:
         penalty = options.penalty * total
         return replace(projection_of(scaled, _slopes(scaled, np.array([penalty]))), penalty=penalty)
@@ -38,7 +39,9 @@ def _slopes(scaled: ScaledBlocks, penalties: Array) -> Array:
     """Returns known columns x penalties. It decomposes X'X, or XX' where that is smaller."""
     (output,) = np.hstack(list(scaled.outputs.values())).T
     rows = np.flatnonzero(~np.isnan(output))
-    blocks = [zero_filled(rows_of(block, rows)) for block in scaled.known.values()]
+    blocks = list(scaled.known.values())
+    if scaled.has_gaps:
+        blocks = [zero_filled(rows_of(block, rows)) for block in blocks]
     is_wide = len(rows) < scaled.width
     key = ("ridge", *scaled.known, rows.tobytes())
     if key not in scaled.cache:

@@ -1,11 +1,12 @@
 """Array types, and the small linear algebra that everything shares."""
 
+import math
 from collections.abc import Hashable, Iterable
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg.lapack import dpstrf
+from scipy.linalg.lapack import dpstrf, dsyevd
 
 Array = NDArray[Any]  # of floats, unless said otherwise
 Indices = NDArray[Any]
@@ -15,6 +16,7 @@ Key = TypeVar("Key", bound=Hashable)
 # A sum of squares below this share of its original is rounding error.
 NEGLIGIBLE = 1e-13
 _PIECE_CELLS = 400_000
+_FEW_VECTORS = 30
 
 
 def sum_of_squares(values: Array) -> float:
@@ -43,7 +45,7 @@ def zero_filled(values: Array, overwrite: bool = False) -> Array:
 
 def unit(vector: Array) -> Array:
     """Scales the vector to length one. A zero vector stays zero."""
-    length = float(vector @ vector) ** 0.5
+    length = math.sqrt(vector.dot(vector))
     return vector / length if length else vector
 
 
@@ -71,7 +73,7 @@ def columns_of(vectors: list[Array], length: int) -> Array:
 
 def leading_sign(vector: Array) -> float:
     """The sign that makes the largest element positive, which fixes a component's direction."""
-    return -1.0 if vector[np.argmax(np.abs(vector))] < 0 else 1.0
+    return -1.0 if vector[np.abs(vector).argmax()] < 0 else 1.0
 
 
 def evenly(count: int, at_most: int) -> Indices:
@@ -146,6 +148,11 @@ def leading_axis(rows: Array) -> Array:
     """The first right singular vector, or zeros for a zero matrix."""
     if len(rows) == 1 < rows.shape[1]:
         return unit(rows[0])
+    if 0 < min(rows.shape) <= _FEW_VECTORS:  # NumPy's checks would take longer than the work
+        is_tall = rows.shape[1] <= len(rows)
+        squares, vectors, _ = dsyevd(rows.T.dot(rows) if is_tall else rows.dot(rows.T), lower=True)
+        if squares[-1] > 0:
+            return np.asarray(vectors[:, -1] if is_tall else unit(vectors[:, -1].dot(rows)))
     _, axes = principal_axes(rows, 1)
     return axes[:, 0] if axes.size else np.zeros(rows.shape[1])
 

@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg.blas import dger
 
 from engine.numerics.arrays import NEGLIGIBLE, Array
 
 UNSEEN = 1e-10
 # If less of the squared weights falls on a row's readings, rescaling would amplify its noise.
 SAFE_SHARE = 0.25
+_IN_CACHE = 40_000  # cells
 
 
 class Cells:
@@ -19,7 +21,7 @@ class Cells:
     """
 
     def __init__(self, block: Array, overwrite: bool = False) -> None:
-        self.values = np.array(block, order="F", copy=None if overwrite else True)
+        self.values = np.array(block, float, order="F", copy=None if overwrite else True)
         self.width, self._cells = block.shape[1], self.values.ravel(order="F")
         self._where = np.flatnonzero(np.isnan(self._cells))
         self._gaps: Any = None
@@ -42,14 +44,14 @@ class Cells:
 
     def covary(self, scores: Array) -> Array:
         """Cross-products of each column with one score vector, or with several side by side."""
-        products = np.dot(self.values.T, scores)  # for a short result, `@` would hold the GIL
+        products: Array = self.values.T.dot(scores)  # for a short result, `@` would hold the GIL
         if self._gaps is not None:
             products /= np.maximum(_share(self._gaps_by_column, scores), UNSEEN)
-        return np.asarray(products)
+        return products
 
     def regress(self, scores: Array) -> Array:
         """The loadings that best rebuild the block from one score vector."""
-        size = float(scores @ scores)
+        size = float(scores.dot(scores))
         return self.covary(scores) / size if size else np.zeros(self.width)
 
     def seen(self, weights: Array) -> Array | float:
@@ -57,15 +59,18 @@ class Cells:
         return 1.0 if self._gaps is None else _share(self._gaps, weights)
 
     def project(self, weights: Array, least_seen: float = SAFE_SHARE) -> Array:
-        sums = np.dot(self.values, weights)
+        sums: Array = self.values.dot(weights)
         if self._gaps is not None:
             sums /= np.maximum(self.seen(weights), least_seen)
-        return np.asarray(sums)
+        return sums
 
     def deflate(self, scores: Array, loadings: Array) -> None:
-        step = max(40_000 // max(len(scores), 1), 1)  # columns at a time, to stay in cache
-        for start in range(0, self.width, step):
-            self.values.T[start : start + step] -= loadings[start : start + step, None] * scores
+        if 0 < self.values.size <= _IN_CACHE:  # one call, though it holds the GIL
+            dger(-1.0, scores, loadings, a=self.values, overwrite_a=True)
+        else:
+            step = max(_IN_CACHE // max(len(scores), 1), 1)  # columns at a time
+            for start in range(0, self.width, step):
+                self.values.T[start : start + step] -= loadings[start : start + step, None] * scores
         self.squares = self._measure()
 
     def _measure(self) -> float:

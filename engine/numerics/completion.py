@@ -1,6 +1,8 @@
 """Replaces rows that have missing data by complete ones, using expectation-maximisation (EM)."""
 
+from collections.abc import Sequence
 from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -22,6 +24,8 @@ from engine.numerics.threads import in_threads
 
 _MOST_CYCLES = 30
 _CLOSE_ENOUGH = 0.02  # measured after whitening, so that tight correlations count like any other
+START_FORGOTTEN = 0.005  # stricter, for a start that other rows have had a say in
+_MOST_UNKNOWN = 0.2  # of the variance in any direction
 _COMMON_ROWS, _COMMON_GAPS = 30, 1000  # a pattern this common is solved once for all its rows
 _BATCH = 8000
 _MOST_KEPT_CELLS = 4_000_000  # a larger table is not copied, but read again in each step
@@ -36,14 +40,90 @@ def without_gaps(rows: Array, freedom: int, factors: int) -> Array:
         for _ in range(3):
             filled = estimate(filled, freedom, factors).complete(rows)
         return filled
-    step = _Step(rows, freedom)
-    scatter = step.start
+    return run_em(rows, freedom, [np.arange(len(rows))]).rows
+
+
+class Measured(NamedTuple):
+    """For each column of some rows, sums over its measured cells."""
+
+    counts: Array
+    sums: Array
+    squares: Array
+
+
+class Expected(NamedTuple):
+    """The result of an E-step on some rows."""
+
+    size: int  # rows
+    sums: Array
+    scatter: Array  # cross-products
+    unknown: Array  # the part of them that is the imputed values' error covariance
+
+
+Sums = TypeVar("Sums", Measured, Expected)
+
+
+def total_of(parts: Sequence[Sums]) -> Sums:
+    totals: list[Any] = [sum(field) for field in zip(*parts, strict=True)]
+    return type(parts[0])(*totals)
+
+
+class EmEstimate(NamedTuple):
+    rows: Array  # complete rows with the estimated cross-products
+    assumed: Array  # the covariance that the last E-step was given
+    measured: list[Measured]  # for each part of the rows
+    expected: list[Expected]  # likewise, from that step
+
+
+def run_em(
+    rows: Array, freedom: int, parts: list[Indices], start: Array | None = None
+) -> EmEstimate:
+    """Estimates a full covariance. The result does not depend on how the rows are parted.
+
+    `start` is a covariance close to the answer, from which one step is usually enough.
+    """
+    gaps = np.isnan(rows)
+    pieces = list(in_threads(partial(_Part, rows, gaps), parts))
+    measured = [piece.measured for piece in pieces]
+    seen, _, squares = total_of(measured)
+    is_free = (squares > 0) * (squares > 0)[:, None]
+    least_seen = max(seen.min(), 1) / len(rows)
+
+    def step(scatter: Array) -> tuple[Array, Covariance, list[Expected]]:
+        covariance = full_covariance(*spectrum(scatter), freedom)
+        expected = list(in_threads(lambda piece: piece.expected(covariance), pieces))
+        return total_of(expected).scatter, covariance, expected
+
+    scatter = sum((piece.scatter for piece in pieces), np.diag(len(rows) - seen))
+    scatter = scatter if start is None else start * freedom
     for _ in range(_MOST_CYCLES):
-        once, distance = step(scatter)
-        if distance < _CLOSE_ENOUGH:
+        assumed = scatter / freedom
+        once, covariance, expected = step(scatter)
+        change = _whitened((once / freedom - assumed) * is_free, covariance)
+        if np.abs(change).max() < _CLOSE_ENOUGH * least_seen:  # a sparse column converges slowly
+            break
+        if start is not None and still_to_come(assumed, total_of(expected)) < START_FORGOTTEN:
             break
         scatter = _extrapolated(scatter, once, step(once)[0])
-    return root_of(once * step.varying * step.varying[:, None])
+    return EmEstimate(root_of(once * is_free), assumed, measured, expected)
+
+
+def still_to_come(assumed: Array, expected: Expected, shift: Array | None = None) -> float:
+    """Bounds how far the later steps would move the whitened estimate, or returns infinity.
+
+    If a share f of the variance in any direction is unknown, each step is at most 2 f times the
+    last. `shift` is how far this step has moved the means.
+    """
+    covariance = full_covariance(*spectrum(expected.scatter), freedom := expected.size - 1)
+    unknown = np.linalg.eigvalsh(_whitened(expected.unknown / freedom, covariance))[-1]
+    step = np.abs(_whitened(expected.scatter / freedom - assumed, covariance)).max()
+    if shift is not None:
+        step = max(step, np.abs(covariance.whiten(shift)).max())
+    return float(step * 2 * unknown / (1 - 2 * unknown)) if unknown < _MOST_UNKNOWN else np.inf
+
+
+def _whitened(matrix: Array, covariance: Covariance) -> Array:
+    return covariance.whiten(covariance.whiten(matrix).T)
 
 
 class _Batch:
@@ -53,68 +133,64 @@ class _Batch:
         self._rows, self._members = rows, members
         self._gaps = ScatteredGaps(rows_of(gaps, members))
         zeroed = self._read()
-        self.scatter = zeroed.T @ zeroed
+        self.zeroed = _of_complete(zeroed)
         self._kept = zeroed if rows.size <= _MOST_KEPT_CELLS else None
 
-    def added_products(self, precision: Array) -> Array:
+    def expected(self, precision: Array) -> Expected:
         if not len(self._gaps.cells[0]):
-            return np.zeros(precision.shape)
+            return self.zeroed
         zeroed = self._read() if self._kept is None else self._kept
-        return self._gaps.added_products(zeroed, precision)
+        return total_of([self.zeroed, Expected(0, *self._gaps.added_moments(zeroed, precision))])
 
     def _read(self) -> Array:
         return self._gaps.zeroed(rows_of(self._rows, self._members))
 
 
-class _Step:
-    """One EM step: maps an estimate of the cross-products to their expectation given the rows."""
+class _Part:
+    """Some of the rows, prepared for E-steps."""
 
-    def __init__(self, rows: Array, freedom: int) -> None:
-        self._rows, self._freedom = rows, freedom
-        gaps = np.isnan(rows)
-        is_rare, counts = np.asarray(gaps.any(axis=1)), np.count_nonzero(gaps, axis=0)
+    def __init__(self, rows: Array, gaps: Mask, members: Indices) -> None:
+        own = rows_of(gaps, members)
+        is_rare = np.asarray(own.any(axis=1))
         is_complete = ~is_rare
-        self._common = []
-        for missing, members in patterns_of(gaps, at_least=_COMMON_ROWS):
-            if len(missing) * len(members) < _COMMON_GAPS:
+        self._common: list[tuple[Indices, Array, int, Array]] = []
+        total = _of_complete(rows[:0])
+        for missing, alike in patterns_of(own, at_least=_COMMON_ROWS):
+            if len(missing) * len(alike) < _COMMON_GAPS:
                 continue
-            is_tall = len(members) > rows.shape[1]
-            stand_ins = root_of(self._scatter(members)) if is_tall else zero_filled(rows[members])
-            self._common.append((missing, stand_ins, len(members)))
-            is_rare[members] = False
+            zeroed = _zero_filled_moments(rows, members[alike])
+            is_tall = len(alike) > rows.shape[1]
+            stand_ins = root_of(zeroed.scatter) if is_tall else zero_filled(rows[members[alike]])
+            self._common.append((missing, stand_ins, len(alike), zeroed.sums))
+            total, is_rare[alike] = total_of([total, zeroed]), False
         if is_rare.mean() > 0.5:  # picking the complete rows out would cost more than it saves
             is_rare, is_complete = is_rare | is_complete, np.zeros_like(is_complete)
-        self._rare = list(
-            in_threads(partial(_Batch, rows, gaps), _batches(np.flatnonzero(is_rare)))
-        )
-        self._fixed = self._scatter(np.flatnonzero(is_complete))
-        self._fixed += sum(batch.scatter for batch in self._rare)
-        self.start = self._fixed + sum(own.T @ own for _, own, _ in self._common)
-        self.varying = np.diag(self.start) > 0
-        self.start += np.diag(counts)
-        self._least_seen = max(1 - float(counts.max()) / len(rows), 1 / len(rows))
+        self._rare = list(in_threads(partial(_Batch, rows, gaps), _batches(members[is_rare])))
+        self._complete = _zero_filled_moments(rows, members[is_complete])
+        total = total_of([total, self._complete, *(batch.zeroed for batch in self._rare)])
+        self.scatter = total.scatter  # with zeros for the missing values
+        counts = len(members) - np.count_nonzero(own, axis=0)
+        self.measured = Measured(counts, total.sums, np.diag(total.scatter))
 
-    def __call__(self, scatter: Array) -> tuple[Array, float]:
-        """Also estimates the distance to convergence, which is slow for a sparse column."""
-        covariance = full_covariance(*spectrum(scatter), self._freedom)
-        implied = self._implied(covariance)
-        change = (implied - scatter) * self.varying * self.varying[:, None] / self._freedom
-        whitened = covariance.whiten(covariance.whiten(change).T)
-        return implied, float(np.abs(whitened).max()) / self._least_seen
-
-    def _implied(self, covariance: Covariance) -> Array:
-        scatter = self._fixed.copy()
-        for missing, rows, count in self._common:
+    def expected(self, covariance: Covariance) -> Expected:
+        total, precision = self._complete, covariance.precision
+        for missing, rows, size, sums in self._common:
             gap = covariance.gap(missing)
-            filled = gap.fill(rows)
-            scatter += filled.T @ filled
-            scatter[np.ix_(missing, missing)] += count * gap.spill @ gap.spill.T
-        precision = covariance.precision
-        return sum(in_threads(lambda batch: batch.added_products(precision), self._rare), scatter)
+            filled, unknown = gap.fill(rows), np.zeros_like(precision)
+            unknown[np.ix_(missing, missing)] = size * gap.spill @ gap.spill.T
+            own = Expected(size, gap.fill(sums), filled.T @ filled + unknown, unknown)
+            total = total_of([total, own])
+        return total_of([total, *in_threads(lambda batch: batch.expected(precision), self._rare)])
 
-    def _scatter(self, members: Indices) -> Array:
-        filled = (zero_filled(rows_of(self._rows, batch)) for batch in _batches(members))
-        return sum((rows.T @ rows for rows in filled), np.zeros((self._rows.shape[1],) * 2))
+
+def _of_complete(rows: Array) -> Expected:
+    scatter = rows.T @ rows
+    return Expected(len(rows), np.ones(len(rows)) @ rows, scatter, np.zeros(scatter.shape))
+
+
+def _zero_filled_moments(rows: Array, members: Indices) -> Expected:
+    batches = (_of_complete(zero_filled(rows_of(rows, each))) for each in _batches(members))
+    return total_of([_of_complete(rows[:0]), *batches])
 
 
 def _batches(members: Indices) -> list[Indices]:

@@ -95,15 +95,19 @@ class ScatteredGaps:
         """The conditional mean of each of the `cells`."""
         return np.concatenate([means.T.ravel() for _, means, _ in self._solved(zeroed, precision)])
 
-    def added_products(self, zeroed: Array, precision: Array) -> Array:
-        """Returns the expected cross-products of the rows, minus those of the zero-filled rows."""
-        among_gaps, estimates = np.zeros(precision.size), []
+    def added_moments(self, zeroed: Array, precision: Array) -> tuple[Array, Array, Array]:
+        """Returns what the missing values are expected to add to the zero-filled rows' sums and
+        cross-products, and the part of the latter that is the estimates' error covariance."""
+        (of_means, of_errors), estimates = np.zeros((2, precision.size)), []
         for pairs, means, covariances in self._solved(zeroed, precision):
-            np.add.at(among_gaps, pairs.ravel(), (covariances + means[:, None] * means).ravel())
+            np.add.at(of_means, pairs.ravel(), (means[:, None] * means).ravel())
+            np.add.at(of_errors, pairs.ravel(), covariances.ravel())
             estimates.append(means.T.ravel())
-        filled = sparse.coo_array((np.concatenate(estimates), self.cells[::-1]), zeroed.shape[::-1])
-        with_measured = filled @ zeroed
-        return np.asarray(among_gaps.reshape(precision.shape) + with_measured + with_measured.T)
+        values = np.concatenate(estimates)
+        with_measured = sparse.coo_array((values, self.cells[::-1]), zeroed.shape[::-1]) @ zeroed
+        products = (of_means + of_errors).reshape(precision.shape) + with_measured + with_measured.T
+        sums = np.bincount(self.cells[1], values, len(precision))
+        return sums, products, of_errors.reshape(precision.shape)
 
     def _solved(self, zeroed: Array, precision: Array) -> Iterator[tuple[Indices, Array, Array]]:
         """For each group: its pairs of columns, its estimates and their error covariances."""
@@ -141,17 +145,16 @@ def patterns_of(
     A pattern needs `at_least` rows to be listed, and `at_most` patterns are returned.
     """
     gappy = np.flatnonzero(gaps.any(axis=1))
-    packed = _packed(gaps)[gappy]
+    packed = _packed(gaps).take(gappy, 0)
     order = np.lexsort(packed.T)
     is_first = np.ones(len(gappy), dtype=bool)
-    is_first[1:] = (packed[order[1:]] != packed[order[:-1]]).any(axis=1)
+    is_first[1:] = np.diff(packed.T.take(order, 1)).any(axis=0)
     starts, rows = np.flatnonzero(is_first), gappy[order]
     counts = np.diff(starts, append=len(rows))
     ranked = np.lexsort((rows[starts], -counts))[: np.count_nonzero(counts >= at_least)][:at_most]
-    return [
-        (gaps[rows[start]].nonzero()[0], rows[start : start + count])
-        for start, count in zip(starts[ranked].tolist(), counts[ranked].tolist(), strict=True)
-    ]
+    starts, counts = starts[ranked], counts[ranked]
+    spans = zip(gaps[rows[starts]], starts.tolist(), (starts + counts).tolist(), strict=True)
+    return [(pattern.nonzero()[0], rows[start:stop]) for pattern, start, stop in spans]
 
 
 def for_each_pattern(

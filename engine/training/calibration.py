@@ -57,7 +57,7 @@ def _gap_factors(data: TrainingSet, rows: Indices, monitor: MspcModel, tails: Ar
     factors = np.ones((len(rows), len(tails)), order="F")
     if data.gappy[:width].any():
         gaps = data.gaps_in(rows, np.arange(width)) & (monitor.weights > 0)
-        counts = gaps.sum(axis=1)
+        counts = gaps.sum(axis=1, dtype=np.int32)
         factors[counts > 0], gaps[2 * counts > width] = np.nan, False
         of_gap, small = GapFactors(monitor, tails).of, monitor.largest_small_gap
         commonest = patterns_of(gaps, at_most=MOST_PATTERNS)

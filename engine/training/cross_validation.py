@@ -1,6 +1,9 @@
 """Cross-validation: fits without each fold in turn, and scores the rows that were held out."""
 
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
+from itertools import chain
+from threading import Lock
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +16,7 @@ from engine.errors import DataError
 from engine.fitted.monitor import MspcModel
 from engine.fitted.regression import Regression
 from engine.methods.base import Terms
-from engine.numerics.arrays import Array, Indices, evenly, in_pieces, ratio
+from engine.numerics.arrays import Array, Indices, evenly, in_pieces, positions_by, ratio
 from engine.numerics.threads import in_threads, thread_count
 from engine.training.choice import clearly_behind
 from engine.training.fitting import options_for
@@ -27,6 +30,10 @@ from engine.training.tasks import Task
 _OUTPUT_ROWS = 20_000
 _FORECAST_ROWS = 4_000
 _FEWEST_TRIAL_ROWS = 20  # a fold needs this many rows to count against a method
+# Fits to this few cells are mostly Python, and two at once take longer than one after the other.
+# So folds take turns at them, and meanwhile the others score their held-out rows.
+_SMALL_CELLS = 40_000
+_ONE_AT_A_TIME = Lock()
 
 
 class _TestRows(NamedTuple):
@@ -149,44 +156,59 @@ def _test(split: Split, plans: list[Plan], held_out: _TestRows, weights: list[Ar
     split.prepare()
     fitted = in_threads(lambda plan: fit_monitor(split, plan.stage, plan.monitor), plans[::-1])
     monitors = {plan.stage: monitor for plan, monitor in zip(plans[::-1], fitted, strict=True)}
-    for_outputs = for_forecasts = _FoldPredictor(split, held_out.outputs, scale, monitors)
-    if not np.array_equal(held_out.outputs, held_out.forecasts):
-        for_forecasts = _FoldPredictor(split, held_out.forecasts, scale, monitors)
-
-    def predict(index: int) -> list[FoldPredictions]:
-        predictor = for_forecasts if tasks[index].is_forecast else for_outputs
-        return predictor.predictions(tasks[index], weights[index])
-
-    predictions = list(in_threads(predict, range(len(tasks))))
-    return _Outcome(monitor_statistics(data, held_out.monitors, scale, monitors), predictions)
+    with _ONE_AT_A_TIME if split.modelled.rows.size <= _SMALL_CELLS else nullcontext():
+        fits = list(zip(tasks, in_threads(split.regressions, tasks), weights, strict=True))
+    predictions: dict[Task, list[FoldPredictions]] = {}
+    is_alike = np.array_equal(held_out.outputs, held_out.forecasts)
+    for places in positions_by(is_alike or task.is_forecast for task in tasks).values():
+        predictor = _FoldPredictor(split, held_out.of(tasks[places[0]]), scale, monitors)
+        predictions |= predictor.predictions([fits[place] for place in places])
+    statistics = monitor_statistics(data, held_out.monitors, scale, monitors)
+    return _Outcome(statistics, [predictions[task] for task in tasks])
 
 
 class _FoldPredictor:
-    """Predicts a fold's held-out rows. Missing inputs are imputed once for all the fits."""
+    """Predicts some of a fold's held-out rows."""
 
     def __init__(
         self, split: Split, rows: Indices, scale: Scale, monitors: dict[int, MspcModel]
     ) -> None:
-        self._split, self._monitors = split, monitors
+        self._spec, self._monitors = split.data.spec, monitors
         self._values, self._grades = split.data.take(rows), split.data.grades[rows]
         self._features = scale.standardise(self._values[:, : len(scale.spread)], self._grades)
-        self._inputs: dict[tuple[int, bytes], Array] = {}
 
-    def predictions(self, task: Task, weights: Array) -> list[FoldPredictions]:
-        split, found = self._split, []
-        most = options_for(task, split.data.spec, None, in_fold=True).components
-        for regression in split.regressions(task):
-            columns, intercepts, terms = regression.columns, regression.intercepts, regression.terms
-            scores = self._inputs_of(regression, task.stage) @ terms.rotation
-            of_rows = Terms(scores, terms.loadings, terms.steps)
-            deviations = self._values[:, columns] - intercepts[self._grades]
-            squares = squared_errors(deviations, of_rows, most, weights[columns])
-            found.append(FoldPredictions(columns, intercepts, of_rows, squares))
-        return found
+    def predictions(
+        self, fits: list[tuple[Task, list[Regression], Array]]
+    ) -> dict[Task, list[FoldPredictions]]:
+        """Each fit is a task with its regressions, and the weights of the columns' errors."""
+        scores = self._scores([(task.stage, each) for task, own, _ in fits for each in own])
+        return {
+            task: [self._judged(task, each, next(scores), weights) for each in own]
+            for task, own, weights in fits
+        }
 
-    def _inputs_of(self, regression: Regression, stage: int) -> Array:
-        if (key := (stage, regression.inputs.tobytes())) not in self._inputs:
+    def _scores(self, regressions: list[tuple[int, Regression]]) -> Iterator[Array]:
+        """Regressions with the same inputs share their imputation, and one matrix product."""
+
+        def of_alike(places: list[int]) -> list[tuple[int, Array]]:
+            stage, first = regressions[places[0]]
             monitor = self._monitors[stage]
             features = self._features[:, : len(monitor.weights)]
-            self._inputs[key] = regression.completed_inputs(features, monitor.covariance)
-        return self._inputs[key]
+            inputs = first.completed_inputs(features, monitor.covariance)
+            rotations = [regressions[place][1].terms.rotation.T for place in places]
+            ends = np.cumsum([len(each) for each in rotations[:-1]], dtype=int)
+            return list(zip(places, np.split(np.vstack(rotations) @ inputs.T, ends), strict=True))
+
+        alike = positions_by((stage, each.inputs.tobytes()) for stage, each in regressions)
+        found = dict(chain.from_iterable(in_threads(of_alike, list(alike.values()))))
+        return (found[place].T for place in range(len(regressions)))
+
+    def _judged(
+        self, task: Task, regression: Regression, scores: Array, weights: Array
+    ) -> FoldPredictions:
+        columns, intercepts, terms = regression.columns, regression.intercepts, regression.terms
+        most = options_for(task, self._spec, None, in_fold=True).components
+        of_rows = Terms(scores, terms.loadings, terms.steps)
+        levels = intercepts[0 if len(intercepts) == 1 else self._grades]
+        squares = squared_errors(self._values[:, columns] - levels, of_rows, most, weights[columns])
+        return FoldPredictions(columns, intercepts, of_rows, squares)

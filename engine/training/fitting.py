@@ -58,7 +58,7 @@ class Fit:
         regressions = []
         for part in by_sources(data, self.task):
             inputs = _features_of(data, part.sources)
-            targets = np.flatnonzero(np.isin(columns, part.columns, kind="table"))
+            targets = np.bincount(part.columns, minlength=len(data.names))[columns].nonzero()[0]
             used = loadings[:, targets].any(axis=1)
             terms = Terms(rotation[inputs][:, used], loadings[used][:, targets], steps[used])
             own = columns[targets]
@@ -84,15 +84,9 @@ def options_for(task: Task, spec: Spec, components: int | None, in_fold: bool) -
     )
 
 
-def fit_task(
-    task: Task,
-    data: TrainingSet,
-    standardised: Standardised,
-    options: FitOptions,
-    only_predicts: bool = False,
-) -> Fit:
-    """Set `only_predicts` if the projection's weights and loadings will not be read."""
-    narrow = only_predicts and task.method in BLOCKWISE and not options.network.screen_variables
+def fit_task(task: Task, data: TrainingSet, standardised: Standardised, options: FitOptions) -> Fit:
+    can_narrow = task.method in BLOCKWISE and not options.network.screen_variables
+    narrow = can_narrow and options.only_predicts
     scaled, prepared, units = scale_blocks(task, data, standardised, narrow)
     if not any(scaled.varying.values()):
         nothing = np.zeros((scaled.width, 0))

@@ -7,7 +7,7 @@ import numpy as np
 
 from engine.data.training_set import TrainingSet
 from engine.methods.base import Terms
-from engine.numerics.arrays import Array, Indices, Mask, column_squares
+from engine.numerics.arrays import Array, Indices, Mask, column_squares, in_pieces
 from engine.training.tasks import Task
 
 _WILD_ERROR = 15  # in median absolute deviations
@@ -31,27 +31,30 @@ class FoldPredictions:
         return np.asarray(self.intercepts[:, columns][grades] + offsets)
 
     def as_one_step(self, steps: int) -> "FoldPredictions":
-        """Keeps only the predictions after that many steps, as those of a single component."""
+        """Keeps only one output's predictions after that many steps, as a single component."""
         terms = self.terms.up_to(steps)
-        merged = replace(terms, steps=np.ones_like(terms.steps))
+        merged = Terms(terms.rotation @ terms.loadings, np.eye(1), np.ones(1, dtype=np.int64))
         return replace(self, terms=merged, squares=self.squares[steps - 1 : steps])
 
 
 def squared_errors(deviations: Array, terms: Terms, most: int, weights: Array) -> Array:
     """Returns the error with 1 to `most` components. `deviations` are observed minus intercept."""
-    if np.isnan(deviations.sum()):
-        is_measured = ~np.isnan(deviations)
-        errors, found = np.where(is_measured, deviations, 0.0), np.empty(most)
-        for step in range(most):
-            added = terms.steps == step + 1
-            errors -= terms.rotation[:, added] @ terms.loadings[added] * is_measured
-            found[step] = column_squares(errors) @ weights
-        return found
     scores, weighted = terms.rotation, terms.loadings * weights
+    used, in_gaps = terms.steps <= np.arange(1, most + 1)[:, None], np.zeros(most)
+    if np.isnan(deviations.sum()):
+        # A missing value is taken as zero, and the error that this adds is then taken away.
+        gaps = np.isnan(deviations)
+        deviations = np.where(gaps, 0.0, deviations)
+        columns, rows = np.divmod(np.flatnonzero(gaps.T), len(gaps))
+        if len(empty := np.flatnonzero(gaps.all(axis=1))):  # their predictions could be huge
+            scores = scores.copy(order="K")
+            scores[empty] = 0.0
+        for piece in in_pieces(len(rows), len(terms.steps)):
+            predicted = (scores[rows[piece]] * terms.loadings.T[columns[piece]]) @ used.T
+            in_gaps += weights[columns[piece]] @ predicted**2
     gains = ((scores.T @ deviations) * weighted).sum(axis=1)
     overlaps = (scores.T @ scores) * (weighted @ terms.loadings.T)
-    used = terms.steps <= np.arange(1, most + 1)[:, None]
-    total = column_squares(deviations) @ weights
+    total = column_squares(deviations) @ weights - in_gaps
     return np.asarray(total - 2 * used @ gains + ((used @ overlaps) * used).sum(axis=1))
 
 

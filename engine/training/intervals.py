@@ -32,8 +32,9 @@ def fit_predictors(
                 if len(lost) == 1:
                     deviations.append(deviations_of(errors, None))
                 else:
-                    counted = np.where(patterns[:, None] < 0, np.nan, errors)
-                    deviations.append(deviations_of(counted, lost[:, piece][patterns.clip(0)]))
+                    counted = np.flatnonzero(patterns >= 0)
+                    added = lost[:, piece][patterns[counted]]
+                    deviations.append(deviations_of(errors[counted], added))
             predictors.append(CalibratedRegression(regression, np.concatenate(deviations)))
     return tuple(predictors), by_column
 
@@ -77,14 +78,17 @@ def deviations_of(errors: Array, lost_variance: Array | None) -> Array:
     Both arguments are rows x columns. `lost_variance` is the part of each error's variance that
     came from missing inputs.
     """
-    squares, weights = errors**2, 1.0 * ~np.isnan(errors)
+    squares, is_known = errors**2, ~np.isnan(errors)
+    weights = 1.0 * is_known
     variances = total = ratio(np.nansum(squares, axis=0), weights.sum(axis=0))
     lost = np.zeros(1) if lost_variance is None else lost_variance
-    for _ in range(10 if lost.any() else 0):
-        # Maximum-likelihood weights: the more a row lacks, the less it says about complete rows.
-        weights = ratio(variances, variances + lost, 1.0) ** 2 * ~np.isnan(errors)
-        if_complete = ratio(np.nansum(weights * (squares - lost), axis=0), weights.sum(axis=0))
-        variances = np.maximum(if_complete, np.maximum(variances / 2, 0.001 * total))
+    if lost.any():
+        rest = zero_filled(squares - lost)
+        for _ in range(10):
+            # Maximum likelihood: the more a row lacks, the less it says about complete rows.
+            weights = ratio(variances, variances + lost, 1.0) ** 2 * is_known
+            if_complete = ratio(np.einsum("ij,ij->j", weights, rest), weights.sum(axis=0))
+            variances = np.maximum(if_complete, np.maximum(variances / 2, 0.001 * total))
     counts = weights.sum(axis=0)
     quantiles = special.stdtrit(np.maximum(counts, 1), 0.5 + COVERAGE / 2)
     factors = stretch(np.sqrt(ratio(squares, variances + lost)) / quantiles, 1 - COVERAGE)

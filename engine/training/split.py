@@ -17,6 +17,7 @@ from engine.numerics.covariance import Covariance, estimate, factor_count
 from engine.numerics.memory import give_back
 from engine.spec.schema import uses_nipals
 from engine.training.fitting import Fit, fit_task, options_for
+from engine.training.shared_em import SharedEm, can_share
 from engine.training.tasks import Task
 
 
@@ -30,6 +31,8 @@ class Split:
     _every_row: Standardiser
     _rows_with_output: Standardiser
     _held_out: tuple[int, ...] = ()
+    # The whole split fills this in, by standardiser and width, and its folds read it.
+    _shared: dict[tuple[bool, int], SharedEm] = field(default_factory=dict)
     _with_gaps: Standardised | None = field(init=False, default=None)
     _modelled: Standardised | None = field(init=False, default=None)
     _fits: dict[tuple[object, ...], Fit] = field(init=False, default_factory=dict)
@@ -68,7 +71,9 @@ class Split:
 
         The final outputs are removed first, so that they cannot leak into the imputed values.
         """
-        return self._completed(self._process_with_gaps(), self.data.process_width)
+        standardiser, width = self._every_row, self.data.process_width
+        shared = self._from_shared_em(standardiser, width)
+        return shared or self._completed(standardiser, self._with_missing(standardiser, width))
 
     @property
     def modelled(self) -> Standardised:
@@ -106,7 +111,8 @@ class Split:
     def regressions(self, task: Task) -> list[Regression]:
         """Fits a fold with as many components as may be chosen. A new fit is not cached."""
         options = options_for(task, self.data.spec, None, in_fold=True)
-        fit = self._fits.get(_key(task, options)) or self._fit(task, options, only_predicts=True)
+        fit = self._fits.get(_key(task, options))
+        fit = fit or self._fit(task, replace(options, only_predicts=True))
         return fit.regressions(self.data, self.scale(task.stage))
 
     def monitored(self, stage: int) -> Array:
@@ -130,38 +136,54 @@ class Split:
         freedom = len(self.folds) - len(self.data.grade_names)
         return factor_count(freedom, int(np.count_nonzero(scale.spread)))
 
-    def _fit(self, task: Task, options: FitOptions, only_predicts: bool = False) -> Fit:
+    def _fit(self, task: Task, options: FitOptions) -> Fit:
         standardised = self.process if task.is_forecast else self.modelled
-        return fit_task(task, self.data, standardised, options, only_predicts)
+        return fit_task(task, self.data, standardised, options)
 
     def _for_the_method(self) -> Standardised:
-        if self._rows_with_output is self._every_row:
-            found = self._process_with_gaps()
-        else:
-            found = self._read(self._rows_with_output)
-        has_sparse_outputs = np.isnan(found.rows[:, self.data.process_width :].sum())
-        is_wide = self.factor_count(found.scale) > 0
-        if uses_nipals(self.data.spec, outputs_beyond_em=has_sparse_outputs and is_wide):
-            return found
-        if not self.data.spec.outputs:
+        spec, standardiser = self.data.spec, self._rows_with_output
+        if uses_nipals(spec):
+            return self._with_missing(standardiser)
+        if not spec.outputs:
             return self.process
-        return self._completed(found, len(found.scale.spread))
+        if shared := self._from_shared_em(standardiser, len(self.data.names)):
+            return shared
+        found = self._with_missing(standardiser)
+        has_sparse_outputs = np.isnan(found.rows[:, self.data.process_width :].sum())
+        if uses_nipals(spec, has_sparse_outputs and self.factor_count(found.scale) > 0):
+            return found
+        return self._completed(standardiser, found)
 
-    def _process_with_gaps(self) -> Standardised:
-        if not (found := self._with_gaps):
-            found = self._read(self._every_row)
-            self._with_gaps = None if found.is_spare else found
-        return found
-
-    def _read(self, standardiser: Standardiser) -> Standardised:
+    def _with_missing(self, standardiser: Standardiser, width: int | None = None) -> Standardised:
         """A large table with missing data is reread for each use, since NIPALS overwrites it."""
-        is_spare = not self._held_out and self.data.is_large and standardiser.has_gaps
-        return replace(standardiser.without(self._held_out), is_spare=is_spare)
+        is_every_row = standardiser is self._every_row
+        if not (found := self._with_gaps if is_every_row else None):
+            is_spare = not self._held_out and self.data.is_large and standardiser.has_gaps
+            found = replace(standardiser.without(self._held_out), is_spare=is_spare)
+            if is_every_row and not is_spare:
+                self._with_gaps = found
+        if width is None:
+            return found
+        return replace(found, rows=found.rows[:, :width], scale=found.scale.leading(width))
 
-    def _completed(self, found: Standardised, width: int) -> Standardised:
-        scale = found.scale.leading(width)
-        rows = without_gaps(found.rows[:, :width], found.freedom, self.factor_count(scale))
-        return replace(found, rows=rows, scale=scale, is_spare=False)
+    def _completed(self, standardiser: Standardiser, found: Standardised) -> Standardised:
+        if not self._held_out and can_share(found, standardiser.folds):
+            shared = SharedEm.of(found, standardiser.folds)
+            self._shared[standardiser is self._every_row, found.rows.shape[1]] = shared
+            rows = shared.estimate.rows
+        else:
+            rows = without_gaps(found.rows, found.freedom, self.factor_count(found.scale))
+        return replace(found, rows=rows, is_spare=False)
+
+    def _from_shared_em(self, standardiser: Standardiser, width: int) -> Standardised | None:
+        """Returns a fold's completed rows, if the whole split's EM gives them a start."""
+        shared = self._shared.get((standardiser is self._every_row, width))
+        if not (shared and self._held_out and (step := shared.without(self._held_out))):
+            return None
+        if step.is_enough:
+            return step.found
+        found = self._with_missing(standardiser, width)
+        return replace(found, rows=step.continued(found))
 
 
 def _key(task: Task, options: FitOptions) -> tuple[object, ...]:

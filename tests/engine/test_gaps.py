@@ -90,7 +90,7 @@ def test_scattered_gaps_get_their_conditional_means_and_products(rows, share):
     filled = np.array([row @ part[0] for row, part in zip(zeroed, parts, strict=True)])
 
     assert_allclose(covariance.complete(holed), filled, atol=1e-6)
-    added = ScatteredGaps(gaps).added_products(zeroed, covariance.precision)
+    added = ScatteredGaps(gaps).added_moments(zeroed, covariance.precision)[1]
     expected = filled.T @ filled + sum(errors for _, errors in parts)
     assert_allclose(zeroed.T @ zeroed + added, expected, atol=1e-6 * rows)
 
