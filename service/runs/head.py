@@ -32,10 +32,9 @@ class Head:
     def read(cls, stored: bytes | None) -> "Head":
         return cls(**orjson.loads(stored)) if stored else cls()
 
-    def rewind(self, to: int) -> None:
+    def rewind(self, to: int, checkpoint_place: int) -> None:
         self.revisions, self.late_place = self.revisions + 1, None
-        self.records_since = min(self.records_since, to)
-        self.rows_since = None if self.rows_since is None else min(self.rows_since, to)
+        self.records_since = min(self.records_since, checkpoint_place)
         self.results = {
             name: [time, min(place, self.place)]
             for name, (time, place) in self.results.items()

@@ -88,7 +88,7 @@ class Log:
                     index = bisect_left(times, event["time"])
                     step = answered[index] if index < len(times) else None
                     # A rewind that sets the step aside then writes this row anew.
-                    if step and step.time <= last and step.values == event["values"]:
+                    if step and step.time < last and step.values == event["values"]:
                         event["values"], document["step"] = None, step.time
             self._insert(some, encode(documents))
 

@@ -119,6 +119,18 @@ def current_results(stream: int, spec: Spec) -> Query:
     return query.where(lab_results.c.stream == stream, value.is_not(None), _IS_CURRENT)
 
 
+def bring_forward(
+    connection: sa.Connection, stream: int, time: int, output: str, place: int
+) -> bool:
+    """Moves a result from that place to its own time, unless it has been changed or moved."""
+    query = sa.select(lab_results.c.id, lab_results.c.place)
+    query = query.filter_by(stream=stream, time=time, output=output, is_set_aside=False)
+    if len(rows := connection.execute(query).all()) != 1 or rows[0].place != place:
+        return False
+    connection.execute(lab_results.update().filter_by(id=rows[0].id).values(place=time))
+    return True
+
+
 def times_of_results(
     connection: sa.Connection, stream: int, first: int, last: int
 ) -> Sequence[int]:

@@ -14,6 +14,7 @@ from service.runs.checkpoints import Checkpoints
 from service.runs.log import Log
 from service.runs.steps import AFTER_ALL
 from service.runtime.database import Row
+from service.streams.folding import before_step_of
 from service.streams.live import LiveRun
 
 DAY = 86_400_000_000
@@ -63,9 +64,11 @@ class Placer:
         if reading.results and self._live.run.compares_results:
             if (pending := self._live.revise_from) is not None and pending <= time:
                 notes = _without(notes, "no_step_for_result")
-            codes = {each["code"] for each in notes}
-            if (of_results := self._of_results(reading, codes, replaces)) < head.place:
-                notes = _without(notes, "result_too_old")
+            others = _without(notes, "result_too_old")
+            of_results = self._of_results(reading, len(others) < len(notes), replaces)
+            if of_results < head.place:
+                notes = others
+                self._live.revise(before_step_of(time, self._live.run))
         if not reading.results:
             places = [] if of_values is None else [(of_values, reading)]
         elif of_values is None or of_values == of_results:
@@ -111,26 +114,26 @@ class Placer:
         is_standing = output.is_news and reading.time < self._head.began - _HOUR
         return not is_standing and self._is_revisable(reading.time)
 
-    def _of_results(self, reading: ParsedReading, codes: set[str], replaces: int | None) -> int:
+    def _of_results(self, reading: ParsedReading, is_too_old: bool, replaces: int | None) -> int:
         """A result always comes after its step. It stays behind the reading that it came behind,
         and one that has been held up goes where results usually come."""
         head, time = self._head, reading.time
+        if time > head.place:  # it waits for its step
+            return head.place
         newest = [head.results[name] for name in reading.results if name in head.results]
         is_in_order = all(time > each[0] for each in newest)
         usual, place = median_low(head.delays or [0]), head.place
-        if head.late_place is not None and time <= head.late_place:
-            place = head.late_place
-        delay = max(place - time, 0)
-        if place == head.place and "no_step_for_result" not in codes:
-            is_held_up = replaces is None and (not is_in_order or self._is_unusual(delay, usual))
-            place = time + usual if is_held_up or "result_too_old" in codes else place
+        if is_in_buffer := head.late_place is not None and time <= head.late_place:
+            place = head.late_place or 0
+        delay = place - time
+        is_held_up = replaces is None and (not is_in_order or self._is_unusual(delay, usual))
+        if not is_in_buffer and (is_held_up or is_too_old):
+            place = time if is_too_old and not self._has_passed(time + usual) else time + usual
         # It must not overtake a result that it came after and belongs after.
         earlier = [each[1] for each in newest if time > each[0]]
         place = max([place, *earlier, *([] if replaces is None else [replaces])])
-        is_with_values = place == time and reading.values is not None
-        if not ((is_with_values or self._has_passed(place)) and self._is_revisable(place)):
+        if not (self._has_passed(place) and self._is_revisable(place)):
             place = head.place
-        place = min(place, head.place)
         if is_in_order and not self._has_noted_delay:
             head.delays, self._has_noted_delay = [*head.delays[1 - _RECENT_DELAYS :], delay], True
         for name in reading.results:
@@ -145,9 +148,7 @@ class Placer:
 
     def _is_revisable(self, place: int) -> bool:
         span = self._stream.revision_days * DAY
-        return place == self._head.place or (
-            self._head.place - span <= place and self._first <= place
-        )
+        return max(self._head.place - span, self._first) <= place
 
     @cached_property
     def _first(self) -> int:

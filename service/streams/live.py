@@ -90,8 +90,11 @@ class LiveRun:
         if place is None:
             place = head.place
         elif place < head.place:
-            self.revise_from = place if self.revise_from is None else min(self.revise_from, place)
+            self.revise(place)
         self._entries.append(Entry(place, head.entries, self.received, self.run.fingerprint, event))
+
+    def revise(self, place: int) -> None:
+        self.revise_from = place if self.revise_from is None else min(self.revise_from, place)
 
     def take(self, event: Any) -> Output:
         """Steps and logs an event that is no reading."""
@@ -103,7 +106,7 @@ class LiveRun:
         """Returns the changes to the stream's row."""
         head, stream, count = self.head, self._stream, self._stream.steps + len(steps)
         log, store = Log(self._connection, stream.id), StepStore(self._connection, stream.id)
-        if steps and head.rows_since is None:
+        if steps and (head.rows_since is None or head.rows_since > steps[0].time):
             head.rows_since = steps[0].time
         head.rows, packed = head.rows + len(steps), list[Step]()
         if head.rows >= _PACKED_STEPS and head.rows_since is not None:

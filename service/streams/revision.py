@@ -5,7 +5,7 @@ one stretch at a time. Each stretch is worked out without a lock, and stored wit
 one transaction, so any process can carry on from there. The last becomes the stream's state.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from datetime import timedelta
 from functools import partial
 from itertools import accumulate, takewhile
@@ -14,7 +14,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from engine.hosting import Output, to_time
+from engine.hosting import Output, ParsedReading, to_time
 from service.alarms.found_late import match_alarms
 from service.alarms.store import Source, with_alarms
 from service.registry.catalog import Catalog
@@ -28,7 +28,16 @@ from service.runtime.database import Database, now
 from service.runtime.errors import NotFoundError
 from service.runtime.logs import log
 from service.streams.definitions import LOCKED, version_to_read
-from service.streams.folding import fold, resume, save_checkpoint, save_records, still_exists
+from service.streams.folding import (
+    before_step_of,
+    fold,
+    resume,
+    save_checkpoint,
+    save_records,
+    still_exists,
+)
+from service.streams.laboratory import bring_forward
+from service.streams.lateness import DAY
 from service.streams.past import Connect
 from service.streams.tables import streams
 
@@ -78,8 +87,8 @@ class Stretch:
             if not row or row.revise_from is None:
                 return
             store, self._from = Checkpoints(connection, stream), row.revise_from
-            # Retention may have taken the earliest checkpoints meanwhile.
-            self._base = base = store.last_until(max(self._from, store.first_place() or BEFORE_ALL))
+            self._first, self._span = store.first_place() or BEFORE_ALL, row.revision_days * DAY
+            self._base = base = store.last_until(max(self._from, self._first))
             if base is None or base.place is None:
                 return
             found = Log(connection, stream).in_order((base.place, base.number), _STRETCH)
@@ -131,6 +140,10 @@ class Stretch:
         if is_done := is_done and not any(isinstance(entry.event, Start) for entry in since):
             entries, outputs = entries + since, outputs + fold(self._run, since)
 
+        if again := self._overtaken(connection, head, zip(entries, outputs, strict=True)):
+            Log(connection, self._id).append(again)
+            late += [before_step_of(entry.place, self._run) for entry in again]
+
         made = [step for output in outputs for step in output.steps]
         if self._is_anew:
             last = self._after if self._run.last_step is None else self._run.last_step
@@ -158,6 +171,26 @@ class Stretch:
         changes["movement"] = run.movement
         changes["last_step_at"] = None if run.last_step is None else to_time(run.last_step)
         return changes | ({"last_status": made[-1].status} if made else {})
+
+    def _overtaken(
+        self, connection: sa.Connection, head: Head, taken: Iterable[tuple[Entry, Output]]
+    ) -> list[Entry]:
+        """Results that too many later ones now precede are entered again, at their own times."""
+        found = []
+        for entry, output in taken:
+            names = [
+                n for e in output.skipped if e["code"] == "result_too_old" for n in e["columns"]
+            ]
+            if not (names and isinstance(event := entry.event, ParsedReading)):
+                continue
+            if not max(head.place - self._span, self._first) <= event.time < entry.place:
+                continue
+            move = partial(bring_forward, connection, self._id, event.time, place=entry.place)
+            if [name for name in names if move(name)]:
+                head.entries += 1
+                results = event._replace(values=None, grade=None)
+                found.append(entry._replace(place=event.time, number=head.entries, event=results))
+        return found
 
     def _steps(
         self,

@@ -15,7 +15,7 @@ from service.runs.checkpoints import Checkpoints
 from service.runs.head import Head
 from service.runs.log import Entry, Log
 from service.runs.records import RecordStore
-from service.runs.steps import AS_REVISED, BLOCK, Span, StepStore
+from service.runs.steps import AS_REVISED, BEFORE_ALL, BLOCK, Span, StepStore
 from service.runtime.database import Row, now
 from service.runtime.errors import ConflictError
 from service.runtime.logs import log
@@ -70,18 +70,20 @@ def _rewind(name: str, to: int, connection: sa.Connection, find_version: Finder)
 
     withdrawals = _set_results_aside(connection, stream.id, to)
     first_late = _rewind_log(Log(connection, stream.id), stream, head, to, base.place, withdrawals)
-    count = StepStore(connection, stream.id).set_aside(to + 1)
-    RecordStore(connection, stream.id).remove(Span(to + 1))
-    head.rewind(to)
+    head.rewind(to, base.place)
     stats = TagStatistics(stream.tag_statistics)
     stats.forget_after(to)
     changes: dict[str, Any] = {"head": head.to_bytes(), "tag_statistics": stats.to_bytes(bool)}
-    changes |= {"rewinds": stream.rewinds + 1, "rewound_to": to}
     since = min(first_late, to + 1 if stream.revise_from is None else stream.revise_from)
     connection.execute(change.values(revise_from=since, **changes))
     while (stream := find(connection, name, LOCKED)).revise_from is not None:
         Stretch(lambda: nullcontext(connection), stream.id, find_version).store(connection)
 
+    # On a grid, the last step up to that time may have been completed by a later reading.
+    until = to_instant(stream.last_step_at) if stream.last_step_at else BEFORE_ALL
+    count = StepStore(connection, stream.id).set_aside(until + 1)
+    RecordStore(connection, stream.id).remove(Span(until + 1))
+    connection.execute(change.values(rewinds=stream.rewinds + 1, rewound_to=until))
     _settle_results(connection, stream, head.place)
     last = StepStore(connection, stream.id).last(AS_REVISED, to, 1)
     connection.execute(
