@@ -16,7 +16,7 @@ from engine.online.alarms import Delays
 from engine.online.assembly import OnlineModel
 from engine.online.events import Acceptance, Reading
 from engine.online.explanations import explain_row
-from engine.online.outputs import ReplayResult, StepOutcome
+from engine.online.outputs import ReplayResult, StepOutcome, unshared
 from engine.online.replay import replay
 from engine.online.resampler import TimeGrid
 from engine.online.state import State
@@ -240,7 +240,7 @@ class Model:
         """Follow a stream by one reading. Given `now`, a reading far in the future is skipped."""
         events, clock = [self._online.parser.parse(reading)], to_instant(now) if now else None
         after, (output,) = step(self._online, state._state, events, clock)
-        results = [made.result for made in output.checked().steps]
+        results = [unshared(made.result) for made in output.checked().steps]
         return StreamState._holding(after), {"results": results, "skipped": list(output.skipped)}
 
     def accept(self, state: StreamState, *, output: str | None = None) -> StreamState:

@@ -47,7 +47,7 @@ class SlowFeatures:
             usual = np.minimum(np.maximum(changes, -self.spreads), self.spreads)
             is_natural = np.abs(changes) <= self.natural_jumps(scores)
             levels = levels + (changes - usual) * is_natural
-        return np.asarray(levels.dot(self.loadings))
+        return np.asarray(levels @ self.loadings)
 
     def leverage(self, levels: Array) -> float:
         """The distance that errors in the loadings add when the levels are far outside the history.

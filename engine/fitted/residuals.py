@@ -4,12 +4,14 @@ Everything is on the scale that is modelled, which may be a logarithm, unless it
 """
 
 import math
+from bisect import bisect_right
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from engine.numerics.arrays import Array
+from engine.numerics.arrays import Array, ratio
+from engine.numerics.caching import cached_property
 
 DEVIATIONS = 4.0  # from the usual residual to a limit, if the spread were known exactly
 # An alarm stands after so many results in a row beyond a limit. It ends after so many in a row
@@ -56,8 +58,10 @@ class ResidualLimits:
         self, time: int, measured: float, modelled: float, predicted: float, extra_variance: float
     ) -> ResidualPoint:
         """`modelled` is the result on that scale. Missing inputs cause `extra_variance`."""
-        expected = predicted + float(np.interp(predicted, self.knots, self.levels))
-        spread = float(np.interp(predicted, self.knots, self.spreads))
+        knots, lines = self._lines
+        knot, level, spread, level_slope, spread_slope = lines[bisect_right(knots, predicted)]
+        expected = predicted + (level_slope * (predicted - knot) + level)
+        spread += spread_slope * (predicted - knot)
         more = DEVIATIONS * math.sqrt(max(extra_variance, 0.0))
         below, above = math.hypot(self.below * spread, more), math.hypot(self.above * spread, more)
         is_possible = self.is_possible(measured)
@@ -74,6 +78,17 @@ class ResidualLimits:
         size, largest = abs(measured), max(-self.least, self.greatest) or math.inf
         is_code = any(math.isclose(size, code, rel_tol=1e-6) for code in _CODES)
         return not is_code and size <= _ABSURD * largest
+
+    @cached_property
+    def _lines(self) -> tuple[list[float], list[list[float]]]:
+        """The knots; and for each interval, the knot at its start, both values there, and both
+        slopes. With these, one point takes a fraction of the time of `np.interp`."""
+        points, slopes = (
+            np.array([self.knots, self.levels, self.spreads]),
+            np.zeros((2, len(self.knots) + 1)),
+        )
+        slopes[:, 1:-1] = ratio(np.diff(points[1:]), np.diff(self.knots))
+        return self.knots.tolist(), np.vstack([np.c_[points[:, 0], points], slopes]).T.tolist()
 
 
 def next_run(run: int, severity: float) -> int:

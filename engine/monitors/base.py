@@ -1,7 +1,8 @@
 """What a monitor is given, and what it reports."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import takewhile
 from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -27,6 +28,7 @@ MonitorState = TypeVar("MonitorState")
 PROCESS: Topic = "process", ""
 FEED: Topic = "silent_feed", ""  # while it is violated, nothing else can be judged
 MOST_COLUMNS = 20  # that an alarm names
+FEWEST_SKIMMED = 4  # fewer steps are quicker one by one
 
 
 class LimitViolation(NamedTuple):
@@ -59,13 +61,16 @@ class Observation:
     heading: Sequence[Heading] = ()
     stride: float = 1.0  # the stream's sampling interval, divided by the training data's
     measured: Mapping[str, float] = field(default_factory=dict)  # a unit's values
-    residuals: Mapping[str, ResidualPoint] = field(default_factory=dict)  # of a unit's results
+    # Of a unit's results. A step has the last result of each output whose results keep away.
+    residuals: Mapping[str, ResidualPoint] = field(default_factory=dict)
     accepted: Collection[str] = ()  # the columns of a batch whose faults have been accepted
     blank_tags: Sequence[str] = ()  # all the tags, if a batch's row has a value for none
-    active: Sequence[Activation] = ()  # the alarms before this observation
+    active: Sequence[Activation] = ()  # the monitor's own alarms before this observation
     # Set by the monitors that check sensors, for those that run after them.
     stuck_columns: Collection[str] = ()
     weight: float = 1.0  # as a share of one independent sample. A mere repeat has 0
+    is_silent: bool = False  # whether the feed is dead, so that nothing else is checked
+    cautions: Sequence[Caution] = ()  # of the monitors that have run
 
 
 class Monitor(Generic[MonitorState]):
@@ -91,6 +96,15 @@ class Monitor(Generic[MonitorState]):
 
     def check(self, state: MonitorState, sample: Observation) -> tuple[MonitorState, Violations]:
         raise NotImplementedError
+
+    def skim(self, state: MonitorState, samples: Sequence[Observation]) -> tuple[MonitorState, int]:
+        """Does in arrays what `check` would do for the first steps, while they are plainly within
+        the limits. Returns the state after them, and their number, which may be 0.
+
+        The steps are of one grade, and the monitor has no alarm before them. A monitor that has
+        `cautions` adds them to those steps.
+        """
+        return state, 0
 
     def interrupt(self, state: MonitorState, is_idle: bool) -> MonitorState:
         """Called for an idle step in place of `check`, and before the first step after a break."""
@@ -126,6 +140,11 @@ class Monitor(Generic[MonitorState]):
         """The columns, and the position among them of each feature."""
         names, groups = np.unique([f.column for f in self.layout.features], return_inverse=True)
         return names.tolist(), groups
+
+
+def leading(flags: Iterable[object]) -> int:
+    """The number of true flags before the first false one."""
+    return len(list(takewhile(bool, flags)))
 
 
 def silence_of(columns: Sequence[str]) -> LimitViolation:

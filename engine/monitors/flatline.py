@@ -1,5 +1,6 @@
 """A stream's sensors, blocks and whole feed, when they stop changing or stop reporting."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,12 +8,14 @@ import numpy as np
 from engine.data.flatlines import SHORTEST_FLATLINE
 from engine.monitors.base import (
     FEED,
+    FEWEST_SKIMMED,
     MOST_COLUMNS,
     LimitViolation,
     Monitor,
     Observation,
     Topic,
     Violations,
+    leading,
     silence_of,
 )
 from engine.numerics.arrays import Array, Indices, Mask
@@ -104,6 +107,49 @@ class FlatlineMonitor(Monitor[FlatlineCounters]):
             found = self._with_missing(found, state, score)
         return state, found
 
+    def skim(
+        self, state: FlatlineCounters, samples: Sequence[Observation]
+    ) -> tuple[FlatlineCounters, int]:
+        """Takes steps in which every sensor is read, and none is flat for longer than its limit."""
+        scores = [sample.scores[-1] for sample in samples]
+        count = leading(
+            s.evaluation and not (s.in_mode and s.in_mode.mode in self._resting) for s in scores
+        )
+        if count < FEWEST_SKIMMED:
+            return state, 0
+        # Each array's first row is the state's.
+        values = np.array([s.readings.features for s in scores[:count]]).take(
+            self.layout.sensors, 1
+        )
+        values = np.concatenate([state.values[None], values])
+        if (count := leading(~np.isnan(values).any(axis=1)) - 1) < FEWEST_SKIMMED:
+            return state, 0
+        is_flat = values[1 : count + 1] == values[:count]
+        steps = np.minimum([sample.stride for sample in samples[:count]], 1.0)
+        lengths = np.zeros((count + 1, len(self._limits)))
+        lengths[0] = state.lengths
+        for row in np.flatnonzero(is_flat.any(axis=1)).tolist():
+            lengths[row + 1] = (lengths[row] + steps[row]) * is_flat[row]
+        shortest, changes, longest = lengths.min(axis=1), state.changes, None
+        is_plain = (lengths[1:] <= self._limits).all(axis=1) & (shortest[1:] <= self._feed_limit)
+        if is_counting := changes.min() < _CHANGES:
+            so_far = changes + np.cumsum(~is_flat & (lengths[:-1] <= self._limits), axis=0)
+            is_plain[1:] &= so_far[:-1].min(axis=1) < _CHANGES
+        if not (count := leading(is_plain)):
+            return state, 0
+        if is_counting:
+            changes, longest = (
+                so_far[count - 1].copy(),
+                (lengths[:-1] * ~is_flat)[:count].max(axis=0),
+            )
+            longest = longest if state.longest is None else np.maximum(longest, state.longest)
+        weights = np.minimum(shortest[:-1] + steps, 1.0) * (shortest[1:] == 0)
+        for sample, weight in zip(samples, weights[:count].tolist(), strict=False):
+            sample.weight = weight
+        stage = max(state.stage, *(score.stage for score in scores[:count]))
+        last = values[count].copy(), lengths[count].copy()
+        return FlatlineCounters(*last, changes, longest, None, stage), count
+
     def _gap_limits(self) -> tuple[Array, Array]:
         """The steps for which each sensor may be missing: before its first reading, and later."""
         usual, formulas = self.parameters.usual_gaps, self.scorer.reader.calculated
@@ -166,6 +212,8 @@ class FlatlineMonitor(Monitor[FlatlineCounters]):
     def _with_missing(self, found: Violations, state: FlatlineCounters, score: Score) -> Violations:
         """Adds the sensors and the blocks that have been missing unusually long."""
         is_missing = np.isnan(score.readings.features.take(self.layout.sensors))
+        if True not in is_missing.tobytes():  # only intermediate results or lags are
+            return found
         is_new, due = np.isnan(state.values), {block.name for block in score.dead_blocks}
         limits = np.where(is_new, self._first_gaps, self._later_gaps)
         severities = (0.0 if state.gaps is None else state.gaps) / limits

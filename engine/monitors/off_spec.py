@@ -1,9 +1,9 @@
 """Outputs that are likely to be off specification, now or later, or that were measured so."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from engine.fitted.parameters import Parameters
-from engine.monitors.base import LimitViolation, Monitor, Observation, Violations
+from engine.monitors.base import LimitViolation, Monitor, Observation, Violations, leading
 from engine.spec.schema import Spec
 
 _LIKELY = 0.5
@@ -25,6 +25,11 @@ class OffSpecMonitor(Monitor[None]):
             for chance, name in chances
             if chance > _LIKELY and name not in sample.measured
         }
+
+    def skim(self, state: None, samples: Sequence[Observation]) -> tuple[None, int]:
+        if not self.parameters.spec.specifications:
+            return state, len(samples)
+        return state, leading(not self.check(state, sample)[1] for sample in samples)
 
 
 def alarming_results(parameters: Parameters, values: Mapping[str, float | None]) -> list[str]:

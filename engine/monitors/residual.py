@@ -1,6 +1,6 @@
 """Measured outputs that keep away from what the inputs predict, before any bias update."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from operator import attrgetter
 from statistics import median
@@ -9,7 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from engine.fitted.residuals import DEADBAND, ON_RESULTS, ResidualPoint, next_run
-from engine.monitors.base import Activation, LimitViolation, Monitor, Observation, Violations
+from engine.monitors.base import (
+    Activation,
+    LimitViolation,
+    Monitor,
+    Observation,
+    Violations,
+    leading,
+)
 from engine.scoring.diagnosis import ContributionSums
 from engine.scoring.output_scales import OutputScale
 from engine.scoring.results import Contributor, Diagnosis, MeasuredOutput, ResidualCheck
@@ -25,6 +32,9 @@ class ResidualChart(NamedTuple):
     settled_until: int | None = None  # the time of the last point that has been dropped
 
 
+_EMPTY = ResidualChart()
+
+
 class AcceptedResidual(NamedTuple):
     key: str
     output: str
@@ -37,6 +47,8 @@ class ResidualState(NamedTuple):
     accepted: tuple[AcceptedResidual, ...] = ()
 
     def shift(self, output: str, time: int) -> float:
+        if not self.accepted:
+            return 0.0
         return sum(a.shift for a in self.accepted if a.output == output and a.since <= time)
 
     def shifts(self, time: int) -> dict[str, float]:
@@ -45,9 +57,13 @@ class ResidualState(NamedTuple):
     def severity(self, output: str, point: ResidualPoint) -> float:
         return point.severity(self.shift(output, point.time) if self.accepted else 0.0)
 
+    def away(self) -> dict[str, ResidualPoint]:
+        """The last result of each output whose results keep away."""
+        return {n: c.points[-1] for n, c in self.charts.items() if c.run >= ON_RESULTS and c.points}
+
     def with_point(self, output: str, time: int, point: ResidualPoint | None) -> "ResidualState":
         """Sets or withdraws the result of that time."""
-        chart = self.charts.get(output, ResidualChart())
+        chart = self.charts.get(output, _EMPTY)
         if chart.settled_until is not None and time <= chart.settled_until:
             return self
         if point and not (chart.points and time <= chart.points[-1].time):  # the usual case
@@ -58,10 +74,11 @@ class ResidualState(NamedTuple):
             if points == chart.points:
                 return self
             run = self.run_after(output, chart._replace(points=points), len(points))
-        chart = ResidualChart(points, run, chart.earlier_run, chart.settled_until)
         if len(points) > _KEPT:
-            earlier = self.run_after(output, chart, 1)
+            earlier = next_run(chart.earlier_run, self.severity(output, points[0]))
             chart = ResidualChart(points[1:], run, earlier, points[0].time)
+        else:
+            chart = ResidualChart(points, run, chart.earlier_run, chart.settled_until)
         return ResidualState(self.charts | {output: chart}, self.accepted)
 
     def with_chart(self, output: str, chart: ResidualChart) -> "ResidualState":
@@ -89,11 +106,10 @@ class ResidualMonitor(Monitor[ResidualState]):
         return ResidualState()
 
     def check(self, state: ResidualState, sample: Observation) -> tuple[ResidualState, Violations]:
+        if not (away := sample.residuals):
+            return state, {}
         if sample.source == "unit":
-            away = {n: p for n, p in sample.residuals.items() if self._is_away(state, n, p)}
-        else:
-            charts = state.charts.items()
-            away = {n: c.points[-1] for n, c in charts if c.run >= ON_RESULTS and c.points}
+            away = {n: p for n, p in away.items() if self._is_away(state, n, p)}
         return state, {
             ("residual", name): LimitViolation(
                 state.severity(name, point),
@@ -102,6 +118,11 @@ class ResidualMonitor(Monitor[ResidualState]):
             )
             for name, point in away.items()
         }
+
+    def skim(
+        self, state: ResidualState, samples: Sequence[Observation]
+    ) -> tuple[ResidualState, int]:
+        return state, leading(not sample.residuals for sample in samples)
 
     def accept_output(
         self, state: ResidualState, key: str, output: str, unit: Observation | None
@@ -154,16 +175,16 @@ class ResidualMonitor(Monitor[ResidualState]):
     def described(
         self, state: ResidualState, points: Mapping[str, ResidualPoint], is_timed: bool
     ) -> dict[str, ResidualCheck]:
-        found = {}
+        found: dict[str, ResidualCheck] = {}
         for name, point in points.items():
             expected, lower, upper = self._limits(state, name, point)
-            found[name] = ResidualCheck(
-                measured=point.measured,
-                expected=expected,
-                lower=lower,
-                upper=upper,
-                time=to_time(point.time) if is_timed else None,
-            )
+            found[name] = {
+                "measured": point.measured,
+                "expected": expected,
+                "lower": lower,
+                "upper": upper,
+                "time": to_time(point.time) if is_timed else None,
+            }
         return found
 
     def _is_away(self, state: ResidualState, output: str, point: ResidualPoint) -> bool:
@@ -179,4 +200,4 @@ class ResidualMonitor(Monitor[ResidualState]):
         """What was expected, and the lower and upper limits, in the output's own units."""
         expected = point.expected + state.shift(output, point.time)
         found = expected, expected - point.below, expected + point.above
-        return [*map(self.scales[output].one_in_own_units, found)]
+        return [*map(scale.one_in_own_units, found)] if (scale := self.scales[output]) else [*found]

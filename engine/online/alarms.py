@@ -1,6 +1,6 @@
 """The alarm state machine. On- and off-delays turn the monitors' violations into alarms."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Annotated, Any, NamedTuple, get_args
@@ -11,6 +11,7 @@ from typing_extensions import TypedDict
 from engine.errors import SampleError
 from engine.monitors.base import (
     FEED,
+    FEWEST_SKIMMED,
     PROCESS,
     Activation,
     AlarmKind,
@@ -19,6 +20,7 @@ from engine.monitors.base import (
     Observation,
     Source,
     Violations,
+    leading,
 )
 from engine.scoring.results import Caution, Diagnosis
 from engine.scoring.signatures import Signature, SignatureSums
@@ -81,19 +83,20 @@ class AlarmEvaluator:
     def step(
         self, states: MonitorStates, before: Activations, sample: Observation, delays: Delays
     ) -> tuple[MonitorStates, Activations]:
-        states, violations = self._start | states, Violations()
-        sample.active = active(before)
+        states, (alarms,) = self.follow(states, before, [sample], delays)
+        return states, alarms
+
+    def follow(
+        self, states: MonitorStates, before: Activations, samples: list[Observation], delays: Delays
+    ) -> tuple[MonitorStates, list[Activations]]:
+        """Returns the alarms after each sample. One monitor after another goes through them all."""
+        states, found = self._start | states, [Activations()] * len(samples)
         for monitor in self._monitors:
-            state, found = monitor.check(states.get(monitor.name), sample)
+            own = before and tuple(each for each in before if each.topic[0] in monitor.kinds)
+            state = _follow(monitor, states.get(monitor.name), own, samples, delays, found)
             if monitor.state_type:
                 states[monitor.name] = state
-            violations |= found
-            if FEED in found:
-                break
-        if not (before or violations):
-            return states, ()
-        delays = delays.stretched(1 / sample.stride)
-        return states, _advance(before, violations, sample.time, delays)
+        return states, found
 
     def take_over(self, states: MonitorStates) -> MonitorStates:
         kept = {m.name: m.take_over(states[m.name]) for m in self._monitors if m.name in states}
@@ -133,6 +136,46 @@ def active(activations: Activations) -> list[Activation]:
     return [each for each in activations if each.since is not None]
 
 
+def _follow(
+    monitor: Monitor[Any],
+    state: Any,
+    alarms: Activations,
+    samples: list[Observation],
+    delays: Delays,
+    found: list[Activations],
+) -> Any:
+    """Adds the monitor's alarms to those `found` for each sample, and returns its state."""
+    index, end = 0, len(samples)
+    ahead = end
+    while index < end:
+        if end - index >= FEWEST_SKIMMED and not alarms and not samples[index].is_silent:
+            some = samples[index : index + ahead]
+            some = some[: leading(not sample.is_silent for sample in some)]
+            state, count = monitor.skim(state, some)
+            # Work beyond the first violation is lost, so a restless plant is skimmed less far.
+            index, ahead = index + count, 2 * (count + FEWEST_SKIMMED)
+            if count == len(some):
+                continue
+        if not (sample := samples[index]).is_silent:
+            sample.active = alarms and active(alarms)
+            state, violations = monitor.check(state, sample)
+            if alarms or violations:
+                sample.is_silent = FEED in violations
+                alarms = _advance(
+                    alarms, violations, sample.time, delays.stretched(1 / sample.stride)
+                )
+        if cautions := monitor.cautions(state):
+            sample.cautions = [*sample.cautions, *cautions]
+        if alarms:
+            found[index] = _ranked(found[index] + alarms) if found[index] else alarms
+        index += 1
+    return state
+
+
+def _ranked(alarms: Iterable[Activation]) -> Activations:
+    return tuple(sorted(alarms, key=lambda each: _RANKS[each.topic[0]]))
+
+
 def _advance(before: Activations, violations: Violations, time: int, delays: Delays) -> Activations:
     """While the feed is dead, all other alarms stay as they are."""
     known = {each.topic: each for each in before}
@@ -143,7 +186,7 @@ def _advance(before: Activations, violations: Violations, time: int, delays: Del
         else _next(each, violations.get(topic), time, delays)
         for topic, each in known.items()
     )
-    return tuple(sorted(filter(None, after), key=lambda each: _RANKS[each.topic[0]]))
+    return _ranked(filter(None, after))
 
 
 def _next(

@@ -12,16 +12,16 @@ from engine.monitors.base import Source
 from engine.monitors.residual import ResidualMonitor
 from engine.online.alarms import AlarmEvaluator
 from engine.online.events import Parser, Tags
-from engine.online.resampler import TimeStep
 from engine.online.state import State
 from engine.predictors import predictor_of
-from engine.predictors.base import Prediction
+from engine.predictors.base import Prediction, Steps
 from engine.predictors.bias_update import BiasState, PredictionRecord
-from engine.scoring.readings import Readings
 from engine.scoring.scorer import Scorer
 from engine.series.clock import SECOND
 
 _LONGEST_BATCH = 3  # times the usual one, for a new version to go over again
+# A block has at most so many steps, and so many readings, so that its arrays stay in cache.
+_STEPS_AT_ONCE, _READINGS_AT_ONCE = 128, 16_000
 
 
 class LastRegression(NamedTuple):
@@ -66,6 +66,7 @@ class OnlineModel:
         self.alarms: dict[Source, AlarmEvaluator] = {
             source: AlarmEvaluator(self.monitors.values(), source) for source in get_args(Source)
         }
+        self.at_once = min(max(_READINGS_AT_ONCE // len(layout.readings), 1), _STEPS_AT_ONCE)
         # The earlier steps that an answer can depend on.
         self.reach = max(scorer.layout.lags, *(each.reach for each in self.predictors))
         self.reach += scorer.reader.calculated.reach if scorer.reader.calculated else 0
@@ -89,31 +90,29 @@ class OnlineModel:
         """A stream's sampling interval, divided by that of the training data."""
         return gap / self.step_length if gap and self.step_length else 1.0
 
-    def advance(
-        self, states: dict[str, Any], step: TimeStep, readings: Readings, stride: float
-    ) -> dict[str, Any]:
-        """The predictors' states after one more step of a stream."""
-        predictor, key = self.predictors[submodel := readings.grade.submodel], self._key(submodel)
-        if readings.is_idle or not predictor.state_type:
-            return states
-        return states | {
-            key: predictor.advance(states.get(key), readings, self._position(step), stride)
-        }
+    def advance(self, states: dict[str, Any], steps: Steps) -> tuple[dict[str, Any], Any]:
+        """The predictors' states after more steps of a stream, and what `predict` needs of them."""
+        predictor = self.predictors[submodel := (first := steps.readings[0]).grade.submodel]
+        if first.is_idle or not predictor.state_type:
+            return states, None
+        state, filtered = predictor.advance(states.get(key := self._key(submodel)), steps)
+        return states | {key: state}, filtered
 
     def predict(
-        self, states: dict[str, Any], bias: Sequence[BiasState], step: TimeStep, readings: Readings
-    ) -> tuple[Prediction, PredictionRecord | None]:
-        """Predicts for the step that the states were last advanced by."""
-        if readings.is_idle:
-            return Prediction(), PredictionRecord(step.time) if bias else None
-        state = states.get(self._key(submodel := readings.grade.submodel))
-        found = self.predictors[submodel].predict(
-            state, readings, bias[submodel].current if bias else None
-        )
-        if found.numbers is None:
-            return found, None
-        where = step.time, self._position(step), submodel, readings.grade.index
-        return found, PredictionRecord(*where, found.numbers)
+        self, steps: Steps, filtered: Any, some: slice, times: list[int], bias: Sequence[BiasState]
+    ) -> list[tuple[Prediction, PredictionRecord | None]]:
+        """Predicts for `some` of the steps that the predictors took, which have those `times`."""
+        if (first := steps.readings[0]).is_idle:
+            return [(Prediction(), PredictionRecord(time) if bias else None) for time in times]
+        submodel, grade = first.grade.submodel, first.grade.index
+        current = bias[submodel].current if bias else None
+        predictions = self.predictors[submodel].predict(steps, filtered, some, current)
+        return [
+            (each, None)
+            if each.numbers is None
+            else (each, PredictionRecord(time, position, submodel, grade, each.numbers))
+            for each, time, position in zip(predictions, times, steps.positions[some], strict=True)
+        ]
 
     def revised(
         self, states: dict[str, Any], record: PredictionRecord, results: Tags
@@ -125,6 +124,3 @@ class OnlineModel:
 
     def _key(self, submodel: int) -> str:
         return f"{self.predictors[submodel].name} {submodel}"
-
-    def _position(self, step: TimeStep) -> float:
-        return step.time / self.step_length if self.step_length else float(step.number)

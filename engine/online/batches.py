@@ -1,6 +1,6 @@
 """A stream of batches, whose id tag says where one ends and the next begins."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -60,10 +60,7 @@ def track(
     return state._replace(batch=batch), found
 
 
-def observe(
-    model: OnlineModel, state: State, each: BatchStep
-) -> tuple[State, Callable[[], StepOutput]]:
-    """Returns the answer as a function, to be called in the last pass."""
+def observe(model: OnlineModel, state: State, each: BatchStep) -> tuple[State, StepOutput]:
     (step, ended, batch, _), scorer = each, model.batches
     assert scorer
     finished = ended and _evaluate(model, ended, state.batch_alarms, step.time)[0]
@@ -78,25 +75,21 @@ def observe(
     observation = Observation("batch_step", step.time, (), blank_tags=tags if is_blank else ())
     monitors, alarms = evaluator.step(state.monitors, state.alarms, observation, state.delays)
 
-    def answer() -> StepOutput:
-        result = running.answer(running.scores[-1]) if running else scorer.idle()
-        result["warnings"] += (
-            scorer.reader.namings.missing_state_warnings(step.values) if row else []
-        )
-        if batch and row and scorer.reader.calculator:
-            naming = scorer.reader.of_list([row], batch.constants, batch.grade).naming
-            result["warnings"] += [c for c in naming.cautions if c["code"] == OUT_OF_RANGE]
-            result["missing"] = with_sources(result["missing"], naming.lacking)
-        result["warnings"] += _of_idle_id(scorer, each, bool(result["fault"]))
-        own = evaluator.describe(alarms)
-        worded = step_result(result, step.time, [], own + (running.alarms if running else []))
-        if step.held:
-            worded["held"] = list(step.held)
-        if finished:
-            worded["finished_batch"] = finished.stages[-1]
-        return StepOutput(step, worded, None, own, finished=finished, running=running)
-
-    return state._replace(monitors=monitors, alarms=alarms, batch_alarms=batch_alarms), answer
+    result = running.answer(running.scores[-1]) if running else scorer.idle()
+    result["warnings"] += scorer.reader.namings.missing_state_warnings(step.values) if row else []
+    if batch and row and scorer.reader.calculator:
+        naming = scorer.reader.of_list([row], batch.constants, batch.grade).naming
+        result["warnings"] += [c for c in naming.cautions if c["code"] == OUT_OF_RANGE]
+        result["missing"] = with_sources(result["missing"], naming.lacking)
+    result["warnings"] += _of_idle_id(scorer, each, bool(result["fault"]))
+    own = evaluator.describe(alarms)
+    worded = step_result(result, step.time, [], own + (running.alarms if running else []))
+    if step.held:
+        worded["held"] = list(step.held)
+    if finished:
+        worded["finished_batch"] = finished.stages[-1]
+    state = state._replace(monitors=monitors, alarms=alarms, batch_alarms=batch_alarms)
+    return state, StepOutput(step, worded, None, own, finished=finished, running=running)
 
 
 def update(model: OnlineModel, state: State, event: BatchUpdate) -> tuple[State, Output]:

@@ -1,7 +1,9 @@
 """The events that a run is made of, and how a caller's reading or report becomes one."""
 
+import math
 from collections.abc import Collection, Sequence
 from datetime import datetime
+from operator import countOf
 from typing import Any, Literal, NamedTuple, NotRequired
 
 from typing_extensions import TypedDict
@@ -123,6 +125,7 @@ class Parser:
         limited = (c for c in spec.running if c.minimum is not None or c.maximum is not None)
         self.words = self.states - {names.find(each.column) for each in limited} - self.sources
         self.words -= spec.ranges.keys()
+        self._sentinels = {name: spec.sentinels_of(name) for name in self.results}
 
     def parse(self, reading: Reading) -> ParsedReading:
         time, given = reading.get("time"), reading.get("values", {})
@@ -133,31 +136,27 @@ class Parser:
         named: Tags = dict(self._namings.find(tuple(given)).apply(given))
         among_values = named.pop(self._spec.grade_column or "", None)
         grade = label(reading.get("grade")) or label(among_values) or None
-        values = {
-            name: value
-            if type(value) is float and abs(value) <= LARGEST_READING
-            else self._number(name, value)
-            for name, value in named.items()
-        }
-        results: Tags = self.laboratory.withdrawals(reading.get("withdraw", ()))
-        for name in self.results:
-            value = values.pop(name, None)
-            if name in self.classes:
+        values = named if _are_plain(named.values()) else self._numbers(named)
+        results: Tags = {}
+        if withdrawn := reading.get("withdraw"):
+            results = self.laboratory.withdrawals(withdrawn)
+        for name, sentinels in self._sentinels.items():
+            if (value := values.pop(name, None)) is not None and name in self.classes:
                 value = self.classes[name].number_of(value)
-            if value is not None and not is_sentinel(value, self._spec.sentinels_of(name)):
+            if value is not None and not (sentinels and is_sentinel(value, sentinels)):
                 results[name] = value
         results, skipped = self.laboratory.of_reading(results, values)
         has_results = results or skipped
         # A gateway sends null for all that it lacks, also beside a laboratory's result.
-        held = (name for name, value in values.items() if value is not None or not has_results)
+        held = (n for n, v in values.items() if v is not None) if has_results else values
         is_process = not self.inputs.isdisjoint(held)
         is_process = is_process or not (has_results or self.states.isdisjoint(values))
         options = self._spec.batches
         batch = options.batch_named(values.get(options.id_column)) if options else ""
-        inputs = {name: results[name] for name in self.intermediates if name in results}
+        inputs = {n: results[n] for n in self.intermediates if n in results} if results else {}
         process = values if is_process else None
         return ParsedReading(
-            to_instant(time), process, results, grade, batch, inputs, skipped=skipped
+            to_instant(time), process, results, grade, batch, inputs, None, False, skipped
         )
 
     def outputs_among(self, results: Tags) -> Tags:
@@ -176,6 +175,14 @@ class Parser:
         names = Names([*self._spec.raw_measurements, *self.states]).match(values)
         found = {names.get(name, name): value for name, value in values.items()}
         return {name: value for name, value in found.items() if name not in self.results}
+
+    def _numbers(self, named: Tags) -> Tags:
+        return {
+            name: value
+            if type(value) is float and abs(value) <= LARGEST_READING
+            else self._number(name, value)
+            for name, value in named.items()
+        }
 
     def _number(self, name: str, value: Any) -> Any:
         if name in self.classes:
@@ -198,3 +205,10 @@ class Parser:
             f"The reading of {name[:200]!r} is {value!r:.40}; "
             f"it must be a number within ±{LARGEST_READING:g}, or null."
         )
+
+
+def _are_plain(values: Collection[Any]) -> bool:
+    """Whether all are floats, and none is NaN or too large. It is quicker than looking at each."""
+    return (
+        countOf(map(type, values), float) == len(values) and math.hypot(*values) <= LARGEST_READING
+    )

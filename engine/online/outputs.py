@@ -148,3 +148,10 @@ def step_result(
         found["heading"] = [each for each in heading if each["column"] in result["predictions"]]
     found["alarm"], found["alarms"] = listed[0] if listed else None, listed
     return found
+
+
+def unshared(result: StepResult) -> StepResult:
+    """For a caller who may change it, since neighbouring steps share their `residuals`."""
+    if checks := result.get("residuals"):
+        result["residuals"] = {name: check.copy() for name, check in checks.items()}
+    return result

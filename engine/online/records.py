@@ -1,7 +1,7 @@
 """A stream's prediction records, in order of time."""
 
 from bisect import bisect_right
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from engine.predictors.bias_update import PredictionRecord
@@ -20,11 +20,15 @@ class Records(NamedTuple):
         ordered = tuple(sorted(records, key=lambda record: record.time))
         return cls(tuple(ordered[i : i + _PAGE] for i in range(0, len(ordered), _PAGE)))
 
-    def add(self, record: PredictionRecord) -> "Records":
+    def extended(self, records: Sequence[PredictionRecord]) -> "Records":
         pages = self.pages
-        if pages and len(pages[-1]) < _PAGE:
-            return Records((*pages[:-1], (*pages[-1], record)))
-        return Records((*pages[-REMEMBERED_STEPS // _PAGE :], (record,)))
+        while records:
+            if pages and (room := _PAGE - len(pages[-1])):
+                pages = *pages[:-1], (*pages[-1], *records[:room])
+            else:
+                pages = *pages[-REMEMBERED_STEPS // _PAGE :], tuple(records[: (room := _PAGE)])
+            records = records[room:]
+        return Records(pages)
 
     def last(self) -> "Records":
         return Records(tuple(page[-1:] for page in self.pages[-1:]))

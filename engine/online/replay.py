@@ -15,7 +15,7 @@ from engine.errors import SampleError
 from engine.numerics.arrays import Array, Indices, Mask
 from engine.online.assembly import OnlineModel
 from engine.online.events import ParsedReading
-from engine.online.outputs import ReplayResult
+from engine.online.outputs import ReplayResult, unshared
 from engine.online.records import REMEMBERED_STEPS
 from engine.online.state import State
 from engine.online.step import step
@@ -94,7 +94,7 @@ def _fold(model: OnlineModel, events: Numbered) -> Iterator[ReplayResult]:
         state, outputs = step(model, state, [event for _, event in some])
         for (row, _), output in zip(some, outputs, strict=True):
             for made in output.checked().steps:
-                yield cast(ReplayResult, {**made.result, "row": row + 1})
+                yield cast(ReplayResult, unshared(made.result) | {"row": row + 1})
 
 
 def _events(readings: Numbered, late: int, every: int) -> Numbered:

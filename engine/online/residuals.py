@@ -4,7 +4,6 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from engine.fitted.regression import NORMAL_QUANTILE
 from engine.fitted.residuals import ResidualPoint
 from engine.monitors.base import Observation
 from engine.monitors.residual import ResidualMonitor, ResidualState
@@ -35,19 +34,17 @@ def record_of(
     """
     if readings.is_idle:
         return PredictionRecord(time)
-    score, numbers = score or model.scorer.score(readings, None), list[float]()
-    by_stage, last = {score.stage: score}, model.last_regressions[readings.grade.submodel]
-    for name in model.residual_limits[readings.grade.submodel]:
+    score, numbers, grade = score or model.scorer.score(readings, None), [], readings.grade
+    by_stage = {(latest := score.stage): score}
+    for name in model.residual_limits[grade.submodel]:
         # An intermediate result is no longer predicted once it is an input.
-        if (stage := min(last[name].stage, score.stage)) not in by_stage:
-            by_stage[stage] = model.scorer.score(readings, stage)
-        if not (estimate := by_stage[stage].predictions.get(name)):
-            numbers += np.nan, np.nan
-            continue
-        outputs = by_stage[stage].view.outputs
-        deviation = outputs.half_widths[outputs.names.index(name)] / NORMAL_QUANTILE
-        numbers += estimate["value"], deviation**2 - last[name].variance
-    grade = readings.grade
+        stage, variance = model.last_regressions[grade.submodel][name]
+        if (own := by_stage.get(stage := min(stage, latest))) is None:
+            own = by_stage[stage] = model.scorer.score(readings, stage)
+        if estimate := own.predictions.get(name):
+            numbers += [estimate["value"], own.view.outputs.variances[name] - variance]
+        else:
+            numbers += [np.nan, np.nan]
     return PredictionRecord(time, 0.0, grade.submodel, grade.index, np.array(numbers))
 
 
@@ -67,7 +64,8 @@ def points_of(model: OnlineModel, record: PredictionRecord, time: int, results: 
             predicted = scale.modelled(value)
         if extra == extra:
             modelled = float(logarithm.forward(result)) if logarithm else result
-            found[name] = limits.point(time, result, modelled, scale.bounded(predicted), extra)
+            predicted = scale.bounded(predicted) if scale else predicted
+            found[name] = limits.point(time, result, modelled, predicted, extra)
     return found
 
 

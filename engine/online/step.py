@@ -1,6 +1,6 @@
 """The one step, from a state and events to a new state and outputs. Start here to follow a plant.
 
-It is pure, and gives the same however the events are split among calls.
+It is pure, and gives the same, up to rounding, however the events are split among calls.
 """
 
 import math
@@ -32,10 +32,12 @@ def step(
     events: Iterable[Event],
     now: int | None = None,
     most_steps: float = math.inf,
+    is_brief: bool = False,
 ) -> tuple[State, list[Output]]:
     """Returns an output for each event that it took. It stops once it is past `most_steps`.
 
-    Given `now`, a reading far in the future is skipped.
+    Given `now`, a reading far in the future is skipped. If `is_brief`, a step's result may hold
+    nothing but its time, status, predictions, headings and alarms.
     """
     state, outputs = model.started(state), list[Output]()
     for kind, alike in groupby(events, type):
@@ -43,7 +45,7 @@ def step(
             break
         if kind is ParsedReading:
             readings = cast(Iterable[ParsedReading], alike)
-            state, found = streams.follow(model, state, readings, now, room)
+            state, found = streams.follow(model, state, readings, now, room, is_brief)
             outputs += found
             continue
         for event in alike:

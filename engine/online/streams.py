@@ -1,38 +1,25 @@
 """A stream's readings, a block at a time and in four passes.
 
 1. Readings become steps. Only this pass can refuse a reading.
-2. T², SPE and the regressions are computed for all the steps, in arrays.
-3. The predictors, the bias update and the monitors go through the steps in order.
+2. The steps are predicted and scored in arrays, and the results are learnt in their order.
+3. One monitor after another goes through the steps.
 4. The answers are put into words.
 """
 
-from collections.abc import Callable, Iterable, Sequence
-from itertools import repeat
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple, cast
 
-from engine.data.sampling import LONGEST_GAP
 from engine.errors import SampleError
-from engine.monitors.base import Observation
 from engine.online import batches, residuals, results
 from engine.online.alarms import Activations
 from engine.online.assembly import OnlineModel
 from engine.online.events import ParsedReading, Tags
 from engine.online.outputs import Output, StepOutput, late, skipped, step_result
-from engine.online.resampler import Resampler, TimeStep, resample
+from engine.online.predictions import BlockPrediction, Predicted
+from engine.online.resampler import Resampler, TimeGrid, TimeStep, resample
+from engine.online.samples import StepReadings, read_steps, stretches
 from engine.online.state import State
-from engine.predictors.bias_update import PredictionRecord
-from engine.scoring.readings import Readings
-from engine.scoring.results import Caution, caution
-from engine.scoring.view import Evaluation, View
-from engine.series.clock import SECOND
-
-
-class StepReadings(NamedTuple):
-    """A step, with its values turned into the model's features."""
-
-    step: TimeStep
-    readings: Readings
-    is_after_break: bool
+from engine.scoring.results import Caution, Result, caution
 
 
 class _Resampled(NamedTuple):
@@ -53,133 +40,177 @@ def follow(
     readings: Iterable[ParsedReading],
     now: int | None,
     most_steps: float,
+    is_brief: bool,
 ) -> tuple[State, list[Output]]:
-    outputs, block, in_block = list[Output](), [], 0
-    for reading in readings:
-        try:
-            state, resampled = _resample(model, state, reading, now)
-        except SampleError as error:
-            notes = [caution("invalid_reading", str(error))]
-            resampled = _Resampled(reading.time, state.resampler, state.resampler, notes)
-        block.append(resampled)
-        in_block += len(resampled.samples) + len(resampled.batch_steps)
-        if in_block > most_steps:
+    outputs, coming = list[Output](), iter(readings)
+    while most_steps >= 0:
+        state, block, count = _next_block(model, state, coming, now, most_steps)
+        if model.batches:
+            state, found = _run_batches(model, state, block)
+        else:
+            state, found = _run(model, state, block, is_brief)
+        outputs += found
+        most_steps -= count
+        if count < model.at_once:
             break
-        if in_block >= model.scorer.at_once:
-            state, found = _run(model, state, block)
-            outputs, block, most_steps, in_block = outputs + found, [], most_steps - in_block, 0
-    state, found = _run(model, state, block)
-    return state, outputs + found
+    return state, outputs
+
+
+def _next_block(
+    model: OnlineModel,
+    state: State,
+    readings: Iterator[ParsedReading],
+    now: int | None,
+    most_steps: float,
+) -> tuple[State, list[_Resampled], int]:
+    """Takes readings until the block is full, or past `most_steps`. Also counts its steps."""
+    block, count, before, history = [], 0, state.resampler, state.history
+    grid = batches.with_short_holds(state.grid) if model.batches and state.grid else state.grid
+    for reading in readings:
+        time, notes = reading.time, list(reading.skipped)
+        if now is not None and before.is_far_ahead(time, now):
+            notes.append(skipped("far_future", reading.results))
+            block.append(_Resampled(time, before, before, notes))
+            continue
+        try:
+            after, steps = _resample(model, before, reading, grid, now, notes)
+            if model.batches:
+                state, tracked = batches.track(model, state, steps, reading)
+                block.append(_Resampled(time, before, after, notes, batch_steps=tracked))
+            else:
+                stride, length = 1.0, model.step_length or after.usual_gap
+                if model.step_length:
+                    stride = model.stride(grid.interval if grid else before.usual_gap)
+                history, samples = read_steps(model, history, steps, before.number, stride, length)
+                outputs = model.parser.outputs_among(reading.results)
+                block.append(_Resampled(time, before, after, notes, outputs, samples))
+        except SampleError as error:
+            block.append(_Resampled(time, before, before, [caution("invalid_reading", str(error))]))
+            continue
+        before, count = after, count + len(steps)
+        if count > most_steps or count >= model.at_once:
+            break
+    if before is not state.resampler:
+        state = state._replace(resampler=before, history=history)
+    return state, block, count
 
 
 def _resample(
-    model: OnlineModel, state: State, reading: ParsedReading, now: int | None
-) -> tuple[State, _Resampled]:
-    before, after, steps = state.resampler, state.resampler, list[TimeStep]()
-    notes = list(reading.skipped)
-    if now is not None and before.is_far_ahead(reading.time, now):
-        notes.append(skipped("far_future", reading.results))
-        return state, _Resampled(reading.time, before, after, notes)
-    if reading.values is not None or (reading.grade and not reading.results):
-        grid = batches.with_short_holds(state.grid) if model.batches and state.grid else state.grid
-        if wild := reading.intermediates and residuals.impossible(model, reading.intermediates):
-            inputs = {name: v for name, v in reading.intermediates.items() if name not in wild}
-            reading = reading._replace(intermediates=inputs)
-        after, steps = resample(before, reading, grid, model.parser.columns, now)
-        if after is before:
-            notes.append(late(reading.values or (), bool(grid)))
-    elif not (reading.results or notes):
-        notes.append(skipped("nothing_known"))
-    if model.batches:
-        state, batch_steps = batches.track(model, state, steps, reading)
-        resampled = _Resampled(reading.time, before, after, notes, batch_steps=batch_steps)
-        return state._replace(resampler=after), resampled
-    history, samples = read_steps(model, state.history, steps, before.number)
-    if after is not before:
-        state = state._replace(resampler=after, history=history)
-    outputs = model.parser.outputs_among(reading.results)
-    return state, _Resampled(reading.time, before, after, notes, outputs, samples)
+    model: OnlineModel,
+    before: Resampler,
+    reading: ParsedReading,
+    grid: TimeGrid | None,
+    now: int | None,
+    notes: list[Caution],
+) -> tuple[Resampler, list[TimeStep]]:
+    """Adds to the `notes` why the reading tells nothing new, if it does not."""
+    if reading.values is None and (reading.results or not reading.grade):
+        if not (reading.results or notes):
+            notes.append(skipped("nothing_known"))
+        return before, []
+    if wild := reading.intermediates and residuals.impossible(model, reading.intermediates):
+        inputs = {name: v for name, v in reading.intermediates.items() if name not in wild}
+        reading = reading._replace(intermediates=inputs)
+    after, steps = resample(before, reading, grid, model.parser.columns, now)
+    if after is before:
+        notes.append(late(reading.values or (), bool(grid)))
+    return after, steps
 
 
-def read_steps(
-    model: OnlineModel, history: tuple[Tags, ...], steps: Iterable[TimeStep], number: int
-) -> tuple[tuple[Tags, ...], list[StepReadings]]:
-    """Returns the new history for lags, and the steps. `number` is that of the step before."""
-    samples, lags, calculated = [], model.scorer.layout.lags, model.scorer.reader.calculated
-    for step in steps:
-        is_after_break, number = step.number - number > LONGEST_GAP, step.number
-        history = () if is_after_break else history
-        values = step.values | step.intermediates if step.intermediates else step.values
-        values = calculated.timed(values, step.time / SECOND) if calculated else values
-        readings = model.scorer.reader.read(values, step.grade, history)
-        if calculated:
-            history = calculated.remember(history, values, readings.is_idle)
-        else:
-            history = (*history, values)[-lags:] if lags and not readings.is_idle else ()
-        samples.append(StepReadings(step, readings, is_after_break))
-    return history, samples
-
-
-def _run(model: OnlineModel, state: State, block: list[_Resampled]) -> tuple[State, list[Output]]:
-    read = [sample.readings for each in block for sample in each.samples]
-    evaluated, passed = iter([*model.scorer.evaluate_each(read, repeat(None))]), []
+def _run_batches(
+    model: OnlineModel, state: State, block: list[_Resampled]
+) -> tuple[State, list[Output]]:
+    outputs = []
     for each in block:
-        answers, notes = [], each.skipped
-        for sample in each.samples:
-            if state.waiting:
-                state = results.learn_waiting(model, state, each.before, sample.step.time)
-            state, answer = _observe(model, state, each, sample, *next(evaluated))
-            answers.append(answer)
+        made = []
         for batch_step in each.batch_steps:
             state, answer = batches.observe(model, state, batch_step)
-            answers.append(answer)
+            made.append(answer)
+        outputs.append(Output(made, each.skipped, each.after is not each.before))
+    return state, outputs
+
+
+def _run(
+    model: OnlineModel, state: State, block: list[_Resampled], is_brief: bool
+) -> tuple[State, list[Output]]:
+    samples = [sample for each in block for sample in each.samples]
+    alike = stretches(model, samples)
+    state, predicted = _predict(model, state, block, BlockPrediction(model, samples, alike))
+    state, alarms = _monitor(model, state, samples, alike, predicted)
+    made, outputs, end = _answers(model, samples, predicted, alarms, is_brief), [], 0
+    for _, before, after, notes, _, own, _ in block:
+        outputs.append(Output(made[end : (end := end + len(own))], notes, after is not before))
+    return state, outputs
+
+
+def _predict(
+    model: OnlineModel, state: State, block: list[_Resampled], steps: BlockPrediction
+) -> tuple[State, list[Predicted]]:
+    """Adds why a result was skipped to its reading's notes."""
+    count = 0
+    for each in block:
+        for sample in each.samples:
+            if state.waiting and state.waiting[0][0] < (time := sample.step.time):
+                state = results.learn_waiting(model, steps.up_to(state, count), each.before, time)
+            count += 1
         if each.results and model.compares_results:
-            state, more = results.take(model, state, each.after, each.time, each.results)
-            notes = notes + more
-        passed.append((answers, notes, each.after is not each.before))
-    return state, [Output([f() for f in answers], notes, news) for answers, notes, news in passed]
+            state = steps.up_to(state, count)
+            state, notes = results.take(model, state, each.after, each.time, each.results)
+            each.skipped.extend(notes)
+    return steps.up_to(state, count), steps.predicted
 
 
-def _observe(
+def _monitor(
     model: OnlineModel,
     state: State,
-    reading: _Resampled,
-    sample: StepReadings,
-    view: View,
-    evaluation: Evaluation | None,
-) -> tuple[State, Callable[[], StepOutput]]:
-    """Returns the answer as a function, to be called in the last pass."""
-    (step, readings, is_after_break), evaluator = sample, model.alarms["step"]
-    stride = model.stride(state.grid.interval if state.grid else reading.before.usual_gap)
-    predictors = model.advance(state.predictors, step, readings, stride)
-    prediction, record = model.predict(predictors, state.bias, step, readings)
-    if (charts := residuals.state_of(state)).accepted:
-        prediction = prediction.moved(charts.shifts(step.time), model.residuals.scales)
-    score = model.scorer.score_evaluated(readings, view, evaluation, prediction.estimates)
-    if model.compares_results and not state.bias:
-        record = residuals.record_of(model, step.time, readings, None if charts.accepted else score)
-    if step.held and record:  # results are compared only with what was measured
-        record = PredictionRecord(step.time)
-    heading = prediction.heading(score, step.time, model.step_length or reading.after.usual_gap)
+    samples: list[StepReadings],
+    alike: list[slice],
+    predicted: list[Predicted],
+) -> tuple[State, list[Activations]]:
+    """Returns the alarms after each step."""
+    if not samples:
+        return state, []
+    evaluator, monitors, alarms = model.alarms["step"], state.monitors, [state.alarms]
+    for stretch in alike:
+        first, observed = samples[stretch.start], [each.observation for each in predicted[stretch]]
+        if first.is_after_break:
+            monitors = evaluator.interrupt(monitors, False)
+        if first.readings.is_idle:
+            monitors = evaluator.interrupt(monitors, True)
+            for observation in observed:
+                observation.cautions = evaluator.cautions(monitors)
+            alarms += [()] * len(observed)
+        else:
+            monitors, found = evaluator.follow(monitors, alarms[-1], observed, state.delays)
+            alarms += found
+    return state._replace(monitors=monitors, alarms=alarms[-1]), alarms[1:]
 
-    monitors = evaluator.interrupt(state.monitors, False) if is_after_break else state.monitors
-    alarms: Activations = ()
-    if readings.is_idle:
-        monitors = evaluator.interrupt(monitors, True)
-    else:
-        observation = Observation("step", step.time, [score], heading, stride)
-        monitors, alarms = evaluator.step(monitors, state.alarms, observation, state.delays)
 
-    def answer() -> StepOutput:
-        result, described = score.answer(), evaluator.describe(alarms)
-        result["warnings"] += prediction.cautions(score.stage) + evaluator.cautions(monitors)
-        if charts.charts and (latest := residuals.latest(model, charts)):
-            result["residuals"] = latest
-        worded = step_result(result, step.time, heading, described)
+def _answers(
+    model: OnlineModel,
+    samples: list[StepReadings],
+    predicted: list[Predicted],
+    alarms: list[Activations],
+    is_brief: bool,
+) -> list[StepOutput]:
+    """The steps between two results share one dict of `residuals`."""
+    made, evaluator, worded_charts, latest = [], model.alarms["step"], None, {}
+    for sample, (observation, prediction, record, charts), activations in zip(
+        samples, predicted, alarms, strict=True
+    ):
+        step, score = sample.step, observation.scores[0]
+        described = evaluator.describe(activations) if activations else []
+        if is_brief and not score.view.stage.classifiers:
+            result = cast(Result, {"status": score.status, "predictions": score.predictions})
+        else:
+            result = score.answer()
+            result["warnings"] += [*prediction.cautions(score.stage), *observation.cautions]
+            if charts is not worded_charts:
+                worded_charts, latest = charts, residuals.latest(model, charts)
+            if latest:
+                result["residuals"] = latest
+        worded = step_result(result, step.time, list(observation.heading), described)
         if step.held:
             worded["held"] = list(step.held)
-        return StepOutput(step, worded, record, described, bool(score.dead_blocks))
-
-    records = state.records.add(record) if record else state.records
-    state = state._replace(predictors=predictors, records=records, monitors=monitors, alarms=alarms)
-    return state, answer
+        made.append(StepOutput(step, worded, record, described, bool(score.dead_blocks)))
+    return made

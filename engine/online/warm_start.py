@@ -7,8 +7,8 @@ from engine.data.sampling import RECENT_GAPS, usual_gap
 from engine.online import batches, residuals
 from engine.online.assembly import OnlineModel
 from engine.online.resampler import TimeStep
+from engine.online.samples import for_predictor, read_steps, stretches
 from engine.online.state import State
-from engine.online.streams import read_steps
 from engine.predictors.bias_update import PredictionRecord
 
 
@@ -28,18 +28,24 @@ def warm_start(model: OnlineModel, before: State, steps: Sequence[TimeStep]) -> 
 
     gaps = tuple(b.time - a.time for a, b in pairwise(steps[-RECENT_GAPS - 1 :]))
     stride, predictors = model.stride(usual_gap(gaps) if gaps else None), state.predictors
-    history, samples = read_steps(model, (), steps, 0)
-    for step, readings, _ in samples:
-        predictors = model.advance(predictors, step, readings, stride)
+    history, samples = read_steps(model, (), steps, 0, stride, None)
+    for stretch in stretches(model, samples):
+        taken = for_predictor(model, samples[stretch])
+        predictors, filtered = model.advance(predictors, taken)
     state = state._replace(history=history, predictors=predictors)
-    if samples and model.compares_results and steps[-1].held:
-        return state._replace(records=state.records.add(PredictionRecord(steps[-1].time)))
-    if samples and model.compares_results and not state.bias:
-        last = residuals.record_of(model, samples[-1].step.time, samples[-1].readings)
-        return state._replace(records=state.records.add(last))
-    if not (samples and (record := model.predict(predictors, state.bias, *samples[-1][:2])[1])):
+    if not (samples and model.compares_results):
         return state
-    if len(record.numbers):  # its prediction was never given
-        numbers = model.bias_updates[record.submodel].numbers(record.numbers, None)
-        record = record._replace(numbers=numbers)
-    return state._replace(records=state.records.add(record))
+    last = samples[-1]
+    if last.step.held:
+        record = PredictionRecord(last.step.time)
+    elif not state.bias:
+        record = residuals.record_of(model, last.step.time, last.readings)
+    else:
+        ((_, found),) = model.predict(
+            taken, filtered, slice(len(taken.readings) - 1, None), [last.step.time], state.bias
+        )
+        assert found
+        if len((record := found).numbers):  # its prediction was never given
+            numbers = model.bias_updates[record.submodel].numbers(record.numbers, None)
+            record = record._replace(numbers=numbers)
+    return state._replace(records=state.records.extended([record]))

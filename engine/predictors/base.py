@@ -1,8 +1,8 @@
 """The interface of predictors. The base classes are the simplest one: each stage's regression."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from engine.data.layout import Layout
 from engine.fitted.parameters import Parameters, Submodel
@@ -15,6 +15,18 @@ from engine.scoring.readings import Readings
 from engine.scoring.results import Caution, Estimate, Explanation, Heading
 from engine.scoring.view import Evaluation, View
 from engine.series.kalman import KalmanState
+
+
+class Steps(NamedTuple):
+    """Consecutive steps of a stream, all running and of one grade."""
+
+    readings: Sequence[Readings]
+    positions: Sequence[float]
+    strides: Sequence[float]
+
+    @property
+    def grade(self) -> int:
+        return self.readings[0].grade.index
 
 
 class Prediction:
@@ -89,13 +101,19 @@ class Predictor:
         """The state after late results for an earlier step, which may be inputs too."""
         return state
 
-    def advance(self, state: Any, readings: Readings, position: float, stride: float) -> Any:
-        """The state after one more step of a stream. It is None before the first."""
-        return None
+    def advance(self, state: Any, steps: Steps) -> tuple[Any, Any]:
+        """Returns the state after the steps, and what `predict` needs to know of them.
 
-    def predict(self, state: Any, readings: Readings, bias: KalmanState | None) -> Prediction:
-        """Predicts for the step that the state was last advanced by."""
-        return Prediction()
+        The state is None before a stream's first step.
+        """
+        return None, None
+
+    def predict(
+        self, steps: Steps, filtered: Any, some: slice, bias: KalmanState | None
+    ) -> Sequence[Prediction]:
+        """Predicts for `some` of the steps, between which no result has come."""
+        pairs = zip(steps.readings[some], steps.positions[some], strict=True)
+        return [self.steady_state(readings, position, bias) for readings, position in pairs]
 
     def steady_state(
         self, readings: Readings, position: float, bias: KalmanState | None

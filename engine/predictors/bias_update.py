@@ -59,6 +59,9 @@ class Screened(NamedTuple):
     severity: float = 0.0  # as a multiple of its limit
 
 
+_UNSCREENED = Screened()
+
+
 class BiasUpdate:
     """Corrects all of a submodel's responses at once.
 
@@ -112,13 +115,15 @@ class BiasUpdate:
         grade: int,
         extra_variances: Array | float = 0.0,
     ) -> Corrected:
-        observation = self._fixed[grade].copy()
-        spreads = self.terms.spreads(terms)
-        observation[:, TIME_VARYING] = self._coefficients(terms, spreads)
+        """`terms` may have a row for each step. `position` is then steps x 1 x 1."""
+        spreads, fixed = self.terms.spreads(terms), self._fixed[grade]
+        observation = np.empty(terms.shape[:-1] + fixed.shape)
+        observation[...] = fixed
+        observation[..., TIME_VARYING] = self._coefficients(terms, spreads)
         errors, variances = self._filter.predict(bias, position, observation)
         if spreads is not None:
             errors, variances = errors * spreads, variances * spreads**2
-        values = (predicted := terms.take(self.terms.predictions)) + errors
+        values = (predicted := terms.take(self.terms.predictions, -1)) + errors
         if self._limits:
             wanted, values = values, self._within_limits(predicted, values)
             variances = variances + (wanted - values) ** 2
@@ -135,7 +140,7 @@ class BiasUpdate:
         return Corrected(values, deviations, deviations * kalman.quantiles[:, 0])
 
     def corrected_ahead(
-        self, bias: KalmanState, terms: Array, position: float, grade: int
+        self, bias: KalmanState, terms: Array, position: Array | float, grade: int
     ) -> Corrected:
         """Corrects each response as it will be after its own dead time."""
         return self.corrected(bias, terms, position + self._leads, grade, self._extra_variances)
@@ -143,7 +148,7 @@ class BiasUpdate:
     def numbers(self, terms: Array, given: Corrected | None) -> Array:
         """The terms, and then the predictions that were given and their deviations, or NaN."""
         answer = given[:2] if given else [np.full(2 * len(self._moving), np.nan)]
-        return np.concatenate([terms[: self.terms.width], *answer])
+        return np.concatenate([terms[..., : self.terms.width], *answer], -1)
 
     def revised(
         self,
@@ -156,20 +161,28 @@ class BiasUpdate:
         """Sets the results of that time, where None withdraws. Returns `state` if none is new."""
         whole, changed = self._residual(time, record, results, screened), {}
         # One update of all responses costs little more than one of an output's.
-        together = None
-        if whole and sum(state.by_output[output].ends_before(time) for output in results) > 1:
+        together, taken = None, 0
+        if whole and sum([state.by_output[output].ends_before(time) for output in results]) > 1:
             together = self._update(self._filter, state.current, whole)
         for output, result in results.items():
             history, rows, residual = state.by_output[output], self._rows[output], None
             if whole and result is not None:
-                severity = screened.get(output, Screened()).severity
-                residual = whole._replace(numbers=whole.numbers[rows], severity=severity)
+                severity = screened.get(output, _UNSCREENED).severity
+                residual = Residual(
+                    time, whole.position, whole.grade, whole.numbers[rows], severity
+                )
             if together and residual and history.ends_before(time):
-                updated = _unless_held(history.current, together.of(rows), residual)
+                updated = _unless_held(history.current, own := together.of(rows), residual)
                 changed[output] = history.followed_by(residual, updated)
+                taken += updated is own
             elif (new := history.revised(time, residual, self._updates[output])) is not history:
                 changed[output] = new
-        return BiasState(state.by_output | changed) if changed else state
+        if not changed:
+            return state
+        after = BiasState(state.by_output | changed)
+        if taken == len(self._rows):
+            vars(after)["current"] = together  # which spares joining its parts again
+        return after
 
     def restarted(self, state: BiasState, output: str) -> BiasState:
         history = state.by_output[output].restarted(self.start.by_output[output].current)
@@ -179,13 +192,13 @@ class BiasUpdate:
         """The last stage's prediction, and what missing inputs add to its variance."""
         index, numbers = self._rows[output].stop - 1, record.numbers
         places = self.terms.predictions[index], self.terms.variances.start + index
-        return float(numbers[places[0]]), float(numbers[places[1]])
+        return numbers.item(places[0]), numbers.item(places[1])
 
-    def moved(self, found: Corrected, shifts: Mapping[str, float]) -> Corrected:
-        values = found.values.copy()
+    def moved(self, values: list[float], shifts: Mapping[str, float]) -> list[float]:
+        values = values.copy()
         for output, shift in shifts.items():
-            values[self._rows[output]] += shift
-        return found._replace(values=values)
+            values[self._rows[output]] = [value + shift for value in values[self._rows[output]]]
+        return values
 
     def before(self, state: BiasState, time: int) -> KalmanState:
         """The filter's state from the results before that time alone."""
@@ -197,11 +210,14 @@ class BiasUpdate:
     def _within_limits(self, predicted: Array, corrected: Array) -> Array:
         values = corrected.copy()
         for output, most in self._limits.items():
-            own = predicted[rows := self._rows[output]]
+            own = predicted[..., (rows := self._rows[output])]
             lower, upper = own - most, own + most
             if most and (logarithm := self._logarithms.get(output)):
-                lower, upper = logarithm.forward(logarithm.inverse(own) + np.c_[[-most, most]])
-            values[rows] = corrected[rows].clip(np.minimum(lower, own), upper)
+                in_own_units = logarithm.inverse(own)
+                lower, upper = logarithm.forward(
+                    np.array([in_own_units - most, in_own_units + most])
+                )
+            values[..., rows] = corrected[..., rows].clip(np.minimum(lower, own), upper)
         return values
 
     def _coefficients(self, terms: Array, spreads: Array | None) -> Array:
@@ -229,7 +245,7 @@ class BiasUpdate:
             if result is not None:
                 logarithm = self._logarithms.get(output)
                 modelled = logarithm.forward(result) if logarithm else result
-                observed[self._rows[output]] = modelled - screened.get(output, Screened()).shift
+                observed[self._rows[output]] = modelled - screened.get(output, _UNSCREENED).shift
         end, spreads = self._moving.shape[1], self.terms.spreads(record.numbers)
         found = np.empty((len(given), end + 2 + self._keeps_deviations))
         found[:, :end] = self._coefficients(record.numbers, spreads)

@@ -1,9 +1,10 @@
 """The predictor of `series`: finite impulse responses with dead times, and a bias update."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
+from itertools import repeat
 from typing import Any, cast
 
 import numpy as np
@@ -11,9 +12,10 @@ import numpy as np
 from engine.data.sampling import LONGEST_GAP
 from engine.fitted.parameters import Submodel
 from engine.numerics.arrays import Array, Indices
-from engine.predictors.base import Prediction, Predictor
+from engine.predictors.base import Prediction, Predictor, Steps
 from engine.predictors.bias_update import BiasUpdate, Corrected, PredictionRecord
 from engine.predictors.fir_filter import FirFilter, FirState
+from engine.predictors.fir_stretch import Filtered, advance_together
 from engine.predictors.intermediates import Intermediates
 from engine.predictors.transfer import Transfer
 from engine.scoring.answers import Score
@@ -31,6 +33,8 @@ _UNKNOWN = 0.1
 # As shares of the usual throughput: nothing is heading anywhere below the first, and a stream that
 # starts from stored steps has all of its past down to a third.
 _STOPPED, _SLOWEST = 0.01, 3
+
+Listed = tuple[list[float], list[float]]  # one step's values and half widths, by response
 
 
 class FirPredictor(Predictor):
@@ -70,10 +74,27 @@ class FirPredictor(Predictor):
     def serves(cls, submodel: Submodel) -> bool:
         return submodel.dynamics is not None
 
-    def advance(
-        self, state: FirState | None, readings: Readings, position: float, stride: float
-    ) -> FirState:
-        return self.take(state, readings.features, readings.grade.index, position, stride)
+    def advance(self, state: FirState | None, steps: Steps) -> tuple[FirState | None, Filtered]:
+        grade, parts, start, looks_ahead = steps.grade, list[Filtered](), 0, bool(self.delayed)
+        while start < len(steps.readings):
+            together = None
+            if state and not self.intermediates:  # which rest on each step's own prediction
+                together = advance_together(self.filter, state, steps, start, looks_ahead)
+            if together:
+                state, part = together
+            else:
+                features, position = steps.readings[start].features, steps.positions[start]
+                state = self.take(state, features, grade, position, steps.strides[start])
+                part = Filtered.of_last_step(self.filter, state, grade, looks_ahead)
+            parts.append(part)
+            start += len(part.ticks)
+        found = Filtered.joined(parts)
+        self.terms.add_nonlinear(found.now, grade)
+        if self.terms.travelled:
+            found.now[:, self.terms.travelled] = found.travelled
+        if found.ahead is not None:
+            self.terms.add_nonlinear(found.ahead, grade, [index for index, _ in self.delayed])
+        return state, found
 
     def take(
         self, state: FirState | None, features: Array, grade: int, position: float, stride: float
@@ -88,18 +109,23 @@ class FirPredictor(Predictor):
     ) -> FirState:
         return self.intermediates.revised(state, record, results) if self.intermediates else state
 
-    def predict(self, state: FirState, readings: Readings, bias: KalmanState | None) -> Prediction:
+    def predict(
+        self, steps: Steps, filtered: Filtered, some: slice, bias: KalmanState | None
+    ) -> Sequence[Prediction]:
         assert bias
-        grade, update, ahead = readings.grade.index, self.bias_update, None
-        self.terms.add_nonlinear(terms := self.filter.terms_now(state, grade), grade)
-        if self.terms.travelled:
-            terms[self.terms.travelled] = state.travelled
-        now = update.corrected(bias, terms, state.position, grade)
-        if self.delayed:
-            later = self.filter.terms_ahead(state, grade)
-            self.terms.add_nonlinear(later, grade, (index for index, _ in self.delayed))
-            ahead = update.corrected_ahead(bias, later, state.position, grade)
-        return _FirPrediction(self, update.numbers(terms, now), now, ahead, state.tick, state.rate)
+        update, grade, positions = self.bias_update, steps.grade, steps.positions[some]
+        is_one = len(positions) == 1  # for which vectors are quicker
+        rows, at = (
+            (some.start, positions[0]) if is_one else (some, np.array(positions)[:, None, None])
+        )
+        now = update.corrected(bias, terms := filtered.now[rows], at, grade)
+        ahead: Iterable[Listed | None] = repeat(None)
+        if filtered.ahead is not None:
+            ahead = _listed(update.corrected_ahead(bias, filtered.ahead[rows], at, grade))
+        numbers = update.numbers(terms, now)
+        own = [numbers] if is_one else map(np.array, numbers)  # a view would keep all alive
+        parts = own, _listed(now), ahead, filtered.ticks[some], filtered.rates[some]
+        return list(map(_FirPrediction, repeat(self), *parts))
 
     def steady_state(
         self, readings: Readings, position: float, bias: KalmanState | None
@@ -108,7 +134,7 @@ class FirPredictor(Predictor):
         grade, update = readings.grade.index, self.bias_update
         self.terms.add_nonlinear(terms := self.steady_terms(readings.features, grade), grade)
         now = update.corrected(bias, terms, position, grade)
-        return _FirPrediction(self, update.numbers(terms, None), now)
+        return _FirPrediction(self, update.numbers(terms, None), _listed(now)[0])
 
     def at_rest(self, view: View, one: Evaluation, fault: bool) -> dict[str, Estimate]:
         if not self.predicts_alone:
@@ -161,28 +187,31 @@ class FirPredictor(Predictor):
         return self.by_stage.get(view.stage.number, {})
 
     def estimates(self, responses: dict[str, int], found: Corrected) -> dict[str, Estimate]:
-        values, halves = by_column(found.values), by_column(found.half_widths)
-        own = [values[i] for i in responses.values()], [halves[i] for i in responses.values()]
-        return self.scales.estimates(responses, *own)
+        return self.scales.chosen(responses, by_column(found.values), by_column(found.half_widths))
+
+
+def _listed(found: Corrected) -> list[Listed]:
+    values, halves = found.values.tolist(), found.half_widths.tolist()
+    return [(values, halves)] if found.values.ndim == 1 else list(zip(values, halves, strict=True))
 
 
 @dataclass
 class _FirPrediction(Prediction):
     predictor: FirPredictor
     numbers: Array = field()
-    now: Corrected = field()
-    ahead: Corrected | None = None  # each response after its own dead time
+    now: Listed = field()
+    ahead: Listed | None = None  # each response after its own dead time
     age: int | None = None  # the lags since the last break
     rate: float = 1.0  # lags to a step
 
     def estimates(self, view: View, one: Evaluation, fault: bool) -> dict[str, Estimate]:
-        return self.predictor.estimates(self.predictor.responses_at(view), self.now)
+        return self.predictor.scales.chosen(self.predictor.responses_at(view), *self.now)
 
     def moved(self, shifts: Mapping[str, float], scales: Mapping[str, OutputScale]) -> Prediction:
-        move = self.predictor.bias_update.moved
-        return replace(
-            self, now=move(self.now, shifts), ahead=self.ahead and move(self.ahead, shifts)
-        )
+        def move(found: Listed) -> Listed:
+            return self.predictor.bias_update.moved(found[0], shifts), found[1]
+
+        return replace(self, now=move(self.now), ahead=self.ahead and move(self.ahead))
 
     def heading(self, score: Score, time: int, step_length: float | None) -> list[Heading]:
         if not self.ahead or self.rate < _STOPPED:
@@ -191,7 +220,7 @@ class _FirPrediction(Prediction):
         for index, response in predictor.delayed:
             if response.stage > score.stage or (name := response.output) not in score.predictions:
                 continue
-            estimate = predictor.estimates({name: index}, self.ahead)[name]
+            estimate = predictor.scales.chosen({name: index}, *self.ahead)[name]
             about = {"stage": response.stage, "column": name, "due": None}
             steps = max(round(response.lead.steps / self.rate), 1)
             heading = cast(Heading, about | {"steps": steps, **estimate})

@@ -19,6 +19,8 @@ from engine.predictors.bias_update import PredictionRecord
 from engine.predictors.terms import TermLayout
 from engine.series.inputs import Inputs
 
+MOST_TICKS = 8  # between two steps, that are taken one by one
+
 
 class FirState(NamedTuple):
     """The filter's state within one run, which is a stretch of steps without a break."""
@@ -40,9 +42,9 @@ class FirFilter:
         self, inputs: Inputs, dynamics: Dynamics, terms: TermLayout, trusted_range: float
     ) -> None:
         self._trusted_range, self._terms, self._inputs = trusted_range, terms, inputs
-        self._throughput = dynamics.throughput
+        self.throughput = dynamics.throughput
         responses, count = dynamics.responses, inputs.process_count
-        self._holds, self._features = dynamics.holds[:count], inputs.features[:count]
+        self.holds, self._features = dynamics.holds[:count], inputs.features[:count]
         self._centres = list(inputs.scale.centres[:, :count])
         self._inverse_spread = ratio(1.0, inputs.scale.spread[:count])
         # Between two edges, every weight is the same at each lag.
@@ -73,8 +75,11 @@ class FirFilter:
         self, state: FirState | None, position: float, features: Array, grade: int, stride: float
     ) -> FirState:
         """`stride` is the stream's usual gap, in steps of the model."""
-        read, rate = self._standardised(features, grade), self._rate(state, features)
-        if state is None or self._is_break(position - state.position, stride):
+        read, rate = (
+            self.standardised(features, grade),
+            self.rate(features, state.rate if state else 1.0),
+        )
+        if state is None or self.is_break(position - state.position, stride):
             latest, of_grade = self._effect(read, grade), self._of_grade[grade][self.stretches]
             # Inputs before the first step are taken to decay from its values to the usual ones.
             earlier = _beyond(latest[self.stretches] - of_grade, self.kept) + _beyond(of_grade)
@@ -82,21 +87,20 @@ class FirFilter:
             ticks = np.zeros(len(read))
             return FirState(position, position, 0, earlier, latest, read, ticks, rate=rate)
         travelled = position - state.began
-        if self._throughput:
+        if self.throughput:
             travelled = state.travelled + rate * (position - state.position)
         tick, earlier = math.floor(travelled + 0.5), state.earlier
-        if passed := min(tick - state.tick, self.depth):
-            earlier = state.latest.take(self._next_stretches, 0)
+        if (passed := min(tick - state.tick, self.depth)) > MOST_TICKS:
+            earlier = self._moved_at_once(state, passed)
+        for _ in range(passed if passed <= MOST_TICKS else 0):  # the held values count for each
+            before, earlier = earlier, state.latest.take(self._next_stretches, 0)
             earlier[-1] = 0.0
-            if passed > 1:  # the held values count for each step that passed
-                earlier = np.cumsum(earlier[::-1], axis=0)[::-1].copy()
-                earlier[:-passed] -= earlier[passed:]
-            earlier[:-passed] += state.earlier[passed:]
+            earlier[:-1] += before[1:]
         held, held_ticks = read, np.full(len(read), float(tick))
         if True in (absent := np.isnan(read)).tobytes():
             held = np.where(absent, state.held, read)
             held_ticks = np.where(absent, state.held_ticks, held_ticks)
-            read = np.where(tick - held_ticks <= self._holds, held, np.nan)
+            read = np.where(tick - held_ticks <= self.holds, held, np.nan)
         latest, rest = self._effect(read, grade), (state.errors, travelled, rate)
         return FirState(state.began, position, tick, earlier, latest, held, held_ticks, *rest)
 
@@ -105,19 +109,32 @@ class FirFilter:
 
     def terms_ahead(self, state: FirState, grade: int) -> Array:
         """Each response's terms, as they are expected to be after its dead time."""
-        known = state.earlier.take(self._places_ahead) + (state.latest * self._counted).sum(axis=0)
+        return self.with_latest_ahead(state.earlier.take(self._places_ahead), state.latest, grade)
+
+    def with_latest_ahead(self, earlier: Array, latest: Array, grade: int) -> Array:
+        """`earlier` is the effect of the steps before, at each term's dead time."""
+        known = earlier + (latest * self._counted).sum(axis=-2)
         return np.asarray(known + self._intercepts_ahead[grade])
+
+    def effects(self, reads: Array, grade: int) -> Array:
+        """Each step's effect, as steps x stretches of lags x terms."""
+        effects = reads.take(self._used, 1)[:, None] @ self._of_used
+        effects = effects.reshape(len(reads), len(self.lengths), -1)
+        effects += self._of_grade[grade]
+        for row in np.flatnonzero(~(np.abs(reads) <= self._trusted_range).all(axis=1)):
+            effects[row] = self._effect(reads[row], grade)
+        return np.asarray(effects)
 
     def steady_terms(self, features: Array, grade: int) -> Array:
         """The terms as if the process inputs had always had these values."""
-        read = self._standardised(features, grade)
+        read = self.standardised(features, grade)
         if False not in (np.abs(read) <= self._trusted_range).tobytes():
             return np.asarray(read.dot(self._steady) + self.steady_intercepts[grade])
         return np.asarray(self.lengths @ self._effect(read, grade) + self.intercepts[grade])
 
     def inputs_of(self, state: FirState) -> Array:
         """The standardised process inputs of the state's last step, as held and estimated."""
-        is_held = state.tick - state.held_ticks <= self._holds
+        is_held = state.tick - state.held_ticks <= self.holds
         return self._filled(np.where(is_held, state.held, np.nan))[0]
 
     def of_input(self, place: int) -> tuple[Array, Array]:
@@ -151,19 +168,28 @@ class FirFilter:
             travelled = record.numbers[self._terms.travelled]
         return math.floor(travelled + 0.5)
 
-    def _is_break(self, gap: float, stride: float) -> bool:
+    def is_break(self, gap: float, stride: float) -> bool:
         """A stream that is sampled slowly has its values held, unless the gap exceeds all lags."""
         return gap >= SHORTEST_BREAK and (gap >= SHORTEST_BREAK * stride or gap >= self.depth)
 
-    def _rate(self, state: FirState | None, features: Array) -> float:
-        if not self._throughput:
+    def rate(self, features: Array, before: float) -> float:
+        if not self.throughput:
             return 1.0
-        rate = float(self._throughput.rates(features[self._throughput.feature]))
-        return rate if rate == rate else state.rate if state else 1.0
+        rate = float(self.throughput.rates(features[self.throughput.feature]))
+        return rate if rate == rate else before
 
-    def _standardised(self, features: Array, grade: int) -> Array:
-        centred = features.take(self._features) - self._centres[grade]
+    def standardised(self, features: Array, grade: int) -> Array:
+        centred = features.take(self._features, -1) - self._centres[grade]
         return np.asarray(centred * self._inverse_spread)
+
+    def _moved_at_once(self, state: FirState, passed: int) -> Array:
+        """The effect of earlier steps after many ticks, in each of which the last one was held."""
+        earlier = state.latest.take(self._next_stretches, 0)
+        earlier[-1] = 0.0
+        earlier = np.cumsum(earlier[::-1], axis=0)[::-1].copy()
+        earlier[:-passed] -= earlier[passed:]
+        earlier[:-passed] += state.earlier[passed:]
+        return earlier
 
     def _filled(self, read: Array) -> tuple[Array, Array | None]:
         """Estimates the missing inputs, and gives the variances that this adds."""
@@ -223,6 +249,7 @@ class FirFilter:
     def _prepare_leads(self) -> None:
         """The present step counts fully at the dead time, and in part for each later step."""
         (steps, kept), width = self._ahead, self._terms.full_width
+        self.by_lead = {n: np.flatnonzero(steps == n) for n in np.unique(steps).tolist()}  # terms
         self._places_ahead: Indices = np.ravel_multi_index(
             (steps, range(width)), (self.depth, width)
         )

@@ -1,6 +1,6 @@
 """The vector of terms that a FIR filter gives, from which all responses' predictions are made."""
 
-from collections.abc import Iterable
+from collections.abc import Collection
 from itertools import accumulate
 
 import numpy as np
@@ -40,9 +40,18 @@ class TermLayout:
         self.owners = np.array([*range(len(responses)), *of_inputs])  # the response of each
 
     def add_nonlinear(
-        self, terms: Array, grade: int, responses: Iterable[int] | None = None
+        self, terms: Array, grade: int, responses: Collection[int] | None = None
     ) -> None:
         """Adds the non-linear parts in place. `terms` may have a row for each of several steps."""
+        if self.parts and terms.ndim > 1:
+            # A step with an estimated input is averaged over many draws, which others are spared.
+            is_estimated = terms[:, self.width + self._shift :].any(axis=1)
+            if 0 < np.count_nonzero(is_estimated) < len(terms):
+                for rows in is_estimated, ~is_estimated:
+                    self.add_nonlinear(alike := terms[rows], grade, responses)
+                    terms[rows] = alike
+                return
+            terms = terms[0] if len(terms) == 1 else terms  # which is quicker
         for index in self.parts if responses is None else self.parts.keys() & responses:
             assert self.log_spreads
             own = self.inputs[index]

@@ -91,6 +91,12 @@ class Estimator:
         self.lost_variances = np.maximum(variances - coefficients.variances, 0) if gap else None
         self.half_widths = by_column(NORMAL_QUANTILE * np.sqrt(variances))
 
+    @cached_property
+    def variances(self) -> dict[str, float]:
+        """Of each output's errors."""
+        pairs = zip(self.names, self.half_widths, strict=True)
+        return {name: (half / NORMAL_QUANTILE) ** 2 for name, half in pairs}
+
     def offsets(self, rows: Array) -> Array:
         """Returns the predictions minus the intercepts. Missing values must be zeros."""
         if not self._gaps:

@@ -1,7 +1,7 @@
 """Turns a predictor's values into estimates: in the outputs' own units, and within `ranges`."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,19 @@ class OutputScales:
             else {"value": value, "lower": value - half, "upper": value + half}
             for name, value, half in zip(names, values, half_widths, strict=True)
         }
+
+    def chosen(
+        self, places: Mapping[str, int], values: Sequence[Any], half_widths: Sequence[Any]
+    ) -> dict[str, Estimate]:
+        """The estimates of some outputs, each from its place among the values."""
+        if self._scales:
+            own = [values[i] for i in places.values()], [half_widths[i] for i in places.values()]
+            return self.estimates(places, *own)
+        found: dict[str, Estimate] = {}
+        for name, place in places.items():
+            value, half = values[place], half_widths[place]
+            found[name] = {"value": value, "lower": value - half, "upper": value + half}
+        return found
 
     def margins(
         self, name: str, value: float, lower: float, upper: float, limits: Specification

@@ -39,7 +39,7 @@ class KalmanState(NamedTuple):
     runs: Array = np.zeros(0)  # of results beyond the residual limits. The bias update counts them
 
     def of(self, responses: slice) -> "KalmanState":
-        return KalmanState(*[part[responses] for part in self])
+        return KalmanState._make([part[responses] for part in self])
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ class KalmanFilter:
     ) -> tuple[Array, Array]:
         """Each response's expected error, and the variance of its innovation."""
         decayed = observation * self._decay(state, position)
-        known = np.vecdot(decayed, (state.reductions @ decayed[..., None])[..., 0])
+        known = np.vecdot(decayed, np.matvec(state.reductions, decayed))
         unknown = np.maximum(np.vecdot(observation * observation, self.variances) - known, 0.0)
         return np.vecdot(decayed, state.means), self.noise + unknown
 
@@ -92,7 +92,7 @@ class KalmanFilter:
         decay = self._decay(state, position)
         means = state.means * decay
         reductions = state.reductions * (decay[:, :, None] * decay[:, None, :])
-        cross = self.variances * observation - (reductions @ observation[..., None])[..., 0]  # PHᵀ
+        cross = self.variances * observation - np.matvec(reductions, observation)  # PHᵀ
         variances = np.maximum(np.vecdot(cross, observation), 0.0) + self.noise
         innovations, deviations = errors - np.vecdot(observation, means), np.sqrt(variances)
         widening = np.maximum(state.quantiles[:, 1] / NORMAL_QUANTILE, 1.0)
@@ -108,8 +108,8 @@ class KalmanFilter:
 
         clipped = _within(sizes[:, 1] / widening, -_CLIP, _CLIP)
         ewma = state.ewma + _EWMA_WEIGHT * (clipped - state.ewma)
-        latest = np.column_stack([state.innovations, innovations])
-        if np.abs(ewma).max() > _SHIFTED:
+        latest = np.concatenate([state.innovations, innovations[:, None]], 1)
+        if True in (np.abs(ewma) > _SHIFTED).tobytes():
             shifts = (latest * np.sign(ewma)[:, None]).min(axis=1) * (np.abs(ewma) > _SHIFTED)
             added = _within(shifts, 0.0, _LARGEST_SHIFT * deviations) ** 2
             reductions[:, LEVELS - 1, LEVELS - 1] -= added

@@ -15,7 +15,7 @@ from engine.monitors.flatline import FlatlineCounters
 from engine.monitors.process.acceptance import AcceptedShift
 from engine.monitors.process.disturbance import Disturbance
 from engine.monitors.process.levels import SlowLevels
-from engine.monitors.process.mewma import MewmaState
+from engine.monitors.process.mewma_state import MewmaState
 from engine.monitors.process.state import ProcessState
 from engine.numerics.arrays import Array
 from engine.online.alarms import Delays

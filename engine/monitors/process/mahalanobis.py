@@ -1,11 +1,13 @@
 """The Mahalanobis distance of deviations against one chart's limit, with or without gaps."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
 from scipy import special
 
 from engine.fitted.mewma import EwmaChart
+from engine.monitors.base import leading
 from engine.numerics.arrays import Array, Mask, ratio, row_squares
 from engine.numerics.gaps import Gap
 from engine.scoring.mixture import BY_CHANCE
@@ -13,6 +15,7 @@ from engine.scoring.mixture import BY_CHANCE
 Gaps = bytes | None  # the mask of the missing features, as a key
 
 _MOST_PATTERNS = 64
+_SURELY = 0.999  # of a limit. Nearer to it, rounding could decide
 _TAIL = 0.002  # the probability at which a limit is rescaled for fewer features
 
 
@@ -26,6 +29,8 @@ class MahalanobisChart:
         self.chart, self.weight = chart, chart.weight
         self._covariance, self._width = chart.covariance, len(chart.covariance.noise)
         self._with_gaps = lru_cache(maxsize=_MOST_PATTERNS)(self._prepare_gaps)
+        # A float would be converted at every product.
+        self._gain = lru_cache(maxsize=16)(lambda share: np.array(1 - (1 - chart.weight) ** share))
 
     def filled(self, deviations: Array, gaps: Gaps) -> Array:
         """Replaces the missing deviations by their conditional means."""
@@ -39,6 +44,22 @@ class MahalanobisChart:
             deviations = gap.fill(deviations)
         whitened = self._covariance.whiten(deviations)
         return float(whitened.dot(whitened)) / limit
+
+    def leading_within(self, rows: Array) -> int:
+        """The number of complete rows, from the first on, that are surely within the limit."""
+        distances = row_squares(self._covariance.whiten(rows))
+        return leading(distances <= _SURELY * self.chart.limit)
+
+    def averaged(self, average: Array, deviations: Array, weight: float) -> Array:
+        """`weight` is that of the sample, as a share of an independent one."""
+        moved: Array = average + self._gain(weight) * (deviations - average)
+        return moved
+
+    def averages(self, average: Array, rows: Array, weights: Sequence[float]) -> Array:
+        """The average after each of the rows."""
+        pairs = zip(rows, weights, strict=True)
+        found = [average := self.averaged(average, row, weight) for row, weight in pairs]
+        return np.array(found).reshape(rows.shape)
 
     def apart_from(self, deviations: Array, directions: Array, gaps: Gaps) -> Array:
         """What is left of the deviations after their best fit along the directions."""

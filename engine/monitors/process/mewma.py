@@ -4,7 +4,7 @@ What is normal is the training's centre, moved by the slow features' levels and 
 See Lowry, Woodall, Champ and Rigdon (1992) for the chart.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import special
@@ -12,10 +12,12 @@ from scipy import special
 from engine.fitted.mewma import LEVEL_DELAY, EwmaChart, MewmaModel, SlowFeatures
 from engine.fitted.monitor import RESIDUAL_T2, T2
 from engine.fitted.stage import Stage
+from engine.monitors.base import FEWEST_SKIMMED, Observation, leading
 from engine.monitors.process.acceptance import SETTLING_STEPS, AcceptedShift, fewest_columns
 from engine.monitors.process.disturbance import Disturbance
 from engine.monitors.process.levels import SlowLevels
 from engine.monitors.process.mahalanobis import Gaps, MahalanobisChart, as_gaps
+from engine.monitors.process.mewma_state import Deviations, MewmaState, MewmaUpdate, OperatingPoint
 from engine.numerics.arrays import Array, Mask, ratio
 from engine.numerics.caching import cached_property
 from engine.scoring.diagnosis import ContributionSums
@@ -23,36 +25,6 @@ from engine.scoring.readings import Readings
 
 # The operating point is a mean over about a hundred steps, which is updated at every fifth.
 _UPDATE_EVERY, _UPDATE_WEIGHT = 5, 0.05
-
-
-class MewmaState(NamedTuple):
-    """The state of one submodel's charts, in standardised units."""
-
-    levels: SlowLevels
-    averages: tuple[Array, ...]  # for each chart but the first, which takes single samples
-    disturbance: Disturbance | None
-    operating_point: Array  # relative to the training's centre, whatever has been accepted
-    distance: float  # of that point, as a multiple of the control limit
-    waited: float  # the steps since it was updated
-
-    def without_averages(self) -> "MewmaState":
-        return self._replace(averages=tuple(0 * each for each in self.averages), disturbance=None)
-
-
-class Deviations(NamedTuple):
-    """One sample, over the monitored features."""
-
-    values: Array
-    deviations: Array  # from what is normal now, with the gaps filled
-    is_missing: Mask
-    gaps: Gaps
-    from_centre: Array  # from the training's centre, apart from accepted shifts
-
-
-class MewmaUpdate(NamedTuple):
-    sample: Deviations
-    severities: list[float]  # for each chart
-    state: MewmaState  # after the sample
 
 
 class Mewma:
@@ -114,9 +86,7 @@ class Mewma:
     ) -> MewmaUpdate:
         """`stride` and `weight` are those of the `Observation`."""
         values = readings.features.take(self.features)
-        as_trained = rows = (values - self._centres[readings.grade.index]) * self._inverse_spread
-        for each in accepted:
-            rows = rows - each.shift[self.features] * self._inverse_spread
+        as_trained, rows = self._standardised(values, readings.grade.index, accepted)
         from_centre, is_missing = rows, np.isnan(rows)
         gaps, levels, scores = as_gaps(is_missing), state.levels, None
         if len(self._slow.gains):
@@ -138,9 +108,44 @@ class Mewma:
                 severities = [severity / (1 + leverage * each.span) for severity, each in pairs]
             so_far = MewmaUpdate(sample, severities, MewmaState(levels, averages, *state[2:]))
             levels = self._next_levels(so_far, state.levels, scores, stride, is_in_alarm)
-        point = self._next_operating_point(state, as_trained, gaps, stride)
+        point = self._next_operating_point(state[3:], as_trained, gaps, stride)
         after = MewmaState(levels, averages, state.disturbance, *point)
         return MewmaUpdate(sample, severities, after)
+
+    def skim(
+        self, state: MewmaState, samples: Sequence[Observation], accepted: tuple[AcceptedShift, ...]
+    ) -> tuple[MewmaState, list[OperatingPoint]]:
+        """What `update` does for the first samples that are complete and within every limit.
+
+        Nothing is clipped, frozen or held then. Also returns the operating point after each.
+        """
+        slow, readings = self._slow, [sample.scores[0].readings for sample in samples]
+        if state.disturbance or (len(slow.gains) and not state.levels.is_settled):
+            return state, []
+        values = np.array([each.features for each in readings]).take(self.features, 1)
+        if (count := leading(~np.isnan(values).any(axis=1))) < FEWEST_SKIMMED:
+            return state, []
+        as_trained, rows = self._standardised(values[:count], readings[0].grade.index, accepted)
+        strides, levels = [sample.stride for sample in samples[:count]], state.levels
+        if len(slow.gains):
+            # Each row is multiplied on its own, so that it is rounded as a single sample is.
+            scores = rows[:, None] @ slow.rotation
+            levels, compared = levels.followed_through(scores[:, 0], slow, strides)
+            rows = rows - slow.normal(scores, np.array(compared)[:, None])[:, 0]
+        count, averages = self._charts[0].leading_within(rows), []
+        for chart, average in zip(self._charts[1:], state.averages, strict=True):
+            weights = [sample.weight for sample in samples[:count]]
+            averages.append(chart.averages(average, rows[:count], weights))
+            count = chart.leading_within(averages[-1])
+        if not count:
+            return state, []
+        if len(slow.gains) and count < len(rows):
+            levels = state.levels.followed_through(scores[:, 0], slow, strides[:count])[0]
+        point, points = state[3:], []
+        for row, stride in zip(as_trained[:count], strides, strict=False):
+            points.append(point := self._next_operating_point(point, row, None, stride))
+        last = tuple(each[count - 1].copy() for each in averages)
+        return MewmaState(levels, last, None, *point), points
 
     def worst(self, update: MewmaUpdate) -> tuple[MahalanobisChart, Array]:
         """The chart that is farthest over its limit, and the deviations that it shows."""
@@ -205,6 +210,15 @@ class Mewma:
         shift[self.features] += left * ~sample.is_missing * self.scale.spread / (last.steps + 1)
         return (*accepted[:-1], last._replace(shift=shift, steps=last.steps + 1))
 
+    def _standardised(
+        self, values: Array, grade: int, accepted: tuple[AcceptedShift, ...]
+    ) -> tuple[Array, Array]:
+        """From the training's centre, and the same apart from the accepted shifts."""
+        as_trained = rows = (values - self._centres[grade]) * self._inverse_spread
+        for each in accepted:
+            rows = rows - each.shift[self.features] * self._inverse_spread
+        return as_trained, rows
+
     def _have_followed(self, levels: SlowLevels, disturbance: Disturbance) -> bool:
         """The levels absorb their part of any disturbance, unless it made them jump."""
         if not levels.is_settled:
@@ -229,7 +243,7 @@ class Mewma:
             deviations = deviations / severities[0] ** 0.5
         for chart, average in zip(self._charts[1:], before, strict=True):
             if len(severities) == 1 or max(severities) <= 1:
-                average = average + (1 - (1 - chart.weight) ** weight) * (deviations - average)
+                average = chart.averaged(average, deviations, weight)
             averages.append(average)
             severities.append(chart.severity(average, sample.gaps))
         return severities, tuple(averages)
@@ -263,12 +277,12 @@ class Mewma:
         return chart.severity(elsewhere, gaps) > chart.severity(worst, gaps) / 2
 
     def _next_operating_point(
-        self, state: MewmaState, rows: Array, gaps: Gaps, stride: float
-    ) -> tuple[Array, float, float]:
+        self, before: OperatingPoint, rows: Array, gaps: Gaps, stride: float
+    ) -> OperatingPoint:
         """Each sample is clipped to the limit, so only a lasting move takes the point that far."""
-        point, waited = state.operating_point, state.waited + stride
+        point, waited = before[0], before[2] + stride
         if waited < _UPDATE_EVERY or not self.is_fitted:
-            return point, state.distance, waited
+            return point, before[1], waited
         change = self._trained.filled(rows - point, gaps)
         change /= max(self._trained.severity(change, None), 1.0) ** 0.5
         point = point + _UPDATE_WEIGHT * change

@@ -1,15 +1,25 @@
 """Follows a plant from one operating mode to the next, so that a change raises no alarm."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from engine.fitted.modes import Modes
-from engine.monitors.base import Observation
+from engine.monitors.base import Observation, leading
 from engine.monitors.process.acceptance import AcceptedShift
 from engine.monitors.process.mahalanobis import as_gaps
-from engine.monitors.process.mewma import Mewma, MewmaState, MewmaUpdate
-from engine.monitors.process.placing import NEW, Accepted, Placed, Placer, in_force, without_shifts
+from engine.monitors.process.mewma import Mewma
+from engine.monitors.process.mewma_state import MewmaState, MewmaUpdate
+from engine.monitors.process.placing import (
+    NEW,
+    Accepted,
+    Placed,
+    Placer,
+    by_score,
+    in_force,
+    without_shifts,
+)
 from engine.numerics.arrays import Array, Mask, ratio
 from engine.scoring.answers import Score
 from engine.scoring.mixture import FAR, Place
@@ -87,6 +97,16 @@ class ModeTracker:
         elif not self._stays(visit, chart, placed, score, readings, shifts):
             visit, chart = entered, mewma.taking_over(self.mewmas[visit.mode or 0], chart)
         return visit, self.anchored(visit, chart)
+
+    def staying(self, visit: Visit, samples: Sequence[Observation]) -> int:
+        """The number of samples, from the first on, that change nothing but the visit's age."""
+        if visit != Visit(visit.mode, None, visit.age) or self.is_settling(visit):
+            return 0
+        placed = (by_score(sample.scores[-1], None) for sample in samples)
+        at_mode = visit.mode, None, Place.AT_MODE
+        return leading(
+            p and p[:3] == at_mode and p.severity <= FAR and not p.is_in_change for p in placed
+        )
 
     def is_a_point(self, visit: Visit, shift: Array) -> bool:
         """Whether several tags have moved. One tag's shift is its sensor's, in every mode."""

@@ -1,6 +1,9 @@
 """Whether a step or a unit is in control: by the MEWMA charts, or else by T² and SPE."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
+from operator import add
 from typing import Annotated, Any
 
 import numpy as np
@@ -15,9 +18,11 @@ from engine.monitors.base import (
     Monitor,
     Observation,
     Violations,
+    leading,
 )
-from engine.monitors.process.acceptance import AcceptedShift
-from engine.monitors.process.mewma import Mewma, MewmaUpdate
+from engine.monitors.process.acceptance import SETTLING_STEPS, AcceptedShift
+from engine.monitors.process.mewma import Mewma
+from engine.monitors.process.mewma_state import MewmaUpdate, OperatingPoint
 from engine.monitors.process.modes import ModeTracker
 from engine.monitors.process.placing import NEW, in_force, without_shifts
 from engine.monitors.process.state import ProcessState
@@ -64,6 +69,33 @@ class ProcessMonitor(Monitor[ProcessState]):
             state, readings = self._placed(state, sample)
             state, violation = self._check(state, sample, readings, sample.weight)
         return state, {PROCESS: violation} if violation else {}
+
+    def skim(self, state: ProcessState, samples: Sequence[Observation]) -> tuple[ProcessState, int]:
+        """Takes steps that are in control, while the plant stays in its grade and mode."""
+        grade, mewma, accepted = (
+            samples[0].scores[0].readings.grade,
+            self._mewma(state),
+            state.accepted,
+        )
+        if (grade.submodel, grade.index) != (state.submodel, state.grade):
+            return state, 0
+        if accepted and (self._modes or not mewma.is_fitted or accepted[-1].steps < SETTLING_STEPS):
+            return state, 0
+        samples = samples[: leading(not sample.stuck_columns for sample in samples)]
+        if modes := None if state.submodel else self._modes:
+            samples = samples[: modes.staying(state.visit, samples)]
+        if not samples or state.chart.disturbance:
+            return state, 0
+        if mewma.is_fitted:
+            chart, points = mewma.skim(state.chart, samples, accepted)
+            self._add_cautions(state, samples, points)
+            state, count = state.with_chart(state.submodel, chart), len(points)
+        else:
+            count = leading(sample.scores[0].severity <= 1 for sample in samples)
+        if modes:
+            age = reduce(add, (sample.stride for sample in samples[:count]), state.visit.age)
+            state = state._replace(visit=state.visit._replace(age=age))
+        return state.at_rest() if count else state, count
 
     def interrupt(self, state: ProcessState, is_idle: bool) -> ProcessState:
         """The levels may have drifted anywhere meanwhile. But a break does not mend a fault."""
@@ -114,6 +146,17 @@ class ProcessMonitor(Monitor[ProcessState]):
         normal, spread = mewma.scale.centres[state.grade], mewma.scale.spread
         farthest = movers(names, np.flatnonzero(spread), normal + offset * spread, normal, offset)
         return {"distance": state.chart.distance, "movers": farthest}
+
+    def _add_cautions(
+        self, state: ProcessState, samples: Sequence[Observation], points: list[OperatingPoint]
+    ) -> None:
+        worded, cautions = None, list[Caution]()
+        for sample, (point, distance, _) in zip(samples, points, strict=False):
+            if distance > 1:
+                if point is not worded:
+                    chart = state.chart._replace(operating_point=point, distance=distance)
+                    worded, cautions = point, self.cautions(state.with_chart(state.submodel, chart))
+                sample.cautions = [*sample.cautions, *cautions]
 
     def _mewma(self, state: ProcessState) -> Mewma:
         if self._modes and not state.submodel:

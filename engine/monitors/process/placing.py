@@ -46,7 +46,7 @@ class Placer:
     ) -> Placed | None:
         """Tries the point `first`, the trained modes and the other points, and takes the best."""
         if not accepted and readings is score.readings:
-            return _by_score(score, None)
+            return by_score(score, None)
         tried, points = [], (at for at, each in enumerate(accepted) if each.mode is not None)
         for point in dict.fromkeys([first, None, *points]):
             mode, shifts = (
@@ -59,7 +59,7 @@ class Placer:
                 found: Placed | None = Placed(NEW, point, place, severity)
             else:
                 shifted = self._scorer.score(without_shifts(readings, shifts), score.stage)
-                found = _by_score(shifted, point)
+                found = by_score(shifted, point)
             if found and mode in (None, found.mode):
                 if found.severity <= 1 and found.place == Place.AT_MODE:
                     return found
@@ -75,7 +75,7 @@ def without_shifts(readings: Readings, accepted: Accepted) -> Readings:
     return replace(readings, features=readings.features - sum(each.shift for each in accepted))
 
 
-def _by_score(score: Score, point: int | None) -> Placed | None:
+def by_score(score: Score, point: int | None) -> Placed | None:
     if not (found := score.in_mode):
         return None
     is_by_whole = found.view is score.view and found.mode != WHOLE

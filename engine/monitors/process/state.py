@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from engine.monitors.process.acceptance import AcceptedShift
-from engine.monitors.process.mewma import MewmaState
+from engine.monitors.process.mewma_state import MewmaState
 from engine.monitors.process.modes import Visit
 
 
