@@ -1,6 +1,7 @@
 """The values that may be written to a plant: what a stream has found, and never advice."""
 
 from collections.abc import Sequence
+from datetime import datetime
 from typing import Any
 
 import orjson
@@ -22,7 +23,7 @@ def values_for(
     database: Database, targets: Sequence[WriteBack], beat: int
 ) -> dict[str, float | None]:
     """Returns the value for each node. None leaves the node as it is."""
-    shown = streams.c["name", "is_silent", "silence_seconds", "step_seconds", "last_step_at"]
+    shown = streams.c["name", "is_silent", "silence_seconds", "step_seconds"]
     has_alarm = has_active(streams.c.id, RUNNING_UNIT, unshelved=True).label("has_alarm")
     query = sa.select(*shown, has_alarm, IS_STOPPED.label("is_stopped"), LAST_RESULT)
     query = query.where(streams.c.name.in_({target.stream for target in targets}))
@@ -48,9 +49,9 @@ def _estimates(stream: Row) -> dict[str, Any]:
     """Returns only current predictions: a backlog's are no more valid than a dead feed's."""
     if stream.is_stopped or stream.is_silent or not stream.result:
         return {}
-    if is_stale(stream, stream.last_step_at):
-        return {}
     result = orjson.loads(stream.result)
+    if is_stale(stream, datetime.fromisoformat(result["time"])):
+        return {}
     is_dead = any(map(_lacks_readings, result.get("alarms", ())))
     if result["status"] not in JUDGED or is_dead:
         return {}

@@ -11,7 +11,7 @@ from engine.hosting import InputLimits, to_instant
 from service.datasets.table import unused_name
 from service.prediction.explaining import require_one_predictor
 from service.registry.catalog import Catalog, Loaded
-from service.runs.steps import AFTER_ALL, AS_ANSWERED, Part, Span, Step, StepStore
+from service.runs.steps import AFTER_ALL, AS_ANSWERED, AS_REVISED, Part, Span, Step, StepStore, View
 from service.runtime.errors import InvalidError, NotFoundError
 from service.streams.definitions import find
 from service.streams.history import place_results, table_to_score, times_of
@@ -21,11 +21,12 @@ from service.web.context import Context
 _MOST_STEPS = 25_000
 
 
-def explain(context: Context, name: str, time: datetime | None) -> bytes:
-    """Returns JSON, in which the stored result is as it was first given."""
+def explain(context: Context, name: str, time: datetime | None, is_revised: bool) -> bytes:
+    """Returns JSON, in which the stored result is as it was answered, or as revised."""
+    view = AS_REVISED if is_revised else AS_ANSWERED
     with context.database.snapshot() as connection:
-        stream, until = find(connection, name).id, to_instant(time) if time else AFTER_ALL
-        last = StepStore(connection, stream).last(AS_ANSWERED, until, 1)
+        stream, until = find(connection, name), to_instant(time) if time else AFTER_ALL
+        last = StepStore(connection, stream.id).last(view, until, 1)
     if not last:
         detail = f"Stream {name!r} has no step {'at or before that time' if time else 'yet'}."
         raise NotFoundError("step_not_found", detail)
@@ -36,8 +37,10 @@ def explain(context: Context, name: str, time: datetime | None) -> bytes:
         raise InvalidError("stream_of_batches", detail)
     require_one_predictor(loaded)
     with context.database.snapshot() as connection:
-        past = _past(StepStore(connection, stream), step, loaded) or last
-        results = known_to(connection, stream, step, spec, int(past[0].times[0]))
+        past = _past(StepStore(connection, stream.id), view, step, loaded) or last
+        # On a grid, a step is made only after the readings of its own time.
+        place = step.time + bool(stream.interval_seconds) if is_revised else None
+        results = known_to(connection, stream.id, step, spec, int(past[0].times[0]), place)
     table, times = table_to_score(spec, past), times_of(past)
     if not spec.time_column:  # the engine finds the breaks by any column of times
         table[unused_name("time", set(spec.sample_columns))] = times.astype("datetime64[us]")
@@ -46,12 +49,12 @@ def explain(context: Context, name: str, time: datetime | None) -> bytes:
     return orjson.dumps(result | {"explanations": found})
 
 
-def _past(store: StepStore, step: Step, loaded: Loaded) -> list[Part]:
+def _past(store: StepStore, view: View, step: Step, loaded: Loaded) -> list[Part]:
     """The step, after those that its predictions can depend on."""
     reach, length = loaded.hosted.online.reach, loaded.hosted.online.step_length or 0
     # A stream that runs faster than the model's own steps has more of them in that time.
-    count = store.count(AS_ANSWERED, Span(step.time - round(reach * length), step.time + 1))
-    found = store.last(AS_ANSWERED, step.time, min(max(count, reach + 1), _MOST_STEPS))
+    count = store.count(view, Span(step.time - round(reach * length), step.time + 1))
+    found = store.last(view, step.time, min(max(count, reach + 1), _MOST_STEPS))
     if (spec := loaded.model.spec).series or not found:
         return found
     # Lags stop at a break and at an idle step. The windows of formulas need the idle steps.

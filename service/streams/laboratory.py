@@ -139,15 +139,20 @@ def times_of_results(
 
 
 def known_to(
-    connection: sa.Connection, stream: int, step: Step, spec: Spec, since: int
+    connection: sa.Connection, stream: int, step: Step, spec: Spec, since: int, place: int | None
 ) -> list[tuple[int, str, float]]:
-    """The time, output and value of the results up to a step, as they stood when it was made."""
+    """The time, output and value of the results up to a step, as they stood when it was made.
+
+    Given a `place`, they are those that a revision puts before it.
+    """
     time, output, before, received_at = lab_results.c[
         "time", "output", "steps_before", "received_at"
     ]
-    had_come = (before < step.ordinal) | (
+    had_come: sa.ColumnElement[bool] = (before < step.ordinal) | (
         before.is_(None) & (received_at <= to_time(step.received))
     )
+    if place is not None:
+        had_come = sa.func.coalesce(lab_results.c.place < place, had_come)
     query = sa.select(time, output, _value_for(spec)).order_by(time, lab_results.c.id)
     query = query.filter_by(stream=stream, is_set_aside=False)
     query = query.where(time.between(since, step.time), had_come)

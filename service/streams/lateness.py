@@ -21,7 +21,7 @@ DAY = 86_400_000_000
 
 _HOUR = DAY // 24
 _RECENT_DELAYS, _FEWEST_DELAYS = 9, 3
-_LATE_STEPS = 50  # by which a result must also be later than several times its usual delay
+_LATE_STEPS = 50  # by which a result must be later than usual, since laboratories vary
 
 
 class Placed(NamedTuple):
@@ -126,7 +126,7 @@ class Placer:
         if is_in_buffer := head.late_place is not None and time <= head.late_place:
             place = head.late_place or 0
         delay = place - time
-        is_held_up = replaces is None and (not is_in_order or self._is_unusual(delay, usual))
+        is_held_up = replaces is None and self._is_unusual(delay, usual, is_in_order)
         if not is_in_buffer and (is_held_up or is_too_old):
             place = time if is_too_old and not self._has_passed(time + usual) else time + usual
         # It must not overtake a result that it came after and belongs after.
@@ -140,11 +140,12 @@ class Placer:
             head.results[name] = max(head.results.get(name, []), [time, place])
         return place
 
-    def _is_unusual(self, delay: int, usual: int) -> bool:
-        most = (
-            InputLimits.gap_steps * usual + _LATE_STEPS * (self._live.run.step_seconds or 0) * 1e6
-        )
-        return len(self._head.delays) >= _FEWEST_DELAYS and delay > most
+    def _is_unusual(self, delay: int, usual: int, is_in_order: bool) -> bool:
+        """A result that no later one has overtaken must be several times as late as usual."""
+        if is_in_order and len(self._head.delays) < _FEWEST_DELAYS:
+            return False
+        leeway = _LATE_STEPS * (self._live.run.step_seconds or 0) * 1e6
+        return delay > usual * (InputLimits.gap_steps if is_in_order else 1) + leeway
 
     def _is_revisable(self, place: int) -> bool:
         span = self._stream.revision_days * DAY

@@ -29,8 +29,8 @@ _SETTINGS = Start._fields[2:]
 _CHECKPOINT_EVERY = 100  # entries or steps
 _LONG_CATCH_UP = 25  # entries after a checkpoint, for a process that has had to read that
 _PACKED_STEPS, _PACKED_ENTRIES = 400, 2000  # at least so many together
-# The steps whose records are kept in any case, and until the stream has had a result.
-_RECENT_STEPS, _STEPS_WITHOUT_RESULTS = 100, 2000
+_STEPS_WITHOUT_RESULTS = 2000  # whose records are kept until the stream has had a result
+_EARLIER_STEPS = 100  # before an output's last result, since results may overtake each other
 _REVISION_DELAY = timedelta(seconds=1)  # since more of a gateway's buffer is likely to follow
 _REMEMBERED_BYTES = 300 * MEGABYTE  # as they are stored, before compression
 
@@ -175,6 +175,5 @@ class LiveRun:
         length = round((self.run.step_seconds or 0) * 1e6)
         oldest = last - InputLimits.result_delay_steps * length
         newest = [time for time, _ in self.head.results.values() if time > oldest]
-        return min(
-            last - _RECENT_STEPS * length, *newest or [last - _STEPS_WITHOUT_RESULTS * length]
-        )
+        since = min(last, *newest or [last - _STEPS_WITHOUT_RESULTS * length])
+        return since - _EARLIER_STEPS * length

@@ -134,7 +134,9 @@ class Stretch:
     ) -> dict[str, Any]:
         since = Log(connection, self._id).after(self._head.entries)
         reached = accumulate((entry.place for entry in since), max, initial=self._head.place)
-        late = [e.place for e, place in zip(since, reached, strict=False) if e.place < place]
+        late = [
+            self._start_for(e) for e, place in zip(since, reached, strict=False) if e.place < place
+        ]
         entries, outputs = self._entries, self._outputs
         is_done = self._is_last and len(since) <= _MOST_WHILE_LOCKED
         if is_done := is_done and not any(isinstance(entry.event, Start) for entry in since):
@@ -142,7 +144,7 @@ class Stretch:
 
         if again := self._overtaken(connection, head, zip(entries, outputs, strict=True)):
             Log(connection, self._id).append(again)
-            late += [before_step_of(entry.place, self._run) for entry in again]
+            late += map(self._start_for, again)
 
         made = [step for output in outputs for step in output.steps]
         if self._is_anew:
@@ -171,6 +173,11 @@ class Stretch:
         changes["movement"] = run.movement
         changes["last_step_at"] = None if run.last_step is None else to_time(run.last_step)
         return changes | ({"last_status": made[-1].status} if made else {})
+
+    def _start_for(self, late: Entry) -> int:
+        if isinstance(late.event, ParsedReading) and late.event.results:
+            return min(late.place, before_step_of(late.event.time, self._run))
+        return late.place
 
     def _overtaken(
         self, connection: sa.Connection, head: Head, taken: Iterable[tuple[Entry, Output]]

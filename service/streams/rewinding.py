@@ -36,13 +36,11 @@ _IDLE_TIMEOUT = 300  # seconds
 
 def rewind(context: Context, name: str, request: RewindRequest, by: str) -> Stream:
     database, catalog, to = context.database, context[Catalog], to_instant(request.to)
-    reached = None
     while not context.is_stopping:  # so that little is left to work out under the lock
         with database.reading() as connection:
             stream = find(connection, name)
-        if stream.revise_from is None or stream.revise_from > to or stream.steps == reached:
+        if stream.revise_from is None or stream.revise_from > to:
             break
-        reached = None if stream.revise_from < to - DAY else stream.steps
         revise(database, catalog, stream.id)
     work = partial(_rewind, name, to)
     count = VersionedWrite(context[Writer], catalog, work, _IDLE_TIMEOUT).wait()

@@ -89,9 +89,13 @@ def diagnose_stream(
 
 
 @following.get("/v1/streams/{stream}/explanation", response_model=StreamResult)
-def explain_step(stream: Slug, context: Current, time: Moment | None = None) -> Response:
+def explain_step(
+    stream: Slug, context: Current, time: Moment | None = None, revised: bool = False
+) -> Response:
     """The result of the last step at or before `time`, or of the latest, with `explanations`."""
-    return Response(explaining.explain(context, stream, time), media_type="application/json")
+    return Response(
+        explaining.explain(context, stream, time, revised), media_type="application/json"
+    )
 
 
 @following.get("/v1/overview")

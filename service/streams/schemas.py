@@ -207,7 +207,7 @@ class SkipCount(BaseModel):
 class Receipt(BaseModel):
     steps: int = Field(description="The number of completed steps.")
     skipped: list[SkipCount]
-    late: Annotated[int, _LATE] = 0
+    late: Annotated[int, _LATE] = Field(0, exclude_if=lambda count: not count)
 
 
 class Tag(BaseModel):

@@ -94,7 +94,8 @@ def test_that_holds_through_kills_and_two_replicas(start_process, seed):
     settled(second, "line")
     ok(
         first.send_readings(
-            "line", [early := MESSAGES[0][0] | {"time": LATER.time[0] - timedelta(minutes=1)}]
+            "line",
+            [early := MESSAGES[0][0] | {"time": MESSAGES[0][0]["time"] - timedelta(minutes=1)}],
         )
     )
     database = Database(Settings(**first.settings))
@@ -133,6 +134,10 @@ def test_an_outage_is_held_and_marked_until_its_buffer_comes(server, plant, name
     assert table.time[250] <= pd.Timestamp(found["since"]).tz_localize(None) <= table.time[253]
     assert listed(server, name, revised=True)[270]["alarm"]["id"] == found["id"]
     assert list(dataset_of(server, name).x0) == pytest.approx(list(table.x0[:499]))
+
+    path, at = f"/v1/streams/{name}/explanation", {"time": found["since"]}
+    assert "held" in ok(server.get(path, params=at))
+    assert "held" not in ok(server.get(path, params=at | {"revised": True}))
 
     again = ok(server.send_readings(name, buffer))
     assert (len(again["skipped"]), "late" in again) == (len(buffer), False)

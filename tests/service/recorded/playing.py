@@ -17,11 +17,11 @@ _AS_RELEASED = "As the release did"
 _KEPT = "time", "stage", "status", "predictions", "heading", "alarms", "warnings", "row"
 
 
-def over_http(server, name, scenario):
+def over_http(server, name, scenario, **settings):
     """The answer to each call, and then what is stored. The model and the stream get the `name`."""
     for content in scenario["models"]:
         ok(server.post(f"/v1/models/{name}/import", files={"file": content.encode()}), 201)
-    ok(server.put_stream(name, name, silence_seconds=1e10, **scenario["settings"]))
+    ok(server.put_stream(name, name, silence_seconds=1e10, **scenario["settings"], **settings))
     answers = [_answer(server, name, call) for call in scenario["calls"]]
     answers += [ok(server.get(f"/v1/alarms/{each['id']}")) for each in server.alarms(model=name)]
     paths = [f"streams/{name}", f"streams/{name}/lab-results?limit=1000"]

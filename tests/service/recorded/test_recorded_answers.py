@@ -22,8 +22,9 @@ def recorded(file):
 @pytest.mark.database
 @pytest.mark.slow_except(*(f"50b78ea/{number:02}" for number in range(4)))
 def test_the_service_answers_as_it_did(server, name, file):
+    """The release dropped late readings, as a stream now does only with no `revision_days`."""
     scenario = recorded(file)
-    assert_same(over_http(server, name, scenario), scenario["http"])
+    assert_same(over_http(server, name, scenario, revision_days=0), scenario["http"])
 
 
 @in_each_scenario
