@@ -106,9 +106,7 @@ class Score:
         view, one, status, grade = self.view, self.evaluation, self.status, self.readings.grade
         # The overall statistics come first, and then a pair for each block.
         monitor, own = self.monitored
-        statistics = (
-            map(_statistic, own.statistics.tolist(), monitor.limits) if own else repeat(None)
-        )
+        statistics = iter(_statistics(own, monitor)) if own else repeat(None)
         top, farthest = self._diagnose(own) if own and status == "fault" else ([], [])
         result: Result = {
             "stage": view.stage.number,
@@ -165,8 +163,11 @@ class Score:
         return top, movers(names, view.mover_candidates, one.features, *levels)
 
 
-def _statistic(value: float, limit: float | None) -> Statistic | None:
-    return None if limit is None else {"value": value, "limit": limit, "alarm": value > limit}
+def _statistics(one: Evaluation, view: View) -> list[Statistic | None]:
+    return [
+        None if limit is None else {"value": value, "limit": limit, "alarm": value > limit}
+        for value, limit in zip(one.statistics.tolist(), view.limits, strict=False)
+    ]
 
 
 def add_late_outputs(predictions: dict[str, Any], view: View, earlier: Mapping[str, Any]) -> None:

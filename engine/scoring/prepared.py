@@ -72,7 +72,10 @@ class PreparedStage:
         row's rounding would depend on the other rows."""
         if self._combined is None:
             return np.concatenate(self._pieces(completed), axis=-1)[..., 0, :]
-        return np.asarray(completed @ self._combined)[..., 0, :]
+        if completed.ndim == 2:  # the same call to BLAS, by a shorter way
+            return np.asarray(completed[0].dot(self._combined))
+        products: Array = completed @ self._combined
+        return products[..., 0, :]
 
     def statistics(self, products: Array) -> Array:
         """Sums the squared products into the statistics, in the monitor's order."""

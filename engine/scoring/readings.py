@@ -8,6 +8,7 @@ from itertools import zip_longest
 from typing import Any
 
 import numpy as np
+from scipy.linalg.blas import dasum
 
 from engine.data.class_columns import indicator_columns
 from engine.data.layout import LARGEST_READING, Layout
@@ -120,12 +121,11 @@ class Reader:
             readings[grade.unusable] = np.nan
         if self._sentinels:
             self._clear_sentinels(readings)
-        # Search the masks as bytes, since NumPy's `any` and `sum` would take far longer.
-        in_range, absent = (np.abs(readings) <= _LARGEST).tobytes(), self._none_absent
-        if False in in_range:
+        absent = self._none_absent
+        if not dasum(readings) <= LARGEST_READING:  # one quick call clears a complete sample
+            # Search the masks as bytes, since NumPy's `any` and `sum` would take far longer.
             absent = np.isnan(readings).tobytes()
-            if in_range.count(False) > absent.count(True):
-                position = _first_too_large(readings)
+            if (position := _first_too_large(readings)) >= 0:
                 raise self._refusal(position, list(self._cells(values, history))[position])
         is_idle = self._running is not None and self._running.is_idle(values, grade_name)
         return Readings(self._layout.features_of(readings), absent, grade, naming, is_idle)

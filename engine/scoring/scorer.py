@@ -136,8 +136,9 @@ class Scorer:
         while some := list(islice(numbered, self.at_once)):
             read = [self._read(position, sample) for position, sample in some]
             evaluated = self.evaluate_each(read, (sample.get("stage") for _, sample in some))
-            for (_, sample), readings, (view, one) in zip(some, read, evaluated, strict=True):
-                yield self.score_evaluated(readings, view, one).answer(sample.get("include", ()))
+            scores = [self.score_evaluated(r, *e) for r, e in zip(read, evaluated, strict=True)]
+            for (_, sample), score in zip(some, scores, strict=True):
+                yield score.answer(sample.get("include", ()))
 
     def _read(self, position: int, sample: Sample) -> Readings:
         try:

@@ -219,11 +219,13 @@ class View:
     def _standardised(self, features: Array, grade: int) -> Array:
         prepared = self.prepared
         # Force row-major order, since BLAS rounds differently for each memory layout.
-        rows = np.subtract(features[..., : prepared.width], prepared.centres[grade], order="C")
+        rows: Array = np.subtract(
+            features[..., : prepared.width], prepared.centres[grade], order="C"
+        )
         rows *= prepared.inverse_spread
         if self._has_blanks:
             np.copyto(rows, 0.0, where=self._blanks)
-        return np.asarray(rows)
+        return rows
 
     def _gradient(self, completed: Array) -> Array:
         """Returns half the gradient of the squared Mahalanobis distance."""

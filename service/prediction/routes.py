@@ -22,7 +22,7 @@ from service.prediction.schemas import (
     RowExplanations,
     SettingsAdvice,
 )
-from service.prediction.scoring import score, score_batch
+from service.prediction.scoring import score, score_batch, score_each
 from service.registry.catalog import Catalog
 from service.runtime.errors import over_limit
 from service.web.context import Context, Current
@@ -35,9 +35,12 @@ advising = router("prediction", "predict")
 engineering = router("prediction", "train")
 
 
-def _predict_if_loaded(name: str, body: PredictRequest, context: Context) -> Prediction | None:
-    loaded = context[Catalog].cached(name, body.version, body.alias)
-    return score(loaded, body, context.metrics) if loaded else None
+def _predict_if_loaded(
+    name: str, bodies: list[PredictRequest], context: Context
+) -> list[Prediction | None]:
+    cached = context[Catalog].cached
+    versions = [cached(name, body.version, body.alias) for body in bodies]
+    return score_each(versions, bodies, context.metrics)
 
 
 @scoring.post("/v1/models/{name}/predict")

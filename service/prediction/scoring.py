@@ -1,6 +1,7 @@
 """Scoring the samples of a request."""
 
 import asyncio
+from collections import defaultdict
 from time import perf_counter
 from typing import cast
 
@@ -16,18 +17,25 @@ _TURN_SECONDS = 0.001  # how long a batch may keep other requests waiting
 
 
 def score(loaded: Loaded, request: PredictRequest, metrics: Metrics) -> Prediction:
-    values, history = as_numbers(request.values, loaded), rows_as_numbers(request.history, loaded)
-    rows = trajectory_for_engine(request.trajectory, loaded) if request.trajectory else None
-    result = loaded.model.score(
-        with_states(values, request.states) if request.states else values,
-        stage=request.stage,
-        grade=request.grade,
-        history=history,
-        include=request.include or (),
-        trajectory=rows,
-        finished=request.finished,
-    )
+    result = loaded.model.score(**_for_engine(request, loaded))
     return _answer(loaded, request, request, result, metrics)
+
+
+def score_each(
+    versions: list[Loaded | None], requests: list[PredictRequest], metrics: Metrics
+) -> list[Prediction | None]:
+    """Scores those that have a version. If any is refused, none has been counted."""
+    if len(requests) == 1:
+        return [score(versions[0], requests[0], metrics) if versions[0] else None]
+    samples: dict[Loaded, list[engine.Sample]] = defaultdict(list)
+    for loaded, request in zip(versions, requests, strict=True):
+        if loaded:
+            samples[loaded].append(_for_engine(request, loaded))
+    results = {each: iter([*each.model.score_batch(own)]) for each, own in samples.items()}
+    return [
+        _answer(loaded, request, request, next(results[loaded]), metrics) if loaded else None
+        for loaded, request in zip(versions, requests, strict=True)
+    ]
 
 
 async def score_batch(loaded: Loaded, batch: BatchRequest, metrics: Metrics) -> list[Prediction]:
@@ -45,18 +53,25 @@ async def score_batch(loaded: Loaded, batch: BatchRequest, metrics: Metrics) -> 
 
 
 def _with_defaults(position: int, batch: BatchRequest, loaded: Loaded) -> engine.Sample:
-    sample = batch.samples[position]
     try:
-        values, history = as_numbers(sample.values, loaded), rows_as_numbers(sample.history, loaded)
-        rows = trajectory_for_engine(sample.trajectory, loaded) if sample.trajectory else None
+        sample = _for_engine(batch.samples[position], loaded)
     except engine.SampleError as error:
         raise engine.SampleError(f"samples[{position}]: {error}") from None
+    sample["include"] = sample["include"] or batch.include or ()
+    if sample["stage"] is None:
+        sample["stage"] = batch.stage
+    return sample
+
+
+def _for_engine(sample: Sample, loaded: Loaded) -> engine.Sample:
+    values, history = as_numbers(sample.values, loaded), rows_as_numbers(sample.history, loaded)
+    rows = trajectory_for_engine(sample.trajectory, loaded) if sample.trajectory else None
     return {
         "values": with_states(values, sample.states) if sample.states else values,
-        "stage": batch.stage if sample.stage is None else sample.stage,
+        "stage": sample.stage,
         "grade": sample.grade,
         "history": history,
-        "include": sample.include or batch.include or (),
+        "include": sample.include or (),
         "trajectory": rows,
         "finished": sample.finished,
     }
@@ -67,5 +82,9 @@ def _answer(
 ) -> Prediction:
     if not request.is_trial:
         metrics.predictions(loaded.name, result["stage"], result["status"]).inc()
-    origin = {"model": loaded.name, "version": loaded.version, "sample_id": sample.sample_id}
-    return cast(Prediction, origin | result)
+    return {
+        "model": loaded.name,
+        "version": loaded.version,
+        "sample_id": sample.sample_id,
+        **result,
+    }

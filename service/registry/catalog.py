@@ -21,7 +21,7 @@ from service.runtime.logs import log
 Address = tuple[str, int]
 
 
-@dataclass
+@dataclass(eq=False)
 class Loaded:
     name: str
     version: int

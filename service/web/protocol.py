@@ -5,6 +5,7 @@ connections of quiet clients, and offers a request that came in one piece to `Fa
 """
 
 import asyncio
+from functools import lru_cache
 from time import monotonic
 from typing import Any, Literal, NamedTuple, cast
 
@@ -12,7 +13,8 @@ import httptools
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol, RequestResponseCycle
 
 from service.runtime.logs import log
-from service.web.fast_path import Address
+from service.web.bulk import PIECE
+from service.web.fast_path import Address, Answer
 from service.web.gate import Headers
 from service.web.heads import (
     LONGEST_HEAD,
@@ -53,6 +55,7 @@ class Protocol(HttpToolsProtocol):
         app = cast(Shortcut, self.app)
         self._fast_path, self._observer = app.fast_path, app.observer
         self._held: _Held | None = None
+        self._offered: _Held | None = None  # the same once it is whole, until `FastPath` replies
         self._running: RequestResponseCycle | None = None  # `cycle` may still be queued behind it
         self._refusal: RefusedError | None = None
         self._sound_host = b""  # a client repeats its Host, which need not be checked again
@@ -66,8 +69,13 @@ class Protocol(HttpToolsProtocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._timer.cancel()
+        self._withdraw_offer()
         self._disconnect_running()
         super().connection_lost(exc)
+
+    def shutdown(self) -> None:
+        self._withdraw_offer()
+        super().shutdown()
 
     def data_received(self, data: bytes) -> None:
         if self._refusal:
@@ -97,6 +105,8 @@ class Protocol(HttpToolsProtocol):
 
     def on_message_begin(self) -> None:
         """Uvicorn's part waits for `_start_cycle`, since the fast path needs none of it."""
+        if self._offered:
+            self._withdraw_offer()
         self.url, self.headers, self.expect_100_continue = b"", [], False
         self._expected, self._received_at_head = "head", self._received_before
         self._requests += 1
@@ -130,9 +140,10 @@ class Protocol(HttpToolsProtocol):
             return
         self._expected = "request"
         if held := self._held:
-            address, _, by_name, body = held
-            if answer := self._fast_path.answer(address, by_name, b"".join(body)):
-                self._send_success(*answer)
+            address, _, by_name, parts = held
+            if len(body := b"".join(parts)) <= PIECE:
+                self._held, self._offered = None, held
+                self._fast_path.offer(self.loop, address, (by_name, body), self._reply)
                 return
             self._release(held)
         super().on_message_complete()
@@ -161,14 +172,25 @@ class Protocol(HttpToolsProtocol):
             and monotonic() < self.deadline
         )
 
-    def _send_success(self, request_id: str, content: bytes) -> None:
-        self._held = None
+    def _reply(self, answer: Answer | None) -> None:
+        if not answer:
+            self._withdraw_offer()
+            return
+        self._offered, (request_id, content) = None, answer
         usual = self._usual_headers()
-        self._output.write(_SUCCESS % (usual, len(content), request_id.encode(), content))
+        self._output.write_now(_SUCCESS % (usual, len(content), request_id.encode(), content))
         self.server_state.total_requests += 1
 
     def _usual_headers(self) -> bytes:
-        return b"".join([b"%b: %b\r\n" % header for header in self.server_state.default_headers])
+        return _as_lines(*self.server_state.default_headers)
+
+    def _withdraw_offer(self) -> None:
+        """Leaves an offered request to its route. Uvicorn then keeps it ahead of what follows."""
+        if offered := self._offered:
+            self._offered = None
+            self._fast_path.withdraw(offered[0], self._reply)
+            self._release(offered)
+            super().on_message_complete()
 
     def _release(self, held: _Held) -> None:
         """Passes a held request on to uvicorn, as if it had never been held."""
@@ -195,6 +217,7 @@ class Protocol(HttpToolsProtocol):
 
     def _refuse(self, refusal: RefusedError) -> None:
         """Earlier requests get their answers first, and no request gets two."""
+        self._withdraw_offer()
         has_cycle = self._expected == "body" and not self._held
         self._refusal, self._held = refusal, None
         if has_cycle and self.cycle is self._running:
@@ -249,6 +272,11 @@ class Protocol(HttpToolsProtocol):
             self._output.close()
         else:
             self._output.abort()
+
+
+@lru_cache(maxsize=1)  # the date changes once a second
+def _as_lines(*headers: tuple[bytes, bytes]) -> bytes:
+    return b"".join([b"%b: %b\r\n" % header for header in headers])
 
 
 def _refusal_for(error: httptools.HttpParserError) -> RefusedError:

@@ -96,9 +96,12 @@ class DirectRoute(Route):
             _check_type(headers, caller)
         return caller
 
-    def answer_instantly(self, context: Context, path: Sequence[str], text: bytes) -> bytes | None:
-        answer = self.instant_endpoint(*path, parsed(self._schema, text), context)
-        return None if answer is None else _as_json(answer)
+    def answer_instantly(
+        self, context: Context, path: Sequence[str], texts: list[bytes]
+    ) -> list[bytes | None]:
+        bodies = [parsed(self._schema, text) for text in texts]
+        answers = self.instant_endpoint(*path, bodies, context)
+        return [None if answer is None else _as_json(answer) for answer in answers]
 
     @cached_property
     def _schema(self) -> type[BaseModel]:
@@ -149,8 +152,10 @@ def routine(endpoint: Endpoint) -> Endpoint:
 
 
 def instantly(attempt: Callable[..., object]) -> Callable[[Endpoint], Endpoint]:
-    """Gives a `DirectRoute`'s endpoint a twin that never waits. Where the twin gives None or
-    raises, it must have changed nothing, since the endpoint is then called."""
+    """Gives a `DirectRoute`'s endpoint a twin that never waits, and that answers a list of bodies.
+
+    Where the twin gives None or raises, it must have changed nothing, since it is tried again.
+    """
 
     def mark(endpoint: Endpoint) -> Endpoint:
         vars(endpoint)["instantly"] = attempt

@@ -9,8 +9,7 @@ _SMALL = 16_384
 class BufferedTransport:
     """A transport that holds small writes until the loop has run all else that is ready.
 
-    Headers and body then leave in one packet, and waiting requests are scored back to back, while
-    the processor still has the scoring code in its caches.
+    Headers and body then leave in one packet.
     """
 
     def __init__(self, transport: asyncio.Transport) -> None:
@@ -28,6 +27,10 @@ class BufferedTransport:
         self.held += data
         if len(self.held) > _SMALL:  # so that a slow reader still pauses the writer
             self._flush()
+
+    def write_now(self, data: bytes) -> None:
+        self.held += data
+        self._flush()
 
     def close(self) -> None:
         self._flush()

@@ -233,7 +233,8 @@ def test_a_loaded_model_answers_instantly_what_its_route_would(server, line):
     with closing(context.database):
         context.refresh()
     instant = create_app(context).fast_path
-    _, content = instant.answer(instant.address_of(b"/v1/models/line/predict"), headers, body)
+    address = instant.address_of(b"/v1/models/line/predict")
+    ((_, content),) = instant.answers(address, [(headers, body)])
     assert content == server.post("/v1/models/line/predict?", content=body, headers=headers).content
 
 

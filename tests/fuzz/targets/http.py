@@ -91,7 +91,7 @@ def _repeated(name, body, context):
 
 
 @_direct.post("/direct/{name}")
-@instantly(_repeated)
+@instantly(lambda name, bodies, context: [_repeated(name, body, context) for body in bodies])
 async def direct(name: Slug, body: Items, context: Current):
     return _repeated(name, body, context)
 
