@@ -161,7 +161,7 @@ class _Encoder:
         self._size = 0
 
     def node(self, values: Sequence[Any]) -> Node:
-        if values and values[0] == values[-1] and values.count(values[0]) == len(values):
+        if values and values[0] == values[-1] and _are_same(values):
             return ["same", values[0]]
         if len(values) <= _FEW:
             return ["few", values]
@@ -210,6 +210,13 @@ class _Encoder:
         self.leaves.append(content)
         self._size += len(content)
         return self._size - len(content), self._size
+
+
+def _are_same(values: Sequence[Any]) -> bool:
+    """Python also takes 1 for true, 0.0 for -0.0, and keys in any order."""
+    if values.count(first := values[0]) < len(values):
+        return False
+    return first is None or type(first) is str or _json(values) == _json([first] * len(values))
 
 
 def _json(value: Any) -> bytes:

@@ -48,9 +48,9 @@ def pack_integers(numbers: Integers) -> tuple[Layout, bytes]:
 def pack_floats(numbers: Numbers) -> tuple[Layout, bytes]:
     if 0 < (largest := float(np.abs(numbers).max())) < 10**_DIGITS:
         decimals = min(_DIGITS - 1 - math.floor(math.log10(largest)), _LARGEST_EXACT_POWER)
-        scaled = np.rint(numbers * 10.0**decimals)
-        if (scaled / 10.0**decimals == numbers).all():
-            layout, content = pack_integers(scaled.astype(np.int64))
+        scaled = np.rint(numbers * 10.0**decimals).astype(np.int64)
+        if (scaled / 10.0**decimals).tobytes() == numbers.tobytes():  # which tells -0.0 from 0.0
+            layout, content = pack_integers(scaled)
             return layout._replace(decimals=decimals), content
     return pack_integers(numbers.view(np.int64))
 
