@@ -29,14 +29,17 @@ from service.runtime.errors import InvalidError
 from service.runtime.logs import configure_logs, log
 from service.runtime.migration import migrate
 from service.runtime.settings import Settings
+from service.runtime.space import give_back_space
 from service.runtime.uptime import record_uptime
 from service.streams import retention
 from service.streams.alarming import notice_silence
+from service.streams.packing import pack_earlier_steps
 from service.training.runner import running_jobs
 from service.units import records
 from service.web.protocol import Protocol
 
 _HOUR = 3600
+_PACKING = 600  # seconds after which packing goes on, if the database has failed it
 _LISTENING = 2  # seconds between checks for silent streams and for expired shelving
 _KEEP_ALIVE_SECONDS = 130  # longer than pollers' usual intervals and proxies' idle times
 _GRACE_SECONDS = 20
@@ -75,9 +78,11 @@ def serve(settings: Settings, beside: Callable[[Settings], None] | None = None) 
 
 @contextmanager
 def background_work(database: Database, settings: Settings) -> Iterator[None]:
+    stop = threading.Event()
     with (
         running_jobs(database, settings),
-        repeating(partial(_tidy, database, settings), _HOUR, "tidying"),
+        repeating(partial(_tidy, database, settings, stop), _HOUR, "tidying", stop),
+        repeating(partial(pack_earlier_steps, database, stop), _PACKING, "packing", stop),
         repeating(partial(notice_silence, database), _LISTENING, "silence"),
         repeating(partial(announce_unshelved, database), _LISTENING, "shelves"),
     ):
@@ -148,11 +153,12 @@ def _check_address(settings: Settings) -> None:
         raise InvalidError("invalid_setting", detail) from None
 
 
-def _tidy(database: Database, settings: Settings) -> None:
+def _tidy(database: Database, settings: Settings, stop: threading.Event) -> None:
     uptime = record_uptime(database, now())
     records.forget_old(database, uptime.days_ago(settings.unit_retention_days))
-    retention.forget_old(database, uptime.days_ago(settings.stream_retention_days), uptime.now)
+    retention.forget_old(database, settings, uptime, stop)
     alarms.forget_old(database, uptime.days_ago(settings.alarm_retention_days))
     age = settings.job_timeout_seconds + _HOUR
     sweep_abandoned(database, age)
+    give_back_space(database, stop)
     scratch.sweep(settings, age)

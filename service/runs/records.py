@@ -35,7 +35,11 @@ class RecordStore:
         if found := self._of_step(time):
             return found
         if not (last := StepStore(self._connection, self._stream).last(AS_REVISED, time, 1)):
-            return None
+            # Retention may have taken a step whose result a revision has yet to take again.
+            query = sa.select(*records.c["fingerprint", "record"]).order_by(records.c.time.desc())
+            query = query.where(self._within(Span(until=time))).limit(1)
+            kept = self._connection.execute(query).first()
+            return (kept[0], kept[1]) if kept else None
         time = int(last[0].times[0])
         earlier = sa.select(*steps.c["fingerprint", "record"]).where(steps.c.record.is_not(None))
         earlier = earlier.filter_by(stream=self._stream, time=time, kind="answered")

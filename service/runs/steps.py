@@ -17,13 +17,17 @@ from service.runs.columnar import Columns, Documents, Rows, encode
 from service.runs.tables import blocks, steps
 from service.runtime.database import Database, Row, insert_many
 
-# An answered step is superseded once a revision has made its time anew.
-Kind = Literal["answered", "superseded", "revised", "set_aside"]
+# An answered step is superseded once a revision has made its time anew. Thinned steps are what is
+# left after retention: they come before all others, and have no predictions (see `old_steps.py`).
+Kind = Literal["answered", "superseded", "revised", "set_aside", "thinned"]
 View = tuple[Kind, ...]
 
 AS_ANSWERED: View = "answered", "superseded"
 AS_REVISED: View = "answered", "revised"
 SET_ASIDE: View = ("set_aside",)
+THINNED: View = ("thinned",)
+WITH_THINNED: View = *THINNED, *AS_REVISED
+IN_FULL: View = *AS_ANSWERED, "revised"
 BEFORE_ALL, AFTER_ALL = -(2**62), 2**62  # any step's time
 
 BLOCK = 1000  # steps at most
@@ -125,7 +129,7 @@ class StepStore:
             else:
                 times, offset = times[offset : offset + limit], 0
                 rows = self._read_rows(self._rows(view, Span(min(times), max(times) + 1)))
-                part = Part(Rows([_step_of(row)._asdict() for row in rows]))
+                part = Part(Rows([step_of(row)._asdict() for row in rows]))
             found += [part] if len(part.times) else []
             limit -= len(part.times)
         return found
@@ -156,7 +160,7 @@ class StepStore:
         The latest stays a row, so that a query of all streams can show their last results.
         """
         rows = self._read_rows(among := self._rows(AS_ANSWERED, Span(since)))
-        found = [*map(_step_of, rows), *answered]
+        found = [*map(step_of, rows), *answered]
         kinds: list[Kind] = [row.kind for row in rows] + ["answered"] * len(answered)
         if found:
             self._connection.execute(steps.delete().where(among, steps.c.time < found[-1].time))
@@ -186,7 +190,7 @@ class StepStore:
         count = self.count(AS_ANSWERED, span := Span(since))
         while rows := self._read_rows(among := self._rows(AS_ANSWERED, span), BLOCK):
             self._connection.execute(steps.delete().where(among, steps.c.time <= rows[-1].time))
-            self._insert("set_aside", list(map(_step_of, rows)))
+            self._insert("set_aside", list(map(step_of, rows)))
         change = blocks.update().where(self._blocks(AS_ANSWERED, span))
         self._connection.execute(change.values(kind="set_aside"))
         self._connection.execute(blocks.delete().where(self._blocks(("revised",), span)))
@@ -211,7 +215,7 @@ class StepStore:
         """A block is of one kind, and lies on one side of every other block."""
         if not found:
             return
-        among = self._blocks((*AS_ANSWERED, "revised"), Span(found[0].time, found[-1].time))
+        among = self._blocks(IN_FULL, Span(found[0].time, found[-1].time))
         firsts = sorted(self._connection.scalars(sa.select(blocks.c.first).where(among)))
         keys = (
             (kind, bisect_left(firsts, step.time) if kind == "answered" else 0, step)
@@ -222,7 +226,7 @@ class StepStore:
 
     def _cut(self, time: int) -> None:
         """Leaves no block with steps both before that time and from then on."""
-        for block in self._delete(self._blocks((*AS_ANSWERED, "revised"), Span(time, time))):
+        for block in self._delete(self._blocks(IN_FULL, Span(time, time))):
             part = Part(Columns(block.content))
             self._insert(block.kind, part.within(Span(until=time)).steps())
             self._insert(block.kind, part.within(Span(time)).steps())
@@ -250,7 +254,9 @@ class StepStore:
     def _rows(self, view: View, span: Span) -> sa.ColumnElement[bool]:
         time = steps.c.time
         among = (steps.c.stream == self._stream) & (time >= span.since) & (time < span.until)
-        return among if view == AS_ANSWERED else among & steps.c.kind.in_(view)
+        if not {*view} & {*AS_ANSWERED}:  # no row is of another kind, so none need be read
+            return sa.false()
+        return among if "superseded" in view else among & steps.c.kind.in_(view)
 
     def _blocks(self, view: View, span: Span) -> sa.ColumnElement[bool]:
         overlaps = (blocks.c.last >= span.since) & (blocks.c.first < span.until)
@@ -271,7 +277,7 @@ def scan(database: Database, stream: int, view: View, span: Span) -> Iterator[Pa
         span = span._replace(since=int(parts[-1].times[-1]) + 1)
 
 
-def _step_of(row: Row) -> Step:
+def step_of(row: Row) -> Step:
     values, grade = orjson.loads(row.readings)
     about = row.time, row.ordinal, row.number, to_instant(row.received_at)
     return Step(*about, values, grade, orjson.loads(row.result))

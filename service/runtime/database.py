@@ -14,7 +14,7 @@ from sqlalchemy.dialects import postgresql, sqlite
 
 from service.runtime.errors import InvalidError, UnavailableError
 from service.runtime.fairness import fairness_lock
-from service.runtime.settings import Settings
+from service.runtime.settings import MEGABYTE, Settings
 from service.runtime.statements import Statement, run_sql
 
 metadata = sa.MetaData()
@@ -33,7 +33,7 @@ Serial = sa.BigInteger().with_variant(sa.Integer, "sqlite")
 
 CONNECTIONS = 8  # that a process keeps open to PostgreSQL; as many again may overflow
 
-_DELETED_AT_ONCE = 2000
+_WAL_BYTES = 64 * MEGABYTE  # to which SQLite cuts its log back after a large transaction
 _FEW_ROWS = 3
 _OLDEST_SQLITE = 3, 35  # the first with RETURNING
 # The part of a URL between the user and the database's name, and one host in it with its port.
@@ -221,14 +221,21 @@ def read_gradually(
 
 
 def delete_gradually(
-    database: Database, key: sa.Column[Any], among: sa.ColumnElement[bool]
+    database: Database, key: sa.Column[Any], among: sa.ColumnElement[bool], at_once: int = 2000
 ) -> None:
-    """Deletes a few rows at a time, lowest keys first, so that other writers are not blocked."""
-    some = sa.select(key).where(among).order_by(key).limit(_DELETED_AT_ONCE).correlate(None)
+    """Deletes a few rows at a time, so that other writers are not blocked."""
     while True:
         with database.writing() as connection:
-            if not connection.execute(key.table.delete().where(among, key.in_(some))).rowcount:
+            if not delete_some(connection, key, among, at_once):
                 return
+
+
+def delete_some(
+    connection: sa.Connection, key: sa.Column[Any], among: sa.ColumnElement[bool], most: int
+) -> bool:
+    """Deletes the rows with the lowest keys, and returns whether there were any."""
+    some = sa.select(key).where(among).order_by(key).limit(most).correlate(None)
+    return bool(connection.execute(key.table.delete().where(among, key.in_(some))).rowcount)
 
 
 def wal_is_safe(version: tuple[int, int, int]) -> bool:
@@ -254,6 +261,9 @@ def _configure_sqlite(connection: sqlite3.Connection, _: object) -> None:
     connection.isolation_level = None  # `Database.writing` begins the transactions
     connection.execute("PRAGMA foreign_keys = ON")
     connection.execute("PRAGMA synchronous = FULL")
+    if not connection.execute("PRAGMA page_count").fetchone()[0]:  # only a new file takes this
+        connection.execute("PRAGMA auto_vacuum = INCREMENTAL")
+    connection.execute(f"PRAGMA journal_size_limit = {_WAL_BYTES}")
     mode = "WAL" if wal_is_safe(sqlite3.sqlite_version_info) else "TRUNCATE"
     connection.execute(f"PRAGMA journal_mode = {mode}")
 

@@ -1,4 +1,4 @@
-"""A stream's stored steps: listed with their results, or as a table."""
+"""A stream's stored steps: listed with their results, or as columns."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -12,9 +12,7 @@ import sqlalchemy as sa
 
 from engine import Spec
 from engine.hosting import InputLimits, Names, are_sentinels, label, to_instant
-from service.datasets.table import Column, Integers, Table, check_size, with_labels
-from service.prediction.classes import names_of, results_column
-from service.registry import versions
+from service.datasets.table import Column, Integers
 from service.runs.steps import (
     AS_ANSWERED,
     AS_REVISED,
@@ -23,16 +21,12 @@ from service.runs.steps import (
     Part,
     Span,
     StepStore,
-    scan,
 )
 from service.runtime.database import Database, Row
 from service.runtime.errors import InvalidError
-from service.runtime.settings import Settings
-from service.streams.definitions import find, version_to_read
-from service.streams.laboratory import results_during
-from service.streams.schemas import Period, ResultPaging, StreamDatasetRequest
-from service.streams.tables import lab_results, streams
-from service.units.tables import units
+from service.streams.definitions import find
+from service.streams.schemas import ResultPaging
+from service.streams.tables import streams
 
 _SENT_AT_ONCE = 200
 
@@ -103,75 +97,6 @@ def table_to_score(spec: Spec, parts: Sequence[Part]) -> dict[str, Any]:
 
 def times_of(parts: Sequence[Part]) -> Integers:
     return np.concatenate([part.times for part in parts])
-
-
-def measured(part: Part, name: str, held: Sequence[Sequence[str] | None]) -> Any:
-    """A tag's cells, without those that are only `held` through an outage."""
-    cells = cells_of(part.values("values", name))
-    cells[[row for row, names in enumerate(held) if names and name in names]] = None
-    return cells
-
-
-def as_table(
-    request: StreamDatasetRequest, database: Database, settings: Settings
-) -> tuple[str, Table]:
-    """Makes a row for each step, with all its tags and the current laboratory results."""
-    with database.reading() as connection:
-        stream = find(connection, request.stream)
-        version = version_to_read(connection, stream)
-    spec = versions.describe(database, stream.model, version).spec
-    grades: list[str | None] = []
-    times, parts = [], []
-    for part in scan(database, stream.id, AS_REVISED, request.span):
-        times += part.times.tolist()
-        grades += part.values("grade")
-        names, held = dict.fromkeys(part.keys("values")), part.values("result", "held")
-        check_size(len(times), len(names), settings)
-        parts.append((len(part.times), {name: measured(part, name, held) for name in names}))
-    if not times:
-        raise InvalidError("empty_table", f"Stream {request.stream!r} has no step in that period.")
-
-    names = dict.fromkeys(name for _, part in parts for name in part)
-    check_size(len(times), len(names), settings)
-    numbers = {
-        name: np.concatenate([part.get(name, np.full(count, np.nan)) for count, part in parts])
-        for name in names
-    }
-    instants = np.array(times)
-    if spec.batches and (ids := numbers.get(spec.batches.id_column)) is not None:
-        results = _within_their_batches(database, stream, spec, request, instants, ids)
-    else:
-        results = results_during(database, stream.id, spec, request)
-    left_out = place_results(results, instants, numbers)
-    columns = [
-        results_column(spec, name, names_of(spec, name, values))
-        if name in spec.classes
-        else column_of(name, values, spec)
-        for name, values in numbers.items()
-        if name not in spec.calculated
-    ]
-    labels = [Column("time", pl.Series(times).cast(pl.Datetime("us")))]
-    if any(grades) and spec.grade_column not in spec.calculated:
-        labels.append(Column(spec.grade_column or "grade", pl.Series(grades, dtype=pl.String)))
-    notes = [f"Made from {len(times):,} steps of stream {request.stream!r}."]
-    notes += [f"Results that {why} were left out: {count:,}." for why, count in left_out.items()]
-    return request.name or request.stream, Table(with_labels(columns, labels), notes)
-
-
-def _within_their_batches(
-    database: Database, stream: Row, spec: Spec, period: Period, times: Integers, ids: Any
-) -> Sequence[Any]:
-    """A result whose time lies outside its own batch is moved to that batch's first step."""
-    is_own = units.c.model == stream.model, units.c.unit_id == lab_results.c.unit_id
-    started = sa.select(units.c.started_at).where(*is_own).scalar_subquery()
-    results = results_during(database, stream.id, spec, period, lab_results.c.unit_id, started)
-    found = []
-    for time, output, value, unit_id, began in results:
-        row = np.searchsorted(times, time, "right") - 1
-        # A unit is named as its batch is, or as "A (2)" where the id came again.
-        is_within = row >= 0 and f"{unit_id} (".startswith(f"{label(ids[row])} (")
-        found.append((time if is_within or not began else to_instant(began), output, value))
-    return found
 
 
 def place_results(results: Sequence[Row], times: Integers, into: dict[str, Any]) -> Counter[str]:

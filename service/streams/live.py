@@ -6,7 +6,7 @@ state that it had last, and catches up on what other processes have added to the
 
 import threading
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import nullcontext
 from datetime import timedelta
 from functools import partial
@@ -162,18 +162,21 @@ class LiveRun:
 
     def _checkpoint(self, steps: int) -> None:
         head, stream = self.head, self._stream.id
-        span = Span(head.records_since, max(head.records_since, self._awaited_since()))
+        results = (time for time, _ in head.results.values())
+        awaited = awaited_since(self.run.last_step, self.run.step_seconds, results)
+        span = Span(head.records_since, max(head.records_since, awaited))
         save_records(self._connection, stream, self.run, span)
         head.records_since, place = span.until, head.place if self.revise_from is None else None
         about = place, head.entries, steps, self.received, self._start, self.run.snapshot()
         save_checkpoint(self._connection, stream, head, Checkpoint(0, *about), is_live=True)
 
-    def _awaited_since(self) -> int:
-        """A result may be on its way for any step since its output's last one."""
-        if (last := self.run.last_step) is None:
-            return BEFORE_ALL
-        length = round((self.run.step_seconds or 0) * 1e6)
-        oldest = last - InputLimits.result_delay_steps * length
-        newest = [time for time, _ in self.head.results.values() if time > oldest]
-        since = min(last, *newest or [last - _STEPS_WITHOUT_RESULTS * length])
-        return since - _EARLIER_STEPS * length
+
+def awaited_since(last: int | None, step_seconds: float | None, results: Iterable[int]) -> int:
+    """A result may be on its way for any step since its output's newest, which `results` has."""
+    if last is None:
+        return BEFORE_ALL
+    length = round((step_seconds or 0) * 1e6)
+    oldest = last - InputLimits.result_delay_steps * length
+    newest = [time for time in results if time > oldest]
+    since = min(last, *newest or [last - _STEPS_WITHOUT_RESULTS * length])
+    return since - _EARLIER_STEPS * length

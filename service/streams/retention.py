@@ -1,43 +1,149 @@
-"""Deleting streams and their old steps, a little at a time, so that readings are not held up."""
+"""Retention, and deleting a stream. Both go a little at a time, so that no reading is held up."""
 
-from datetime import datetime
+import threading
+from functools import partial
+from typing import Any
 
 import sqlalchemy as sa
 
+from engine import ModelFileError
 from engine.hosting import listing
 from service.alarms import events
 from service.registry.catalog import Catalog
 from service.registry.writing import Finder, VersionedWrite
-from service.runs import tables
-from service.runs.tables import steps
-from service.runtime.database import Database, delete_gradually
-from service.runtime.errors import ConflictError
-from service.runtime.uptime import CLOCK_TOLERANCE
+from service.runs.checkpoints import Checkpoints
+from service.runs.head import Head
+from service.runs.old_steps import Age, OldSteps
+from service.runs.steps import IN_FULL, THINNED
+from service.runs.tables import blocks, checkpoints, log, records, steps
+from service.runtime.database import Database, Row, delete_gradually, delete_some
+from service.runtime.errors import ConflictError, NotFoundError
+from service.runtime.settings import Settings
+from service.runtime.uptime import Uptime
 from service.runtime.writer import Writer
 from service.streams.batches import abandon, latest_unit
 from service.streams.definitions import StreamUsers, find
+from service.streams.laboratory import times_of_results
+from service.streams.live import LiveRun
 from service.streams.tables import lab_results, streams
+from service.streams.upkeep import in_turns
 from service.web.context import Context
 
-_KEYS = [steps.c.time, tables.blocks.c.id, tables.log.c.number, tables.checkpoints.c.id]
-_KEYS += [tables.records.c.time, lab_results.c.id]
+# The rows to delete in one transaction, by their key. Some rows take megabytes.
+_AT_ONCE = {steps.c.time: 1000, blocks.c.id: 20, log.c.number: 100, checkpoints.c.id: 5}
+_AT_ONCE |= {records.c.time: 1000, lab_results.c.id: 2000}
 
 
-def forget_old(database: Database, oldest: datetime, now: datetime) -> None:
+def forget_old(
+    database: Database, settings: Settings, uptime: Uptime, stop: threading.Event
+) -> None:
     """Age counts from receipt, so that a backfilled history is kept as long as a live one."""
-    delete_gradually(database, lab_results.c.id, lab_results.c.received_at < oldest)
-    is_old = steps.c.received_at < oldest
-    # A step that was received while the clock was ahead has no known age. It goes with the next.
-    is_recent = steps.c.received_at.between(oldest, now + CLOCK_TOLERANCE)
-    for (stream,) in database.rows(sa.select(streams.c.id)):
-        of_stream = steps.c.stream == stream
-        # Steps are received in the order of their times, so this reads only those that are to go.
-        times = sa.select(steps.c.time).where(of_stream).limit(1)
-        if recent := database.rows(times.where(is_recent).order_by(steps.c.time)):
-            times = times.where(steps.c.time < recent[0].time)
-        if old := database.rows(times.where(is_old).order_by(steps.c.time.desc())):
-            delete_gradually(database, steps.c.time, of_stream & (steps.c.time <= old[0].time))
+    days = settings.stream_retention_days
+    in_full = Age(uptime.days_ago(days), uptime.now)
+    at_all = Age(uptime.days_ago(max(days, settings.stream_history_days)), uptime.now)
+    catalog = Catalog(database, 1, lambda _: None)
+    spacing = round(settings.stream_history_interval_seconds * 1e6)
+
+    def turn(connection: sa.Connection, stream: Row) -> bool:
+        ageing = _Ageing(connection, stream, catalog.load)
+        return (
+            ageing.thin(in_full, spacing)
+            or ageing.trim_log(Age(uptime.days_ago(stream.revision_days), uptime.now))
+            or ageing.delete_blocks(in_full, at_all)
+        )
+
+    in_turns(database, turn, stop)
+    delete_gradually(database, lab_results.c.id, at_all.is_old(lab_results))
     _clear_deleted(database)
+
+
+class _Ageing:
+    """Each method does a little, and returns whether it found anything to do."""
+
+    def __init__(self, connection: sa.Connection, stream: Row, find_version: Finder) -> None:
+        self._connection, self._stream, self._head = connection, stream, Head.read(stream.head)
+        self._find_version = find_version
+        self._steps = OldSteps(connection, stream.id)
+        self._checkpoints = Checkpoints(connection, stream.id)
+
+    def thin(self, age: Age, spacing: int) -> bool:
+        stream, until = self._stream, self._steps.old_until(IN_FULL, age)
+        if stream.revise_from is not None:  # it needs every step after the checkpoint before that
+            base = self._place(checkpoints.c.place <= stream.revise_from)
+            until = min(until, (self._checkpoints.first_place() or until) if base is None else base)
+        elif self._renew_checkpoint(until):
+            return True
+        results = partial(times_of_results, self._connection, stream.id)
+        # A batch is compared step by step, and a short one might lose all of its steps.
+        gone = self._steps.thin(until, 0 if stream.unit_id else spacing, results)
+        if gone is None:
+            return False
+        # The log names steps in place of their values, so no revision may start before these.
+        change = checkpoints.update().filter_by(stream=stream.id).values(place=None)
+        self._connection.execute(change.where(checkpoints.c.place < gone - 1))
+        first = self._checkpoints.first_place()
+        while self._delete_records(gone, self._head.place if first is None else first):
+            pass
+        return True
+
+    def trim_log(self, age: Age) -> bool:
+        """Keeps the last checkpoint that is older than `age`, and all that follows it."""
+        head, place = self._head, checkpoints.c.place
+        is_old = age.is_old(checkpoints)
+        if (recent := self._place(age.is_recent(checkpoints), sa.func.min)) is not None:
+            is_old &= place <= recent
+        if self._stream.revise_from is not None:
+            is_old &= place <= self._stream.revise_from
+        old = self._place(is_old)
+        first = self._checkpoints.first_place() if old is None else old
+        is_unwanted = place.is_(None) | (place < first) if first is not None else place.is_(None)
+        if self._delete(checkpoints.c.id, is_unwanted & (checkpoints.c.id != head.checkpoint)):
+            return True
+        # A revision may start from any checkpoint that is left, and that can be the live one.
+        first = self._checkpoints.first_place()
+        is_before = log.c.last_place < (head.place if first is None else first)
+        if self._delete(log.c.number, is_before & (log.c.number <= head.checkpointed)):
+            return True
+        return old is not None and self._delete_records(min(old, head.records_since), old)
+
+    def delete_blocks(self, in_full: Age, at_all: Age) -> bool:
+        until = self._steps.old_until(THINNED, at_all)
+        is_thinned = (blocks.c.kind == "thinned") & (blocks.c.last < until)
+        is_set_aside = (blocks.c.kind == "set_aside") & in_full.is_old(blocks)
+        return self._delete(blocks.c.id, is_thinned | is_set_aside)
+
+    def _renew_checkpoint(self, until: int) -> bool:
+        """A stream that has gone quiet gets one after its last step, to be rewound to."""
+        stream, live = self._stream, self._place(checkpoints.c.id == self._head.checkpoint)
+        if live is None or live >= min(until - 1, self._head.place):
+            return False
+        try:
+            loaded = self._find_version(stream.model, stream.last_version or 0, None)
+        except (NotFoundError, ModelFileError):
+            return False
+        run = LiveRun(self._connection, stream, loaded, self._find_version)
+        change = streams.update().filter_by(id=stream.id)
+        self._connection.execute(change.values(run.save(wants_checkpoint=True)))
+        return True
+
+    def _delete_records(self, until: int, place: int) -> bool:
+        """Keeps them from the step of the first result that the log has from that place on."""
+        time, own = records.c.time, records.c.stream == self._stream.id
+        oldest = sa.select(sa.func.min(time)).where(own).scalar_subquery()
+        logged = sa.select(sa.func.min(lab_results.c.time)).filter_by(stream=self._stream.id)
+        logged = logged.where(lab_results.c.time.between(oldest, until))
+        first = logged.where(lab_results.c.place >= place).scalar_subquery()
+        kept = self._connection.scalar(sa.select(sa.func.max(time)).where(own, time <= first))
+        return self._delete(time, time < (until if kept is None else kept))
+
+    def _place(self, among: sa.ColumnElement[bool], which: Any = sa.func.max) -> int | None:
+        query = sa.select(which(checkpoints.c.place)).filter_by(stream=self._stream.id)
+        place: int | None = self._connection.scalar(query.where(among))
+        return place
+
+    def _delete(self, key: sa.Column[int], among: sa.ColumnElement[bool]) -> bool:
+        among &= key.table.c.stream == self._stream.id
+        return delete_some(self._connection, key, among, _AT_ONCE[key])
 
 
 def delete(context: Context, name: str, by: str) -> None:
@@ -58,7 +164,7 @@ def delete(context: Context, name: str, by: str) -> None:
 
 def _clear_deleted(database: Database) -> None:
     for (stream,) in database.rows(sa.select(streams.c.id).filter_by(name=None)):
-        for key in _KEYS:
-            delete_gradually(database, key, key.table.c.stream == stream)
+        for key, at_once in _AT_ONCE.items():
+            delete_gradually(database, key, key.table.c.stream == stream, at_once)
         with database.writing() as connection:
             connection.execute(streams.delete().filter_by(id=stream))

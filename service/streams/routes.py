@@ -8,6 +8,7 @@ from service.datasets.routes import create
 from service.datasets.schemas import Dataset
 from service.registry.catalog import Catalog
 from service.streams import (
+    datasets,
     definitions,
     diagnosis,
     explaining,
@@ -137,7 +138,7 @@ def delete_stream(stream: Slug, context: Current, caller: Caller) -> None:
 async def create_dataset_from_stream(
     body: StreamDatasetRequest, context: Current, caller: Caller
 ) -> Dataset:
-    return await create(partial(history.as_table, body), context, caller)
+    return await create(partial(datasets.as_table, body), context, caller)
 
 
 @engineering.post("/v1/models/{name}/replay", response_model=Replay)

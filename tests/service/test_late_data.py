@@ -120,7 +120,7 @@ def test_an_outage_is_held_and_marked_until_its_buffer_comes(server, plant, name
     ok(server.put_stream(name, plant, **GRID, **QUIET))
     answered = send(server, name, joined(messages[:200] + messages[440:500]))
     assert [row for row, each in enumerate(answered) if "held" in each] == [*range(200, 440)]
-    assert dataset_of(server, name).x0.isna().sum() == 240
+    assert len(dataset_of(server, name).x0.dropna()) == len(answered) - 240
     shown, events = server.alarms(stream=name), events_of(server, name)
 
     answer = ok(server.send_readings(name, buffer := joined(messages[200:440])))

@@ -104,9 +104,11 @@ def test_a_start_with_the_clock_years_ahead(start_process, database, tmp_path):
     assert counts(database)[:3] == [92, *before[1:3]]
 
     at_once = {f"{kind}_retention_days": 1e-9 for kind in ("unit", "stream", "alarm")}
+    at_once["stream_history_days"] = 0
     server = tidied(start_process, tmp_path, **at_once)
     assert "Retention waits" not in server.process.log.read_text()
     assert counts(database)[:3] == [2, 0, 0]  # the age of those two steps is unknown
+    assert not database.rows(sa.text("SELECT id FROM stream_blocks"))
     send(server, "line", STEPS[92:100])
     server.stop()
     tidied(start_process, tmp_path).stop()

@@ -370,7 +370,7 @@ def test_old_steps_are_forgotten_and_the_stream_goes_on(start, model_file):
     server.settings["stream_retention_days"] = (datetime.now(UTC) - between) / timedelta(days=1)
     server.restart()
     eventually(lambda: not stored(server, "line")["total"])
-    assert stored(server, "line", "lab-results")["total"] == 0
+    assert stored(server, "line", "lab-results")["total"] == 1
     expected = by_the_engine(server, "plant", [*STEPS[:100], lab(90, 100.0), *STEPS[100:110]])
     assert send(server, "line", STEPS[100:110]) == expected[100:]
     assert ok(server.get("/v1/streams/line"))["steps"] == 110
