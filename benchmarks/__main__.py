@@ -14,6 +14,7 @@ NAMES = [
     "growth",
     "reading",
     "streams",
+    "replay",
     "writers",
     "scale_out",
     "connections",

@@ -56,6 +56,8 @@ from service.web.routing import Route
 from service.web.shortcut import Shortcut
 
 _REFRESH_SECONDS = 0.5
+# More than a call of 500 readings holds, so that the collector does not walk through each call.
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 # Routes are tried in this order, so the busiest come first.
 _ROUTERS = [
@@ -128,6 +130,7 @@ def create_app(context: Context) -> ASGIApp:
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
         context.refresh()  # before the first request, so that listening means ready
         gc.freeze()  # or the collector would pause scoring to walk through every library
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         _notice_shutdown(context)
         revising = partial(revision.revise_due, context.database, context[Catalog])
         with (

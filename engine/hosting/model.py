@@ -1,6 +1,6 @@
 """What a host may ask of a model, beyond what any program may."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from engine.batches.plot_data import PhaseBands, bands, positions
 from engine.batches.rows import MOST_ROWS
 from engine.batches.shifts import Shift
 from engine.data.calculator import with_calculated
-from engine.data.class_columns import numbers_of
+from engine.data.class_columns import numbers_of, with_class_numbers
 from engine.data.filled_results import filling_of
 from engine.data.layout import LARGEST_READING
 from engine.data.sampling import LONGEST_GAP
@@ -25,9 +25,9 @@ from engine.numerics.arrays import Array, Indices
 from engine.numerics.precision import is_sentinel
 from engine.online.alarms import LONGEST_DELAY, ActiveAlarm
 from engine.online.events import Tags, UnitRecord
-from engine.online.outputs import skipped
+from engine.online.outputs import ReplayResult, skipped
 from engine.online.records import REMEMBERED_STEPS
-from engine.online.replay import Schedule, schedule
+from engine.online.replay import Schedule, replay, schedule
 from engine.online.resampler import CLOCK_ERROR, MOST_HELD_UNKNOWN
 from engine.online.tables import dynamic_predictors
 from engine.reporting.classes import class_accuracy
@@ -123,6 +123,12 @@ class HostedModel:
             if limits.output == output:
                 return np.where([*map(limits.is_possible, results.tolist())], results, np.nan)
         return results
+
+    def replay(self, table: Table, late: int, every: int, is_brief: bool) -> Iterator[ReplayResult]:
+        """As `Model.replay`. A brief result may hold only its row, time, status, predictions,
+        classes, headings and alarms."""
+        table = with_class_numbers(table, self.online.scorer.layout.classes)
+        return replay(self.online, table, late, every, is_brief)
 
     def replay_schedule(self, table: Table) -> Schedule:
         return schedule(self.online, table)

@@ -190,10 +190,12 @@ class FlatlineMonitor(Monitor[FlatlineCounters]):
         if True not in (state.lengths > self._limits).tobytes():
             return None
         is_stuck = (state.lengths > self._limits_in_force(state)) & ~np.isnan(state.values)
-        return is_stuck if is_stuck.any() else None
+        return is_stuck if True in is_stuck.tobytes() else None
 
     def _limits_in_force(self, state: FlatlineCounters) -> Array:
         """A sensor that has not kept the history's pace may only be slow, and is given longer."""
+        if state.changes[state.changes.argmin()] >= _CHANGES:
+            return self._limits
         longest = 0 * state.lengths if state.longest is None else state.longest
         pace = float(np.median(longest))  # for which the stream holds a typical sensor's value
         longer = np.maximum((_UNPROVEN + pace) * self._limits, _BEYOND_USUAL * longest)
@@ -203,7 +205,7 @@ class FlatlineMonitor(Monitor[FlatlineCounters]):
         """A block has one alarm, since a controller's sensors fail together."""
         found: Violations = {}
         for name, is_member in self._of_block.items():
-            if (among := is_faulty & is_member).any():
+            if True in (among := is_faulty & is_member).tobytes():
                 columns = self.layout.sources(self.layout.sensors[among])[:MOST_COLUMNS]
                 severity = float(severities[among].max())
                 found["stuck_sensor", name] = LimitViolation(severity, tuple(columns))
@@ -219,9 +221,11 @@ class FlatlineMonitor(Monitor[FlatlineCounters]):
         severities = (0.0 if state.gaps is None else state.gaps) / limits
         is_overdue = np.isinf(self._limits) | (state.lengths > self._limits * _USUAL_SILENCE)
         for name, among in self._of_block.items():
+            if True not in (among & is_missing).tobytes():
+                continue
             topic: Topic = "stuck_sensor", name
             columns, is_lost = self.layout.network.blocks[name].columns, among & (severities > 1)
-            if among.any() and is_missing[among].all():
+            if is_missing[among].all():
                 is_expected = name in due or is_lost.any() or not is_new[among].all()
                 if is_expected and is_overdue[among].all():
                     found.pop(topic, None)

@@ -176,6 +176,7 @@ class ResidualMonitor(Monitor[ResidualState]):
         self, state: ResidualState, points: Mapping[str, ResidualPoint], is_timed: bool
     ) -> dict[str, ResidualCheck]:
         found: dict[str, ResidualCheck] = {}
+        times = {time: to_time(time) for time in {p.time for p in points.values() if is_timed}}
         for name, point in points.items():
             expected, lower, upper = self._limits(state, name, point)
             found[name] = {
@@ -183,7 +184,7 @@ class ResidualMonitor(Monitor[ResidualState]):
                 "expected": expected,
                 "lower": lower,
                 "upper": upper,
-                "time": to_time(point.time) if is_timed else None,
+                "time": times.get(point.time),
             }
         return found
 

@@ -31,6 +31,7 @@ LONGEST_DELAY = 10_000
 MonitorStates = dict[str, Any]  # by the monitors' names
 Activations = tuple[Activation, ...]  # the most pressing first
 
+_LONGEST_WAIT = 16  # steps between two skims
 _RANKS = {kind: rank for rank, kind in enumerate(get_args(AlarmKind))}
 
 
@@ -146,16 +147,19 @@ def _follow(
 ) -> Any:
     """Adds the monitor's alarms to those `found` for each sample, and returns its state."""
     index, end = 0, len(samples)
-    ahead = end
+    # What a skim computes beyond its last step is lost. So after a short one, the next looks less
+    # far ahead; and after one that took nothing, the next waits longer.
+    ahead, next_skim, wait = end, 0, 1
     while index < end:
-        if end - index >= FEWEST_SKIMMED and not alarms and not samples[index].is_silent:
+        if next_skim <= index <= end - FEWEST_SKIMMED and not (alarms or samples[index].is_silent):
             some = samples[index : index + ahead]
             some = some[: leading(not sample.is_silent for sample in some)]
             state, count = monitor.skim(state, some)
-            # Work beyond the first violation is lost, so a restless plant is skimmed less far.
             index, ahead = index + count, 2 * (count + FEWEST_SKIMMED)
             if count == len(some):
                 continue
+            wait = 1 if count else min(2 * wait, _LONGEST_WAIT)
+            next_skim = index + wait
         if not (sample := samples[index]).is_silent:
             sample.active = alarms and active(alarms)
             state, violations = monitor.check(state, sample)

@@ -53,6 +53,7 @@ class OnlineModel:
         self.result_inputs = (
             self.parser.intermediates if dynamics and dynamics.takes_results else []
         )
+        self.takes_results = any(each.takes_results for each in self.predictors)
         self.bias_updates = [each.bias_update for each in self.predictors if each.bias_update]
         self.monitors = {kind.name: kind(parameters, scorer, batches) for kind in MONITORS}
         self.residuals = cast(ResidualMonitor, self.monitors[ResidualMonitor.name])
@@ -118,6 +119,8 @@ class OnlineModel:
         self, states: dict[str, Any], record: PredictionRecord, results: Tags
     ) -> dict[str, Any]:
         """The predictors' states after results for the step of that record."""
+        if not self.takes_results:
+            return states
         before = states.get(key := self._key(record.submodel))
         after = before and self.predictors[record.submodel].revised(before, record, results)
         return states if after is before else states | {key: after}

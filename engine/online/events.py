@@ -134,12 +134,20 @@ class Parser:
         if not hasattr(given, "keys"):
             raise SampleError(f"A reading's `values` must be given by name, not as {given!r:.40}.")
         named: Tags = dict(self._namings.find(tuple(given)).apply(given))
+        return self.parse_at(to_instant(time), named, reading.get("grade"), reading.get("withdraw"))
+
+    def parse_at(
+        self,
+        time: int,
+        named: Tags,
+        grade: str | None = None,
+        withdrawn: Sequence[str] | None = None,
+    ) -> ParsedReading:
+        """Takes values under the model's names, and keeps their dict."""
         among_values = named.pop(self._spec.grade_column or "", None)
-        grade = label(reading.get("grade")) or label(among_values) or None
+        grade = label(grade) or label(among_values) or None
         values = named if _are_plain(named.values()) else self._numbers(named)
-        results: Tags = {}
-        if withdrawn := reading.get("withdraw"):
-            results = self.laboratory.withdrawals(withdrawn)
+        results = self.laboratory.withdrawals(withdrawn) if withdrawn else {}
         for name, sentinels in self._sentinels.items():
             if (value := values.pop(name, None)) is not None and name in self.classes:
                 value = self.classes[name].number_of(value)
@@ -155,9 +163,7 @@ class Parser:
         batch = options.batch_named(values.get(options.id_column)) if options else ""
         inputs = {n: results[n] for n in self.intermediates if n in results} if results else {}
         process = values if is_process else None
-        return ParsedReading(
-            to_instant(time), process, results, grade, batch, inputs, None, False, skipped
-        )
+        return ParsedReading(time, process, results, grade, batch, inputs, None, False, skipped)
 
     def outputs_among(self, results: Tags) -> Tags:
         """Leaves out the raw results that only formulas use."""

@@ -2,12 +2,14 @@
 
 from bisect import bisect_right
 from collections.abc import Iterable, Sequence
+from operator import attrgetter
 from typing import NamedTuple
 
 from engine.predictors.bias_update import PredictionRecord
 
 REMEMBERED_STEPS = 50_000
 _PAGE = 250
+_TIME = attrgetter("time")
 
 
 class Records(NamedTuple):
@@ -17,7 +19,7 @@ class Records(NamedTuple):
 
     @classmethod
     def of(cls, records: Iterable[PredictionRecord]) -> "Records":
-        ordered = tuple(sorted(records, key=lambda record: record.time))
+        ordered = tuple(sorted(records, key=_TIME))
         return cls(tuple(ordered[i : i + _PAGE] for i in range(0, len(ordered), _PAGE)))
 
     def extended(self, records: Sequence[PredictionRecord]) -> "Records":
@@ -38,4 +40,4 @@ class Records(NamedTuple):
         if not (index := bisect_right(self.pages, time, key=lambda page: page[0].time)):
             return None
         page = self.pages[index - 1]
-        return page[bisect_right(page, time, key=lambda record: record.time) - 1]
+        return page[bisect_right(page, time, key=_TIME) - 1]

@@ -1,6 +1,6 @@
 """A table as if it were live: each row is a reading, and its results come late."""
 
-from collections import Counter, deque
+from collections import defaultdict, deque
 from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple, cast
@@ -19,13 +19,12 @@ from engine.online.outputs import ReplayResult, unshared
 from engine.online.records import REMEMBERED_STEPS
 from engine.online.state import State
 from engine.online.step import step
-from engine.series.clock import SECOND, to_time
+from engine.series.clock import SECOND
 from engine.spec.names import Names
 
 Numbered = Iterator[tuple[int, ParsedReading]]  # each with its row of the table
 
 _ROWS_AT_ONCE = 1000
-_STEPS_AT_ONCE = 64
 
 
 class Schedule(NamedTuple):
@@ -37,12 +36,15 @@ class Schedule(NamedTuple):
     repeats: int  # the rows that are no steps, because another has their time
 
 
-def replay(model: OnlineModel, table: Table, late: int, every: int) -> Iterator[ReplayResult]:
+def replay(
+    model: OnlineModel, table: Table, late: int, every: int, is_brief: bool = False
+) -> Iterator[ReplayResult]:
+    """`is_brief` is as for `step`."""
     if not 1 <= late <= REMEMBERED_STEPS or every < 1:
         raise SampleError(
             f"Results must be 1 to {REMEMBERED_STEPS:,} steps late, and at least 1 apart."
         )
-    return _fold(model, _events(_readings(model, schedule(model, table)), late, every))
+    return _fold(model, _events(_readings(model, schedule(model, table)), late, every), is_brief)
 
 
 def schedule(model: OnlineModel, table: Table) -> Schedule:
@@ -88,29 +90,37 @@ def _are_given(cells: Array) -> Mask:
     return np.asarray(labels_of(cells) != "" if kind_of(cells) == "text" else cells == cells)
 
 
-def _fold(model: OnlineModel, events: Numbered) -> Iterator[ReplayResult]:
+def _fold(model: OnlineModel, events: Numbered, is_brief: bool) -> Iterator[ReplayResult]:
     state = State()
-    while some := list(islice(events, _STEPS_AT_ONCE)):
-        state, outputs = step(model, state, [event for _, event in some])
+    # Each step may come with a result. A step of a batch holds far more than one of a stream.
+    while some := list(
+        islice(events, model.scorer.at_once if model.batches else 4 * model.at_once)
+    ):
+        state, outputs = step(model, state, [event for _, event in some], is_brief=is_brief)
         for (row, _), output in zip(some, outputs, strict=True):
-            for made in output.checked().steps:
-                yield cast(ReplayResult, unshared(made.result) | {"row": row + 1})
+            for made in (output.checked() if output.skipped else output).steps:
+                result = cast(ReplayResult, unshared(made.result))
+                result["row"] = row + 1
+                yield result
 
 
 def _events(readings: Numbered, late: int, every: int) -> Numbered:
     """A result that is 1 step late comes with its own reading, and so can be an input of that."""
-    seen, coming = Counter[str](), deque[tuple[int, ParsedReading]]()
+    seen, coming = defaultdict[str, int](int), deque[tuple[int, ParsedReading]]()
     for number, (row, reading) in enumerate(readings):
         while coming and coming[0][0] <= number:
             yield row, coming.popleft()[1]
-        revealed = {name: v for name, v in reading.results.items() if not seen[name] % every}
-        seen.update(reading.results.keys())
+        time, values, revealed, grade, batch, inputs, _, _, notes = reading
+        if every > 1:
+            revealed = {name: v for name, v in revealed.items() if not seen[name] % every}
+            for name in reading.results:
+                seen[name] += 1
         if revealed:
-            coming.append((number + late, reading._replace(values=None, results=revealed)))
-        inputs = {
-            name: v for name, v in reading.intermediates.items() if name in revealed and late == 1
-        }
-        yield row, reading._replace(values=reading.values or {}, results={}, intermediates=inputs)
+            result = ParsedReading(time, None, revealed, grade, batch, inputs, None, False, notes)
+            coming.append((number + late, result))
+        if inputs:
+            inputs = {name: v for name, v in inputs.items() if name in revealed and late == 1}
+        yield row, ParsedReading(time, values or {}, {}, grade, batch, inputs, None, False, notes)
 
 
 def _readings(model: OnlineModel, steps: Schedule) -> Numbered:
@@ -125,8 +135,7 @@ def _readings(model: OnlineModel, steps: Schedule) -> Numbered:
             rows[part].tolist(), instants[part].tolist(), cells, strict=True
         ):
             try:
-                named = dict(zip(arrays, values, strict=True))
-                yield row, model.parser.parse({"time": to_time(instant), "values": named})
+                yield row, model.parser.parse_at(instant, dict(zip(arrays, values, strict=True)))
             except SampleError as error:
                 raise SampleError(f"Row {row + 1}: {error}") from None
 

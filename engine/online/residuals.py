@@ -79,8 +79,11 @@ def enter(state: State, time: int, results: Tags, points: Points) -> State:
 
 def impossible(model: OnlineModel, results: Tags) -> list[str]:
     limits = model.residual_limits[-1]  # the last submodel has seen every grade
-    given = (name for name, result in results.items() if result is not None and name in limits)
-    return [name for name in given if not limits[name].is_possible(results[name])]
+    return [
+        name
+        for name, result in results.items()
+        if result is not None and name in limits and not limits[name].is_possible(result)
+    ]
 
 
 def without_impossible(model: OnlineModel, results: Tags) -> Tags:

@@ -24,14 +24,15 @@ def take(
     if not state.bias:  # nothing is learnt, so nothing is skipped
         return state, []
     impossible = residuals.impossible(model, results)
-    return state, [*(skipped("impossible_result", [name]) for name in impossible), *notes]
+    return state, [skipped("impossible_result", [name]) for name in impossible] + notes
 
 
 def _take(
     model: OnlineModel, state: State, resampler: Resampler, time: int, results: Tags
 ) -> tuple[State, list[Caution]]:
     if resampler.has_passed(time):
-        if any(each[0] == time for each in state.waiting):  # the result that this one revises
+        # The result that this one revises may still be waiting.
+        if state.waiting and any(each[0] == time for each in state.waiting):
             state = learn_waiting(model, state, resampler, until=time + 1)
         return _learn(model, state, resampler, time, results)
     waiting, notes = state.waiting, []
@@ -67,16 +68,18 @@ def _learn(
         return state, []
     possible, bias, notes = residuals.without_impossible(model, results), list(state.bias), []
     # Even a frozen bias update gives up a result that is withdrawn.
-    learnt = {n: v for n, v in possible.items() if v is None or not state.is_bias_frozen}
+    learnt = {n: v for n, v in possible.items() if v is None} if state.is_bias_frozen else possible
     before = bias[record.submodel]
     classes = model.parser.classes
     screened = residuals.screened(model, state, record, points)
     after = model.bias_updates[record.submodel].revised(
-        before, time, record, classes.indicated(learnt), screened
+        before, time, record, classes.indicated(learnt) if classes else learnt, screened
     )
     for output, result in learnt.items():
         names = list(classes[output].indicators) if output in classes else [output]
         is_news = result != results[output] or state.is_bias_frozen  # though nothing is learnt
+        if after.by_output[names[0]] is not before.by_output[names[0]]:
+            continue
         if before.by_output[names[0]].is_settled(time):
             notes.append(skipped("result_too_old", [output]))
         elif not is_news and all(after.by_output[n] is before.by_output[n] for n in names):

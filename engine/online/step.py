@@ -44,7 +44,7 @@ def step(
         if (room := most_steps - sum(len(output.steps) for output in outputs)) < 0:
             break
         if kind is ParsedReading:
-            readings = cast(Iterable[ParsedReading], alike)
+            readings = cast("Iterable[ParsedReading]", alike)
             state, found = streams.follow(model, state, readings, now, room, is_brief)
             outputs += found
             continue

@@ -7,11 +7,11 @@
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple, cast
+from dataclasses import dataclass, field
+from typing import cast
 
 from engine.errors import SampleError
 from engine.online import batches, residuals, results
-from engine.online.alarms import Activations
 from engine.online.assembly import OnlineModel
 from engine.online.events import ParsedReading, Tags
 from engine.online.outputs import Output, StepOutput, late, skipped, step_result
@@ -22,14 +22,15 @@ from engine.online.state import State
 from engine.scoring.results import Caution, Result, caution
 
 
-class _Resampled(NamedTuple):
+@dataclass(slots=True)
+class _Resampled:
     """One reading after the first pass."""
 
     time: int
     before: Resampler
     after: Resampler
     skipped: list[Caution]
-    results: Tags = {}  # noqa: RUF012 (never changed)
+    results: Tags = field(default_factory=dict)
     samples: Sequence[StepReadings] = ()
     batch_steps: Sequence[batches.BatchStep] = ()
 
@@ -78,10 +79,10 @@ def _next_block(
                 state, tracked = batches.track(model, state, steps, reading)
                 block.append(_Resampled(time, before, after, notes, batch_steps=tracked))
             else:
-                stride, length = 1.0, model.step_length or after.usual_gap
-                if model.step_length:
-                    stride = model.stride(grid.interval if grid else before.usual_gap)
-                history, samples = read_steps(model, history, steps, before.number, stride, length)
+                samples: list[StepReadings] = []
+                if steps:
+                    pace = _pace(model, grid, before, after)
+                    history, samples = read_steps(model, history, steps, before.number, *pace)
                 outputs = model.parser.outputs_among(reading.results)
                 block.append(_Resampled(time, before, after, notes, outputs, samples))
         except SampleError as error:
@@ -117,6 +118,15 @@ def _resample(
     return after, steps
 
 
+def _pace(
+    model: OnlineModel, grid: TimeGrid | None, before: Resampler, after: Resampler
+) -> tuple[float, float | None]:
+    """The stride of a reading's steps, and the length by which their headings fall due."""
+    if not model.step_length:
+        return 1.0, after.usual_gap
+    return model.stride(grid.interval if grid else before.usual_gap), model.step_length
+
+
 def _run_batches(
     model: OnlineModel, state: State, block: list[_Resampled]
 ) -> tuple[State, list[Output]]:
@@ -136,10 +146,12 @@ def _run(
     samples = [sample for each in block for sample in each.samples]
     alike = stretches(model, samples)
     state, predicted = _predict(model, state, block, BlockPrediction(model, samples, alike))
-    state, alarms = _monitor(model, state, samples, alike, predicted)
-    made, outputs, end = _answers(model, samples, predicted, alarms, is_brief), [], 0
-    for _, before, after, notes, _, own, _ in block:
-        outputs.append(Output(made[end : (end := end + len(own))], notes, after is not before))
+    for stretch in alike:
+        state = _monitor(model, state, samples[stretch.start], predicted[stretch])
+    made, outputs, end = _answers(model, predicted, is_brief), [], 0
+    for each in block:
+        own = made[end : (end := end + len(each.samples))]
+        outputs.append(Output(own, each.skipped, each.after is not each.before))
     return state, outputs
 
 
@@ -156,61 +168,50 @@ def _predict(
         if each.results and model.compares_results:
             state = steps.up_to(state, count)
             state, notes = results.take(model, state, each.after, each.time, each.results)
-            each.skipped.extend(notes)
+            each.skipped += notes
     return steps.up_to(state, count), steps.predicted
 
 
 def _monitor(
-    model: OnlineModel,
-    state: State,
-    samples: list[StepReadings],
-    alike: list[slice],
-    predicted: list[Predicted],
-) -> tuple[State, list[Activations]]:
-    """Returns the alarms after each step."""
-    if not samples:
-        return state, []
-    evaluator, monitors, alarms = model.alarms["step"], state.monitors, [state.alarms]
-    for stretch in alike:
-        first, observed = samples[stretch.start], [each.observation for each in predicted[stretch]]
-        if first.is_after_break:
-            monitors = evaluator.interrupt(monitors, False)
-        if first.readings.is_idle:
-            monitors = evaluator.interrupt(monitors, True)
-            for observation in observed:
-                observation.cautions = evaluator.cautions(monitors)
-            alarms += [()] * len(observed)
-        else:
-            monitors, found = evaluator.follow(monitors, alarms[-1], observed, state.delays)
-            alarms += found
-    return state._replace(monitors=monitors, alarms=alarms[-1]), alarms[1:]
+    model: OnlineModel, state: State, first: StepReadings, stretch: list[Predicted]
+) -> State:
+    """Gives the steps their alarms."""
+    evaluator, monitors = model.alarms["step"], state.monitors
+    if first.is_after_break:
+        monitors = evaluator.interrupt(monitors, False)
+    if first.readings.is_idle:
+        monitors = evaluator.interrupt(monitors, True)
+        for each in stretch:
+            each.observation.cautions = evaluator.cautions(monitors)
+    else:
+        observed = [each.observation for each in stretch]
+        monitors, found = evaluator.follow(monitors, state.alarms, observed, state.delays)
+        for each, alarms in zip(stretch, found, strict=True):
+            each.alarms = alarms
+    return state._replace(monitors=monitors, alarms=stretch[-1].alarms)
 
 
-def _answers(
-    model: OnlineModel,
-    samples: list[StepReadings],
-    predicted: list[Predicted],
-    alarms: list[Activations],
-    is_brief: bool,
-) -> list[StepOutput]:
+def _answers(model: OnlineModel, predicted: list[Predicted], is_brief: bool) -> list[StepOutput]:
     """The steps between two results share one dict of `residuals`."""
-    made, evaluator, worded_charts, latest = [], model.alarms["step"], None, {}
-    for sample, (observation, prediction, record, charts), activations in zip(
-        samples, predicted, alarms, strict=True
-    ):
-        step, score = sample.step, observation.scores[0]
-        described = evaluator.describe(activations) if activations else []
+    made, evaluator, charts, latest = [], model.alarms["step"], None, {}
+    for each in predicted:
+        step, observation = each.step, each.observation
+        score, alarms = (
+            observation.scores[0],
+            evaluator.describe(each.alarms) if each.alarms else [],
+        )
         if is_brief and not score.view.stage.classifiers:
             result = cast(Result, {"status": score.status, "predictions": score.predictions})
         else:
             result = score.answer()
-            result["warnings"] += [*prediction.cautions(score.stage), *observation.cautions]
-            if charts is not worded_charts:
-                worded_charts, latest = charts, residuals.latest(model, charts)
+            result["warnings"] += each.prediction.cautions(result["stage"])
+            result["warnings"] += observation.cautions
+            if each.charts is not charts:
+                latest = residuals.latest(model, charts := each.charts)
             if latest:
                 result["residuals"] = latest
-        worded = step_result(result, step.time, list(observation.heading), described)
+        worded = step_result(result, step.time, list(observation.heading), alarms)
         if step.held:
             worded["held"] = list(step.held)
-        made.append(StepOutput(step, worded, record, described, bool(score.dead_blocks)))
+        made.append(StepOutput(step, worded, each.record, alarms, bool(score.dead_blocks)))
     return made

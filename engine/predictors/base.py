@@ -70,6 +70,7 @@ class Predictor:
     name: ClassVar[str] = "regression"  # under which its state is stored
     state_type: ClassVar[Any] = None  # made of named tuples, arrays and the types of JSON
     reach = 0  # the earlier steps that a prediction can depend on
+    takes_results = False  # whether `revised` can change its state
     bias_update: BiasUpdate | None = None
 
     def __init__(self, parameters: Parameters, submodel: Submodel, layout: Layout) -> None:

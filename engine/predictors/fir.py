@@ -1,11 +1,10 @@
 """The predictor of `series`: finite impulse responses with dead times, and a bias update."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from datetime import timedelta
+from datetime import datetime, timedelta
 from itertools import repeat
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -51,6 +50,7 @@ class FirPredictor(Predictor):
         self.terms, self.scales = self.bias_update.terms, OutputScales(parameters)
         self.filter = FirFilter(inputs, dynamics, self.terms, parameters.trusted_range)
         self.intermediates = Intermediates(inputs, dynamics, self.terms, self.filter)
+        self.takes_results = bool(self.intermediates)
         # Before format 5, a sample on its own got a regression that knew nothing of the dynamics.
         self.predicts_alone = not any(stage.outputs for stage in self.submodel.stages)
         # An intermediate result's own prediction looks back as far again.
@@ -216,18 +216,22 @@ class _FirPrediction(Prediction):
     def heading(self, score: Score, time: int, step_length: float | None) -> list[Heading]:
         if not self.ahead or self.rate < _STOPPED:
             return []
-        found, now, predictor = [], to_time(time), self.predictor
+        found, now, stage, predictor = [], to_time(time), score.stage, self.predictor
+        specifications = predictor.parameters.spec.specifications
         for index, response in predictor.delayed:
-            if response.stage > score.stage or (name := response.output) not in score.predictions:
+            if response.stage > stage or (name := response.output) not in score.predictions:
                 continue
             estimate = predictor.scales.chosen({name: index}, *self.ahead)[name]
-            about = {"stage": response.stage, "column": name, "due": None}
             steps = max(round(response.lead.steps / self.rate), 1)
-            heading = cast(Heading, about | {"steps": steps, **estimate})
-            if step_length:
-                with suppress(OverflowError):
-                    heading["due"] = now + timedelta(microseconds=steps * step_length)
-            if limits := predictor.parameters.spec.specifications.get(name):
+            due = _after(now, steps * step_length) if step_length else None
+            heading: Heading = {
+                "stage": response.stage,
+                "column": name,
+                "due": due,
+                "steps": steps,
+                **estimate,
+            }
+            if limits := specifications.get(name):
                 chance = off_spec_chance(predictor.scales, name, estimate, limits)
                 heading["off_spec_probability"] = chance
             found.append(heading)
@@ -238,3 +242,10 @@ class _FirPrediction(Prediction):
             return []
         message = f"The model looks {needed} steps back, and has {self.age} since the last gap."
         return [caution("warming_up", message)]
+
+
+def _after(time: datetime, microseconds: float) -> datetime | None:
+    try:
+        return time + timedelta(0, 0, microseconds)
+    except OverflowError:
+        return None

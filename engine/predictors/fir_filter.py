@@ -46,7 +46,7 @@ class FirFilter:
         responses, count = dynamics.responses, inputs.process_count
         self.holds, self._features = dynamics.holds[:count], inputs.features[:count]
         self._centres = list(inputs.scale.centres[:, :count])
-        self._inverse_spread = ratio(1.0, inputs.scale.spread[:count])
+        self._inverse_spread, self._zeros = ratio(1.0, inputs.scale.spread[:count]), np.zeros(count)
         # Between two edges, every weight is the same at each lag.
         windows = (w for r in responses for part in (r, r.nonlinear) if part for w in part.windows)
         self.edges = np.array(
@@ -84,8 +84,7 @@ class FirFilter:
             # Inputs before the first step are taken to decay from its values to the usual ones.
             earlier = _beyond(latest[self.stretches] - of_grade, self.kept) + _beyond(of_grade)
             earlier[:, self._terms.uncertainties] += self._first_variances
-            ticks = np.zeros(len(read))
-            return FirState(position, position, 0, earlier, latest, read, ticks, rate=rate)
+            return FirState(position, position, 0, earlier, latest, read, self._zeros, rate=rate)
         travelled = position - state.began
         if self.throughput:
             travelled = state.travelled + rate * (position - state.position)
@@ -96,7 +95,7 @@ class FirFilter:
             before, earlier = earlier, state.latest.take(self._next_stretches, 0)
             earlier[-1] = 0.0
             earlier[:-1] += before[1:]
-        held, held_ticks = read, np.full(len(read), float(tick))
+        held, held_ticks = read, self._zeros + tick
         if True in (absent := np.isnan(read)).tobytes():
             held = np.where(absent, state.held, read)
             held_ticks = np.where(absent, state.held_ticks, held_ticks)
@@ -202,12 +201,13 @@ class FirFilter:
 
     def _effect(self, read: Array, grade: int) -> Array:
         """One step's effect, as stretches of lags x terms."""
-        read, variances = self._filled(read)
+        is_plain = False not in (np.abs(read) <= self._trusted_range).tobytes()
+        read, variances = (read, None) if is_plain else self._filled(read)
         effect: Array = read.take(self._used).dot(self._of_used).reshape(len(self.lengths), -1)
         effect += self._of_grade[grade]
         if variances is not None:
             effect[:, self._terms.uncertainties] = variances
-        if (beyond := excess(read, self._trusted_range)) is not None:
+        if not is_plain and (beyond := excess(read, self._trusted_range)) is not None:
             # Summed over the lags, these variances make an interval that spans the whole swing.
             swings = np.abs(np.tensordot(beyond, self._on_predictions, 1)) / NORMAL_QUANTILE
             effect[:, self._terms.variances] += swings * (self.lengths @ swings)

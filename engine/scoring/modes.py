@@ -66,15 +66,10 @@ class ModeMonitors:
 
     def judge(self, whole: View, found: Evaluation) -> Iterator[tuple[Indices, InMode]]:
         """What `judge_one` gives each sample. Yields the samples that are alike together."""
-        costs = self._selectors[whole.stage.number].costs(found.features, found.grade)
-        likeliest, is_flagged = costs.argmin(axis=1), np.zeros(len(costs), dtype=bool)
-        for mode in np.unique(likeliest).tolist():
-            rows = np.flatnonzero(likeliest == mode)
-            in_mode = self.at(whole.only(rows), found.only(rows), mode)
-            is_flagged[rows] = in_mode.view.are_over(in_mode.evaluation)
-            if len(normal := np.flatnonzero(~is_flagged[rows])):
-                view, evaluation = in_mode.view.only(normal), in_mode.evaluation.only(normal)
-                yield rows[normal], in_mode._replace(view=view, evaluation=evaluation)
+        is_flagged = np.ones(len(found.features), dtype=bool)
+        for rows, in_mode in self._unflagged(whole, found):
+            is_flagged[rows] = False
+            yield rows, in_mode
         flagged = np.flatnonzero(is_flagged)
         located = self._locate(whole, found.features[flagged], found.grade)
         for alike in np.unique(located, axis=0):
@@ -85,6 +80,15 @@ class ModeMonitors:
             own = whole.only(rows), found.only(rows)
             yield rows, self._placed(self.at(*own, mode), Place(place), has_changed, *own)
 
+    def judge_unflagged(self, whole: View, found: Evaluation) -> Iterator[tuple[int, InMode]]:
+        """What `judge_one` gives the samples that their likeliest mode does not flag, in no order.
+
+        For a wild sample, rounding can decide the mode, and that depends on the other rows.
+        """
+        for rows, (view, evaluation, *place) in self._unflagged(whole, found):
+            for row, one in zip(rows.tolist(), evaluation.each(), strict=True):
+                yield row, InMode._make([view, one, *place])
+
     def at(self, whole: View, found: Evaluation, mode: int) -> InMode:
         view = self.view(whole, mode) if whole.absent.ndim == 1 else self._build_view(whole, mode)
         name = self.names[mode] if whole.stage.number >= self._modes.named_from else None
@@ -93,6 +97,15 @@ class ModeMonitors:
     def likeliest_first(self, stage: int, features: Array, grade: int) -> list[int]:
         order: list[int] = self._selectors[stage].costs(features[None], grade)[0].argsort().tolist()
         return order
+
+    def _unflagged(self, whole: View, found: Evaluation) -> Iterator[tuple[Indices, InMode]]:
+        costs = self._selectors[whole.stage.number].costs(found.features, found.grade)
+        for mode in np.unique(likeliest := costs.argmin(axis=1)).tolist():
+            rows = np.flatnonzero(likeliest == mode)
+            in_mode = self.at(whole.only(rows), found.only(rows), mode)
+            if len(normal := np.flatnonzero(~in_mode.view.are_over(in_mode.evaluation))):
+                view, evaluation = in_mode.view.only(normal), in_mode.evaluation.only(normal)
+                yield rows[normal], in_mode._replace(view=view, evaluation=evaluation)
 
     def _locate(self, whole: View, features: Array, grade: int) -> Indices:
         """Returns samples x (the nearest mode, the place, whether the lags were elsewhere)."""

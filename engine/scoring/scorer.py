@@ -14,7 +14,7 @@ from engine.fitted.parameters import Parameters
 from engine.numerics.arrays import Indices, Mask, positions_by
 from engine.numerics.gaps import as_keys
 from engine.scoring.answers import Estimating, Score, add_late_outputs
-from engine.scoring.modes import ModeMonitors
+from engine.scoring.modes import InMode, ModeMonitors
 from engine.scoring.prepared import AtRest, PreparedStage
 from engine.scoring.readings import Reader, Readings
 from engine.scoring.results import Result, Sample
@@ -29,6 +29,7 @@ _GAPS_AT_ONCE = 600  # missing values handled together, so that their arrays sta
 # Many samples are scored this many readings at a time, so a server can do other work in between.
 _READINGS_AT_ONCE = 4000
 _SAMPLES_AT_ONCE = 64
+_FEWEST_JUDGED = 16  # fewer samples are placed among the modes more quickly one by one
 
 
 class Scorer:
@@ -96,18 +97,21 @@ class Scorer:
     ) -> Score:
         view = self.view(readings.grade.submodel, stage, readings.absent)
         one = view.evaluate(readings.features, readings.grade.index) if view.is_sufficient else None
-        return self.score_evaluated(readings, view, one, estimating)
+        return self.score_evaluated(readings, view, one, None, estimating)
 
     def score_evaluated(
         self,
         readings: Readings,
         view: View,
         one: Evaluation | None,
+        in_mode: InMode | None,
         estimating: Estimating | None = None,
     ) -> Score:
+        """`in_mode` is found here, unless it is known already."""
         if readings.is_idle or one is None:
             return Score.unscored(readings, view, readings.is_idle)
-        in_mode = self.modes.judge_one(view, one) if self.modes and self.modes_of(view) else None
+        if self.modes and not in_mode and self.modes_of(view):
+            in_mode = self.modes.judge_one(view, one)
         score = Score.of(readings, view, one, estimating, in_mode)
         if view.late_outputs:
             earlier = self.score(readings, self.stage_before(view), estimating)
@@ -116,20 +120,26 @@ class Scorer:
 
     def evaluate_each(
         self, read: Sequence[Readings], stages: Iterable[int | None]
-    ) -> Iterator[tuple[View, Evaluation | None]]:
+    ) -> Iterator[tuple[View, Evaluation | None, InMode | None]]:
         """Evaluates samples that share a view and a grade together, on reaching the first."""
         keys = [(stage, each.grade, each.absent) for each, stage in zip(read, stages, strict=False)]
         alike = positions_by(keys)
         evaluated: dict[int, Evaluation] = {}
+        judged: dict[int, InMode] = {}
         for position, (stage, grade, absent) in enumerate(keys):
             view = self.view(grade.submodel, stage, absent)
             if view.is_sufficient and position not in evaluated:
                 if len(members := alike[stage, grade, absent]) == 1:
                     evaluated[position] = view.evaluate(read[position].features, grade.index)
                 else:
-                    rows = np.array([read[m].features for m in members])
-                    evaluated |= zip(members, view.evaluate(rows, grade.index).each(), strict=True)
-            yield view, evaluated.get(position)
+                    found = view.evaluate(
+                        np.array([read[m].features for m in members]), grade.index
+                    )
+                    evaluated |= zip(members, found.each(), strict=True)
+                    if len(members) >= _FEWEST_JUDGED and (modes := self.modes_of(view)):
+                        placed = modes.judge_unflagged(view, found)
+                        judged |= ((members[row], own) for row, own in placed)
+            yield view, evaluated.get(position), judged.get(position)
 
     def score_batch(self, samples: Iterable[Sample]) -> Iterator[Result]:
         numbered = enumerate(samples)

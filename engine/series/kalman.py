@@ -130,7 +130,9 @@ class KalmanFilter:
         )
 
     def _decay(self, state: KalmanState, position: Array | float) -> Array:
-        return np.asarray(np.exp(self.rates * np.maximum(position - state.position, 0.0)))
+        decay: Array = self.rates * np.maximum(position - state.position, 0.0)
+        np.exp(decay, decay)
+        return decay
 
 
 def _within(values: Array, least: Array | float, most: Array | float) -> Array:

@@ -1,5 +1,6 @@
 """Runs a stored dataset through a version as if it were live, in a child process."""
 
+import gc
 from collections import defaultdict
 
 import numpy as np
@@ -25,17 +26,21 @@ from service.streams.history import residual_of
 from service.streams.schemas import Replay, ReplayErrors, ReplayRequest
 
 _STEPS_BETWEEN_REPORTS = 500
+# More than a block of steps holds, so that the collector does not walk through each block.
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 _ENDS = "predicted", "lower", "upper"
 _RESIDUAL_ENDS = "residual", "residual_lower", "residual_upper"
 
 
 def run(settings: Settings, name: str, version: int, request: ReplayRequest, by: str) -> Replay:
     model, table = load_for_scoring(settings, name, version, request.dataset_id)
-    spec, log = model.spec, _StepTable(model.spec, len(table))
+    spec, log = model.spec, _StepTable(model.spec, len(table), bool(request.save_as))
     times = Table([column for column in table.columns if column.kind == "time"]).arrays()
     arrays = times | in_model_terms(table, spec)
     late, every = request.result_delay_steps, request.result_every
-    for result in model.replay(arrays, result_delay_steps=late, result_every=every):
+    hosted = HostedModel(model)
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    for result in hosted.replay(arrays, late, every, is_brief=not request.save_as):
         log.add(result)
         if not len(log.rows) % _STEPS_BETWEEN_REPORTS:
             report_progress(len(log.rows) / len(table))
@@ -44,7 +49,6 @@ def run(settings: Settings, name: str, version: int, request: ReplayRequest, by:
     grades = np.zeros(len(rows), dtype=np.int64)
     if spec.grade_column in arrays:
         grades = np.unique(arrays[spec.grade_column][rows].astype(str), return_inverse=True)[1]
-    hosted = HostedModel(model)
     schedule = hosted.replay_schedule(arrays)
     arrays |= schedule.arrays  # in which each step has the results of its time
     observed = {name: cells[rows] for name, cells in observed_in(arrays, spec).items()}
@@ -83,10 +87,10 @@ def run(settings: Settings, name: str, version: int, request: ReplayRequest, by:
 
 
 class _StepTable:
-    """The steps' answers, column by column."""
+    """The steps' answers, column by column. Unless saved, it has only what the summary needs."""
 
-    def __init__(self, spec: Spec, most: int) -> None:
-        self._spec, self.classes = spec, ClassLog(spec)
+    def __init__(self, spec: Spec, most: int, is_saved: bool) -> None:
+        self._spec, self.classes, self._is_saved = spec, ClassLog(spec), is_saved
         self.rows: list[int] = []  # of the dataset, from 0
         self.spells = 0
         self.batches: list[int] = []  # each step's batch, counted from 1
@@ -94,13 +98,25 @@ class _StepTable:
         self._numbers: dict[str, Numbers] = defaultdict(lambda: np.full(most, np.nan))
 
     def add(self, result: ReplayResult) -> None:
-        step, numbers, first = len(self.rows), self._numbers, result["contributors"][:1]
+        step, numbers, alarms = len(self.rows), self._numbers, result["alarms"]
         self.rows.append(result["row"] - 1)
         self.classes.add(result)
         self.batches.append((self.batches[-1] if step else 1) + ("finished_batch" in result))
         self.texts["status"].append(result["status"])
-        self.texts["alarm"].append(" ".join(each["kind"] for each in result["alarms"]) or None)
-        self.spells += sum(each["since"] == result["time"] for each in result["alarms"])
+        self.texts["alarm"].append(" ".join(each["kind"] for each in alarms) if alarms else None)
+        if alarms:
+            self.spells += sum(each["since"] == result["time"] for each in alarms)
+        if self._is_saved:
+            self._add_monitoring(step, result)
+        for output, estimate in result["predictions"].items():
+            numbers[f"{output}_predicted"][step] = estimate["value"]
+            numbers[f"{output}_lower"][step] = estimate["lower"]
+            numbers[f"{output}_upper"][step] = estimate["upper"]
+        if self._is_saved:
+            self._add_residuals_and_headings(step, result)
+
+    def _add_monitoring(self, step: int, result: ReplayResult) -> None:
+        numbers, first = self._numbers, result["contributors"][:1]
         if "mode" in result:
             self.texts["mode"].append(result["mode"])
         self.texts["fault_block"].append(result["fault_block"])
@@ -111,10 +127,9 @@ class _StepTable:
             if statistic := result[name]:
                 numbers[name][step] = statistic["value"]
                 numbers[f"{name}_limit"][step] = statistic["limit"]
-        for output, estimate in result["predictions"].items():
-            numbers[f"{output}_predicted"][step] = estimate["value"]
-            numbers[f"{output}_lower"][step] = estimate["lower"]
-            numbers[f"{output}_upper"][step] = estimate["upper"]
+
+    def _add_residuals_and_headings(self, step: int, result: ReplayResult) -> None:
+        numbers = self._numbers
         for output, check in result.get("residuals", {}).items():
             for end, number in zip(_RESIDUAL_ENDS, residual_of(check), strict=True):
                 numbers[f"{output}_{end}"][step] = number

@@ -11,7 +11,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from engine import StreamState
+from engine.hosting import HostedModel
 from engine.monitors.base import PROCESS
+from engine.monitors.flatline import FlatlineMonitor
+from engine.monitors.process.monitor import ProcessMonitor
 from engine.online.alarms import active
 from engine.online.events import Acceptance
 from engine.online.step import step
@@ -182,3 +185,37 @@ def test_any_split_gives_what_single_readings_give(kind, seed):
     singly = followed(model, start, readings, repeat(1))
     for sizes in repeat(150), iter(random.choice([1, 2, 7, 25, 90], len(readings))):
         assert_same(followed(model, start, readings, sizes), singly)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["series", "regression", "series modes"])
+@pytest.mark.parametrize("monitor", [FlatlineMonitor, ProcessMonitor])
+def test_most_calm_steps_are_skimmed(kind, monitor, monkeypatch):
+    """Or the splits above would only compare the single step with itself."""
+    (model, later), check, checked = plant(kind), monitor.check, []
+    monkeypatch.setattr(monitor, "check", lambda *given: checked.append(1) or check(*given))
+    assert len(list(model.replay(later))) == LATER
+    assert 0 < len(checked) < LATER / 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS[:4])
+def test_a_brief_replay_has_the_same_predictions_and_alarms(kind):
+    model, later = plant(kind)
+    later = with_upsets(later, np.random.default_rng(0))
+    brief, whole = (
+        list(HostedModel(model).replay(later, 3, 2, True)),
+        list(model.replay(later, result_delay_steps=3, result_every=2)),
+    )
+    assert any(each["alarms"] for each in whole)
+    assert {"row", "time", "status", "predictions", "heading", "alarms"} <= brief[0].keys()
+    assert brief == [{name: each[name] for name in brief[0]} for each in whole]
+
+
+@pytest.mark.slow
+def test_a_caller_may_change_one_result_without_changing_the_next():
+    model, later = plant("series")
+    *_, before, last = model.replay(later[:30], result_every=20)
+    assert before["residuals"] == last["residuals"]
+    before["residuals"]["y"].clear()
+    assert last["residuals"]["y"]["measured"] == later.y[20]

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import lru_cache, partial, reduce
 from operator import add
 from typing import Annotated, Any
 
@@ -58,6 +58,7 @@ class ProcessMonitor(Monitor[ProcessState]):
         # Before format 5, a lost sensor could end an alarm or take it over. Those versions stay so.
         self._outlasts_sensors = self.parameters.usual_gaps is not None
         self._columns = np.array([feature.column for feature in self.layout.features])
+        self._among = lru_cache(maxsize=64)(partial(np.isin, self._columns))  # of some names
 
     def start(self) -> ProcessState:
         return ProcessState(tuple(mewma.start() for mewma in self._mewmas))
@@ -215,7 +216,7 @@ class ProcessMonitor(Monitor[ProcessState]):
         stuck = sample.stuck_columns if self._outlasts_sensors else ()
         causes = [c for c in self.causes(alarm)[1] if c not in stuck] if alarm else []
         columns = tuple(c for c in alarm.columns if c not in stuck) if alarm else ()
-        is_cause = np.isin(self._columns, causes)
+        is_cause = self._among(tuple(causes))
         # The alarm stands, but a sample that cannot show its fault adds nothing to its diagnosis.
         held = LimitViolation(1.0, columns, ContributionSums.none(len(is_cause))) if alarm else None
         if self._modes and not submodel:
