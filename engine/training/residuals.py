@@ -134,7 +134,8 @@ def _groups(predicted: Array, shares: Array) -> list[Indices]:
 def _independent(residuals: Array) -> float:
     """How many independent results would tell their variance as well, by Bartlett's formula."""
     count, inner = len(residuals), np.clip(residuals, *np.quantile(residuals, [0.05, 0.95]))
-    spectrum = np.abs(np.fft.rfft(inner - inner.mean(), 2 * count)) ** 2
+    length = 1 << (2 * count - 1).bit_length()  # a length with a large prime factor is slow
+    spectrum = np.abs(np.fft.rfft(inner - inner.mean(), length)) ** 2
     covariances = np.fft.irfft(spectrum)[:count]
     if not covariances[0] > 0:
         return count
