@@ -9,10 +9,10 @@ from engine.hosting.run import Run, in_brief
 from engine.model import StreamState
 from engine.monitors.base import Topic
 from engine.online.alarms import active
-from engine.online.events import Event, ParsedReading, Reading
+from engine.online.events import Event, ParsedReading, Reading, Tags
 from engine.online.outputs import Output
 from engine.online.records import Records
-from engine.online.resampler import TimeStep
+from engine.online.resampler import Resampler, TimeStep
 from engine.online.state import State
 from engine.online.warm_start import warm_start
 from engine.series.clock import SECOND, to_time
@@ -48,6 +48,13 @@ class Snapshot(NamedTuple):
     def read(cls, state: bytes | None, bias_history: bytes | None) -> "Snapshot":
         found = read_state(state) if state else State()
         return cls(found, bias_history, found.resampler.last_step)
+
+    @classmethod
+    def after_step(cls, time: int, number: int, values: Tags, grade: str | None) -> "Snapshot":
+        """It is no model's, so a run starts from the stored steps, as after a promotion."""
+        since = dict.fromkeys(values, time)
+        resampler = Resampler(time, number, (), time, values, since, grade, time if grade else None)
+        return cls(State(resampler=resampler, model="none"))
 
     def stored(self) -> tuple[bytes, bytes | None]:
         history = self.bias_history or (write_state(self.state.bias) if self.state.bias else None)

@@ -76,11 +76,11 @@ class LiveRun:
         self._entries: list[Entry] = []
         self._wants_checkpoint = self.is_new_model = False
         self.has_batches = bool(loaded.model.spec.batches)
-        self._start = Start(loaded.name, loaded.version, *(getattr(stream, n) for n in _SETTINGS))
+        self.start = Start(loaded.name, loaded.version, *(getattr(stream, n) for n in _SETTINGS))
         before, snapshot = self._caught_up(loaded, find_version, remembered)
-        self.run = self._resume(loaded, snapshot, self._start)
-        if self._start != before or self.is_new_model:
-            self.log(self._start)
+        self.run = self._resume(loaded, snapshot, self.start)
+        if self.start != before or self.is_new_model:
+            self.log(self.start)
             self._wants_checkpoint = True
 
     def log(self, event: Event, place: int | None = None) -> None:
@@ -130,7 +130,7 @@ class LiveRun:
 
     def to_remember(self) -> Remembered:
         head, snapshot = self.head, self.run.snapshot()
-        return Remembered(head.checkpoint, head.entries, self._start, snapshot, head.state_bytes)
+        return Remembered(head.checkpoint, head.entries, self.start, snapshot, head.state_bytes)
 
     def _caught_up(
         self, loaded: Loaded, find_version: Finder | None, known: Remembered | None
@@ -167,7 +167,7 @@ class LiveRun:
         span = Span(head.records_since, max(head.records_since, awaited))
         save_records(self._connection, stream, self.run, span)
         head.records_since, place = span.until, head.place if self.revise_from is None else None
-        about = place, head.entries, steps, self.received, self._start, self.run.snapshot()
+        about = place, head.entries, steps, self.received, self.start, self.run.snapshot()
         save_checkpoint(self._connection, stream, head, Checkpoint(0, *about), is_live=True)
 
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from engine.hosting import Acceptance, HeldValues, ParsedReading, to_instant, to_time
+from engine.hosting import Acceptance, HeldValues, ParsedReading, Snapshot, to_instant
 from service.alarms.store import FEED, AlarmStore
 from service.registry.catalog import Catalog
 from service.registry.writing import Finder, VersionedWrite
-from service.runs.checkpoints import Checkpoints
+from service.runs.checkpoints import Checkpoint, Checkpoints
 from service.runs.head import Head
 from service.runs.log import Entry, Log
 from service.runs.records import RecordStore
@@ -23,6 +23,7 @@ from service.runtime.writer import Writer
 from service.streams import definitions
 from service.streams.alarming import source_of
 from service.streams.definitions import LOCKED, find, version_to_read
+from service.streams.folding import save_checkpoint
 from service.streams.lateness import DAY
 from service.streams.live import LiveRun
 from service.streams.revision import Stretch, revise
@@ -52,21 +53,17 @@ def _rewind(name: str, to: int, connection: sa.Connection, find_version: Finder)
     """Returns how many answered steps it has set aside."""
     stream = find(connection, name, LOCKED)
     loaded = find_version(stream.model, version_to_read(connection, stream), None)
-    change, live = (
-        streams.update().filter_by(id=stream.id),
-        LiveRun(connection, stream, loaded, find_version),
-    )
+    change = streams.update().filter_by(id=stream.id)
+    live = LiveRun(connection, stream, loaded, find_version)
     if live.has_batches:
         raise ConflictError("stream_of_batches", "A stream of batches cannot be rewound.")
     connection.execute(change.values(live.save()))  # which begins the log of an older stream
     head, checkpoints = live.head, Checkpoints(connection, stream.id)
-    if not (base := checkpoints.last_until(to)) or base.place is None:
-        first = to_time(checkpoints.first_place() or head.place)
-        detail = f"The log of stream {name!r} reaches back only to {first:%Y-%m-%d %H:%M:%S} UTC."
-        raise ConflictError("too_far_back", detail)
-    checkpoints.void_after(base)
-
     withdrawals = _set_results_aside(connection, stream.id, to)
+    if not (base := checkpoints.last_until(to)):
+        base, withdrawals = _from_steps(connection, stream, live, to), []
+    assert base.place is not None
+    checkpoints.void_after(base)
     first_late = _rewind_log(Log(connection, stream.id), stream, head, to, base.place, withdrawals)
     head.rewind(to, base.place)
     stats = TagStatistics(stream.tag_statistics)
@@ -93,6 +90,18 @@ def _rewind(name: str, to: int, connection: sa.Connection, find_version: Finder)
     return count
 
 
+def _from_steps(connection: sa.Connection, stream: Row, live: LiveRun, to: int) -> Checkpoint:
+    """Where the log does not reach back so far, the stream starts anew as after a promotion."""
+    if not (last := StepStore(connection, stream.id).last(AS_REVISED, to, 1)):
+        detail = f"Stream {stream.name!r} has neither a log nor a step from that time."
+        raise ConflictError("too_far_back", detail)
+    step = last[0].steps()[0]
+    snapshot = Snapshot.after_step(step.time, step.number, step.values, step.grade)
+    base = Checkpoint(0, step.time, 0, step.ordinal, live.received, live.start, snapshot)
+    save_checkpoint(connection, stream.id, live.head, base, is_live=False)
+    return base
+
+
 def _set_results_aside(connection: sa.Connection, stream: int, to: int) -> list[ParsedReading]:
     """Returns a withdrawal for each that came early enough to stay in the log."""
     later = lab_results.update().filter_by(stream=stream, is_set_aside=False)
@@ -113,7 +122,7 @@ def _rewind_log(
     received = to_instant(now())
     kept += [Entry(to, 0, received, "", each) for each in withdrawals]
     head.place = place = max(oldest, log.last_place())
-    entries, oldest = [], to - stream.revision_days * DAY
+    entries, oldest = [], place - stream.revision_days * DAY
     for entry in kept:
         if isinstance(event := entry.event, ParsedReading) and _is_measured(event):
             if event.time < oldest:

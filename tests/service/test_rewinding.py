@@ -1,12 +1,17 @@
 """A rewind undoes a wrong time."""
 
+import json
+import shutil
+import sqlite3
 import threading
-from contextlib import suppress
-from datetime import timedelta
+from contextlib import closing, suppress
+from datetime import datetime, timedelta
 
 import httpx
 import pytest
 
+from tests.data import ROOT
+from tests.service.conftest import in_process
 from tests.service.following import send
 from tests.service.harness import ok, problem
 from tests.service.late_data import (
@@ -21,6 +26,7 @@ from tests.service.late_data import (
     orderly,
     settled,
 )
+from tests.stored.make import KEY
 
 pytestmark = pytest.mark.database
 
@@ -72,7 +78,7 @@ def test_true_readings_follow_a_rewind(server, plant, name, grid, days):
 def test_what_came_after_the_wrong_time_is_not_lost(server, plant, name, days):
     ok(server.put_stream(name, plant, **QUIET))
     send(server, name, joined([*MESSAGES[:50], wrong(50, days), *MESSAGES[50:500]]))
-    assert ok(rewind(server, name, time_of(600)))["steps"] == 500
+    assert ok(rewind(server, name, time_of(49) + timedelta(days=days)))["steps"] == 500
     found = listed(server, name, revised=True) + send(server, name, joined(MESSAGES[500:560]))
     assert_as_orderly(found, orderly(server, plant, joined(MESSAGES[:560])))
 
@@ -102,6 +108,34 @@ def test_a_rewind_may_find_nothing_to_do_or_take_everything(server, plant, name)
     assert (about["steps"], about["last_step_at"], about["status"]) == (0, None, "waiting")
     assert send(server, name, joined(MESSAGES[:10])) == answered
     problem(server.post(f"/v1/streams/{name}/rewind", json={"to": "soon"}), 422)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stream", ["flow-1", "loop-1"])
+def test_a_stream_from_before_there_was_a_log_is_rewound_from_its_steps(tmp_path, stream):
+    """Its steps' own readings, sent again, then give the predictions that the release gave."""
+    (tmp_path / "data").mkdir()
+    shutil.copy(
+        ROOT / "tests" / "stored" / "format-4-revision-6" / "stagewise.db", tmp_path / "data"
+    )
+    with closing(sqlite3.connect(tmp_path / "data" / "stagewise.db")) as old:
+        query = "SELECT readings FROM stream_steps JOIN streams ON id = stream WHERE name = ?"
+        sent = [json.loads(each) for (each,) in old.execute(f"{query} ORDER BY time", [stream])]
+    with in_process(tmp_path, stream_retention_days=36_500) as server:
+        server.headers["X-API-Key"] = KEY
+        before = listed(server, stream)
+        problem(rewind(server, stream, datetime(2020, 1, 1)), 409, "too_far_back")
+        about = ok(rewind(server, stream, datetime.fromisoformat(before[-7]["time"])))
+        assert (about["steps"], listed(server, stream)) == (len(before) - 6, before[:-6])
+        readings = [
+            {"time": step["time"], "values": values, "grade": grade}
+            for step, (values, grade) in zip(before[-6:], sent[-6:], strict=True)
+        ]
+        for found, then in zip(send(server, stream, readings)[:5], before[-6:-1], strict=True):
+            assert (found["time"], found["t2"]) == (then["time"], pytest.approx(then["t2"]))
+            for name, own in then["predictions"].items():
+                error = found["predictions"][name]["value"] - own["value"]
+                assert abs(error) < (own["upper"] - own["lower"]) / 10
 
 
 @pytest.mark.slow
