@@ -7,17 +7,18 @@ bytes that the tree's leaves point to. Each node of the tree is a list that begi
 import struct
 import zlib
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import chain
 from typing import Any, Protocol
 
 import numpy as np
 import orjson
 
-from service.datasets.table import Integers, Numbers
+from service.datasets.table import Integers, Mask, Numbers
 from service.runs.numbers import Layout, pack_floats, pack_integers, unpack_floats, unpack_integers
 
 Node = list[Any]
+_Found = tuple[Node, Integers]  # with the documents that it has values for
 
 _MARK = b"SWC1"
 _HEADER = struct.Struct("<4sI")
@@ -32,6 +33,12 @@ class Documents(Protocol):
 
     def numbers(self, *path: str) -> Numbers:
         """The same, with NaN for what is not a number."""
+
+    def integers(self, *path: str) -> Integers:
+        """The same, where every document has a whole number."""
+
+    def has_items(self, *path: str) -> Mask:
+        """Whether each has a list there that is not empty."""
 
     def keys(self, *path: str) -> list[str]:
         """The keys that any document has there."""
@@ -62,6 +69,12 @@ class Rows:
     def numbers(self, *path: str) -> Numbers:
         return _as_numbers(self.values(*path))
 
+    def integers(self, *path: str) -> Integers:
+        return np.array(self.values(*path), np.int64)
+
+    def has_items(self, *path: str) -> Mask:
+        return _have_items(self.values(*path))
+
     def keys(self, *path: str) -> list[str]:
         return _keys_of(self.values(*path))
 
@@ -69,12 +82,14 @@ class Rows:
 class Columns:
     def __init__(self, content: bytes) -> None:
         end = _HEADER.size + _HEADER.unpack_from(content)[1]
-        self._count, self._tree = orjson.loads(zlib.decompress(content[_HEADER.size : end]))
+        self._count, tree = orjson.loads(zlib.decompress(content[_HEADER.size : end]))
         self._leaves = memoryview(content)[end:]
+        root = self._unmixed(tree, np.arange(self._count))
+        self._found: dict[tuple[str, ...], list[_Found]] = {(): root}
 
     def values(self, *path: str) -> list[Any]:
         found: list[Any] = [None] * self._count
-        for node, rows in self._find(self._tree, np.arange(self._count), path):
+        for node, rows in self._find(path):
             if len(rows) == self._count:
                 return self._values(node, len(rows))
             for row, value in zip(rows.tolist(), self._values(node, len(rows)), strict=True):
@@ -82,41 +97,62 @@ class Columns:
         return found
 
     def numbers(self, *path: str) -> Numbers:
+        match nodes := self._find(path):
+            case [(["floats", *_] as node, rows)] if len(rows) == self._count:
+                return self._array(node, len(rows))  # type: ignore[return-value]
         found = np.full(self._count, np.nan)
-        for node, rows in self._find(self._tree, np.arange(self._count), path):
+        for node, rows in nodes:
             if node[0] in ("floats", "integers"):
                 found[rows] = self._array(node, len(rows))
             else:
                 found[rows] = _as_numbers(self._values(node, 1 if node[0] == "same" else len(rows)))
         return found
 
+    def integers(self, *path: str) -> Integers:
+        ((node, _),) = self._find(path)
+        return np.asarray(self._indices(node, self._count), np.int64)
+
+    def has_items(self, *path: str) -> Mask:
+        found = np.zeros(self._count, bool)
+        for node, rows in self._find(path):
+            if node[0] == "lists":
+                found[rows] = self._indices(node[1], len(rows)) > 0
+            else:
+                found[rows] = _have_items(self._values(node, 1 if node[0] == "same" else len(rows)))
+        return found
+
     def keys(self, *path: str) -> list[str]:
         found = (
             node[3] if node[0] == "objects" else _keys_of(self._values(node, len(rows)))
-            for node, rows in self._find(self._tree, np.arange(self._count), path)
+            for node, rows in self._find(path)
         )
         return list(dict.fromkeys(chain.from_iterable(found)))
 
-    def _find(
-        self, node: Node, rows: Integers, path: Sequence[str]
-    ) -> Iterator[tuple[Node, Integers]]:
-        """The nodes under those keys, each with the documents that it has values for."""
+    def _find(self, path: tuple[str, ...]) -> list[_Found]:
+        """The nodes under those keys. They are remembered, since fields share their parents."""
+        if (found := self._found.get(path)) is None:
+            found = self._found[path] = []
+            for node, rows in self._find(path[:-1]):
+                found += self._under(node, rows, path[-1])
+        return found
+
+    def _under(self, node: Node, rows: Integers, key: str) -> list[_Found]:
         match node:
-            case ["mixed", kinds, parts]:
-                kind = self._indices(kinds, len(rows))
-                for index, part in enumerate(parts):
-                    yield from self._find(part, rows[kind == index], path)
-            case _ if not path:
-                yield node, rows
-            case ["objects", shapes, shape, fields] if path[0] in fields:
-                if len(shapes) > 1:
-                    has_key = np.array([path[0] in keys for keys in shapes])
-                    rows = rows[has_key[self._indices(shape, len(rows))]]
-                yield from self._find(fields[path[0]], rows, path[1:])
+            case ["objects", shapes, shape, fields] if key in fields:
+                if len(shapes) > 1 and not all(has_key := [key in keys for keys in shapes]):
+                    rows = rows[np.array(has_key)[self._indices(shape, len(rows))]]
+                return self._unmixed(fields[key], rows)
             case ["same", value]:
-                yield ["same", *Rows([value]).values(*path)], rows
+                return [(["same", *Rows([value]).values(key)], rows)]
             case ["few", values]:
-                yield ["few", Rows(values).values(*path)], rows
+                return [(["few", Rows(values).values(key)], rows)]
+        return []
+
+    def _unmixed(self, node: Node, rows: Integers) -> list[_Found]:
+        if node[0] != "mixed":
+            return [(node, rows)]
+        kind = self._indices(node[1], len(rows))
+        return [(part, rows[kind == index]) for index, part in enumerate(node[2])]
 
     def _values(self, node: Node, count: int) -> list[Any]:
         match node:
@@ -125,7 +161,7 @@ class Columns:
             case ["few", values]:
                 return list(values)
             case ["json", start, end]:
-                return list(orjson.loads(zlib.decompress(self._leaves[start:end])))
+                return self._parsed(start, end)
             case ["mixed", kinds, parts]:
                 kind = self._values(kinds, count)
                 sources = [iter(self._values(p, kind.count(at))) for at, p in enumerate(parts)]
@@ -138,12 +174,16 @@ class Columns:
                 counts = Counter(chain.from_iterable(own))
                 cells = {key: iter(self._values(fields[key], counts[key])) for key in fields}
                 return [{key: next(cells[key]) for key in keys} for keys in own]
-            case ["lists", lengths, places]:
-                length = self._indices(lengths, count)
+            case ["lists", lengths, start, end]:
+                length, places = self._indices(lengths, count), self._parsed(start, end)
                 reached = (int((length > place).sum()) for place in range(len(places)))
                 items = [iter(self._values(*pair)) for pair in zip(places, reached, strict=True)]
                 return [list(map(next, items[:each])) for each in length.tolist()]
         return list(self._array(node, count).tolist())
+
+    def _parsed(self, start: int, end: int) -> list[Any]:
+        found: list[Any] = orjson.loads(zlib.decompress(self._leaves[start:end]))
+        return found
 
     def _array(self, node: Node, count: int) -> Numbers | Integers:
         kind, start, end, *layout = node
@@ -176,7 +216,9 @@ class _Encoder:
         if kinds == {list} and type(next(chain.from_iterable(values))) is dict:
             lengths = list(map(len, values))
             places = ([each[at] for each in values if len(each) > at] for at in range(max(lengths)))
-            return ["lists", self.node(lengths), list(map(self.node, places))]
+            # The items' nodes are the bulk of a tree, and most readers have no use for them.
+            items = zlib.compress(_json(list(map(self.node, places))), 1)
+            return ["lists", self.node(lengths), *self._leaf(items)]
         return ["json", *self._leaf(zlib.compress(_json(values), 1))]
 
     def _mixed(self, values: Sequence[Any]) -> Node:
@@ -225,6 +267,10 @@ def _json(value: Any) -> bytes:
 
 def _as_numbers(values: list[Any]) -> Numbers:
     return np.array([each if isinstance(each, int | float) else np.nan for each in values], float)
+
+
+def _have_items(values: list[Any]) -> Mask:
+    return np.array([type(each) is list and each != [] for each in values], bool)
 
 
 def _keys_of(values: list[Any]) -> list[str]:

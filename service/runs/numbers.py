@@ -57,14 +57,21 @@ def pack_floats(numbers: Numbers) -> tuple[Layout, bytes]:
 
 def unpack_integers(layout: Layout, content: bytes | memoryview, count: int) -> Integers:
     first, least, unit, noisy, width, _ = layout
-    count -= first is not None
-    cells, end = np.zeros((count, 8), np.uint8), noisy * count
-    cells[:, :noisy] = np.frombuffer(content[:end], np.uint8).reshape(noisy, count).T
+    cells, start = np.zeros((count, 8), np.uint8), int(first is not None)
+    end = noisy * (count := count - start)
+    if noisy:
+        cells.T[:noisy, start:] = np.ndarray((noisy, count), np.uint8, content)
     if noisy < width:
-        planes = np.frombuffer(zlib.decompress(content[end:]), np.uint8)
-        cells[:, noisy:width] = planes.reshape(-1, count).T
-    numbers: Integers = (cells.view("<u8")[:, 0] * np.uint64(unit)).view(np.int64) + least
-    return numbers if first is None else np.concatenate([[first], numbers]).cumsum()
+        planes = zlib.decompress(content[end:])
+        cells.T[noisy:width, start:] = np.ndarray((width - noisy, count), np.uint8, planes)
+    numbers: Integers = cells.view("<i8").ravel()
+    if unit > 1:
+        numbers.view("<u8")[:] *= unit
+    numbers += least
+    if first is None:
+        return numbers
+    numbers[0] = first
+    return np.add.accumulate(numbers, out=numbers)
 
 
 def unpack_floats(layout: Layout, content: bytes | memoryview, count: int) -> Numbers:

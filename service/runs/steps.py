@@ -6,12 +6,11 @@ from itertools import groupby
 from math import ceil
 from typing import Any, Literal, NamedTuple
 
-import numpy as np
 import orjson
 import sqlalchemy as sa
 
 from engine.hosting import StepOutput, to_instant, to_time
-from service.datasets.table import Integers, Numbers
+from service.datasets.table import Integers, Mask, Numbers
 from service.registry.catalog import Loaded
 from service.runs.columnar import Columns, Documents, Rows, encode
 from service.runs.tables import blocks, steps
@@ -32,7 +31,7 @@ BEFORE_ALL, AFTER_ALL = -(2**62), 2**62  # any step's time
 
 BLOCK = 1000  # steps at most
 
-_SCANNED_AT_ONCE = 5000
+_SCANNED_AT_ONCE = 16  # blocks
 
 
 class Span(NamedTuple):
@@ -67,15 +66,23 @@ class Step(NamedTuple):
 class Part:
     """Steps that follow each other, read by the fields of `Step` and the keys within those."""
 
-    def __init__(self, documents: Documents, rows: slice = slice(None)) -> None:
-        self._documents, self._rows = documents, rows
-        self.times: Integers = np.array(self.values("time"), np.int64)
+    def __init__(
+        self, documents: Documents, rows: slice = slice(None), is_revised: bool = False
+    ) -> None:
+        self._documents, self._rows, self.is_revised = documents, rows, is_revised
+        self.times = self.integers("time")
 
     def values(self, *path: str) -> list[Any]:
         return self._documents.values(*path)[self._rows]
 
     def numbers(self, *path: str) -> Numbers:
         return self._documents.numbers(*path)[self._rows]
+
+    def integers(self, *path: str) -> Integers:
+        return self._documents.integers(*path)[self._rows]
+
+    def has_items(self, *path: str) -> Mask:
+        return self._documents.has_items(*path)[self._rows]
 
     def keys(self, *path: str) -> list[str]:
         """Some may be only of other steps in the same block."""
@@ -87,10 +94,10 @@ class Part:
     def __getitem__(self, rows: slice) -> "Part":
         start, stop, _ = rows.indices(len(self.times))
         first = self._rows.start or 0
-        return Part(self._documents, slice(first + start, first + stop))
+        return Part(self._documents, slice(first + start, first + stop), self.is_revised)
 
     def within(self, span: Span) -> "Part":
-        start, stop = np.searchsorted(self.times, span).tolist()
+        start, stop = self.times.searchsorted(span).tolist()
         return self if stop - start == len(self.times) else self[start:stop]
 
 
@@ -133,6 +140,22 @@ class StepStore:
             found += [part] if len(part.times) else []
             limit -= len(part.times)
         return found
+
+    def first_parts(self, view: View, span: Span) -> tuple[list[Part], Span]:
+        """A few blocks with the rows among them, and the span that is left after those."""
+        query = sa.select(*blocks.c["kind", "last", "content"]).where(self._blocks(view, span))
+        query = query.order_by(blocks.c.last).limit(_SCANNED_AT_ONCE)
+        found, until = self._connection.execute(query).all(), span.until
+        if len(found) == _SCANNED_AT_ONCE:
+            until = min(until, found[-1].last + 1)
+        if len(rows := self._read_rows(self._rows(view, Span(span.since, until)), BLOCK)) == BLOCK:
+            until = rows[-1].time + 1
+            found = [block for block in found if block.last < until]
+        lasts = [block.last for block in found]
+        runs = (run for _, run in groupby(rows, lambda row: bisect_left(lasts, row.time)))
+        parts = [Part(Rows([step_of(row)._asdict() for row in run])) for run in runs]
+        parts += [part for block in found if len((part := _part_of(block).within(span)).times)]
+        return sorted(parts, key=lambda part: part.times[0]), Span(until, span.until)
 
     def last(self, view: View, until: int, count: int) -> list[Part]:
         """The last steps up to that time and with it, oldest first."""
@@ -244,8 +267,8 @@ class StepStore:
         return self._connection.execute(blocks.delete().where(among).returning(blocks)).all()
 
     def _load(self, block: int) -> Part:
-        query = sa.select(blocks.c.content).filter_by(id=block)
-        return Part(Columns(self._connection.execute(query).scalar_one()))
+        query = sa.select(*blocks.c["kind", "content"]).filter_by(id=block)
+        return _part_of(self._connection.execute(query).one())
 
     def _read_rows(self, among: sa.ColumnElement[bool], most: int | None = None) -> Sequence[Row]:
         query = sa.select(steps).where(among).order_by(steps.c.time).limit(most)
@@ -268,13 +291,14 @@ class StepStore:
 
 def scan(database: Database, stream: int, view: View, span: Span) -> Iterator[Part]:
     """Reads a long period a little at a time, since a reader blocks SQLite's writers."""
-    while True:
+    while span.since < span.until:
         with database.snapshot() as connection:
-            parts = StepStore(connection, stream).parts(view, span, _SCANNED_AT_ONCE)
+            parts, span = StepStore(connection, stream).first_parts(view, span)
         yield from parts
-        if sum(len(part.times) for part in parts) < _SCANNED_AT_ONCE:
-            return
-        span = span._replace(since=int(parts[-1].times[-1]) + 1)
+
+
+def _part_of(block: Row) -> Part:
+    return Part(Columns(block.content), is_revised=block.kind == "revised")
 
 
 def step_of(row: Row) -> Step:

@@ -48,7 +48,7 @@ def as_table(
     if spec.batches and (ids := numbers.get(spec.batches.id_column)) is not None:
         results = _within_their_batches(database, stream, spec, request, times, ids)
     else:
-        results = results_during(database, stream.id, spec, request)
+        results = results_during(database, stream.id, spec, request.span)
     results, left_out = steps.placed(results)
     left_out += place_results(results, times, numbers)
     columns = [
@@ -188,7 +188,7 @@ def _within_their_batches(
     """A result whose time lies outside its own batch is moved to that batch's first step."""
     is_own = units.c.model == stream.model, units.c.unit_id == lab_results.c.unit_id
     started = sa.select(units.c.started_at).where(*is_own).scalar_subquery()
-    results = results_during(database, stream.id, spec, period, lab_results.c.unit_id, started)
+    results = results_during(database, stream.id, spec, period.span, lab_results.c.unit_id, started)
     found = []
     for time, output, value, unit_id, began in results:
         row = np.searchsorted(times, time, "right") - 1

@@ -9,11 +9,11 @@ import sqlalchemy as sa
 from engine import Caution, Spec
 from engine.hosting import HostedModel, ParsedReading, to_time
 from service.prediction.classes import names_by_number
-from service.runs.steps import BEFORE_ALL, Step
+from service.runs.steps import BEFORE_ALL, Span, Step
 from service.runtime.database import Database, Query, Row, insert_many
 from service.streams.definitions import find
 from service.streams.points import Value
-from service.streams.schemas import LabResult, LabResultPage, Period, PeriodPaging
+from service.streams.schemas import LabResult, LabResultPage, PeriodPaging
 from service.streams.tables import lab_results
 
 Identity = tuple[str | None, int, str]  # of a result: its batch's unit, its time and its output
@@ -173,25 +173,30 @@ def _value_for(spec: Spec) -> sa.ColumnElement[Any]:
     return sa.case(*cases, else_=amount) if cases else value
 
 
-def _during(period: Period, stream: int) -> list[sa.ColumnElement[bool]]:
-    (since, until), time = period.span, lab_results.c.time
+def _during(span: Span, stream: int) -> list[sa.ColumnElement[bool]]:
+    (since, until), time = span, lab_results.c.time
     return [lab_results.c.stream == stream, time >= since, time < until]
 
 
 def results_during(
-    database: Database, stream: int, spec: Spec, period: Period, *more: Any
+    database: Database, stream: int, spec: Spec, span: Span, *more: Any
 ) -> Sequence[Row]:
     """Each has its time, output and value, and then any `more` columns."""
     query = current_results(stream, spec).add_columns(*more)
-    query = query.where(*_during(period, stream))
+    query = query.where(*_during(span, stream))
     return database.rows(query.order_by(lab_results.c.time))
+
+
+def count_sampling_times(connection: sa.Connection, stream: int, span: Span) -> int:
+    query = sa.select(sa.func.count(lab_results.c.time.distinct())).where(*_during(span, stream))
+    return connection.scalar(query) or 0
 
 
 def page(database: Database, name: str, wanted: PeriodPaging) -> LabResultPage:
     order = [c.desc() if wanted.newest_first else c for c in (lab_results.c.time, lab_results.c.id)]
     query = sa.select(lab_results, _IS_CURRENT.label("is_current")).order_by(*order)
     with database.reading() as connection:
-        among = _during(wanted, find(connection, name).id)
+        among = _during(wanted.span, find(connection, name).id)
         total = connection.scalar(sa.select(sa.func.count()).where(*among))
         query = query.where(*among).limit(wanted.limit).offset(wanted.offset)
         rows = connection.execute(query).all()

@@ -7,9 +7,11 @@ import numpy as np
 import orjson
 from numpy.typing import NDArray
 
-from service.datasets.table import Column, Integers, Numbers
+from service.datasets.table import Column, Integers, Mask, Numbers
 from service.runtime.errors import InvalidError
 from service.trends.thinning import thinned
+
+FLAGS = "is_in_alarm", "is_held", "is_revised"
 
 _MOST_CELLS = 5_000_000
 
@@ -20,9 +22,18 @@ class Results:
     statistics: dict[str, Numbers]  # 2 x rows: the values and their limits
     predictions: dict[str, Numbers]  # 3 x rows: the values, and the ends of their intervals
     probabilities: dict[str, dict[str, Numbers]]  # by output and class
-    is_in_alarm: NDArray[np.bool_] | None = None
+    flags: dict[str, Mask] = field(default_factory=dict)  # a stream has all of `FLAGS`
     residuals: dict[str, Numbers] = field(default_factory=dict)  # 3 x rows, with their limits
     modes: NDArray[Any] | None = None
+
+    def series(self) -> list[NDArray[Any]]:
+        """The lines whose extremes thinning keeps."""
+        # Gaps move the limits, so the worst sample is the one furthest over its own.
+        with np.errstate(all="ignore"):
+            multiples = [values / limits for values, limits in self.statistics.values()]
+        classes = [line for each in self.probabilities.values() for line in each.values()]
+        amounts = [each[0] for each in (*self.predictions.values(), *self.residuals.values())]
+        return [*multiples, *self.flags.values(), *classes, *amounts]
 
 
 @dataclass
@@ -37,15 +48,14 @@ class History:
     def as_json(self, points: int) -> bytes:
         """Returns the JSON of `Trends`, or of `ResultTrends` if there are results."""
         numbers = {c.name: c.values.to_numpy() for c in self.columns if c.kind == "number"}
-        kept = thinned(self._places(), [*numbers.values(), *self._result_series()], points)
-        if (cells := len(kept) * len(self.columns)) > _MOST_CELLS:
-            detail = f"That would be {cells:,} cells, and {_MOST_CELLS:,} is the most."
-            raise InvalidError("invalid_request", f"{detail} Ask for fewer `columns` or `points`.")
+        series = [*numbers.values(), *(self.results.series() if self.results else [])]
+        kept = thinned(self._places(), series, points)
+        check_cells(len(kept) * len(self.columns))
         answer: dict[str, Any] = {
             "time_column": self.time and self.time.name,
             "id_column": self.id and self.id.name,
             "total": self.total,
-            "examined": len(self.rows),
+            "examined": self.total,
             "rows": self.rows[kept],
             "times": self.time and _texts(self.time, kept),
             "ids": self.id and _texts(self.id, kept),
@@ -56,7 +66,7 @@ class History:
             answer |= {
                 "statuses": results.statuses[kept].tolist(),
                 "modes": None if results.modes is None else results.modes[kept].tolist(),
-                "is_in_alarm": None if results.is_in_alarm is None else results.is_in_alarm[kept],
+                **{n: results.flags[n][kept] if results.flags else None for n in FLAGS},
                 "statistics": _by_name(results.statistics, kept, "values", "limits"),
                 "predictions": _by_name(results.predictions, kept, "values", "lower", "upper"),
                 "residuals": _by_name(results.residuals, kept, "values", "lower", "upper"),
@@ -72,16 +82,11 @@ class History:
             return self.time.values.to_physical().to_numpy()
         return np.arange(len(self.rows))
 
-    def _result_series(self) -> list[Numbers]:
-        if not self.results:
-            return []
-        # Gaps move the limits, so the worst sample is the one furthest over its own.
-        with np.errstate(all="ignore"):
-            multiples = [values / limits for values, limits in self.results.statistics.values()]
-        alarms = [] if self.results.is_in_alarm is None else [self.results.is_in_alarm * 1.0]
-        classes = [line for each in self.results.probabilities.values() for line in each.values()]
-        amounts = [*self.results.predictions.values(), *self.results.residuals.values()]
-        return multiples + alarms + classes + [each[0] for each in amounts]
+
+def check_cells(cells: int) -> None:
+    if cells > _MOST_CELLS:
+        detail = f"That would be {cells:,} cells or more, and {_MOST_CELLS:,} is the most."
+        raise InvalidError("invalid_request", f"{detail} Ask for fewer `columns` or `points`.")
 
 
 def _texts(column: Column, kept: Integers) -> list[str | None]:

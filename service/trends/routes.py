@@ -39,7 +39,7 @@ async def get_score_trends(
 @following.post("/v1/streams/{stream}/trends", response_model=ResultTrends)
 @routine
 async def get_stream_trends(stream: Slug, body: TrendsRequest, context: Current) -> Response:
-    """A stream's results as first given, with the readings of `columns`, thinned."""
+    """A stream's results as revised by late data, with the readings of `columns`, thinned."""
     plan = await run_in_threadpool(streams.plan_for, context.database, stream, body)
     if plan.is_small:
         return _json(await run_in_threadpool(streams.read, context.database, plan, body))

@@ -42,8 +42,13 @@ class Trends(TypedDict):
     time_column: str | None
     id_column: str | None
     total: Annotated[int, Field(description="How many rows there are in the period.")]
-    examined: Annotated[int, Field(description="How many rows were searched for spikes.")]
-    rows: Annotated[list[int], Field(description="Counted from 1. For a stream, its steps.")]
+    examined: Annotated[
+        int, Field(description="The rows searched for spikes, which is all of them.")
+    ]
+    rows: Annotated[
+        list[int],
+        Field(description="Counted from 1. For a stream, its steps: 0 once they are thinned."),
+    ]
     times: list[datetime | None] | None
     ids: list[str | None] | None
     values: Annotated[dict[str, Numbers], Field(description="The columns of numbers.")]
@@ -64,9 +69,18 @@ class PredictionTrend(TypedDict):
 class ResultTrends(Trends):
     """`values` also has the outputs' laboratory results."""
 
-    statuses: list[Status]
+    statuses: Annotated[
+        list[Status | None], Field(description="Null for a step of a stream's thinned history.")
+    ]
     modes: Annotated[list[str | None] | None, Field(description="Null with only one mode.")]
     is_in_alarm: Annotated[list[bool] | None, Field(description="Null except for a stream.")]
+    is_held: Annotated[
+        list[bool] | None,
+        Field(description="For a stream: whether any column holds its value through an outage."),
+    ]
+    is_revised: Annotated[
+        list[bool] | None, Field(description="For a stream: whether a revision made the step anew.")
+    ]
     statistics: Annotated[dict[str, StatisticTrend], Field(description="t2, spe and residual_t2.")]
     predictions: dict[str, PredictionTrend]
     residuals: Annotated[

@@ -2,35 +2,30 @@
 
 from collections.abc import Iterator
 from contextlib import closing
-from itertools import islice
-from math import ceil
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from engine import Spec
-from engine.hosting import HostedModel, Names
-from service.datasets.table import Column, Numbers, require_column
-from service.prediction.classes import ClassLog, amounts_of
-from service.prediction.schemas import STATISTICS
+from engine.hosting import Names
+from service.datasets.table import Column, require_column
 from service.registry import lookup
-from service.runs.steps import AS_REVISED, Step, StepStore, scan
+from service.runs.steps import WITH_THINNED, Span, StepStore, scan
 from service.runtime.database import Database
 from service.runtime.errors import InvalidError
 from service.runtime.settings import Settings
 from service.streams.definitions import find, version_to_read
-from service.streams.history import cells_of, column_of, place_results, residual_of
-from service.streams.laboratory import results_during
-from service.trends.history import History, Results
+from service.streams.history import column_of
+from service.streams.laboratory import count_sampling_times
+from service.trends.history import History, check_cells
 from service.trends.schemas import TrendsRequest
+from service.trends.steps import Arrays, StepReader, is_missing, joined, taken
+from service.trends.thinning import edges_of, extremes
 
-# A period that has more than this is sampled evenly.
-_MOST_STEPS, _MOST_CELLS = 150_000, 5_000_000
 # So few are read without a child process, so that a live page does not queue behind uploads.
 _FEW_STEPS, _FEW_READINGS = 2000, 200_000
 _MOST_COLUMNS = 50
-_AT_ONCE = 2000
 
 
 class ReadPlan(NamedTuple):
@@ -38,31 +33,33 @@ class ReadPlan(NamedTuple):
     spec: Spec
     columns: list[str]
     steps: int
+    span: Span  # from the first of those steps to the last, if they are to be thinned
+    keeps_results: bool  # whether thinning leaves every laboratory result
 
     @property
     def is_small(self) -> bool:
         return self.steps <= min(_FEW_STEPS, _FEW_READINGS / len(self.spec.measurements))
 
-    @property
-    def steps_apart(self) -> int:
-        width = len(self.columns) + 2 * len(STATISTICS) + 6 * len(self.spec.outputs)
-        width += sum(map(len, self.spec.classes.values()))
-        return max(ceil(self.steps / min(_MOST_STEPS, _MOST_CELLS / width)), 1)
-
 
 def plan_for(database: Database, name: str, request: TrendsRequest) -> ReadPlan:
     if len(request.columns) > _MOST_COLUMNS:
         raise InvalidError("invalid_request", f"Ask for {_MOST_COLUMNS} `columns` at most.")
+    span, results = request.span, 0
     with database.snapshot() as connection:
         stream = find(connection, name)
         spec = lookup.spec_of(connection, stream.model, version_to_read(connection, stream))
-        count = StepStore(connection, stream.id).count(AS_REVISED, request.span)
+        store = StepStore(connection, stream.id)
+        if (count := store.count(WITH_THINNED, span)) > request.points:
+            results = count_sampling_times(connection, stream.id, span)
+            first, last = (store.parts(WITH_THINNED, span, 1, 0, end)[0] for end in (False, True))
+            span = Span(int(first.times[0]), int(last.times[0]) + 1)
     names, columns = Names([*spec.sample_columns, *spec.scored_columns]), []
     for column in request.columns:
         complaint = f"The stream's model has no column {column!r}."
         columns.append(require_column(names, column, complaint))
-    results = [] if spec.batches else spec.outputs  # a batch's are its unit's, and have no time
-    return ReadPlan(stream.id, spec, list(dict.fromkeys([*columns, *results])), count)
+    outputs = [] if spec.batches else spec.outputs  # a batch's are its unit's, and have no time
+    columns = list(dict.fromkeys([*columns, *outputs]))
+    return ReadPlan(stream.id, spec, columns, count, span, results <= request.points)
 
 
 def in_child(settings: Settings, plan: ReadPlan, request: TrendsRequest) -> bytes:
@@ -71,74 +68,43 @@ def in_child(settings: Settings, plan: ReadPlan, request: TrendsRequest) -> byte
 
 
 def read(database: Database, plan: ReadPlan, request: TrendsRequest) -> bytes:
-    spec = plan.spec
-    # A stream's calculated outputs are stored with its results. Windows depend on idle steps.
-    calculated = [c for c in plan.columns if c in spec.calculated and c not in spec.outputs]
-    tested = [each.column for each in spec.running] if calculated else []
-    wanted = dict.fromkeys([*plan.columns, *spec.sources_of([*calculated, *tested])])
-    names = Names(wanted)
-    stamps, statuses, numbers, classes = [], [], [], ClassLog(spec)
-    amounts, modes = amounts_of(spec), []
-    cells: dict[str, list[Any]] = {column: [] for column in wanted}
-    meant: dict[str, str | None] = {}  # a source may spell a name in another case
-    for time, ordinal, _, _, values, grade, result in _steps(database, plan, request):
-        meant |= {name: names.find(name) for name in values.keys() - meant.keys()}
-        named = {meant[name]: value for name, value in values.items()} | {spec.grade_column: grade}
-        for column, found in cells.items():
-            found.append(named.get(column))
-        stamps.append((time, ordinal))
-        statuses.append((result["status"], bool(result.get("alarms"))))
-        numbers.append(_numbers(result, amounts))
-        classes.add(result)
-        modes.append(result.get("mode"))
+    """Thins as it reads, so that a longer period takes no more memory."""
+    reader = StepReader(database, plan.stream, plan.spec, plan.columns)
+    kept, total = [reader.no_steps()], 0
+    parts = scan(database, plan.stream, WITH_THINNED, plan.span)
+    for steps in reader.stretches(parts, request.span.until):
+        total += len(steps["time"])
+        if plan.steps > request.points:
+            # The last span may go on in these steps, so what it has kept is weighed again.
+            kept += _thinned(joined([kept.pop(), steps]), reader, plan, request.points)
+        else:
+            kept.append(steps)
+        check_cells(sum(len(each["time"]) for each in kept) * len(plan.columns))
 
-    times, ordinals = np.array(stamps, dtype=np.int64).reshape(-1, 2).T
-    arrays = {column: cells_of(found) for column, found in cells.items()}
-    if len(times):
-        place_results(results_during(database, plan.stream, spec, request), times, arrays)
-    if calculated:
-        clock = {spec.time_column: times.astype("datetime64[us]")} if spec.time_column else {}
-        arrays |= HostedModel.with_calculated(spec, arrays | clock, calculated)
-    columns = [column_of(name, arrays[name], spec) for name in plan.columns]
-    time_column = Column("time", pl.Series(times).cast(pl.Datetime("us")))
-    history = History(plan.steps, ordinals, time_column, None, columns)
-    history.results = _results(statuses, numbers, amounts, classes)
-    history.results.modes = np.array(modes, dtype=object) if any(modes) else None
-    return history.as_json(request.points)
+    steps = joined(kept)
+    results = reader.results(steps)
+    results.residuals = {
+        n: each for n, each in results.residuals.items() if not np.isnan(each).all()
+    }
+    results.modes = steps["mode"] if any(steps["mode"]) else None
+    time = Column("time", pl.Series(steps["time"]).cast(pl.Datetime("us")))
+    columns = [column_of(name, steps["values", name], plan.spec) for name in plan.columns]
+    history = History(total, steps["ordinal"], time, None, columns, results)
+    return history.as_json(len(history.rows))
 
 
-def _steps(database: Database, plan: ReadPlan, request: TrendsRequest) -> Iterator[Step]:
-    parts = scan(database, plan.stream, AS_REVISED, request.span)
-    return islice((step for part in parts for step in part.steps()), 0, None, plan.steps_apart)
-
-
-def _numbers(result: dict[str, Any], outputs: list[str]) -> list[float | None]:
-    statistics = (result[name] or {} for name in STATISTICS)
-    estimates = (result["predictions"].get(output, {}) for output in outputs)
-    numbers = [each.get(key) for each in statistics for key in ("value", "limit")]
-    numbers += [each.get(key) for each in estimates for key in ("value", "lower", "upper")]
-    checks = (result.get("residuals", {}).get(output) for output in outputs)
-    return numbers + [n for each in checks for n in (residual_of(each) if each else [None] * 3)]
-
-
-def _results(
-    statuses: list[tuple[str, bool]],
-    rows: list[list[float | None]],
-    outputs: list[str],
-    classes: ClassLog,
-) -> Results:
-    first = 2 * len(STATISTICS)
-    lines: Numbers = np.array(rows, dtype=float).reshape(-1, first + 6 * len(outputs)).T
-    predicted, residuals = lines[first:].reshape(2, len(outputs), 3, len(rows))
-    return Results(
-        statuses=np.array([status for status, _ in statuses], dtype=object),
-        is_in_alarm=np.array([is_in_alarm for _, is_in_alarm in statuses], dtype=bool),
-        statistics={name: lines[2 * i : 2 * i + 2] for i, name in enumerate(STATISTICS)},
-        predictions=dict(zip(outputs, predicted, strict=True)),
-        residuals={
-            name: each
-            for name, each in zip(outputs, residuals, strict=True)
-            if not np.isnan(each).all()
-        },
-        probabilities={name: each["probabilities"] for name, each in classes.as_table().items()},
-    )
+def _thinned(steps: Arrays, reader: StepReader, plan: ReadPlan, points: int) -> Iterator[Arrays]:
+    """Yields what is kept of the spans before the last, and then of the last."""
+    times, first, last = steps["time"], plan.span.since, plan.span.until - 1
+    tags = {name: steps["values", name] for name in plan.columns}
+    series = reader.results(steps).series()
+    edges = edges_of(first, last, len(series) + len(tags), points)
+    series += [cells for cells in tags.values() if cells.dtype != object]
+    is_kept = (times == first) | (times == last)
+    is_kept[extremes(times, series, edges)] = True
+    if plan.keeps_results:
+        for output in tags.keys() & plan.spec.outputs:
+            is_kept |= ~is_missing(tags[output])
+    is_last = times >= edges[edges <= times[-1]].max(initial=first)
+    yield taken(steps, np.flatnonzero(is_kept & ~is_last))
+    yield taken(steps, np.flatnonzero(is_kept & is_last))

@@ -1,6 +1,7 @@
 """Which rows of a long series to draw, so that it looks as it would with all of them."""
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 
@@ -16,17 +17,25 @@ def thinned(places: Integers, series: Sequence[Numbers], points: int) -> Integer
     """
     if len(places) <= points:
         return np.arange(len(places))
-    spans = max((points - 2) // (2 * max(len(series), 1)), _FEWEST_SPANS)
-    edges = np.linspace(places[0], places[-1], spans, endpoint=False).astype(np.int64)
-    starts = np.unique(np.r_[0, np.searchsorted(places, edges[1:])])
+    edges = edges_of(places[0], places[-1], len(series), points)
+    return np.union1d([0, len(places) - 1], extremes(places, series, edges))
+
+
+def edges_of(first: int, last: int, series: int, points: int) -> Integers:
+    """Where each span but the first begins."""
+    spans = max((points - 2) // (2 * max(series, 1)), _FEWEST_SPANS)
+    return np.linspace(first, last, spans, endpoint=False).astype(np.int64)[1:]
+
+
+def extremes(places: Integers, series: Sequence[Numbers], edges: Integers) -> Integers:
+    """The positions of each series' first lowest and first highest value in each span."""
+    starts = np.unique(np.append(0, np.searchsorted(places, edges)))
     starts = starts[starts < len(places)]
-    kept = [np.array([0, len(places) - 1]), *([] if series else [starts])]
-    kept += [_extremes(values, starts, way) for values in series for way in (np.fmin, np.fmax)]
+    lengths = np.diff(starts, append=len(places))
+    kept = [starts[:0] if series else starts]
+    for values, way in product(series, (np.fmin, np.fmax)):
+        found = np.flatnonzero(values == np.repeat(way.reduceat(values, starts), lengths))
+        # A span without a value points to the next one's extreme, or past the end.
+        firsts = np.searchsorted(found, starts)
+        kept.append(found[firsts[firsts < len(found)]])
     return np.unique(np.concatenate(kept))
-
-
-def _extremes(values: Numbers, starts: Integers, way: np.ufunc) -> Integers:
-    """Returns the position of the first extreme in each span that has any value."""
-    lengths = np.diff(starts, append=len(values))
-    found = np.flatnonzero(values == np.repeat(way.reduceat(values, starts), lengths))
-    return found[np.diff(np.searchsorted(starts, found, "right"), prepend=0) > 0]

@@ -250,3 +250,21 @@ def test_jitter_leaves_no_holes_in_thinned_steps(seconds, stride):
     is_kept = evenly_spaced(times, numbers, 60_000_000)
     assert set(np.diff(numbers[is_kept])) == {stride}
     assert evenly_spaced(times[is_kept], numbers[is_kept], 60_000_000).all()
+
+
+def test_trends_begin_with_the_thinned_history(plant):
+    plant.begin()
+    received = plant.send(MESSAGES[:1500])
+    plant.tidy(received, 100)
+    plant.send(MESSAGES[1500:1600])
+    found = ok(plant.server.post("/v1/streams/line/trends", json={"columns": ["x0"]}))
+    table = LATER.set_index("time").loc[pd.to_datetime(found["times"]).tz_localize(None)]
+    assert found["values"]["x0"] == table.x0.tolist()
+    assert (found["times"][0], len(table)) == ("2024-01-02T09:20:00Z", 1600)
+    assert np.array(found["values"]["y"][:1500], float) == pytest.approx(
+        table.y[:1500], nan_ok=True
+    )
+    in_full = len(listed(plant.server, "line"))
+    assert 100 <= in_full < 1000
+    for line in found["statuses"], found["predictions"]["y"]["values"]:
+        assert [each is None for each in line] == [True] * (1600 - in_full) + [False] * in_full

@@ -1,17 +1,10 @@
 """Thinned histories, normal ranges and the overview."""
 
-from contextlib import closing
-
 import numpy as np
-import orjson
 import pandas as pd
 import pytest
 
 from service.demo import reactor, simulator
-from service.runtime.database import Database
-from service.runtime.settings import Settings
-from service.trends import streams
-from service.trends.schemas import TrendsRequest
 from service.trends.thinning import thinned
 from tests import batches, lines
 from tests.data import block
@@ -126,22 +119,6 @@ def test_a_stream_gives_what_it_answered_with_its_results(server, name):
         assert found["is_in_alarm"] == [bool(results[n]["alarms"]) for n in steps]
         assert any(found["is_in_alarm"][at] for at, n in enumerate(steps) if 1500 <= n < 1510)
     problem(asked(columns=["x99"]), 422, "column_not_found")
-
-
-def test_a_stream_too_long_to_read_gives_an_even_sample_and_says_so(server, name, monkeypatch):
-    table = plant(700)[["time", *TAGS[:8]]]
-    server.train(name, server.upload(table.to_csv(index=False)), WATCHING)
-    ok(server.put_stream(name, name))
-    send(server, name, readings_of(table, ()))
-    monkeypatch.setattr(streams, "_MOST_STEPS", 250)
-    monkeypatch.setattr(streams, "_AT_ONCE", 100)
-    request = TrendsRequest(columns=["x0"])
-    with closing(Database(Settings(**server.settings))) as database:
-        found = orjson.loads(
-            streams.read(database, streams.plan_for(database, name, request), request)
-        )
-    assert (found["total"], found["examined"]) == (700, 234)
-    assert found["values"]["x0"] == table.x0[::3].tolist()
 
 
 def test_ranges_are_each_grades_mean_and_the_normal_quantile(server, name):
