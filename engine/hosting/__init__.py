@@ -11,7 +11,7 @@ from engine.monitors.process.monitor import Movement
 from engine.numerics.precision import are_sentinels
 from engine.online.alarms import ActiveAlarm
 from engine.online.events import Acceptance, BatchUpdate, HeldValues, ParsedReading, UnitRecord
-from engine.online.outputs import Output, StepOutput, UnitOutput
+from engine.online.outputs import Output, StepOutput, StreamBatch, UnitOutput
 from engine.scoring.ranges import NormalRange
 from engine.series.clock import to_instant, to_time
 from engine.spec.checks import check_spec
@@ -38,6 +38,7 @@ __all__ = [
     "Run",
     "Snapshot",
     "StepOutput",
+    "StreamBatch",
     "StreamRun",
     "UnitOutput",
     "UnitRecord",

@@ -9,8 +9,9 @@ from engine.hosting.run import Run, in_brief
 from engine.model import StreamState
 from engine.monitors.base import Topic
 from engine.online.alarms import active
+from engine.online.batches import for_host
 from engine.online.events import Event, ParsedReading, Reading, Tags
-from engine.online.outputs import Output
+from engine.online.outputs import Output, StreamBatch
 from engine.online.records import Records
 from engine.online.resampler import Resampler, TimeStep
 from engine.online.state import State
@@ -119,6 +120,11 @@ class StreamRun(Run):
     @property
     def last_step(self) -> int | None:
         return self._state.resampler.last_step
+
+    @property
+    def batch(self) -> StreamBatch | None:
+        """The batch that runs, or the last one that ran."""
+        return self._state.batch and for_host(self._state.batch)
 
     @property
     def held_since(self) -> Mapping[str, int]:

@@ -6,7 +6,7 @@ from typing import cast
 from engine.batches.acceptance import lasting_shift, moved_by
 from engine.batches.findings import leading
 from engine.batches.scorer import BatchScore
-from engine.batches.shifts import AcceptedBatchShift
+from engine.batches.shifts import AcceptedBatchShift, Shift
 from engine.online.outputs import Output
 from engine.online.state import State
 from engine.scoring.answers import Score
@@ -25,7 +25,17 @@ def accept(
     columns = dict.fromkeys(named, 0.0)
     accepted = AcceptedBatchShift(key, began, tuple(columns), lasting_shift(own, columns))
     state = state._replace(batch_shifts=(*state.batch_shifts, accepted))
-    return state, Output(shift=columns | moved_by(own[-1], accepted.shift))
+    return state, Output(shift=columns | moved_by(own[-1], accepted.shift), measured=accepted[1:])
+
+
+def restore(
+    state: State, key: str, name: str, began: int, columns: Sequence[str], shift: Shift
+) -> State:
+    """Repeats an acceptance as it was measured. Late readings may have begun its batch earlier."""
+    if state.batch and state.batch.id == name:
+        began = min(began, state.batch.began)
+    accepted = AcceptedBatchShift(key, began, tuple(columns), shift)
+    return state._replace(batch_shifts=(*state.batch_shifts, accepted))
 
 
 def undo(state: State, key: str) -> State:

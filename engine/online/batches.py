@@ -12,7 +12,7 @@ from engine.online import batch_shifts
 from engine.online.alarms import AT_ONCE, Activations
 from engine.online.assembly import OnlineModel
 from engine.online.events import BatchUpdate, ParsedReading, Tags
-from engine.online.outputs import Output, StepOutput, UnitOutput, step_result
+from engine.online.outputs import Output, StepOutput, StreamBatch, UnitOutput, step_result
 from engine.online.resampler import TimeGrid, TimeStep
 from engine.online.state import RunningBatch, State
 from engine.scoring.naming import with_sources
@@ -93,10 +93,10 @@ def observe(model: OnlineModel, state: State, each: BatchStep) -> tuple[State, S
 
 
 def update(model: OnlineModel, state: State, event: BatchUpdate) -> tuple[State, Output]:
-    if not (batch := state.batch):
+    if not (batch := state.batch) or batch.id != event.batch:
         return state, Output()
     batch = batch._replace(
-        constants=batch.constants if event.values is None else event.values,
+        constants=batch.constants | (event.values or {}),
         grade=event.grade or batch.grade,
         accepted=batch.accepted if event.accepted is None else tuple(event.accepted),
     )
@@ -111,6 +111,10 @@ def accept(model: OnlineModel, state: State, batch: RunningBatch, key: str) -> t
     unit = _evaluate(model, batch, (), batch.began)[0]
     state, output = batch_shifts.accept(state, key, batch.began, unit.scores, unit.stages)
     return state._replace(batch=batch._replace(accepted=(*batch.accepted, *output.shift))), output
+
+
+def for_host(batch: RunningBatch) -> StreamBatch:
+    return StreamBatch._make(getattr(batch, name) for name in StreamBatch._fields)
 
 
 def resumed(scorer: BatchScorer, steps: Sequence[TimeStep]) -> RunningBatch | None:
@@ -234,4 +238,6 @@ def _evaluate(
     observation = Observation("batch", time, scores, measured=measured, accepted=batch.accepted)
     evaluator = model.alarms["batch"]
     alarms = evaluator.step({}, before, observation, AT_ONCE)[1]
-    return UnitOutput(scores, evaluator.describe(alarms), batch=batch.id, grade=batch.grade), alarms
+    unit = UnitOutput(scores, evaluator.describe(alarms), batch=batch.id, grade=batch.grade)
+    unit.so_far = for_host(batch)
+    return unit, alarms

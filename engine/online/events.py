@@ -90,12 +90,15 @@ class Acceptance(NamedTuple):
     unit: UnitRecord | None = None
     is_undone: bool = False
     output: str | None = None  # of a residual alarm. Without one, it is the process alarm
+    # In place of a `unit`: its batch's id, and the `AcceptedBatchShift` without its key.
+    measured: Sequence[Any] | None = None
 
 
 class BatchUpdate(NamedTuple):
-    """What has become known of a stream's running batch in other ways. None is no news."""
+    """What has become known of a stream's latest batch in other ways. None is no news."""
 
-    values: Tags | None = None
+    batch: str  # its id, since another batch may be running here once late readings have come
+    values: Tags | None = None  # only those that have changed. None withdraws one
     grade: str | None = None
     accepted: Collection[str] | None = None
     is_finished: bool = False

@@ -58,6 +58,17 @@ class StepOutcome(TypedDict):
     skipped: list[Caution]  # what in the reading was not used, and why
 
 
+class StreamBatch(NamedTuple):
+    """What a host may know of a stream's batch."""
+
+    id: str
+    began: int
+    constants: Tags
+    grade: str | None
+    accepted: Collection[str]
+    is_over: bool
+
+
 @dataclass
 class UnitOutput:
     scores: Sequence[Score]  # of each stage so far
@@ -70,6 +81,7 @@ class UnitOutput:
     is_new: bool = False
     row: TrajectoryRow | None = None
     constants: Tags = field(default_factory=dict)
+    so_far: StreamBatch | None = None
 
     @cached_property
     def stages(self) -> list[Result]:
@@ -117,6 +129,7 @@ class Output(NamedTuple):
     is_news: bool = False  # whether a reading told anything new of the process
     unit: UnitOutput | None = None
     shift: dict[str, float] = {}  # noqa: RUF012 (of an acceptance, by column)
+    measured: Sequence[object] = ()  # for an `Acceptance` that repeats a batch's, after its id
 
     def checked(self) -> "Output":
         """For callers who want an error, and not a note, when a reading cannot be used."""

@@ -58,6 +58,8 @@ def step(
                     state, output = batches.update(model, state, event)
                 case Acceptance(unit=UnitRecord() as unit):
                     state, output = units.accept(model, state, event, unit)
+                case Acceptance(measured=[*measured]):
+                    state, output = batch_shifts.restore(state, event.key, *measured), Output()
                 case Acceptance():
                     state, output = _accept(model, state, event)
             outputs.append(output)

@@ -52,6 +52,14 @@ def upgrade() -> None:
     _add_causes()
     _add_log()
     _add_blocks()
+    _add_revisions_of_units()
+
+
+def _add_revisions_of_units() -> None:
+    op.add_column("stream_lab_results", sa.Column("batch", sa.Text()))
+    op.add_column("units", sa.Column("fed_until", sa.BigInteger()))
+    op.add_column("unit_reports", sa.Column("is_from_stream", sa.Boolean()))
+    op.add_column("unit_reports", sa.Column("replaces", sa.JSON()))
 
 
 def _of_stream(primary_key: bool = True) -> sa.Column[int]:

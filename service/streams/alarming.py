@@ -1,12 +1,10 @@
 """What happens to a stream's alarms between its readings: acceptance, and silence."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from datetime import datetime, timedelta
 
 import sqlalchemy as sa
 
-from engine.hosting import Acceptance, Run, to_time
+from engine.hosting import Acceptance, Output, Run, to_time
 from service.alarms.store import AlarmStore, Source
 from service.registry.catalog import Loaded
 from service.runtime.database import Database, Row, now
@@ -63,16 +61,19 @@ class AlarmedBatch(AlarmedUnit):
         self._stream = connection.execute(LOCKED.filter_by(name=alarm.stream)).first()
         super().__init__(connection, alarm)
 
-    @contextmanager
-    def _running(self, loaded: Loaded) -> Iterator[Run]:
+    def _take(self, loaded: Loaded, event: Acceptance) -> Output:
         """A stream that has gone, or has gone on to another model, keeps nothing."""
         live = self._stream and LiveRun(self._connection, self._stream, loaded)
         if not (self._stream and live) or live.is_new_model:
-            yield Run(loaded.hosted, None)
-            return
-        yield live.run
+            return Run(loaded.hosted, None).step([event])[0]
+        (output,), batch = live.run.step([event]), live.run.batch
+        # The log gets the shift as it was measured, and not all the batch's rows.
+        name = batch.id if batch and self._unit.unit_id == self._stream.unit_id else ""
+        measured = None if event.is_undone else (name, *output.measured)
+        live.log(event._replace(unit=None, measured=measured))
         change = streams.update().filter_by(id=self._stream.id)
-        self._connection.execute(change.values(live.save(wants_checkpoint=True)))
+        self._connection.execute(change.values(live.save()))
+        return output
 
 
 def notice_silence(database: Database) -> None:

@@ -3,14 +3,14 @@
 A stream is locked before any of its units.
 """
 
-import secrets
+import re
 from collections.abc import Iterator
 from itertools import count
 from typing import Any
 
 import sqlalchemy as sa
 
-from engine.hosting import BatchUpdate, ParsedReading, UnitOutput, to_instant, to_time
+from engine.hosting import BatchUpdate, ParsedReading, StreamBatch, UnitOutput, to_instant, to_time
 from service.alarms import events
 from service.alarms.schemas import AlarmState
 from service.registry.catalog import Loaded
@@ -34,16 +34,27 @@ class BatchUnit:
         self._added: dict[str, Any] = {}  # readings that the unit lacks
         self._rows: list[dict[str, Any]] = []
         self._last: UnitOutput | None = None
+        self._fed_until = unit.fed_until
 
-    def as_update(self, is_finished: bool = False) -> BatchUpdate:
-        """Tells the engine what others have reported to the unit, and what was accepted."""
+    def as_update(self, batch: StreamBatch) -> BatchUpdate:
+        """What others have reported to the unit or accepted, and the engine's batch lacks.
+
+        It holds nothing else, so that it stays true when late readings come before it in the log.
+        """
+        readings, grade = self.unit.readings | self._added, self.unit.grade
+        names = (
+            n for n in [*readings, *batch.constants] if readings.get(n) != batch.constants.get(n)
+        )
         accepted = writing.accepted_columns(self._connection, self.unit.id)
         return BatchUpdate(
-            self.unit.readings | self._added, self.unit.grade, tuple(accepted), is_finished
+            batch.id,
+            {name: readings.get(name) for name in names} or None,
+            None if grade == batch.grade else grade,
+            None if set(accepted) == set(batch.accepted) else accepted,
         )
 
-    def add(self, output: UnitOutput) -> None:
-        self._last = output
+    def add(self, output: UnitOutput, time: int | None = None) -> None:
+        self._last, self._fed_until = output, self._fed_until if time is None else time
         self._rows += [writing.stored_row(output.row)] if output.row else []
         self.add_readings(output.constants)
 
@@ -69,9 +80,9 @@ class BatchUnit:
         columns = writing.columns_of(spec, readings, grade, stages)
         columns["version"] = self._loaded.version if last else unit.version
         columns["shift"] = last.shift if last else unit.shift
+        columns["fed_until"] = self._fed_until
         report = {"readings": self._added, "grade": grade, "trajectory": self._rows or None}
-        report |= {"finished": columns["finished"] if last else None, "reported_by": by}
-        report["fingerprint"] = secrets.token_hex(16)
+        report |= {"finished": columns["finished"] if last else None, **writing.of_stream(by)}
         writing.add_report(self._connection, unit.id, report, columns)
         self.alarms.store()
 
@@ -92,7 +103,8 @@ def abandon(
     loaded = find_version(unit.model, unit.version, None)
     run = LiveRun(connection, stream, loaded, find_version).run
     fed = BatchUnit(connection, loaded, unit)
-    if finished := run.step([fed.as_update(is_finished=True)])[0].unit:
+    end = run.batch and fed.as_update(run.batch)._replace(is_finished=True)
+    if finished := end and run.step([end])[0].unit:
         fed.add(finished)
         fed.store(by)
     events.end_all(connection, of_unit=unit.id)
@@ -112,10 +124,13 @@ class BatchFeed:
     def unit_id(self) -> str | None:
         return self._fed.unit.unit_id if self._fed else None
 
-    def updates(self) -> list[BatchUpdate]:
+    def updates(self, batch: StreamBatch | None) -> list[BatchUpdate]:
         """Returns the events that the engine must get before the next reading."""
         is_stale, self._is_stale = self._is_stale, False
-        return [self._fed.as_update()] if self._fed and is_stale else []
+        if not (self._fed and batch and is_stale):
+            return []
+        update = self._fed.as_update(batch)
+        return [] if update == BatchUpdate(batch.id) else [update]
 
     def follow(
         self, finished: UnitOutput | None, running: UnitOutput | None, time: int
@@ -125,23 +140,18 @@ class BatchFeed:
         for output in filter(None, [finished, running]):
             if output.is_new or (self.takes_over and not self._fed):
                 self.store()
-                unit = self._start(output.batch[:_LONGEST_ID], time)
+                unit = start_unit(
+                    self._connection, self._stream.name, self._loaded, output.batch, time
+                )
                 self._fed, self._is_stale = BatchUnit(self._connection, self._loaded, unit), True
             if self._fed:  # unless its unit has been deleted
-                self._fed.add(output)
+                self._fed.add(output, time)
                 active = self._fed.alarms.follow(output.alarms, time)
         return active if running else []
 
     def unit_for(self, reading: ParsedReading) -> Row | None:
-        """Finds the batch that a result names, or else the last to have begun by its time. Where an
-        id has been used several times, the time tells which batch is meant."""
-        query = _NEWEST.filter_by(model=self._loaded.name, stream=self._stream.name)
-        if name := reading.batch[:_LONGEST_ID]:
-            query = query.where((units.c.unit_id == name) | _is_numbered_copy(name))
-        begun = query.where(units.c.started_at <= to_time(reading.time))
-        if (unit := self._connection.execute(begun).first()) or not name:
-            return unit
-        return self._connection.execute(query.order_by(None).order_by(units.c.started_at)).first()
+        model, stream = self._loaded.name, self._stream.name
+        return unit_of_result(self._connection, stream, model, reading.batch, reading.time)
 
     def add_results(self, unit: Row, results: dict[str, float | None]) -> None:
         is_fed = self._fed and self._fed.unit.id == unit.id
@@ -155,26 +165,57 @@ class BatchFeed:
         if self._fed:
             self._fed.store(self._by)
 
-    def _start(self, name: str, time: int) -> Row:
-        """Reuses a unit that has no rows and no other stream. Otherwise it numbers the id."""
-        loaded, stream = self._loaded, self._stream.name
-        ours = {"version": loaded.version, "stream": stream, "started_at": to_time(time)}
-        for unit_id in self._names(name):
-            address = {"model": loaded.name, "unit_id": unit_id}
-            blank = writing.BLANK | {"updated_at": now()}
-            insert_if_absent(self._connection, units, **address, **ours, **blank)
-            unit = self._connection.execute(_LOCKED.filter_by(**address)).one()
-            has_rows = unit.stages and unit.stages[-1].get("progress", {"rows": 1})["rows"]
-            if unit.stream in (None, stream) and not has_rows:
-                break
-        change = units.update().filter_by(id=unit.id).values(ours)
-        return self._connection.execute(change.returning(units)).one()
 
-    def _names(self, name: str) -> Iterator[str]:
-        yield name
-        is_copy = units.c.model == self._loaded.name, _is_numbered_copy(name)
-        copies = self._connection.scalar(sa.select(sa.func.count()).where(*is_copy)) or 0
-        yield from (f"{name} ({n})" for n in count(2 + copies))
+def unit_of_result(
+    connection: sa.Connection, stream: str, model: str, batch: str, time: int
+) -> Row | None:
+    """Finds the batch that a result names, or else the last to have begun by its time. Where an id
+    has been used several times, the time tells which batch is meant."""
+    query = _NEWEST.filter_by(model=model, stream=stream)
+    if name := batch[:_LONGEST_ID]:
+        query = query.where((units.c.unit_id == name) | _is_numbered_copy(name))
+    begun = query.where(units.c.started_at <= to_time(time))
+    if (unit := connection.execute(begun).first()) or not name:
+        return unit
+    return connection.execute(query.order_by(None).order_by(units.c.started_at)).first()
+
+
+def start_unit(
+    connection: sa.Connection, stream: str, loaded: Loaded, batch: str, time: int
+) -> Row:
+    """Reuses a unit that has no rows and no other stream. Otherwise it numbers the id."""
+    ours = {"version": loaded.version, "stream": stream, "started_at": to_time(time)}
+    for unit_id in _names(connection, loaded.name, batch[:_LONGEST_ID]):
+        address = {"model": loaded.name, "unit_id": unit_id}
+        insert_if_absent(connection, units, **address, **ours, **writing.BLANK, updated_at=now())
+        unit = connection.execute(_LOCKED.filter_by(**address)).one()
+        if unit.stream in (None, stream) and not has_rows(unit):
+            break
+    change = units.update().filter_by(id=unit.id).values(ours)
+    return connection.execute(change.returning(units)).one()
+
+
+def unit_named(connection: sa.Connection, model: str, batch: str) -> Row | None:
+    query = sa.select(units).filter_by(model=model, unit_id=batch[:_LONGEST_ID])
+    return connection.execute(query).first()
+
+
+def is_named_after(unit: Row, batch: str) -> bool:
+    return bool(re.fullmatch(re.escape(batch[:_LONGEST_ID]) + r"( \(\d+\))?", unit.unit_id))
+
+
+def has_rows(unit: Row) -> bool:
+    return bool(unit.stages and unit.stages[-1].get("progress", {"rows": 1})["rows"])
+
+
+def _names(connection: sa.Connection, model: str, name: str) -> Iterator[str]:
+    yield name
+    is_copy = units.c.model == model, _is_numbered_copy(name)
+    emptied = sa.select(units.c.unit_id).where(*is_copy, units.c.stream.is_(None))
+    emptied = emptied.where(units.c.fed_until.is_not(None))  # by a rewind
+    yield from connection.scalars(emptied.order_by(units.c.id)).all()
+    copies = connection.scalar(sa.select(sa.func.count()).where(*is_copy)) or 0
+    yield from (f"{name} ({n})" for n in count(2 + copies))
 
 
 def _is_numbered_copy(name: str) -> sa.ColumnElement[bool]:

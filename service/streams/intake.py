@@ -42,7 +42,10 @@ StepCounts = Counter[tuple[str, int, str]]  # of steps, by model, stage and stat
 _IDLE_TIMEOUT = 300  # seconds. A call's steps are all worked out within its transaction
 _AT_ONCE = 500  # readings to a step of the engine
 _REFUSED = "invalid_reading", "far_future"
-_NO_BATCH = "There is no such batch yet. Send the result again once it has begun."
+_NO_BATCH = (
+    "There is no such batch yet. The result counts if late readings show that the batch had begun. "
+    "Otherwise send it again once it has."
+)
 
 _LOCKED = Statement(
     LOCKED.filter_by(name=sa.bindparam("name")).add_columns(ALIASED.label("aliased"))
@@ -188,7 +191,7 @@ class _Call:
         self._placer = Placer(self._connection, self.stream, self.live, events)
         while readings and len(self.steps) <= most_steps:
             entries = self._next(readings)
-            for update in self._batches.updates() if self._batches else ():
+            for update in self._batches.updates(self._run.batch) if self._batches else ():
                 self.live.take(update)
             some = [event for event, _ in entries if event]
             remaining = iter(self._run.step(some, self.live.received, most_steps - len(self.steps)))
@@ -317,7 +320,7 @@ class _Call:
                 return [*notes, unknown, *repeats]
             self._batches.add_results(unit, kept)
         self._lab_results.add(
-            unit.unit_id if unit else None, reading.time, kept, steps_before, place
+            unit.unit_id if unit else None, reading.time, kept, steps_before, place, reading.batch
         )
         return notes + repeats
 

@@ -90,6 +90,7 @@ class LabResultStore:
         results: dict[str, float | None],
         steps_before: int,
         place: int,
+        batch: str,
     ) -> None:
         for output, value in results.items():
             name = self._class_of(output, value)
@@ -97,7 +98,7 @@ class LabResultStore:
             self._received.add((identity, name or value))
             self._places[time, output] = place
             about = {"unit_id": unit_id, "time": time, "output": output, "place": place}
-            about["steps_before"] = steps_before
+            about |= {"steps_before": steps_before, "batch": batch if unit_id else None}
             self._added.append(about | {"value": value, "class_name": name})
 
     def store(self, received_at: datetime, by: str) -> int:

@@ -69,6 +69,9 @@ class Placer:
             if of_results < head.place:
                 notes = others
                 self._live.revise(before_step_of(time, self._live.run))
+        elif reading.results and head.late_place is not None and self._live.has_batches:
+            behind = max(head.late_place, head.late_place if replaces is None else replaces)
+            of_results = behind if time <= head.late_place else head.place
         if not reading.results:
             places = [] if of_values is None else [(of_values, reading)]
         elif of_values is None or of_values == of_results:
@@ -154,7 +157,7 @@ class Placer:
     @cached_property
     def _first(self) -> int:
         place = Checkpoints(self._connection, self._stream.id).first_place()
-        return AFTER_ALL if place is None or self._live.has_batches else place
+        return AFTER_ALL if place is None else place
 
 
 def _without(notes: Sequence[Caution], code: str) -> list[Caution]:

@@ -6,9 +6,11 @@ one transaction, so any process can carry on from there. The last becomes the st
 """
 
 from collections.abc import Iterable, Sequence
+from contextlib import nullcontext
 from datetime import timedelta
 from functools import partial
 from itertools import accumulate, takewhile
+from math import inf
 from time import monotonic
 from typing import Any
 
@@ -24,9 +26,10 @@ from service.runs.head import Head
 from service.runs.log import Entry, Log, Start
 from service.runs.records import RecordStore
 from service.runs.steps import AFTER_ALL, AS_ANSWERED, BEFORE_ALL, Span, Step, StepStore
-from service.runtime.database import Database, now
+from service.runtime.database import Database, Row, now
 from service.runtime.errors import NotFoundError
 from service.runtime.logs import log
+from service.streams.batch_revision import BatchRevision
 from service.streams.definitions import LOCKED, version_to_read
 from service.streams.folding import (
     before_step_of,
@@ -103,7 +106,10 @@ class Stretch:
         self._after = BEFORE_ALL if self._run.last_step is None else self._run.last_step
         self._is_anew = not first or first.place >= self._from
         entries = [*found[:1], *takewhile(self._belongs, found[1:])]
-        self._outputs = fold(self._run, entries, _STRETCH)
+        self._batches = None
+        if self._loaded.model.spec.batches or row.unit_id:
+            self._batches = BatchRevision(row, self._loaded, self._run, find_version)
+        self._outputs = self._fold(connect, entries, _STRETCH)
         self._entries = entries[: len(self._outputs)]
         self._is_last = len(self._entries) == len(found) < _STRETCH
 
@@ -118,7 +124,7 @@ class Stretch:
         head.revisions += 1
         changes: dict[str, Any] = {"revise_from": None}
         if self._base:
-            changes = self._store(connection, stream.name, head, self._base)
+            changes = self._store(connection, stream, head, self._base)
         elif head.entries != self._head.entries:
             changes["revise_from"] = stream.revise_from
         changes["revise_at"] = None if changes["revise_from"] is None else now()
@@ -126,11 +132,16 @@ class Stretch:
             streams.update().filter_by(id=self._id).values(head=head.to_bytes(), **changes)
         )
 
+    def _fold(self, connect: Connect, entries: Sequence[Entry], most_steps: float) -> list[Output]:
+        if self._batches:
+            return self._batches.fold(connect, entries, most_steps)
+        return fold(self._run, entries, most_steps)
+
     def _belongs(self, entry: Entry) -> bool:
         return not isinstance(entry.event, Start) and (entry.place >= self._from) == self._is_anew
 
     def _store(
-        self, connection: sa.Connection, name: str, head: Head, base: Checkpoint
+        self, connection: sa.Connection, stream: Row, head: Head, base: Checkpoint
     ) -> dict[str, Any]:
         since = Log(connection, self._id).after(self._head.entries)
         reached = accumulate((entry.place for entry in since), max, initial=self._head.place)
@@ -140,17 +151,23 @@ class Stretch:
         entries, outputs = self._entries, self._outputs
         is_done = self._is_last and len(since) <= _MOST_WHILE_LOCKED
         if is_done := is_done and not any(isinstance(entry.event, Start) for entry in since):
-            entries, outputs = entries + since, outputs + fold(self._run, since)
+            more = self._fold(lambda: nullcontext(connection), since, inf)
+            entries, outputs = entries + since, outputs + more
 
         if again := self._overtaken(connection, head, zip(entries, outputs, strict=True)):
             Log(connection, self._id).append(again)
             late += map(self._start_for, again)
 
+        changes: dict[str, Any] = {}
+        if self._batches and (self._is_anew or is_done):
+            taken = list(zip(entries, outputs, strict=True)) if self._is_anew else None
+            shown = partial(self._shown, connection)
+            changes = self._batches.store(connection, stream, taken, is_done, shown)
         made = [step for output in outputs for step in output.steps]
         if self._is_anew:
             last = self._after if self._run.last_step is None else self._run.last_step
             span = Span(self._after + 1, AFTER_ALL if is_done else last + 1)
-            steps = self._steps(connection, name, base.steps, entries, outputs)
+            steps = self._steps(connection, stream.name, base.steps, entries, outputs)
             StepStore(connection, self._id).revise(span, steps)
             RecordStore(connection, self._id).remove(span)
         save_records(connection, self._id, self._run, Span(head.records_since, head.records_since))
@@ -169,7 +186,7 @@ class Stretch:
         if not is_done:
             return {"revise_from": min([max(self._from, place), *late])}
         head.has_stale_alarms, run = True, self._run
-        changes: dict[str, Any] = {"revise_from": min(late, default=None), "steps": count}
+        changes |= {"revise_from": min(late, default=None), "steps": count}
         changes["movement"] = run.movement
         changes["last_step_at"] = None if run.last_step is None else to_time(run.last_step)
         return changes | ({"last_status": made[-1].status} if made else {})
@@ -215,6 +232,9 @@ class Stretch:
         source = Source(self._loaded.name, self._loaded.version, self._id, name)
         active = [(each.step.time, each.alarms) for _, each in made]
         alarms = match_alarms(connection, source, active, partial(self._shown, connection))
+        if self._batches:
+            for (time, _), states in zip(active, alarms, strict=True):
+                states += self._batches.alarms.get(time, ())
         return [
             Step.of(each, self._loaded, with_alarms(states), ordinal, entry.received)
             for ordinal, ((entry, each), states) in enumerate(

@@ -59,6 +59,7 @@ lab_results = sa.Table(
     sa.Column("stream", sa.BigInteger, sa.ForeignKey("streams.id"), nullable=False),
     sa.Column("time", sa.BigInteger, nullable=False),
     sa.Column("unit_id", sa.Text),  # of its batch. Null, as in earlier releases, matches any
+    sa.Column("batch", sa.Text),  # the id that it named, or empty. Null without a unit
     sa.Column("output", sa.Text, nullable=False),
     sa.Column("value", sa.Double),  # null withdraws
     sa.Column("class_name", sa.Text),  # since another version may number the classes otherwise

@@ -1,11 +1,10 @@
 """Accepting a unit's alarm, and undoing that."""
 
-from contextlib import AbstractContextManager
 from datetime import datetime
 
 import sqlalchemy as sa
 
-from engine.hosting import Acceptance, Output, Run
+from engine.hosting import Acceptance, Output
 from service.registry.catalog import Loaded
 from service.runtime.database import Row, now
 from service.runtime.errors import NotFoundError
@@ -36,9 +35,9 @@ class AlarmedUnit:
         connection, unit = self._connection, self._unit
         accepted = accepted_columns(connection, unit.id, but=event.key)
         record = record_of(unit, reports_of(connection, unit.id), accepted)
-        with self._running(loaded) as run:
-            return run.step([event._replace(unit=record)])[0]
+        return self._take(loaded, event._replace(unit=record))
 
-    def _running(self, loaded: Loaded) -> AbstractContextManager[Run]:
-        """The run that keeps the acceptance."""
-        return SharedState(self._connection, self._unit, is_needed=True).running(loaded)
+    def _take(self, loaded: Loaded, event: Acceptance) -> Output:
+        """Steps the run that keeps the acceptance."""
+        with SharedState(self._connection, self._unit, is_needed=True).running(loaded) as run:
+            return run.step([event])[0]

@@ -39,7 +39,7 @@ def record_of(unit: Row, rows: Sequence[Row], accepted: Collection[str] = ()) ->
 
 def trajectory_of(rows: Sequence[Row]) -> list[TrajectoryRow]:
     """Rows stay in order of arrival, unless all have times. They are then merged by time."""
-    given = [each for row in rows for each in row.trajectory or ()]
+    given = standing_rows(rows)
     if all(each["time"] is not None for each in given):
         by_time: dict[int, dict[str, Any]] = {}
         for each in sorted(given, key=itemgetter("time")):
@@ -50,6 +50,19 @@ def trajectory_of(rows: Sequence[Row]) -> list[TrajectoryRow]:
     times = (None if each["time"] is None else to_time(each["time"]) for each in given)
     pairs = zip(given, times, strict=True)
     return [{"time": t, "phase": each["phase"], "values": each["values"]} for each, t in pairs]
+
+
+def standing_rows(rows: Sequence[Row]) -> list[dict[str, Any]]:
+    """The reports' rows as they are stored, without those that a later report has set aside."""
+    found: list[tuple[bool, dict[str, Any]]] = []
+    for row in rows:
+        if row.replaces:
+            first, last = row.replaces
+            found = [
+                (is_fed, e) for is_fed, e in found if not (is_fed and first <= e["time"] <= last)
+            ]
+        found += [(row.is_from_stream, each) for each in row.trajectory or ()]
+    return [each for _, each in found]
 
 
 def current_reports(rows: Sequence[Row]) -> dict[str, Row]:

@@ -21,6 +21,7 @@ units = sa.Table(
     sa.Column("number", sa.BigInteger),  # in the order of starting, on a version with `series`
     sa.Column("finished", sa.Boolean),  # null unless it is a batch
     sa.Column("stream", sa.Text),  # the stream that feeds the unit
+    sa.Column("fed_until", sa.BigInteger),  # the time of the last step that it has fed
     sa.Column("shift", sa.JSON(none_as_null=True)),  # the accepted shift that a batch is judged by
     sa.ForeignKeyConstraint(["model", "version"], ["versions.model", "versions.version"]),
     sa.Index("units_by_unit_id", "model", "unit_id", unique=True),
@@ -43,6 +44,9 @@ reports = sa.Table(
     sa.Column("history", sa.JSON),
     sa.Column("trajectory", sa.JSON),  # further rows of a batch, with times in microseconds
     sa.Column("finished", sa.Boolean),
+    sa.Column("is_from_stream", sa.Boolean),
+    # A revision sets aside the stream's earlier rows from one time up to and with another.
+    sa.Column("replaces", sa.JSON(none_as_null=True)),
     sa.Index("unit_reports_by_unit", "unit", "fingerprint", unique=True),
 )
 

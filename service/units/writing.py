@@ -1,5 +1,6 @@
 """Storing a report and what follows from it, whether a caller or a stream has made it."""
 
+import secrets
 from collections.abc import Mapping
 from typing import Any
 
@@ -50,14 +51,22 @@ def add_report(
     insert_many(connection, reports, [report | {"unit": unit, "received_at": now()}])
 
 
+def of_stream(by: str) -> dict[str, Any]:
+    """What every report of a stream has. None of them is a repeat."""
+    return {"is_from_stream": True, "reported_by": by, "fingerprint": secrets.token_hex(16)}
+
+
 def stored_row(row: TrajectoryRow) -> dict[str, Any]:
     time = row.get("time")
     return {"time": time and to_instant(time), "phase": row.get("phase"), "values": row["values"]}
 
 
+def source_of(unit: Row) -> Source:
+    return Source(unit.model, unit.version, None, unit.stream, unit.id, unit.unit_id)
+
+
 def alarms_of(connection: sa.Connection, unit: Row) -> AlarmStore:
-    source = Source(unit.model, unit.version, None, unit.stream, unit.id, unit.unit_id)
-    return AlarmStore(connection, source, is_clear=not unit.stages)  # it was never scored
+    return AlarmStore(connection, source_of(unit), is_clear=not unit.stages)  # it was never scored
 
 
 def accepted_columns(connection: sa.Connection, unit: int, but: str = "") -> list[str]:
