@@ -90,6 +90,9 @@ def _rewind(name: str, to: int, connection: sa.Connection, find_version: Finder)
 
 def _from_steps(connection: sa.Connection, stream: Row, live: LiveRun, to: int) -> Checkpoint:
     """Where the log does not reach back so far, the stream starts anew as after a promotion."""
+    if live.has_batches:  # since an earlier release did not mark the rows that it gave to units
+        detail = f"Stream {stream.name!r} has batches, and its log does not reach back so far."
+        raise ConflictError("too_far_back", detail)
     if not (last := StepStore(connection, stream.id).last(AS_REVISED, to, 1)):
         detail = f"Stream {stream.name!r} has neither a log nor a step from that time."
         raise ConflictError("too_far_back", detail)

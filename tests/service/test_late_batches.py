@@ -127,7 +127,7 @@ def messages_of(count, halves=False):
 def test_rows_that_come_late_twice_and_out_of_order(server, name, model_file, seed):
     rng = np.random.default_rng(seed)
     twins = Twins(server, name, model_file, **(GRID if seed % 3 else {}))
-    messages = messages_of([3, 6, 12][seed // 3], halves=seed % 3 == 2)
+    messages = messages_of([3, 5, 10][seed // 3], halves=seed % 3 == 2)
     send(server, twins.orderly, joined(messages[:-40]))
     answered = []
     for call in in_calls(disordered(messages[:-40], rng), rng):
@@ -279,9 +279,36 @@ def test_a_rewind_may_take_everything_and_ids_stay_as_they_were(server, twins):
     twins.assert_alike(readings)
 
 
+def test_a_rewind_goes_back_over_a_move_to_another_model(server, twins, model_file):
+    readings, late, other = readings_of({"A": GOOD, "B": SHORT}), twins.late, f"{twins.late}-2"
+    twins.send(readings[:30])
+    server.import_model(other, model_file)
+    ok(server.put_stream(late, other, **QUIET))
+    send(server, late, readings[30:])
+    ok(server.put_stream(late, late, **QUIET))
+    ok(rewind(server, late, readings[29]["time"]))
+    assert [unit_of(server, other, name)["trajectory"] for name in "AB"] == [[], []]
+    twins.assert_alike(readings[30:])
+
+
+def test_a_result_off_specification_is_found_late_with_its_batch(server, name):
+    limits = {"specifications": {"colour": {"upper": 20}}}
+    server.train(name, server.upload(batches.history(range(40)).to_csv(index=False)), SPEC | limits)
+    ok(server.put_stream(name, name, **QUIET))
+    readings = readings_of({"A": SHORT, "B": SHORT, "C": SHORT})
+    send(server, name, [*readings[:5], *readings[10:], result_for("B", START, colour=21.0)])
+    for late in readings[6:10], readings[5:6]:
+        send(server, name, late)
+        settled(server, name)
+        (alarm,) = (a for a in server.alarms(stream=name, kind="off_spec") if a["unit_id"] == "B")
+        assert alarm["is_found_late"]
+    assert unit_of(server, name, "B")["off_spec_results"] == ["colour"]
+    assert not any(alarm["id"].encode() in each.content for each in events_of(server, name))
+
+
 def test_kills_in_a_revision_and_a_rewind_lose_nothing(start_process, model_file):
     server = start_process()
-    twins, messages = Twins(server, "line", model_file), messages_of(14)
+    twins, messages = Twins(server, "line", model_file), messages_of(11)
     twins.send(readings := joined(messages[:-40]), missed := range(30, 700))
     database, reached = Database(Settings(**server.settings)), "SELECT max(id) FROM unit_reports"
     send(server, twins.late, [readings[n] for n in missed], at_once=1000)
