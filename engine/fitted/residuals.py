@@ -83,10 +83,8 @@ class ResidualLimits:
     def _lines(self) -> tuple[list[float], list[list[float]]]:
         """The knots; and for each interval, the knot at its start, both values there, and both
         slopes. With these, one point takes a fraction of the time of `np.interp`."""
-        points, slopes = (
-            np.array([self.knots, self.levels, self.spreads]),
-            np.zeros((2, len(self.knots) + 1)),
-        )
+        points = np.array([self.knots, self.levels, self.spreads])
+        slopes = np.zeros((2, len(self.knots) + 1))  # level beyond the outer knots
         slopes[:, 1:-1] = ratio(np.diff(points[1:]), np.diff(self.knots))
         return self.knots.tolist(), np.vstack([np.c_[points[:, 0], points], slopes]).T.tolist()
 

@@ -132,16 +132,14 @@ class FlatlineMonitor(Monitor[FlatlineCounters]):
             lengths[row + 1] = (lengths[row] + steps[row]) * is_flat[row]
         shortest, changes, longest = lengths.min(axis=1), state.changes, None
         is_plain = (lengths[1:] <= self._limits).all(axis=1) & (shortest[1:] <= self._feed_limit)
-        if is_counting := changes.min() < _CHANGES:
+        if is_counting := changes.min() < _CHANGES:  # the skim then ends where the counting does
             so_far = changes + np.cumsum(~is_flat & (lengths[:-1] <= self._limits), axis=0)
             is_plain[1:] &= so_far[:-1].min(axis=1) < _CHANGES
         if not (count := leading(is_plain)):
             return state, 0
         if is_counting:
-            changes, longest = (
-                so_far[count - 1].copy(),
-                (lengths[:-1] * ~is_flat)[:count].max(axis=0),
-            )
+            changes = so_far[count - 1].copy()
+            longest = (lengths[:-1] * ~is_flat)[:count].max(axis=0)
             longest = longest if state.longest is None else np.maximum(longest, state.longest)
         weights = np.minimum(shortest[:-1] + steps, 1.0) * (shortest[1:] == 0)
         for sample, weight in zip(samples, weights[:count].tolist(), strict=False):

@@ -195,11 +195,8 @@ def _answers(model: OnlineModel, predicted: list[Predicted], is_brief: bool) -> 
     """The steps between two results share one dict of `residuals`."""
     made, evaluator, charts, latest = [], model.alarms["step"], None, {}
     for each in predicted:
-        step, observation = each.step, each.observation
-        score, alarms = (
-            observation.scores[0],
-            evaluator.describe(each.alarms) if each.alarms else [],
-        )
+        step, observation, score = each.step, each.observation, each.observation.scores[0]
+        alarms = evaluator.describe(each.alarms) if each.alarms else []
         if is_brief and not score.view.stage.classifiers:
             result = cast(Result, {"status": score.status, "predictions": score.predictions})
         else:

@@ -78,7 +78,7 @@ class FirPredictor(Predictor):
         grade, parts, start, looks_ahead = steps.grade, list[Filtered](), 0, bool(self.delayed)
         while start < len(steps.readings):
             together = None
-            if state and not self.intermediates:  # which rest on each step's own prediction
+            if state and not self.takes_results:  # such inputs rest on each step's own prediction
                 together = advance_together(self.filter, state, steps, start, looks_ahead)
             if together:
                 state, part = together
@@ -115,9 +115,8 @@ class FirPredictor(Predictor):
         assert bias
         update, grade, positions = self.bias_update, steps.grade, steps.positions[some]
         is_one = len(positions) == 1  # for which vectors are quicker
-        rows, at = (
-            (some.start, positions[0]) if is_one else (some, np.array(positions)[:, None, None])
-        )
+        rows = some.start if is_one else some
+        at = positions[0] if is_one else np.array(positions)[:, None, None]
         now = update.corrected(bias, terms := filtered.now[rows], at, grade)
         ahead: Iterable[Listed | None] = repeat(None)
         if filtered.ahead is not None:

@@ -75,10 +75,8 @@ class FirFilter:
         self, state: FirState | None, position: float, features: Array, grade: int, stride: float
     ) -> FirState:
         """`stride` is the stream's usual gap, in steps of the model."""
-        read, rate = (
-            self.standardised(features, grade),
-            self.rate(features, state.rate if state else 1.0),
-        )
+        read = self.standardised(features, grade)
+        rate = self.rate(features, state.rate if state else 1.0)
         if state is None or self.is_break(position - state.position, stride):
             latest, of_grade = self._effect(read, grade), self._of_grade[grade][self.stretches]
             # Inputs before the first step are taken to decay from its values to the usual ones.

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 from engine import SampleError, SpecError, StreamState
+from engine.fitted.residuals import ResidualLimits
 from engine.numerics.arrays import runs
 from tests import lines
 from tests import soft_sensors as plants
@@ -214,3 +215,13 @@ def test_a_drifting_plant_is_not_flooded(load):
     late = {"result_delay_steps": split.late, "result_every": split.every}
     results = fit(split.earlier, split.spec).replay(split.later, **late)
     assert in_residual_alarm(results).mean() <= 0.01
+
+
+@pytest.mark.parametrize("knots", [[2.0], [1.0, 2.0, 2.0, 5.0]])
+def test_a_points_limits_are_straight_between_the_knots_and_level_beyond(knots):
+    levels, spreads = np.random.default_rng(0).uniform(0.5, 2, (2, len(knots)))
+    limits = ResidualLimits("y", np.array(knots), levels, spreads, 3.0, 4.0, 0.0, 9.0)
+    for predicted in np.arange(-1, 7, 0.25).tolist():
+        point = limits.point(0, 3.0, 3.0, predicted, 0.0)
+        assert point.expected == pytest.approx(predicted + np.interp(predicted, knots, levels))
+        assert point.above == pytest.approx(4 * np.interp(predicted, knots, spreads))

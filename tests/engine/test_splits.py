@@ -203,10 +203,8 @@ def test_most_calm_steps_are_skimmed(kind, monitor, monkeypatch):
 def test_a_brief_replay_has_the_same_predictions_and_alarms(kind):
     model, later = plant(kind)
     later = with_upsets(later, np.random.default_rng(0))
-    brief, whole = (
-        list(HostedModel(model).replay(later, 3, 2, True)),
-        list(model.replay(later, result_delay_steps=3, result_every=2)),
-    )
+    brief = list(HostedModel(model).replay(later, late=3, every=2, is_brief=True))
+    whole = list(model.replay(later, result_delay_steps=3, result_every=2))
     assert any(each["alarms"] for each in whole)
     assert {"row", "time", "status", "predictions", "heading", "alarms"} <= brief[0].keys()
     assert brief == [{name: each[name] for name in brief[0]} for each in whole]

@@ -73,11 +73,8 @@ class ProcessMonitor(Monitor[ProcessState]):
 
     def skim(self, state: ProcessState, samples: Sequence[Observation]) -> tuple[ProcessState, int]:
         """Takes steps that are in control, while the plant stays in its grade and mode."""
-        grade, mewma, accepted = (
-            samples[0].scores[0].readings.grade,
-            self._mewma(state),
-            state.accepted,
-        )
+        grade = samples[0].scores[0].readings.grade
+        mewma, accepted = self._mewma(state), state.accepted
         if (grade.submodel, grade.index) != (state.submodel, state.grade):
             return state, 0
         if accepted and (self._modes or not mewma.is_fitted or accepted[-1].steps < SETTLING_STEPS):
