@@ -81,13 +81,11 @@ class OldSteps(StepStore):
         )
         return min(old + 1, recent)
 
-    def thin(self, until: int, spacing: int, results: ResultTimes) -> int | None:
+    def thin(self, until: int, spacing: int, results: ResultTimes) -> int:
         """Moves the first few steps before that time into the thinned history.
 
-        Returns the time up to which steps have gone, or None if there were none.
+        Returns the time up to which steps have gone.
         """
-        if not self.parts(IN_FULL, Span(until=until), 1):
-            return None
         until = min(until, self._end_of_few(AS_REVISED, until))
         self._cut(until)
         if parts := self.parts(AS_REVISED, Span(until=until), 2 * BLOCK):

@@ -44,7 +44,7 @@ class Settings(BaseSettings):
     unit_retention_days: float = Field(730, gt=0, le=36_500)
     stream_retention_days: float = Field(90, gt=0, le=36_500)
     stream_history_days: float = Field(3650, ge=0, le=36_500)
-    stream_history_interval_seconds: float = Field(60, ge=0, le=86_400)
+    stream_history_interval_seconds: float | None = Field(None, ge=0, le=86_400)
     alarm_retention_days: float = Field(730, gt=0, le=36_500)
 
     max_upload_mb: int = Field(4096, ge=1)

@@ -9,12 +9,12 @@ import sqlalchemy as sa
 from engine import ModelFileError
 from engine.hosting import listing
 from service.alarms import events
-from service.registry.catalog import Catalog
+from service.registry.catalog import Catalog, Loaded
 from service.registry.writing import Finder, VersionedWrite
 from service.runs.checkpoints import Checkpoints
 from service.runs.head import Head
 from service.runs.old_steps import Age, OldSteps
-from service.runs.steps import IN_FULL, THINNED
+from service.runs.steps import IN_FULL, THINNED, Span
 from service.runs.tables import blocks, checkpoints, log, records, steps
 from service.runtime.database import Database, Row, delete_gradually, delete_some
 from service.runtime.errors import ConflictError, NotFoundError
@@ -29,6 +29,7 @@ from service.streams.tables import lab_results, streams
 from service.streams.upkeep import in_turns
 from service.web.context import Context
 
+_WIDEST_SPACING = 60_000_000  # of the thinned history, unless a setting says otherwise
 # The rows to delete in one transaction, by their key. Some rows take megabytes.
 _AT_ONCE = {steps.c.time: 1000, blocks.c.id: 20, log.c.number: 100, checkpoints.c.id: 5}
 _AT_ONCE |= {records.c.time: 1000, lab_results.c.id: 2000}
@@ -42,12 +43,11 @@ def forget_old(
     in_full = Age(uptime.days_ago(days), uptime.now)
     at_all = Age(uptime.days_ago(max(days, settings.stream_history_days)), uptime.now)
     catalog = Catalog(database, 1, lambda _: None)
-    spacing = round(settings.stream_history_interval_seconds * 1e6)
 
     def turn(connection: sa.Connection, stream: Row) -> bool:
         ageing = _Ageing(connection, stream, catalog.load)
         return (
-            ageing.thin(in_full, spacing)
+            ageing.thin(in_full, settings.stream_history_interval_seconds)
             or ageing.trim_log(Age(uptime.days_ago(stream.revision_days), uptime.now))
             or ageing.delete_blocks(in_full, at_all)
         )
@@ -66,18 +66,17 @@ class _Ageing:
         self._steps = OldSteps(connection, stream.id)
         self._checkpoints = Checkpoints(connection, stream.id)
 
-    def thin(self, age: Age, spacing: int) -> bool:
+    def thin(self, age: Age, seconds: float | None) -> bool:
         stream, until = self._stream, self._steps.old_until(IN_FULL, age)
         if stream.revise_from is not None:  # it needs every step after the checkpoint before that
             base = self._place(checkpoints.c.place <= stream.revise_from)
             until = min(until, (self._checkpoints.first_place() or until) if base is None else base)
         elif self._renew_checkpoint(until):
             return True
-        results = partial(times_of_results, self._connection, stream.id)
-        # A batch is compared step by step, and a short one might lose all of its steps.
-        gone = self._steps.thin(until, 0 if stream.unit_id else spacing, results)
-        if gone is None:
+        if not self._steps.parts(IN_FULL, Span(until=until), 1):
             return False
+        results = partial(times_of_results, self._connection, stream.id)
+        gone = self._steps.thin(until, self._spacing(seconds), results)
         # The log names steps in place of their values, so no revision may start before these.
         change = checkpoints.update().filter_by(stream=stream.id).values(place=None)
         self._connection.execute(change.where(checkpoints.c.place < gone - 1))
@@ -112,14 +111,31 @@ class _Ageing:
         is_set_aside = (blocks.c.kind == "set_aside") & in_full.is_old(blocks)
         return self._delete(blocks.c.id, is_thinned | is_set_aside)
 
+    def _spacing(self, seconds: float | None) -> int:
+        """By default the version's own step, so that a retrained one resolves time as finely."""
+        if self._stream.unit_id:  # a short batch might lose all of its steps
+            return 0
+        if seconds is not None:
+            return round(seconds * 1e6)
+        if not (loaded := self._last_version()):
+            return 0
+        length = loaded.hosted.online.step_length
+        if not length and loaded.model.spec.series:  # it takes each step for one of its own
+            return 0
+        return round(min(length or _WIDEST_SPACING, _WIDEST_SPACING))
+
+    def _last_version(self) -> Loaded | None:
+        try:
+            return self._find_version(self._stream.model, self._stream.last_version or 0, None)
+        except (NotFoundError, ModelFileError):
+            return None
+
     def _renew_checkpoint(self, until: int) -> bool:
         """A stream that has gone quiet gets one after its last step, to be rewound to."""
         stream, live = self._stream, self._place(checkpoints.c.id == self._head.checkpoint)
         if live is None or live >= min(until - 1, self._head.place):
             return False
-        try:
-            loaded = self._find_version(stream.model, stream.last_version or 0, None)
-        except (NotFoundError, ModelFileError):
+        if not (loaded := self._last_version()):
             return False
         run = LiveRun(self._connection, stream, loaded, self._find_version)
         change = streams.update().filter_by(id=stream.id)

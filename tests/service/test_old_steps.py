@@ -15,6 +15,7 @@ from service.runtime.settings import Settings
 from service.runtime.space import give_back_space
 from service.runtime.uptime import Uptime
 from service.streams import retention
+from tests.data import fit
 from tests.lines import readings_of
 from tests.service.following import send
 from tests.service.harness import ok, problem
@@ -44,8 +45,8 @@ class Plant:
     def __init__(self, server, database):
         self.server, self.database = server, database
 
-    def begin(self, spec=SPEC, **settings):
-        self.server.train("plant", self.server.upload(HISTORY.to_csv(index=False)), spec)
+    def begin(self, spec=SPEC, history=HISTORY, **settings):
+        self.server.import_model("plant", fit(history, spec).to_bytes())
         ok(self.server.put_stream("line", "plant", **QUIET, **settings))
 
     def send(self, messages, at_once=450):
@@ -135,6 +136,15 @@ def test_with_series_a_dataset_is_as_thin_throughout_as_its_history(plant):
     table, notes = plant.dataset(since=LATER.time[2000].isoformat() + "Z")
     assert rows_of(table).tolist() == list(range(2000, 3000))
     assert "thinned" not in notes
+
+
+def test_by_default_a_faster_stream_is_thinned_to_the_steps_of_its_version(plant):
+    def sped_up(table, times):
+        return table.assign(time=table.time[0] + (table.time - table.time[0]) / times)
+
+    plant.begin(history=sped_up(HISTORY, 2))
+    plant.tidy(plant.send(messages_of(sped_up(LATER, 12))), 90)
+    assert set(pd.to_datetime(plant.dataset()[0].time).diff()[1:]) == {pd.Timedelta(seconds=30)}
 
 
 def test_without_series_each_result_keeps_its_own_step(plant):
