@@ -5,7 +5,7 @@ import tempfile
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from datetime import timedelta
+from datetime import datetime, timedelta
 from functools import partial
 from pathlib import Path
 from time import monotonic
@@ -20,13 +20,14 @@ from benchmarks.measuring import at_most, duration, interleaved, show
 from benchmarks.writers import SPARSE, Plant
 from tests.postgres import own_postgres
 from tests.service.conftest import running
+from tests.service.following import send
 from tests.service.harness import ADMIN_KEY, Server, ok
 
 _STREAMS = 200
 _ROUNDS, _SECONDS = 3, 10
 _PREDICTORS, _PREDICTIONS = 10, 5  # at each of two replicas, and each one's calls a second
-_STATES = "pg_total_relation_size('streams') + pg_total_relation_size('stream_bias_histories')"
-_STEPS = "pg_total_relation_size('stream_steps') + pg_total_relation_size('stream_lab_results')"
+_TABLES = "sum(pg_total_relation_size(relid)) FROM pg_stat_user_tables"
+_CYCLE = 400  # steps, after which a stream packs its rows. It has four checkpoints in that time
 _LOG = "pg_current_wal_lsn() - '0/0'"
 _HEAD = (
     "POST {} HTTP/1.1\r\nHost: localhost\r\nX-API-Key: {}\r\n"
@@ -59,7 +60,6 @@ class _Costs(NamedTuple):
     replicas: float  # seconds of processor
     database: float
     log: float  # bytes
-    stored: float
 
 
 def run() -> None:
@@ -93,11 +93,12 @@ def _show(found: dict, dead: tuple[float, float]) -> None:
 
     rows = []
     for name in _WAYS:
-        replicas, database, *sizes = _Costs(*found[name][6:])
-        kilobytes = (f"{size / 1e3:.1f} kB" for size in sizes)
-        rows.append([name, duration(replicas), duration(database), *kilobytes])
-    header = ["Readings", "Processor, replicas", "Processor, PostgreSQL", "WAL", "Stored"]
-    title = f"A step's cost. Sent alone, it leaves {dead[0]:.1f} dead rows, {dead[1] / 1e3:.1f} kB"
+        replicas, database, log = _Costs(*found[name][6:])
+        rows.append([name, duration(replicas), duration(database), f"{log / 1e3:.1f} kB"])
+    header = ["Readings", "Processor, replicas", "Processor, PostgreSQL", "WAL"]
+    title = (
+        f"A step's cost. Sent alone, it leaves {dead[0]:.1f} dead rows and adds {dead[1]:,.0f} B"
+    )
     show(title, header, rows)
 
 
@@ -108,21 +109,28 @@ class _Site:
         self._servers, self._database, self._plant = servers, database, Plant(servers[0])
         self._names = [f"line-{number}" for number in range(_STREAMS)]
         with ThreadPoolExecutor(2) as pool:
-            self._start = max(
-                pool.map(self._plant.start_stream, self._names, ["series"] * _STREAMS)
-            )
+            self._starts = list(pool.map(self._start_stream, range(_STREAMS)))
         self._steps, self._steps_before = 0, self._stored_steps()
         self._postgres = psutil.Process(database.info.backend_pid).parent()
         # Each round ends with a vacuum of its own instead, which counts towards its cost.
         database.execute("ALTER SYSTEM SET autovacuum = off")
         database.execute("SELECT pg_reload_conf()")
 
+    def _start_stream(self, number: int) -> datetime:
+        """Each is at another point of the cycle, so that a round has its share of all costs."""
+        name, steps = self._names[number], number * _CYCLE // _STREAMS
+        start = self._plant.start_stream(name, "series")
+        times = [start + timedelta(minutes=step) for step in range(steps + 1)]
+        readings = [{"time": t, "values": self._plant.inputs[i]} for i, t in enumerate(times)]
+        send(self._plant.server, name, readings[1:], _CYCLE // 16)
+        return times[-1]
+
     def dead_per_step(self) -> tuple[float, float]:
-        """Rows and bytes. This also warms up the replicas."""
+        """Dead rows, and the tables' growth before a vacuum. This also warms up the replicas."""
         self._database.execute("VACUUM FULL")
-        before = self._counters(_STATES)
+        before = self._counters(_TABLES)
         _timed([*self._readings(_Way(1, True)), *self._predictions(_SECONDS)])
-        size = self._counters(_STATES) - before
+        size = self._counters(_TABLES) - before
         dead = "sum(n_dead_tup) FROM pg_stat_all_tables WHERE schemaname <> 'pg_catalog'"
         rows = self._counters(dead)
         self._database.execute("VACUUM")
@@ -137,7 +145,7 @@ class _Site:
         self._database.execute("CHECKPOINT")  # so that pages are logged whole, as in the long run
         before = self._spent()
         seconds = _timed(callers)
-        self._database.execute("VACUUM streams, stream_bias_histories, stream_steps")
+        self._database.execute("VACUUM streams, stream_steps, stream_log, stream_checkpoints")
         costs = (self._spent() - before) / _STREAMS / _SECONDS
         return [*_percentiles(seconds), *costs]
 
@@ -159,7 +167,8 @@ class _Site:
         for turn, begin in enumerate(range(first, first + _SECONDS, at_once)):
             readings = []
             for step in range(begin, begin + at_once):
-                time, row = self._start + timedelta(minutes=step + 1), 100 + 3 * number + step % 200
+                time = self._starts[number] + timedelta(minutes=step + 1)
+                row = 100 + 3 * number + step % 200
                 readings.append({"time": time, "values": self._plant.inputs[row]})
                 if row % SPARSE == 0:
                     readings.append({"time": time, "values": self._plant.outputs[row]})
@@ -192,7 +201,7 @@ class _Site:
         replicas = [psutil.Process(server.process.popen.pid) for server in self._servers[:2]]
         database = [self._postgres, *self._postgres.children()]
         processor = [sum(sum(p.cpu_times()[:4]) for p in own) for own in (replicas, database)]
-        return np.array([*processor, *self._counters(f"{_LOG}, {_STEPS}")])
+        return np.array([*processor, *self._counters(_LOG)])
 
     def _counters(self, columns: str) -> np.ndarray:
         return np.array(self._database.execute(f"SELECT {columns}").fetchone(), dtype=float)
