@@ -13,7 +13,9 @@ _BRIEF = 40  # characters of a cause in a list of alarms
 
 def add_commands(commands: Commands) -> None:
     listing = add_command(commands, _alarms)
-    listing.add_argument("--all", action="store_true", help="with those that have ended")
+    which = listing.add_mutually_exclusive_group()
+    which.add_argument("--all", action="store_true", help="with those that have ended")
+    which.add_argument("--found-late", action="store_true", help="those that a revision found")
     listing.add_argument("--stream")
     listing.add_argument("--model")
     add_command(commands, _acknowledge, "alarm").add_argument("--reason")
@@ -34,7 +36,9 @@ def add_commands(commands: Commands) -> None:
 
 def _alarms(client: Client, arguments: Namespace) -> None:
     """list the latest alarms that stand"""
-    wanted = given(arguments, "stream", "model") | ({} if arguments.all else {"is_active": True})
+    wanted = given(arguments, "stream", "model")
+    if not arguments.all:
+        wanted["is_found_late" if arguments.found_late else "is_active"] = True
     found = client.get("alarms", **wanted, limit=_MOST_SHOWN)
     print_table([_row(alarm) for alarm in found["items"]])
 
@@ -93,6 +97,7 @@ def _act(client: Client, arguments: Namespace, action: str, **fields: float) -> 
 
 def _row(alarm: dict[str, Any]) -> dict[str, Any]:
     states = {
+        "found_late": alarm.get("is_found_late"),
         "accepted": alarm["accepted_at"],
         "shelved": alarm["is_shelved"],
         "acknowledged": alarm["acknowledged_at"],

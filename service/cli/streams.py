@@ -5,6 +5,7 @@ from argparse import Namespace
 from contextlib import ExitStack
 from datetime import timedelta
 from pathlib import Path
+from typing import Any
 
 from service.cli.calling import (
     Commands,
@@ -18,6 +19,7 @@ from service.cli.calling import (
 from service.client.calls import Client
 from service.client.output import print_table, progress_bar, say
 
+_MOST_SHOWN = 100
 _PAYLOAD = "name", "value", "time", "quality"
 
 
@@ -29,6 +31,7 @@ def add_commands(commands: Commands) -> None:
     stream.add_argument("--on-delay-steps", type=int, help="over a limit, to raise an alarm")
     stream.add_argument("--off-delay-steps", type=int, help="under it, to end the alarm")
     stream.add_argument("--silence-seconds", type=float, help="without readings, to raise one")
+    stream.add_argument("--revision-days", type=float, help="how late data may be; 35 by default")
     stream.add_argument("--freeze-bias", action="store_true", help="learn nothing from results")
     stream.add_argument("--tag", nargs=2, action="append", default=[], metavar=("SOURCE", "COLUMN"))
     stream.add_argument("--name-template", help="such as '{measurement}.{field}'")
@@ -40,6 +43,13 @@ def add_commands(commands: Commands) -> None:
     stream.add_argument("--quality-scheme", help="what quality codes mean, such as opc_da")
     stream.add_argument("--good-quality", action="append", default=[], metavar="WORD")
     add_command(commands, _tags, "stream")
+    results = add_command(commands, _results, "stream")
+    results.add_argument("--since", help="in ISO 8601")
+    results.add_argument("--until", help="which is left out")
+    view = results.add_mutually_exclusive_group()
+    view.add_argument("--revised", action="store_true", help="with the data that has come late")
+    view.add_argument("--set-aside", action="store_true", help="those that a rewind has set aside")
+    add_command(commands, _rewind, "stream").add_argument("to", help="a time, in ISO 8601")
     replay = add_command(commands, _replay, "model")
     replay.add_argument("file", help="or a dataset's id")
     replay.add_argument(
@@ -59,13 +69,15 @@ def _streams(client: Client, _: Namespace) -> None:
     print_table([{name: stream[name] for name in shown} for stream in streams])
     for stream in (each for each in streams if each.get("stop_reason")):
         say(f"{stream['name']} has stopped. {stream['stop_reason']}")
+    for stream in (each for each in streams if each.get("is_revising")):
+        say(f"{stream['name']} is being revised with data that came late.")
 
 
 def _stream(client: Client, arguments: Namespace) -> None:
     """create a stream, or replace its settings"""
     request = given(arguments, "model", "version", "alias", "interval_seconds", "max_gap_seconds")
     request |= given(arguments, "on_delay_steps", "off_delay_steps", "silence_seconds")
-    request |= given(arguments, "name_template") | {"tags": dict(arguments.tag)}
+    request |= given(arguments, "name_template", "revision_days") | {"tags": dict(arguments.tag)}
     request |= given(arguments, "timezone", "date_order", "decimal", "quality_scheme")
     request |= {"good_qualities": arguments.good_quality} if arguments.good_quality else {}
     request |= {"is_bias_frozen": True} if arguments.freeze_bias else {}
@@ -98,6 +110,45 @@ def _tags(client: Client, arguments: Namespace) -> None:
         say(warning)
     for skip in found["skipped"]:
         say(f"{skip['count']:,} {skip['code']}, last at {skip['last_at'][:19]}Z: {skip['message']}")
+
+
+def _results(client: Client, arguments: Namespace) -> None:
+    """list a stream's latest results, by default as they were answered"""
+    wanted = given(arguments, "since", "until", "revised", "set_aside")
+    path = "streams", arguments.stream, "results"
+    found = client.get(*path, **wanted, newest_first=True, limit=_MOST_SHOWN)
+    results = found["items"][::-1]
+    outputs = list(dict.fromkeys(output for each in results for output in _predicted(each)))
+    print_table([_result_row(each, outputs) for each in results])
+    if found["total"] > len(results):
+        say(f"These are the last {len(results)} of {found['total']:,}.")
+
+
+def _predicted(result: dict[str, Any]) -> dict[str, Any]:
+    outputs = result["predictions"] | result.get("classes", {})
+    return {output: each["value"] for output, each in outputs.items()}
+
+
+def _result_row(result: dict[str, Any], outputs: list[str]) -> dict[str, Any]:
+    row, predicted = {"time": result["time"], "status": result["status"]}, _predicted(result)
+    row |= {f"{output}_predicted": predicted.get(output) for output in outputs}
+    row["alarms"] = " ".join(alarm["kind"] for alarm in result.get("alarms", []))
+    held = result.get("held", [])
+    return row | {"held": " ".join(held[:3]) + (f" and {len(held) - 3} more" if held[3:] else "")}
+
+
+def _rewind(client: Client, arguments: Namespace) -> None:
+    """set aside a stream's readings, results and steps after a time"""
+    path = "streams", arguments.stream
+
+    def set_aside() -> int:
+        return int(client.get(*path, "results", set_aside=True, limit=1)["total"])
+
+    before = set_aside()
+    stream = client.post(*path, "rewind", json={"to": arguments.to})
+    last = f"its last step is at {stream['last_step_at']}" if stream["steps"] else "it has no step"
+    print(f"{stream['name']} is rewound, and {last}")
+    say(f"Steps set aside: {set_aside() - before:,}. `stagewise results --set-aside` lists them.")
 
 
 def _replay(client: Client, arguments: Namespace) -> None:

@@ -45,6 +45,7 @@ class Watched(BaseModel):
     predictions: dict[str, Estimate] = {}
     classes: dict[str, Classification] = {}
     has_dead_block: bool = Field(False, description="A block has no readings, and is not watched.")
+    is_held: bool = Field(False, description="Its last step holds a value through an outage.")
 
 
 class Overview(BaseModel):
@@ -111,6 +112,7 @@ def _summary(result: dict[str, Any]) -> dict[str, Any]:
         "distance": max((s["value"] / s["limit"] for s in judged if s["limit"]), default=None),
         "predictions": result["predictions"],
         "classes": classes,
+        "is_held": "held" in result,
         # A laboratory's block that is merely late is still predicted.
         "has_dead_block": any(column not in result["predictions"] | classes for column in dead),
     }

@@ -15,6 +15,7 @@ SPEC |= {"method": "mbpls"}
 HISTORY = TABLE[:2000].drop(columns=["signal", "truth"])
 LATER = TABLE[2000:].drop(columns=["signal", "truth"]).reset_index(drop=True)
 QUIET = {"silence_seconds": 1e9}
+OUTAGE = slice(200, 440)
 
 
 def messages_of(table, late=20, halves=False):
@@ -90,3 +91,17 @@ def assert_as_orderly(found, expected):
     assert [each["time"] for each in found] == [each["time"] for each in expected]
     assert_same(comparable(found), comparable(expected))
     assert ["held" in each for each in found] == ["held" in each for each in expected]
+
+
+def outage(server, name, **settings):
+    """A model and a stream of 500 steps, of which `OUTAGE` are held. Returns all the messages.
+
+    A tag is far off within the outage.
+    """
+    server.train(name, server.upload(HISTORY.to_csv(index=False)), SPEC)
+    ok(server.put_stream(name, name, interval_seconds=60, **QUIET, **settings))
+    table = LATER[:600].copy()
+    table.loc[250:290, "x1"] += 12 * table.x1.std()
+    messages = messages_of(table)
+    ok(server.send_readings(name, joined(messages[: OUTAGE.start] + messages[OUTAGE.stop : 500])))
+    return messages

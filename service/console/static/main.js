@@ -14,6 +14,7 @@ import { causesPage } from "./live/causes.js";
 import { homePage } from "./live/home.js";
 import { newStreamPage, streamSettingsPage } from "./live/settings.js";
 import { streamPage } from "./live/stream.js";
+import { labResultsPage } from "./live/laboratory.js";
 import { tagsPage } from "./live/tags.js";
 import { modelPage, modelsPage } from "./models/models.js";
 import { monitorPage } from "./models/monitor.js";
@@ -36,6 +37,7 @@ const PAGES = {
   "/new-stream": newStreamPage,
   "/streams/*": streamPage,
   "/streams/*/tags": tagsPage,
+  "/streams/*/lab-results": labResultsPage,
   "/streams/*/settings": streamSettingsPage,
   "/connections": connectionsPage,
   "/connections/*": connectionPage,

@@ -273,7 +273,7 @@ def test_a_dataset_is_sent_to_a_stream_whose_settings_are_then_changed(server, n
     assert traces(user.chart("History of"))[-2]["y"] == pytest.approx(table[TAGS[1]][400:].tolist())
 
     user.press("Settings")
-    user.page.get_by_text("Alarms, gaps and names").click()
+    user.page.get_by_text("Alarms, gaps, late data and names").click()
     user.type("Steps that raise an alarm", "4")
     user.press("Save")
     user.sees("Retrain on its history")

@@ -1,6 +1,7 @@
 // Buttons, forms and dialogs, and fields that write what is typed straight into an object.
 
 import { h, hint, redraw, row, stack } from "./dom.js";
+import { fromTheClock, iso, onTheClock } from "./time.js";
 import { plain } from "./wording.js";
 
 /** @param {unknown} error */
@@ -107,6 +108,13 @@ export const text = boundInput("text", String, String);
 /** @type {Bound} */
 export const amount = (object, key, options) =>
   boundInput("number", String, Number)(object, key, { step: "any", ...options });
+
+/** A time, typed as the clock shows it. */
+export const moment = boundInput(
+  "datetime-local",
+  (time) => onTheClock(time).slice(0, 19),
+  (typed) => iso(fromTheClock(typed)),
+);
 
 /** A list, typed with semicolons between. */
 export const words = boundInput(

@@ -38,6 +38,9 @@ export function plantStatus(state, alarms, isPartlyBlind = false) {
   return `△ ${state === "silent" ? "Silent" : "Alarm"}, ${answer}`;
 }
 
+/** Marks what rests on a value that is only held through an outage. @param {Content} text */
+export const held = (text) => h("span", { class: "held" }, text);
+
 /** The risk of being off spec. @param {number | undefined} probability */
 export const risk = (probability) =>
   (probability ?? 0) > LIKELY ? alarming(percent(probability)) : percent(probability);

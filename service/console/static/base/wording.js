@@ -79,6 +79,7 @@ export const LABELS = {
   off_delay_steps: "Steps that end an alarm",
   on_delay_steps: "Steps that raise an alarm",
   result_delay_steps: "Results come after (steps)",
+  revision_days: "Late data revises it for (days)",
   silence_seconds: "Silence that alarms (s)",
   tags: "Tags",
   // Connections

@@ -9,8 +9,17 @@ import { stacked } from "./lanes.js";
 
 /**
  * @typedef {import("./xaxis.js").Span} Span
- * @typedef {{span: Span, isAlarm?: boolean}} Shade
+ * @typedef {{span: Span, kind?: keyof typeof SHADES}} Shade
  */
+
+/** @type {(color: string, line?: object) => import("./chart.js").Shape} */
+const filled = (color, line) => ({ fillcolor: color, line: { color, width: 1, ...line } });
+const SHADES = {
+  plain: filled("rgba(31, 38, 44, 0.16)"),
+  alarm: filled("rgba(196, 32, 29, 0.13)"),
+  held: filled("rgba(214, 158, 0, 0.2)", { color: "#8a6500", dash: "dot" }),
+  revised: { ...filled("#2f6690"), ysizemode: /** @type {const} */ ("pixel"), yanchor: 0, y1: 4 },
+};
 
 const FEWEST_POINTS = 8; // to zoom in on
 const REST = 20; // the pause before a reload, in multiples of the last load's time
@@ -22,6 +31,7 @@ const REST = 20; // the pause before a reload, in multiples of the last load's t
  * @property {(xAxis: XAxis, trends: T) => import("./lanes.js").Lane[]} lanes
  * @property {(xAxis: XAxis, trends: T) => Shade[]} [shades]
  * @property {(at: number, trends: T) => unknown} [pick] for a click on a point, or Enter
+ * @property {(trends: T) => Content} [caption]
  * @property {Content} [controls]
  * @property {boolean} [isPartial] there is more than what it shows at first
  * @property {string} [whole] what the button that ends a zoom says
@@ -44,6 +54,7 @@ export class Timeline {
   #asked = 0;
   #isTimed = false;
   #note = aside();
+  #caption = h("div", { class: "caption" });
   #empty = hint("There is nothing in this period.");
 
   /** @param {string} label @param {Options<T>} options */
@@ -81,7 +92,7 @@ export class Timeline {
       },
     };
     const tools = h("div", { class: "tools" }, this.#note, buttons);
-    this.view = stack(row(options.controls, tools), this.#empty, chart.view);
+    this.view = stack(row(options.controls, tools), this.#empty, chart.view, this.#caption);
   }
 
   /** @param {Span | null} span */
@@ -124,6 +135,7 @@ export class Timeline {
     this.#empty.hidden = trends.rows.length > 0;
     chart.view.hidden = !lanes.length || (!trends.rows.length && !this.span);
     show(this.#note, thinning(trends));
+    show(this.#caption, this.options.caption?.(trends));
     if (chart.view.hidden) return;
 
     const [traces, layout] = stacked(lanes, xAxis.axis(this.span));
@@ -132,10 +144,8 @@ export class Timeline {
       const [x0, x1] = span.map(xAxis.drawnAt);
       return { type: "rect", x0, x1, yref: "paper", y0: 0, y1: 1 };
     };
-    for (const { span, isAlarm } of this.options.shades?.(xAxis, trends) ?? []) {
-      const color = isAlarm ? "rgba(196, 32, 29, 0.13)" : "rgba(31, 38, 44, 0.16)";
-      layout.shapes.push({ ...upright(span), fillcolor: color, line: { color, width: 1 } });
-    }
+    for (const { span, kind = "plain" } of this.options.shades?.(xAxis, trends) ?? [])
+      layout.shapes.push({ ...upright(span), ...SHADES[kind] });
     chart.at = trends.rows.indexOf(this.#chosenRow);
     const cursor = xAxis.places[chart.at];
     if (cursor !== undefined)
@@ -166,9 +176,7 @@ export class Timeline {
 }
 
 /** @param {Partial<Trends>} trends */
-function thinning({ rows = [], total = 0, examined = total }) {
-  if (examined < total)
-    return `An even sample of ${count(total, "step")}; zoom in for every spike.`;
+function thinning({ rows = [], total = 0 }) {
   return rows.length < total && `${count(total, "row")}, thinned to their highs and lows.`;
 }
 

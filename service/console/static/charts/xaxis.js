@@ -6,7 +6,7 @@ import { axis, escaped, MARK } from "./chart.js";
 import { band, dots, line } from "./lanes.js";
 
 /**
- * @typedef {Pick<Trends, "rows" | "times" | "ids" | "id_column">} Rows
+ * @typedef {Pick<Trends, "rows" | "times" | "ids" | "id_column"> & Partial<Pick<Api["ResultTrends"], "is_held" | "is_revised">>} Rows
  * @typedef {{say?: (at: number) => string, color?: string}} Style
  * @typedef {[number, number]} Span of milliseconds or of rows, with both ends
  */
@@ -18,9 +18,10 @@ const TICKS = 8;
  * @param {Rows} _
  * @param {number} at
  */
-export function nameOf({ rows, times, ids, id_column }, at) {
+export function nameOf({ rows, times, ids, id_column, is_held, is_revised }, at) {
   const names = [ids?.[at] && `${id_column} ${ids[at]}`, times?.[at] && exactly(times[at])];
-  return names.filter(Boolean).join(", ") || `Row ${rows[at]}`;
+  const marks = [is_held?.[at] && "with held values", is_revised?.[at] && "revised"];
+  return [...names, ...marks].filter(Boolean).join(", ") || `Row ${rows[at]}`;
 }
 
 /**

@@ -68,6 +68,7 @@ export function alarmButtons(alarm, after) {
     );
   return row(
     !alarm.is_acknowledged &&
+      !alarm.is_found_late &&
       action("Acknowledge", () => post("/v1/alarms/{alarm_id}/acknowledge", names)),
     alarm.is_shelved
       ? action("Unshelve", () => post("/v1/alarms/{alarm_id}/unshelve", names))

@@ -16,7 +16,7 @@ import { unitTrends } from "../units/trends.js";
 import { alarmState, placeLinks } from "./alarms.js";
 import { alarmButtons, outputOf, whatOf } from "./actions.js";
 import { causePanel } from "./causes.js";
-import { inputsOf, stepSeconds, streamTimeline, versionOf } from "./history.js";
+import { follower, inputsOf, stepSeconds, streamTimeline, versionOf } from "./history.js";
 
 /** @typedef {{view: Content, follow: () => unknown}} Evidence */
 
@@ -77,10 +77,12 @@ async function ofStream(latest, name) {
     whole: "The alarm",
     controls: hint(`${BANDS} Red is the time in alarm.`),
   });
+  const follow = follower(timeline, stream);
   await timeline.zoom(null);
   return {
     view: [tagPicker(known, shown.tags, timeline.reload), timeline.view],
-    follow: () => latest().is_active && timeline.follow(Date.now()),
+    follow: async () =>
+      follow(await get("/v1/streams/{stream}", { stream: name }), latest().is_active),
   };
 }
 
@@ -118,7 +120,7 @@ async function ofUnit(alarm, version) {
       ...tags.map((tag) => ranges.lane(xAxis, trends, tag)),
       distanceLane(xAxis, trends),
     ],
-    shades: () => [{ span: [at - 0.5, at + 0.5], isAlarm: true }],
+    shades: () => [{ span: [at - 0.5, at + 0.5], kind: "alarm" }],
     controls: hint(`${BANDS} Red is this unit, after those before it.`),
   });
   await timeline.zoom(null);
@@ -158,6 +160,10 @@ export async function alarmPage(id) {
       diagnosis?.residual
         ? residualFinding(version.spec, alarm.columns[0], diagnosis.residual, diagnosis.samples)
         : finding(version, diagnosis?.contributors[0], diagnosis?.samples),
+      alarm.is_found_late &&
+        hint(
+          "A revision found this alarm in data that came late. Nobody was told of it, and it needs no acknowledgement.",
+        ),
       facts([
         ["State", alarmState(alarm)],
         [

@@ -7,22 +7,27 @@ import { alarmButtons, KINDS, whatOf } from "./actions.js";
 import { causeLine } from "./causes.js";
 import { PAGE, pager } from "./paging.js";
 
-export const MISSED = { is_active: false, is_acknowledged: false, is_shelved: false };
+// Nobody was told of an alarm that was found late, so nobody has failed to answer it.
+const UNANSWERED = { is_acknowledged: false, is_shelved: false, is_found_late: false };
+export const MISSED = { ...UNANSWERED, is_active: false };
 /** @type {Record<string, [string, Names]>} */
 const VIEWS = {
   "": ["All", {}],
-  unanswered: ["Not acknowledged", { is_acknowledged: false, is_shelved: false }],
+  unanswered: ["Not acknowledged", UNANSWERED],
   missed: ["Ended unacknowledged", MISSED],
   standing: ["Standing", { is_active: true }],
   shelved: ["Shelved", { is_shelved: true }],
+  late: ["Found late", { is_found_late: true }],
 };
 
 /** @param {Api["Alarm"]} _ */
-export const urgency = ({ is_active, is_acknowledged, is_shelved }) =>
-  is_shelved ? 0 : 2 * Number(is_active) + Number(!is_acknowledged);
+export const urgency = ({ is_active, is_acknowledged, is_shelved, is_found_late }) =>
+  is_shelved || is_found_late ? 0 : 2 * Number(is_active) + Number(!is_acknowledged);
 
 /** Only an active, unhandled alarm is in colour. @param {Api["Alarm"]} alarm */
-export function alarmState({ ended_at, accepted_at, is_acknowledged, is_shelved, shelved_until }) {
+export function alarmState(alarm) {
+  const { ended_at, accepted_at, is_acknowledged, is_shelved, shelved_until } = alarm;
+  if (alarm.is_found_late) return ["Found late", ended_at && hint(`Ended ${when(ended_at)}`)];
   if (accepted_at) return "Accepted";
   if (is_shelved) return `Shelved until ${when(shelved_until ?? 0)}`;
   if (ended_at) return [`Ended ${when(ended_at)}`, !is_acknowledged && hint("Not acknowledged")];

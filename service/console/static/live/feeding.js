@@ -34,7 +34,7 @@ async function feed(name, version, dataset, progress) {
       `The console sends ${count(most)} such rows at most, and these are ${count(total)}.`,
     );
   const rows = await datasetTrends(dataset.id, { columns, since, ...EVERY_ROW });
-  let [steps, trouble] = [0, ""];
+  let [steps, revising, trouble] = [0, 0, ""];
   for (let start = 0; start < total; start += AT_ONCE) {
     if (!progress.isConnected) return; // it was cancelled
     show(progress, `${count(start)} of ${count(total, "row")} have been sent.`);
@@ -42,16 +42,17 @@ async function feed(name, version, dataset, progress) {
       time: rows.times?.[start + at] ?? "",
       ...sampleAt(rows, start + at, spec),
     }));
-    const { results, skipped } = await post(
-      "/v1/streams/{stream}/readings",
-      { stream: name },
-      { readings },
-    );
+    const {
+      results,
+      skipped,
+      late = 0,
+    } = await post("/v1/streams/{stream}/readings", { stream: name }, { readings });
     steps += results.length;
+    revising += late;
     trouble ||= skipped[0]?.message ?? "";
   }
   show(progress);
-  if (!steps) throw new Error(`Its rows made no new step. ${trouble}`);
+  if (!steps && !revising) throw new Error(`Its rows made no new step. ${trouble}`);
   go("/streams/{stream}", { stream: name });
 }
 

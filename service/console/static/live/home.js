@@ -5,14 +5,21 @@ import { get, Refusal } from "../base/api.js";
 import { failure } from "../base/controls.js";
 import { aside, h, hint, link, panel, prose, row, show, stack, table, title } from "../base/dom.js";
 import { count, estimate, number, percent } from "../base/format.js";
-import { meter, plantStatus } from "../base/status.js";
+import { held, meter, plantStatus } from "../base/status.js";
 import { withAge } from "../base/time.js";
 import { keepUpdating, patch } from "../base/updating.js";
 import { firstSteps } from "../models/models.js";
 import { outputOf } from "./actions.js";
 import { alarmTable, MISSED, placeLinks, urgency } from "./alarms.js";
 import { currentBatch } from "./batch.js";
-import { inputsOf, lastSeconds, stepSeconds, streamTimeline, versionOf } from "./history.js";
+import {
+  follower,
+  inputsOf,
+  lastSeconds,
+  stepSeconds,
+  streamTimeline,
+  versionOf,
+} from "./history.js";
 
 const MOST_RESULTS = 2;
 const MOST_ALARMS = 50;
@@ -42,7 +49,9 @@ function cells(item, now) {
     plantStatus(item.status, item.alarms, item.has_dead_block),
     prose(placeLinks(item)),
     phase ?? (mode ? prose(mode) : null) ?? (stage != null && `Stage ${stage}`),
-    item.stop_reason ? prose(item.stop_reason) : quality(item),
+    item.stop_reason
+      ? prose(item.stop_reason)
+      : [quality(item), item.is_held && prose(held("From held values"))],
     distance != null && [
       meter(AT_THE_LIMIT * distance, item.status === "alarm" && distance > 1, AT_THE_LIMIT),
       `${number(distance, 2)} ×`,
@@ -68,11 +77,12 @@ async function chartOf(name, item, suspects) {
   const period = async () => lastSeconds(item.as_of, CHARTED_STEPS * stepSeconds(stream, version));
   const output = item.alarms.map(outputOf).find(Boolean);
   const timeline = streamTimeline(name, version, { tags, output, period }, { whole: "Now" });
+  const follow = follower(timeline, stream);
   return {
     view: panel(link(name, "/streams/{stream}", { stream: name }), timeline.view),
-    follow(latest) {
+    async follow(latest) {
       item = latest;
-      return timeline.follow(item.as_of);
+      return follow(await get("/v1/streams/{stream}", { stream: name }));
     },
   };
 }

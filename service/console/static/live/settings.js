@@ -20,6 +20,8 @@ import { streamHeading } from "./stream.js";
 
 /** @typedef {Api["StreamSettings"]} Settings */
 
+const REVISION_DAYS = 35; // by default
+
 /**
  * A PUT replaces all settings.
  * @param {Api["Stream"]} stream
@@ -34,6 +36,7 @@ export function settingsOf(stream) {
     on_delay_steps,
     off_delay_steps,
     silence_seconds,
+    revision_days: stream.revision_days,
   };
   const { payload, timezone, date_order, decimal, quality_scheme, good_qualities } = stream;
   const written = { payload, timezone, date_order, decimal, quality_scheme, good_qualities };
@@ -112,12 +115,20 @@ async function settingsFields(settings, models, isNew) {
       ),
       !isNew && field(LABELS.is_bias_frozen, tick(settings, "is_bias_frozen")),
       folded(
-        "Alarms, gaps and names",
+        "Alarms, gaps, late data and names",
         row(
           optional("on_delay_steps", "2"),
           optional("off_delay_steps", "3"),
           optional("silence_seconds", "10 steps"),
           optional("max_gap_seconds", "300 steps"),
+          field(
+            LABELS.revision_days,
+            amount(settings, "revision_days", {
+              min: 0,
+              placeholder: REVISION_DAYS,
+              after: () => (settings.revision_days ??= REVISION_DAYS),
+            }),
+          ),
           field(LABELS.name_template, text(settings, "name_template", { placeholder: "{field}" })),
         ),
       ),
@@ -134,7 +145,11 @@ const modelNames = async () => (await get("/v1/models", ALL)).items.map(({ name 
 export async function newStreamPage(query) {
   const models = await modelNames();
   if (!models.length) return [title("A new stream"), h("section", {}, firstSteps())];
-  const settings = { model: query.model ?? models[0], is_bias_frozen: false };
+  const settings = {
+    model: query.model ?? models[0],
+    is_bias_frozen: false,
+    revision_days: REVISION_DAYS,
+  };
   const typed = { stream: query.model ?? "" };
   async function create() {
     const { items } = await get("/v1/streams", ALL);

@@ -19,21 +19,31 @@ import {
 } from "../base/dom.js";
 import { count, estimate, labelled, own } from "../base/format.js";
 import { hasDeadBlock, plantStatus, risk } from "../base/status.js";
-import { duration, iso, when, withAge } from "../base/time.js";
+import { duration, when, withAge } from "../base/time.js";
 import { keepUpdating, patch } from "../base/updating.js";
 import { period } from "../charts/xaxis.js";
 import { tagPicker } from "../data/picker.js";
-import { resultPanel } from "../models/diagnosis.js";
 import { stepExplanation } from "../models/explanation.js";
 import { residualsPanel } from "../models/residuals.js";
 import { outputsOf } from "../setup/columns.js";
 import { alarmTable } from "./alarms.js";
 import { currentBatch } from "./batch.js";
-import { inputsOf, lastSeconds, stepSeconds, streamTimeline, versionOf } from "./history.js";
+import {
+  follower,
+  inputsOf,
+  lastSeconds,
+  latestStep,
+  stepSeconds,
+  streamTimeline,
+  versionOf,
+} from "./history.js";
+import { rewind } from "./rewinding.js";
+import { heldNote, stepPanels } from "./step.js";
 
 const TABS = {
   Trends: "/streams/{stream}",
   Tags: "/streams/{stream}/tags",
+  "Lab results": "/streams/{stream}/lab-results",
   Settings: "/streams/{stream}/settings",
 };
 const WINDOWS = [0.25, 2, 8, 24, 72, 336, 2160].map((hours) => 3600 * hours);
@@ -97,47 +107,52 @@ export async function streamPage(name) {
         field("Result", choice(shown, "output", outputsOf(spec), { after })),
     ],
     pick: async (at) => {
-      const since = iso(timeline.xAxis.places[at]);
-      const { items } = await get("/v1/streams/{stream}/results", { ...names, since, limit: 1 });
-      const diagnosis = resultPanel(version, timeline.xAxis.names[at], items[0]);
-      show(picked, diagnosis, await stepExplanation(version, name, items[0]?.time));
+      const { times, is_revised } = timeline.xAxis.rows;
+      const step = { time: times?.[at] ?? "", title: timeline.xAxis.names[at] };
+      show(picked, await stepPanels(version, name, step, Boolean(is_revised?.[at])));
       picked.scrollIntoView({ block: "nearest" });
     },
   });
 
+  const follow = follower(timeline, stream);
+
   async function update() {
-    const [latest, alarms, results] = await Promise.all([
+    const [latest, alarms, step] = await Promise.all([
       get("/v1/streams/{stream}", names),
       get("/v1/alarms", { ...names, is_active: true }),
-      get("/v1/streams/{stream}/results", { ...names, newest_first: true, limit: 1 }),
+      latestStep(name),
     ]);
     if (latest.last_version !== (stream.last_version ?? latest.last_version)) return refresh();
     const hasNews = latest.last_received_at !== stream.last_received_at || !timeline.trends;
     stream = latest;
     const standing = alarms.items.filter(({ unit_id }) => !unit_id || unit_id === stream.unit_id);
-    patch(state, plantStatus(stream.status, standing, results.items.some(hasDeadBlock)));
+    patch(state, plantStatus(stream.status, standing, Boolean(step && hasDeadBlock(step))));
     patch(
       now,
       stream.stop_reason && panel("It refuses readings", paragraph(stream.stop_reason)),
       stream.last_step_at && paragraph(`Last step: ${withAge(stream.last_step_at)}`),
+      heldNote(step),
+      stream.is_revising &&
+        h(
+          "p",
+          { class: "notice", role: "status" },
+          "Late data is being worked in. The chart is drawn anew when that is done.",
+        ),
       stream.is_bias_frozen && paragraph("Its bias update is frozen, and learns from no result."),
-      modeNow(results.items[0]),
+      modeNow(step),
       !stream.steps &&
         panel(
           "No reading has come yet",
           hint("Under ", link("Tags", TABS.Tags, names), " you see how to feed it."),
         ),
       standing.length > 0 && panel("Alarms", alarmTable(standing, update)),
-      Object.entries(results.items[0]?.classes ?? {}).map(([output, found]) =>
+      Object.entries(step?.classes ?? {}).map(([output, found]) =>
         paragraph(inWords(output, found)),
       ),
-      headingPanel(spec, results.items[0]),
-      residualsPanel(spec, results.items[0]),
+      headingPanel(spec, step),
+      residualsPanel(spec, step),
     );
-    await Promise.all([
-      timeline.follow(stream.last_received_at),
-      hasNews && batch.update(stream.unit_id),
-    ]);
+    await Promise.all([follow(stream), hasNews && batch.update(stream.unit_id)]);
   }
 
   async function retrain() {
@@ -178,6 +193,7 @@ export async function streamPage(name) {
         { name: stream.model, version: version.version },
         "button",
       ),
+      button("Rewind", () => rewind(stream), { title: "Undo readings with a wrong time" }),
       !spec.batches &&
         button("Retrain on its history", retrain, {
           title: "On the period that is zoomed in on, or else on all of it",

@@ -4,13 +4,14 @@ import { get, put } from "../base/api.js";
 import { button, choice, field, form, listEditor, submit, text } from "../base/controls.js";
 import { hint, notes, panel, prose, refresh, row, stack, strong, table } from "../base/dom.js";
 import { count, listing, number } from "../base/format.js";
+import { held } from "../base/status.js";
 import { duration, when } from "../base/time.js";
 import { keepUpdating, patch } from "../base/updating.js";
 import { plain } from "../base/wording.js";
 import { rawColumns } from "../data/choices.js";
 import { labelsOf } from "../setup/columns.js";
 import { feedingPanel } from "./feeding.js";
-import { versionOf } from "./history.js";
+import { latestStep, versionOf } from "./history.js";
 import { settingsOf } from "./settings.js";
 import { streamHeading } from "./stream.js";
 
@@ -24,8 +25,8 @@ const columnsOf = (version) =>
     ...version.spec.running.map(({ column }) => column),
   ]);
 
-/** @param {Api["TagOverview"]} _ @param {(tag: Api["Tag"]) => void} map */
-function arrivals({ tags, lacking, skipped, warnings }, map) {
+/** @param {Api["TagOverview"]} _ @param {(tag: Api["Tag"]) => void} map @param {string[]} overdue */
+function arrivals({ tags, lacking, skipped, warnings }, map, overdue) {
   const unknownFirst = tags.toSorted(
     (a, b) => Number(Boolean(a.column)) - Number(Boolean(b.column)),
   );
@@ -39,7 +40,7 @@ function arrivals({ tags, lacking, skipped, warnings }, map) {
             title: `Map ${tag.name}`,
           }),
         ),
-    tag.text ?? number(tag.value, 6),
+    [tag.text ?? number(tag.value, 6), overdue.includes(tag.column ?? "") && [" ", held("Held")]],
     when(tag.time),
     duration(Math.max(Math.round(tag.age_seconds), 0)),
   ]);
@@ -98,8 +99,13 @@ export async function tagsPage(stream) {
   }
 
   draw();
-  const update = async () =>
-    patch(seen, arrivals(await get("/v1/streams/{stream}/tags", { stream }), map));
+  async function update() {
+    const [tags, step] = await Promise.all([
+      get("/v1/streams/{stream}/tags", { stream }),
+      latestStep(stream),
+    ]);
+    patch(seen, arrivals(tags, map, step?.held ?? []));
+  }
   const feeding = await feedingPanel(found, version);
   return [
     streamHeading(stream, "Tags"),

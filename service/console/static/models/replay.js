@@ -85,6 +85,8 @@ async function trendsOf({ saved, version }, output, within) {
     ...found,
     statuses: [],
     modes: own(found.texts, "mode") ?? null,
+    is_held: null,
+    is_revised: null,
     is_in_alarm: found.texts.alarm.map((kinds) => Boolean(kinds?.includes("process"))),
     values: { [output]: observed },
     predictions: { [output]: { values, lower, upper } },

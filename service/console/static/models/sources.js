@@ -98,7 +98,7 @@ export function ofDataset(version, stage, dataset) {
       );
       const isFault = trends.statuses[at] === "fault";
       return panel(
-        [`${name}: `, status(trends.statuses[at])],
+        [`${name}: `, status(trends.statuses[at] ?? "insufficient_data")],
         isFault && finding(version, contributors[0]),
         columns(contributorTable(version, contributors, isFault), moverTable(version, movers)),
       );

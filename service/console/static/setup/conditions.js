@@ -1,16 +1,10 @@
 // Conditions on a column: when the plant runs, and which rows to train on.
 
-import { amount, boundInput, choice, field, listEditor, select, words } from "../base/controls.js";
+import { amount, choice, field, listEditor, moment, select, words } from "../base/controls.js";
 import { listing, number } from "../base/format.js";
-import { exactly, fromTheClock, iso, onTheClock } from "../base/time.js";
+import { exactly } from "../base/time.js";
 
 /** @typedef {Api["Condition"]} Condition */
-
-const moment = boundInput(
-  "datetime-local",
-  (time) => onTheClock(time).slice(0, 19),
-  (typed) => iso(fromTheClock(typed)),
-);
 
 /** @param {Condition} _ */
 export function conditionText({ column, values, minimum, maximum, start, end }) {

@@ -44,6 +44,8 @@ export function unitTrends(spec, all, stage) {
     texts: byName(spec.grade_column ? [spec.grade_column] : [], () =>
       units.map(({ grade }) => grade),
     ),
+    is_held: null,
+    is_revised: null,
     is_in_alarm: null,
     modes: results.map(({ mode }) => mode ?? null),
     statuses: results.map(({ status }) => status),
