@@ -20,7 +20,7 @@ async function whatGoes(stream, to) {
 
 /** @param {Api["Stream"]} _ */
 export async function rewind({ name: stream, last_step_at, interval_seconds }) {
-  const [typed, found] = [{ to: "" }, { what: "" }];
+  const [typed, found] = [/** @type {{to: string}} */ ({}), { what: "" }];
   await ask(
     `Rewind ${stream}`,
     "Continue",
