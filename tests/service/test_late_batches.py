@@ -282,9 +282,10 @@ def test_a_rewind_may_take_everything_and_ids_stay_as_they_were(server, twins):
 def test_a_rewind_goes_back_over_a_move_to_another_model(server, twins, model_file):
     readings, late, other = readings_of({"A": GOOD, "B": SHORT}), twins.late, f"{twins.late}-2"
     twins.send(readings[:30])
+    send(server, late, readings[30:35])
     server.import_model(other, model_file)
     ok(server.put_stream(late, other, **QUIET))
-    send(server, late, readings[30:])
+    send(server, late, readings[35:])
     ok(server.put_stream(late, late, **QUIET))
     ok(rewind(server, late, readings[29]["time"]))
     assert [unit_of(server, other, name)["trajectory"] for name in "AB"] == [[], []]
