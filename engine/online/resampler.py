@@ -1,5 +1,6 @@
 """Resampling process readings into steps. This part of a stream's state serves any model."""
 
+from collections import Counter
 from collections.abc import Sequence, Set
 from typing import NamedTuple
 
@@ -174,7 +175,8 @@ def _overdue(
     """A source that reports on change says nothing while a value stands, and that value is good.
 
     So a value is overdue only if all the feed is silent from `start` to `end`, for far longer than
-    is usual, or if its tag used to come for every step.
+    is usual, or if several tags that came for every step have stopped at once. One alone may be a
+    valve that has reached its limit.
     """
     interval, since, steady = grid.interval, resampler.held_since, resampler.steady_since
     if end - start > LONGEST_GAP * interval and time - start >= interval:
@@ -182,14 +184,18 @@ def _overdue(
         if recent and end - start > LONGEST_GAP * recent[len(recent) * 3 // 4]:
             return [n for n, value in resampler.held.items() if n in columns and value is not None]
     newest = min(end - LONGEST_GAP * interval - 1, time - interval)
-    return [
-        name
+    stopped = {
+        name: -(-last // interval)  # the step that it last came for
         for name, last in since.items()
         if last <= newest
         and time - last <= grid.longest_silence
         and last - steady.get(name, last) >= _STEADY_INTERVALS * interval
         and resampler.held[name] is not None
-    ] or ()
+    }
+    if len(stopped) < 2:
+        return ()
+    together = Counter(stopped.values())
+    return [name for name, step in stopped.items() if together[step] > 1]
 
 
 def _with_news(

@@ -7,7 +7,7 @@ from datetime import datetime
 
 import sqlalchemy as sa
 
-from engine.hosting import ActiveAlarm, to_instant, to_time
+from engine.hosting import ActiveAlarm, InputLimits, to_instant, to_time
 from service.alarms.schemas import AlarmState
 from service.alarms.store import FEED, Source, Topic, progress_of, state_of
 from service.alarms.tables import actions, alarms
@@ -44,22 +44,31 @@ def match_alarms(
     query = sa.select(alarms).filter_by(of_stream=source.of_stream, of_unit=source.of_unit)
     query = query.with_for_update()
     query = query.where(alarms.c.ended_at.is_(None) | (alarms.c.ended_at >= since))
-    query = query.where(alarms.c.started_at <= last).order_by(alarms.c.is_found_late)
-    stored, rows = connection.execute(query).all(), dict[_Key, Row]()
+    query = query.where(alarms.c.started_at <= last).order_by(alarms.c.started_at)
+    stored, rows = list(connection.execute(query)), dict[_Key, list[Row]]()
     for key, each in activations.items():
-        used = {row.id for row in rows.values() if row.is_found_late}
-        alike = (row for row in stored if (row.kind, row.subject) == key[0] and row.id not in used)
-        row = next((row for row in alike if _overlaps(row, each, shown)), None)
-        rows[key] = row if row and not row.is_found_late else _write(connection, source, each, row)
+        alike = [r for r in stored if (r.kind, r.subject) == key[0] and _overlaps(r, each, shown)]
+        raised = [row for row in alike if not row.is_found_late][:1]
+        earlier = next((row for row in alike if row.is_found_late), None)
+        rows[key] = raised
+        if raised:  # It may have begun well before anybody could be told.
+            each.until = max(raised[0].started_at, each.since)
+            unseen = sum(each.since <= to_time(time) < each.until for time, _ in steps)
+            if unseen <= InputLimits.gap_steps and not (earlier and earlier.since < first):
+                continue
+        rows[key] = [_write(connection, source, each, earlier), *raised]
+        stored = [row for row in stored if row is not earlier]
 
-    used = {row.id for row in rows.values()}
-    gone = [r.id for r in stored if r.is_found_late and r.started_at >= first and r.id not in used]
+    gone = [row.id for row in stored if row.is_found_late and row.started_at >= first]
     is_untouched = ~sa.exists().where(actions.c.alarm == alarms.c.id)
     connection.execute(alarms.delete().where(alarms.c.id.in_(gone), is_untouched))
-    return [
-        [state_of(rows[_key(a)], a.summary) | {"since": a.summary["since"]} for a in active]
-        for _, active in steps
-    ]
+
+    def state(time: int, alarm: ActiveAlarm) -> AlarmState:
+        own = rows[_key(alarm)]
+        row = own[-1] if own[-1].started_at <= to_time(time) else own[0]
+        return state_of(row, alarm.summary) | {"since": alarm.summary["since"]}
+
+    return [[state(time, alarm) for alarm in active] for time, active in steps]
 
 
 def _activations(

@@ -148,6 +148,8 @@ class AlarmStore:
         """Finds an ended alarm of the same cause that is unacknowledged, or shelved."""
         wanted = self._of_owner | {"kind": topic[0], "subject": topic[1], "now": now()}
         for row in self._connection.execute(_REOPENABLE[self._owner], wanted).all():
+            if topic != FEED and row.of_stream and row.since > summary["since"]:
+                continue  # it is of a time that a rewind has set aside
             # Shelving must not silence another fault that only touches its columns.
             columns = summary["columns"][:1] if is_shelved(row) else summary["columns"]
             is_alike = topic == FEED or not set(row.columns).isdisjoint(columns)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 
 from engine.hosting import Snapshot, to_instant, to_time
-from service.runs.log import Start
+from service.runs.log import Position, Start
 from service.runs.tables import checkpoints
 from service.runtime.database import Query, insert_many
 
@@ -60,10 +60,9 @@ class Checkpoints:
         change = checkpoints.update().where(self._is_own, checkpoints.c.id == id)
         self._connection.execute(change.values(place=place))
 
-    def void_after(self, checkpoint: Checkpoint) -> None:
-        """Those that follow it lack an entry that has come late."""
-        position = sa.tuple_(*checkpoints.c["place", "number"])
-        is_later = position > (checkpoint.place, checkpoint.number)
+    def void_after(self, position: Position) -> None:
+        """Later ones no longer follow from the entries before them."""
+        is_later = sa.tuple_(*checkpoints.c["place", "number"]) > position
         self._connection.execute(
             checkpoints.update().where(self._is_own, is_later).values(place=None)
         )

@@ -25,6 +25,7 @@ class Head:
     has_stale_alarms: bool = False  # whether a revision may have ended some that are still stored
     # What tells a late result from one that is on time:
     late_place: int | None = None  # of the last process reading, if that was late
+    result_place: int | None = None  # of the last result that was not
     results: dict[str, list[int]] = field(default_factory=dict)  # the newest one's time and place
     delays: list[int] = field(default_factory=list)  # of recent results, from time to place
 

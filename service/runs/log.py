@@ -5,7 +5,7 @@ that the stream would have reached had everything come on time. A revision goes 
 """
 
 from bisect import bisect_left
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import orjson
@@ -124,6 +124,22 @@ class Log:
             sa.select(sa.func.max(log.c.last_place)).where(self._is_own)
         )
         return BEFORE_ALL if place is None else int(place)
+
+    def move(self, place: int, moved: Callable[[Entry], Entry]) -> int | None:
+        """Lets `moved` give other places to the entries at the last place.
+
+        Returns the number of the first that it has moved.
+        """
+        numbers, query = [], sa.select(log.c.number).where(self._is_own, log.c.last_place == place)
+        for number in self._connection.scalars(query).all():
+            entries = self._entries(documents := self._documents(number))
+            after = list(map(moved, entries))
+            if own := [a.number for a, b in zip(after, entries, strict=True) if a is not b]:
+                self._connection.execute(log.delete().where(self._is_own, log.c.number == number))
+                pairs = zip(documents, after, strict=True)
+                self._insert(after, encode([each | {"place": a.place} for each, a in pairs]))
+                numbers += own
+        return min(numbers, default=None)
 
     def remove_after(self, place: int) -> Iterator[Entry]:
         """Removes the entries that are placed later, and yields them in the order of arrival."""

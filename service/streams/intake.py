@@ -188,7 +188,7 @@ class _Call:
         stream, spec = self.stream.id, self.loaded.model.spec
         self._lab_results = LabResultStore(self._connection, stream, spec, list(times), key)
         events = (event for event, _ in readings if event)
-        self._placer = Placer(self._connection, self.stream, self.live, events)
+        self._placer = Placer(self._connection, self.stream, self.live, self._lab_results, events)
         while readings and len(self.steps) <= most_steps:
             entries = self._next(readings)
             for update in self._batches.updates(self._run.batch) if self._batches else ():
@@ -298,8 +298,7 @@ class _Call:
         notes = list(output.skipped)
         if any(each["code"] in _REFUSED for each in notes):
             return notes + repeats
-        replaces = self._lab_results.place_of_earlier(reading) if reading.results else None
-        notes, place, is_late = self._placer.place(reading, output, replaces)
+        notes, place, is_late = self._placer.place(reading, output)
         self.late += is_late
         if output.is_news:
             # The alarm goes on if the feed was dead already while it still sent readings.

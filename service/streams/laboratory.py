@@ -101,6 +101,16 @@ class LabResultStore:
             about |= {"steps_before": steps_before, "batch": batch if unit_id else None}
             self._added.append(about | {"value": value, "class_name": name})
 
+    def move(self, place: int, places: dict[int, int]) -> None:
+        """The results at that place get the one for their time."""
+        for row in (row for row in self._added if row["place"] == place):
+            row["place"] = places.get(row["time"], place)
+        for key in (key for key, own in self._places.items() if own == place):
+            self._places[key] = places.get(key[0], place)
+        change = lab_results.update().filter_by(stream=self._stream, place=place)
+        for time, later in places.items():
+            self._connection.execute(change.filter_by(time=time).values(place=later))
+
     def store(self, received_at: datetime, by: str) -> int:
         """Returns how many results were added."""
         about = {"stream": self._stream, "idempotency_key": self._key}

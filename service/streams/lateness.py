@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from statistics import median_low
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from service.runs.log import Log
 from service.runs.steps import AFTER_ALL
 from service.runtime.database import Row
 from service.streams.folding import before_step_of
+from service.streams.laboratory import LabResultStore
 from service.streams.live import LiveRun
 
 DAY = 86_400_000_000
@@ -36,10 +37,12 @@ class Placer:
         connection: sa.Connection,
         stream: Row,
         live: LiveRun,
+        results: LabResultStore,
         readings: Iterable[ParsedReading],
     ) -> None:
         """It must be made before the run has taken any of the call's `readings`."""
         self._connection, self._stream, self._live, self._head = connection, stream, live, live.head
+        self._results = results
         self._interval = round((stream.interval_seconds or 0) * 1e6)
         self._held_since, self._has_noted_delay = live.run.held_since, False
         self._logged: dict[int, list[ParsedReading]] = defaultdict(list)  # by time
@@ -47,26 +50,30 @@ class Placer:
             for each in Log(connection, stream.id).readings_at(sorted(times), self._interval):
                 self._logged[each.time].append(each)
 
-    def place(self, reading: ParsedReading, output: Output, replaces: int | None) -> Placed:
-        """`replaces` is the place of an earlier result that this one corrects or withdraws."""
+    def place(self, reading: ParsedReading, output: Output) -> Placed:
         head, notes, time = self._head, list(output.skipped), reading.time
         is_missed, of_values = self._is_missed(reading), None
         if is_missed and (news := self._news(reading)) and self._is_late(reading, output):
             notes, of_values = _without(notes, "late_or_repeated"), time
             reading, head.late_place, head.began = news, time, min(head.began, time)
         elif output.is_news:
+            if head.result_place == head.place:
+                self._after_outage(time)
             head.place = of_values = max(head.place, time)
             head.late_place, head.began = None, min(head.began, head.place)
         elif is_missed and news:  # It is too late to revise the stream, and is kept for a rewind.
             of_values = head.place
 
         of_results = head.place
+        replaces = self._results.place_of_earlier(reading) if reading.results else None
         if reading.results and self._live.run.compares_results:
             if (pending := self._live.revise_from) is not None and pending <= time:
                 notes = _without(notes, "no_step_for_result")
             others = _without(notes, "result_too_old")
             of_results = self._of_results(reading, len(others) < len(notes), replaces)
-            if of_results < head.place:
+            if of_results == head.place:
+                head.result_place = of_results
+            else:
                 notes = others
                 self._live.revise(before_step_of(time, self._live.run))
         elif reading.results and head.late_place is not None and self._live.has_batches:
@@ -129,7 +136,7 @@ class Placer:
         if is_in_buffer := head.late_place is not None and time <= head.late_place:
             place = head.late_place or 0
         delay = place - time
-        is_held_up = replaces is None and self._is_unusual(delay, usual, is_in_order)
+        is_held_up = self._is_unusual(delay, usual, is_in_order or replaces is not None)
         if not is_in_buffer and (is_held_up or is_too_old):
             place = time if is_too_old and not self._has_passed(time + usual) else time + usual
         # It must not overtake a result that it came after and belongs after.
@@ -143,8 +150,21 @@ class Placer:
             head.results[name] = max(head.results.get(name, []), [time, place])
         return place
 
+    def _after_outage(self, until: int) -> None:
+        """Results that came while the process data stayed away are spread over that time. They
+        would otherwise be known too early to the steps that its buffer makes."""
+        head, step = self._head, (self._live.run.step_seconds or 0) * 1e6
+        if not (step and self._stream.revision_days):
+            return
+        if until - head.place > InputLimits.gap_steps * step:
+            usual = median_low(head.delays or [0])
+            moved = self._live.postpone(partial(_behind_reading, usual, head.place, until))
+            self._results.move(head.place, moved)
+            for each in (each for each in head.results.values() if each[1] == head.place):
+                each[1] = moved.get(each[0], head.place)
+
     def _is_unusual(self, delay: int, usual: int, is_in_order: bool) -> bool:
-        """A result that no later one has overtaken must be several times as late as usual."""
+        """A correction, or a result that no later one has overtaken, must be far later still."""
         if is_in_order and len(self._head.delays) < _FEWEST_DELAYS:
             return False
         leeway = _LATE_STEPS * (self._live.run.step_seconds or 0) * 1e6
@@ -158,6 +178,11 @@ class Placer:
     def _first(self) -> int:
         place = Checkpoints(self._connection, self._stream.id).first_place()
         return AFTER_ALL if place is None else place
+
+
+def _behind_reading(delay: int, start: int, end: int, time: int) -> int:
+    """The place of a result within an outage, just behind any reading that long after its time."""
+    return min(time + delay + 1, end - 1) if time + delay > start else start
 
 
 def _without(notes: Sequence[Caution], code: str) -> list[Caution]:

@@ -6,7 +6,7 @@ state that it had last, and catches up on what other processes have added to the
 
 import threading
 from collections import OrderedDict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
 from datetime import timedelta
 from functools import partial
@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
-from engine.hosting import InputLimits, Output, Snapshot, to_instant
+from engine.hosting import InputLimits, Output, ParsedReading, Snapshot, to_instant
 from service.registry.catalog import Loaded
 from service.registry.writing import Finder
 from service.runs.checkpoints import Checkpoint, Checkpoints
@@ -95,6 +95,33 @@ class LiveRun:
 
     def revise(self, place: int) -> None:
         self.revise_from = place if self.revise_from is None else min(self.revise_from, place)
+
+    def postpone(self, place_for: Callable[[int], int]) -> dict[int, int]:
+        """Gives the results at the head the later places that their times call for, if any.
+
+        Returns those places by time.
+        """
+        head, moved = self.head, dict[int, int]()
+
+        def postponed(entry: Entry) -> Entry:
+            event = entry.event
+            if not (entry.place == head.place and isinstance(event, ParsedReading)):
+                return entry
+            if (
+                event.values is None
+                and event.results
+                and (place := place_for(event.time)) > head.place
+            ):
+                moved[event.time] = place
+                return entry._replace(place=place)
+            return entry
+
+        first = Log(self._connection, self._stream.id).move(head.place, postponed)
+        if first is not None:
+            Checkpoints(self._connection, self._stream.id).void_after((head.place, first - 1))
+            head.revisions += 1
+        self._entries = list(map(postponed, self._entries))
+        return moved
 
     def take(self, event: Any) -> Output:
         """Steps and logs an event that is no reading."""

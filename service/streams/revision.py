@@ -172,11 +172,11 @@ class Stretch:
             RecordStore(connection, self._id).remove(span)
         save_records(connection, self._id, self._run, Span(head.records_since, head.records_since))
 
-        Checkpoints(connection, self._id).void_after(base)
+        assert base.place is not None
+        Checkpoints(connection, self._id).void_after((base.place, base.number))
         place, number, received = (
             entries[-1][:3] if entries else (base.place, base.number, base.received)
         )
-        assert place is not None
         if is_done:
             place, number = head.place, head.entries
         count, is_whole = base.steps + len(made), all(each >= place for each in late)

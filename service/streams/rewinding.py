@@ -7,7 +7,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from engine.hosting import Acceptance, HeldValues, ParsedReading, Snapshot, to_instant
+from engine.hosting import Acceptance, HeldValues, ParsedReading, Snapshot, to_instant, to_time
 from service.alarms.store import FEED, AlarmStore
 from service.registry.catalog import Catalog
 from service.registry.writing import Finder, VersionedWrite
@@ -24,6 +24,7 @@ from service.streams import definitions
 from service.streams.alarming import source_of
 from service.streams.definitions import LOCKED, find, version_to_read
 from service.streams.folding import save_checkpoint
+from service.streams.formats import MessageFormat
 from service.streams.lateness import DAY
 from service.streams.live import LiveRun
 from service.streams.revision import Stretch, revise
@@ -36,7 +37,10 @@ _IDLE_TIMEOUT = 300  # seconds
 
 
 def rewind(context: Context, name: str, request: RewindRequest, by: str) -> Stream:
-    database, catalog, to = context.database, context[Catalog], to_instant(request.to)
+    database, catalog = context.database, context[Catalog]
+    with database.reading() as connection:
+        stream_format = MessageFormat.of(find(connection, name))
+    to = stream_format.instants(to_instant(now())).of_datetime(request.to)
     while not context.is_stopping:  # so that little is left to work out under the lock
         with database.reading() as connection:
             stream = find(connection, name)
@@ -45,7 +49,7 @@ def rewind(context: Context, name: str, request: RewindRequest, by: str) -> Stre
         revise(database, catalog, stream.id)
     work = partial(_rewind, name, to)
     count = VersionedWrite(context[Writer], catalog, work, _IDLE_TIMEOUT).wait()
-    log.info("Stream rewound", {"stream": name, "to": request.to, "steps": count, "by": by})
+    log.info("Stream rewound", {"stream": name, "to": to_time(to), "steps": count, "by": by})
     return definitions.describe(database, name)
 
 
@@ -61,7 +65,7 @@ def _rewind(name: str, to: int, connection: sa.Connection, find_version: Finder)
     if not (base := checkpoints.last_until(to)):
         base, withdrawals = _from_steps(connection, stream, live, to), []
     assert base.place is not None
-    checkpoints.void_after(base)
+    checkpoints.void_after((base.place, base.number))
     first_late = _rewind_log(Log(connection, stream.id), stream, head, to, base.place, withdrawals)
     head.rewind(to, base.place)
     stats = TagStatistics(stream.tag_statistics)

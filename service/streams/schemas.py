@@ -255,7 +255,7 @@ class ResultPaging(PeriodPaging):
 
 
 class RewindRequest(Body):
-    to: Moment = Field(description="What is of a later time is set aside.")
+    to: LocalTime = Field(description="Without an offset, in the stream's `timezone`.")
 
 
 class LabResult(BaseModel):

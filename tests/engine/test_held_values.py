@@ -38,10 +38,12 @@ def test_a_source_that_is_slower_than_the_grid_is_overdue_only_by_its_own_pace()
     assert list(held) == [*range(81, 140)]
 
 
-def test_a_tag_is_overdue_only_if_it_used_to_come_for_every_step():
-    stopped = rows(range(40)) + rows(range(40, 50), ["x1"]) + rows(range(50, 53))
-    assert held_in(stopped) == {minute: ["x1"] for minute in range(44, 50)}
-    assert not held_in(rows(range(10)) + rows(range(10, 60), ["x1"]))  # as a setpoint would
+def test_tags_are_overdue_only_if_they_came_for_every_step_and_stopped_together():
+    both = ["x1", "x2"]
+    stopped = rows(range(40)) + rows(range(40, 50), both) + rows(range(50, 53))
+    assert held_in(stopped) == dict.fromkeys(range(44, 50), both)
+    assert not held_in(rows(range(10)) + rows(range(10, 60), both))  # as setpoints would
+    assert not held_in(rows(range(40)) + rows(range(40, 45), ["x1"]) + rows(range(45, 60), both))
 
 
 def test_a_result_is_not_learnt_against_held_values():

@@ -144,6 +144,38 @@ def test_an_outage_is_held_and_marked_until_its_buffer_comes(server, plant, name
     assert_ends_as_orderly(server, plant, name, messages[:500], messages[500:], **GRID)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("settings", [{}, GRID], ids=["rows", "grid"])
+@pytest.mark.parametrize("at_once", [1, 500])
+def test_results_that_keep_coming_in_an_outage_are_not_known_early(
+    server, plant, name, settings, at_once
+):
+    ok(server.put_stream(name, plant, **settings, **QUIET))
+    for start in range(0, 150, 30):
+        send(server, name, joined(MESSAGES[start : start + 30]))
+    meanwhile = [message[1:] for message in MESSAGES[150:390]]
+    send(server, name, joined([*meanwhile, *MESSAGES[390:400]]), at_once)
+    send(server, name, [message[0] for message in MESSAGES[150:390]])
+    assert_ends_as_orderly(server, plant, name, MESSAGES[:400], MESSAGES[400:460], **settings)
+
+
+@pytest.mark.slow
+def test_a_fault_that_outlasts_the_outage_is_found_from_its_start(server, plant, name):
+    table = LATER[:200].copy()
+    table.loc[120:, "x1"] += 12 * table.x1.std()
+    messages = messages_of(table)
+    ok(server.put_stream(name, plant, **QUIET))
+    send(server, name, joined(messages[:100] + messages[160:]))
+    for part in messages[100:140], messages[140:160]:
+        send(server, name, joined(part))
+        settled(server, name)
+    found, raised = server.alarms(stream=name, kind="process")
+    assert (found["is_found_late"], raised["is_active"]) == (True, True)
+    revised = listed(server, name, revised=True)
+    assert (found["since"], found["ended_at"]) == (revised[121]["time"], raised["started_at"])
+    assert [revised[row]["alarm"]["id"] for row in (150, 170)] == [found["id"], raised["id"]]
+
+
 def dataset_of(server, stream):
     dataset = ok(server.post("/v1/datasets/from-stream", json={"stream": stream}), 201)
     return server.table(dataset)

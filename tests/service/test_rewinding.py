@@ -98,6 +98,18 @@ def test_results_and_alarms_after_that_time_go_too(server, plant, name):
     assert_as_orderly(listed(server, name), orderly(server, plant, joined(MESSAGES[:1300])))
 
 
+@pytest.mark.slow
+def test_a_true_alarm_does_not_join_one_of_the_wrong_time(server, plant, name):
+    ok(server.put_stream(name, plant, **QUIET))
+    faulty = [m[0] | {"values": m[0]["values"] | {"x1": 1e3}} for m in MESSAGES[50:60]]
+    ahead = [each | {"time": each["time"] + timedelta(days=30)} for each in faulty]
+    shelved = send(server, name, joined(MESSAGES[:50]) + ahead)[-1]["alarm"]
+    ok(server.act(shelved, "shelve", seconds=3600))
+    ok(rewind(server, name, time_of(49)))
+    alarm = send(server, name, faulty)[-1]["alarm"]
+    assert (alarm["id"] == shelved["id"], alarm["is_shelved"]) == (False, False)
+
+
 def test_a_rewind_may_find_nothing_to_do_or_take_everything(server, plant, name):
     problem(rewind(server, name, time_of(0)), 404, "stream_not_found")
     ok(server.put_stream(name, plant, **QUIET))
@@ -107,7 +119,11 @@ def test_a_rewind_may_find_nothing_to_do_or_take_everything(server, plant, name)
     about = ok(rewind(server, name, time_of(0) - timedelta(days=1)))
     assert (about["steps"], about["last_step_at"], about["status"]) == (0, None, "waiting")
     assert send(server, name, joined(MESSAGES[:10])) == answered
-    problem(server.post(f"/v1/streams/{name}/rewind", json={"to": "soon"}), 422)
+    for to in "soon", 12:
+        problem(server.post(f"/v1/streams/{name}/rewind", json={"to": to}), 422)
+    ok(server.put_stream(name, plant, timezone="America/Chicago", **QUIET))
+    local = time_of(4).replace(tzinfo=None) - timedelta(hours=6)
+    assert ok(rewind(server, name, local))["steps"] == 5
 
 
 @pytest.mark.slow
