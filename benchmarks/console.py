@@ -18,7 +18,7 @@ from tests.service.following import send
 from tests.service.harness import Server, ok
 
 _DAY, _YEAR = 1440, 525_600
-_STREAM_DAYS = 90  # all that a stream keeps by default
+_STREAM_DAYS = 90  # all that a stream keeps in full by default
 _ROUNDS = 5
 
 

@@ -22,8 +22,8 @@ def clock(message):
     return message[0]["time"].isoformat()[:16]
 
 
-def test_an_outage_is_held_then_revised_and_its_alarm_wakes_nobody(server, name, visit):
-    messages = outage(server, name)
+def test_an_outage_is_held_then_revised_and_its_alarm_wakes_nobody(start, name, visit):
+    messages = outage(server := start(), name)
     user = visit(server, f"/#/streams/{name}")
     chart = user.chart("History")
     assert marked(chart, HELD) == [
