@@ -28,6 +28,7 @@ class Head:
     result_place: int | None = None  # of the last result that was not
     results: dict[str, list[int]] = field(default_factory=dict)  # the newest one's time and place
     delays: list[int] = field(default_factory=list)  # of recent results, from time to place
+    delayed_until: int | None = None  # where the last of those came
 
     @classmethod
     def read(cls, stored: bytes | None) -> "Head":

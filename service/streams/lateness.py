@@ -44,7 +44,7 @@ class Placer:
         self._connection, self._stream, self._live, self._head = connection, stream, live, live.head
         self._results = results
         self._interval = round((stream.interval_seconds or 0) * 1e6)
-        self._held_since, self._has_noted_delay = live.run.held_since, False
+        self._held_since = live.run.held_since
         self._logged: dict[int, list[ParsedReading]] = defaultdict(list)  # by time
         if times := {each.time for each in readings if self._is_missed(each) and self._news(each)}:
             for each in Log(connection, stream.id).readings_at(sorted(times), self._interval):
@@ -144,8 +144,12 @@ class Placer:
         place = max([place, *earlier, *([] if replaces is None else [replaces])])
         if not (self._has_passed(place) and self._is_revisable(place)):
             place = head.place
-        if is_in_order and not self._has_noted_delay:
-            head.delays, self._has_noted_delay = [*head.delays[1 - _RECENT_DELAYS :], delay], True
+        # A backlog comes all at one point, so it counts once and does not become the usual.
+        if is_in_order and head.delayed_until != time + delay:
+            head.delays, head.delayed_until = (
+                [*head.delays[1 - _RECENT_DELAYS :], delay],
+                time + delay,
+            )
         for name in reading.results:
             head.results[name] = max(head.results.get(name, []), [time, place])
         return place

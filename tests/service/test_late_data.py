@@ -203,6 +203,18 @@ def test_a_result_that_was_held_up_is_learnt_from_where_it_belongs(server, plant
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("at_once", [1, 500])
+def test_a_laboratorys_backlog_is_placed_alike_in_any_calls(server, plant, name, at_once):
+    ok(server.put_stream(name, plant, **QUIET))
+    send(server, name, joined([*MESSAGES[:100], *(message[:1] for message in MESSAGES[100:600])]))
+    send(server, name, joined(message[1:] for message in MESSAGES[100:600]), at_once)
+    settled(server, name)
+    # The last results are too little late to be told from a slow day in the laboratory.
+    expected = orderly(server, plant, joined(MESSAGES[:450]))
+    assert_as_orderly(listed(server, name, revised=True)[:450], expected)
+
+
+@pytest.mark.slow
 def test_results_in_any_order_leave_the_same_predictions(server, plant, name):
     """The prediction intervals rest on how late the results came, so only the values must agree."""
     readings = joined(MESSAGES[:900])
