@@ -8,19 +8,15 @@ from engine.hosting.model import HostedModel, InputLimits
 from engine.hosting.run import Run
 from engine.hosting.stream_run import Snapshot, StreamRun
 from engine.monitors.process.monitor import Movement
-from engine.numerics.precision import are_sentinels
 from engine.online.alarms import ActiveAlarm
 from engine.online.events import Acceptance, BatchUpdate, HeldValues, ParsedReading, UnitRecord
-from engine.online.outputs import Output, StepOutput, StreamBatch, UnitOutput
+from engine.online.outputs import Output, StreamBatch, UnitOutput
 from engine.scoring.ranges import NormalRange
 from engine.series.clock import to_instant, to_time
-from engine.spec.checks import check_spec
 from engine.spec.names import Names, canonical, label, listing
 from engine.spec.schema import Label, Name, Number
-from engine.spec.states import STATES, flag_of
 
 __all__ = [
-    "STATES",
     "Acceptance",
     "ActiveAlarm",
     "BatchUpdate",
@@ -37,15 +33,11 @@ __all__ = [
     "ParsedReading",
     "Run",
     "Snapshot",
-    "StepOutput",
     "StreamBatch",
     "StreamRun",
     "UnitOutput",
     "UnitRecord",
-    "are_sentinels",
     "canonical",
-    "check_spec",
-    "flag_of",
     "label",
     "listing",
     "to_instant",

@@ -22,7 +22,7 @@ from engine.model import Model
 from engine.monitors.base import Activation
 from engine.monitors.off_spec import alarming_results, off_spec_results
 from engine.numerics.arrays import Array, Indices
-from engine.numerics.precision import is_sentinel
+from engine.numerics.precision import are_sentinels, is_sentinel
 from engine.online.alarms import LONGEST_DELAY, ActiveAlarm
 from engine.online.events import Tags, UnitRecord
 from engine.online.outputs import ReplayResult, skipped
@@ -35,10 +35,12 @@ from engine.scoring.diagnosis import with_bias_updates
 from engine.scoring.ranges import NormalRange, ranges_of
 from engine.scoring.results import Caution, TrajectoryRow
 from engine.scoring.scorer import NO_TRAJECTORY
+from engine.spec.checks import check_spec
 from engine.spec.classes import ClassOutput, class_numbers, is_two_state
 from engine.spec.formulas.graph import MOST_FORMULAS
 from engine.spec.names import Names, label, listing
 from engine.spec.schema import MOST_CLASSES, Spec
+from engine.spec.states import STATES, flag_of
 from engine.storage.model_file import FORMAT_VERSION
 from engine.training.baselines import live_errors
 
@@ -78,8 +80,13 @@ class HostedModel:
     filling_of = staticmethod(filling_of)
     find_idle_ids = staticmethod(find_idle_ids)
     with_calculated = staticmethod(with_calculated)
+    check_spec = staticmethod(check_spec)
     check_formulas = staticmethod(check_formulas)
     by_formula = staticmethod(by_formula)
+    # How the engine reads error codes and binary states, so that files are read alike.
+    are_sentinels = staticmethod(are_sentinels)
+    state_words = STATES
+    flag_of = staticmethod(flag_of)
     # A class is stored as its number, and judged as training judged it.
     class_numbers = staticmethod(class_numbers)
     is_two_state = staticmethod(is_two_state)

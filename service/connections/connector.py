@@ -19,7 +19,8 @@ from service.runtime.database import Database, Row, now
 from service.runtime.logs import log
 from service.runtime.settings import Settings
 from service.runtime.writer import Writer
-from service.streams.intake import Intake, StepCounts
+from service.streams.call import StepCounts
+from service.streams.intake import Intake
 from service.streams.points import Message
 
 Chosen = TypeVar("Chosen", bound=ProtocolSettings)

@@ -10,7 +10,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from engine import Diagnosis, Model, Spec, TableResult
-from engine.hosting import HostedModel, Names, are_sentinels, listing
+from engine.hosting import HostedModel, Names, listing
 from service.datasets import store
 from service.datasets.reading.vocabulary import IDENTIFIER
 from service.datasets.table import Column, Table, with_labels
@@ -132,7 +132,9 @@ def in_model_terms(table: Table, spec: Spec) -> Arrays:
             raise InvalidError("unusable_data", f"{detail} Upload it with `number_columns`.")
         arrays[name] = column.values.to_numpy()
         if sentinels := spec.sentinels_of(name):
-            arrays[name] = np.where(are_sentinels(arrays[name], sentinels), np.nan, arrays[name])
+            arrays[name] = np.where(
+                HostedModel.are_sentinels(arrays[name], sentinels), np.nan, arrays[name]
+            )
     times = {spec.time_column, *spec.sources_of(spec.calculated)}
     for name in spec.sample_columns:
         if name not in arrays and (found := names.get(name)):

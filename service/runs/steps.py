@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 import orjson
 import sqlalchemy as sa
 
-from engine.hosting import StepOutput, to_instant, to_time
+from engine.hosting import to_instant, to_time
 from service.datasets.table import Integers, Mask, Numbers
 from service.registry.catalog import Loaded
 from service.runs.columnar import Columns, Documents, Rows, encode
@@ -51,16 +51,16 @@ class Step(NamedTuple):
     @classmethod
     def of(
         cls,
-        made: StepOutput,
+        made: Sequence[Any],
+        result: Mapping[str, Any],
         loaded: Loaded,
-        alarms: Mapping[str, Any],
         ordinal: int,
         received: int,
     ) -> "Step":
-        step = made.step
-        about = {"model": loaded.name, "version": loaded.version, "sample_id": None}
-        result = {**about, **made.result, **alarms}
-        return cls(step.time, ordinal, step.number, received, step.values, step.grade, result)
+        """`made` is the engine's step."""
+        time, number, values, grade = made[:4]
+        answer = {"model": loaded.name, "version": loaded.version, "sample_id": None, **result}
+        return cls(time, ordinal, number, received, values, grade, answer)
 
 
 class Part:

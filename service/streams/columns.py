@@ -5,7 +5,7 @@ from functools import cache
 from typing import Any, Literal
 
 from engine import SampleError
-from engine.hosting import InputLimits, flag_of, to_instant
+from engine.hosting import HostedModel, InputLimits, to_instant
 from service.registry.catalog import Loaded
 from service.runtime.database import Row, now
 from service.streams.formats import MessageFormat
@@ -45,7 +45,9 @@ class Columns:
         if isinstance(value, str) and self._hosted.time_columns.find(column or name):
             with suppress(ValueError):
                 return MessageFormat.of(self._stream).instants(to_instant(now())).read(value) / 1e6
-        if (flag := flag_of(str(value)[:20])) and not self._hosted.quantities.find(column or name):
+        if (flag := HostedModel.flag_of(str(value)[:20])) and not self._hosted.quantities.find(
+            column or name
+        ):
             return float(flag)
         is_doubtful = isinstance(value, str) and any(number_of(value, mark) for mark in ".,")
         remedy = " Check the stream's `decimal`." if is_doubtful else ""

@@ -11,7 +11,7 @@ import polars as pl
 import sqlalchemy as sa
 
 from engine import Spec
-from engine.hosting import InputLimits, Names, are_sentinels, label, to_instant
+from engine.hosting import HostedModel, InputLimits, Names, label, to_instant
 from service.datasets.table import Column, Integers
 from service.runs.steps import (
     AS_ANSWERED,
@@ -124,7 +124,7 @@ def column_of(name: str, values: Any, spec: Spec) -> Column:
     if values.dtype == object:  # a state that says whether the plant runs
         return Column(name, pl.Series([label(v) or None for v in values], dtype=pl.String))
     sentinels = spec.sentinels_of(name)
-    values[are_sentinels(values, sentinels)] = np.nan
+    values[HostedModel.are_sentinels(values, sentinels)] = np.nan
     return Column(name, pl.Series(values, nan_to_null=True), spec.units.get(name), sentinels)
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from engine import Caution
-from engine.hosting import flag_of, label
+from engine.hosting import HostedModel, label
 from service.streams.columns import Columns
 from service.streams.points import Value, note
 from service.streams.tag_statistics import TagStatistics
@@ -38,7 +38,7 @@ def is_a_state(status: Any, qualities: Qualities) -> bool:
     """Whether a status is such as `Running`, which says nothing of a value."""
     text = label(status)[:20]
     is_listed = qualities.lists("true") and type(status) is bool
-    return code_of(text) is None and flag_of(text) is not None and not is_listed
+    return code_of(text) is None and HostedModel.flag_of(text) is not None and not is_listed
 
 
 class QualityTags:

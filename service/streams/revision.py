@@ -236,7 +236,13 @@ class Stretch:
             for (time, _), states in zip(active, alarms, strict=True):
                 states += self._batches.alarms.get(time, ())
         return [
-            Step.of(each, self._loaded, with_alarms(states), ordinal, entry.received)
+            Step.of(
+                each.step,
+                {**each.result, **with_alarms(states)},
+                self._loaded,
+                ordinal,
+                entry.received,
+            )
             for ordinal, ((entry, each), states) in enumerate(
                 zip(made, alarms, strict=True), before + 1
             )

@@ -20,7 +20,8 @@ from service.streams import (
     rewinding,
     tag_statistics,
 )
-from service.streams.intake import Incoming, Intake
+from service.streams.call import Incoming
+from service.streams.intake import Intake
 from service.streams.schemas import (
     LabResultPage,
     Period,

@@ -8,7 +8,7 @@ from joblib import cpu_count, parallel_config
 from threadpoolctl import threadpool_limits
 
 from engine import Spec, train
-from engine.hosting import HostedModel, Names, check_spec
+from engine.hosting import HostedModel, Names
 from service.datasets import labels, store
 from service.datasets.table import Table
 from service.registry.versions import Packed
@@ -21,7 +21,9 @@ from service.runtime.settings import Settings
 def fit(settings: Settings, dataset_id: str, stored_spec: dict[str, Any]) -> Packed:
     spec, database = Spec.model_validate(stored_spec), Database(settings)
     dataset = store.describe(database, dataset_id)
-    names = check_spec(spec, {column.name: column.kind for column in dataset.columns})[1].values()
+    names = HostedModel.check_spec(spec, {column.name: column.kind for column in dataset.columns})[
+        1
+    ].values()
     times = [column.name for column in dataset.columns if column.kind == "time"]
     id_column = labels.id_column(dataset, spec.sample_columns)
     wanted = {*names, *(times if spec.batches else times[:1]), id_column or ""}

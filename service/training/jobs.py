@@ -7,7 +7,7 @@ from typing import get_args
 import sqlalchemy as sa
 
 from engine import Spec
-from engine.hosting import check_spec
+from engine.hosting import HostedModel
 from service.datasets import store
 from service.datasets.schemas import Dataset
 from service.runtime.database import Database, insert_if_absent, now
@@ -60,7 +60,7 @@ def submit(
 def _fitted_to(spec: Spec, dataset: Dataset) -> Spec:
     """Checks the spec against the dataset, and adds the dataset's sentinels and units."""
     kinds = {column.name: column.kind for column in dataset.columns}
-    spec, matches = check_spec(spec, kinds, dataset.rows)
+    spec, matches = HostedModel.check_spec(spec, kinds, dataset.rows)
     columns = {column.name: column for column in dataset.columns}
     used = {name: columns[matches[name]] for name in spec.raw_measurements}
     units = {name: column.unit for name, column in used.items() if column.unit}

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from engine import Spec
-from engine.hosting import HostedModel, Names, are_sentinels
+from engine.hosting import HostedModel, Names
 from service.prediction.classes import amounts_of
 from service.prediction.schemas import STATISTICS
 from service.runs.columnar import Rows
@@ -117,7 +117,9 @@ class StepReader:
             tags |= HostedModel.with_calculated(spec, tags | clock, self._calculated)
         for name in self._columns:
             if (cells := tags[name][-count:]).dtype != object:
-                cells = np.where(are_sentinels(cells, spec.sentinels_of(name)), np.nan, cells)
+                cells = np.where(
+                    HostedModel.are_sentinels(cells, spec.sentinels_of(name)), np.nan, cells
+                )
             steps["values", name] = cells
         return steps
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import polars as pl
 
-from engine.hosting import STATES, flag_of, listing
+from engine.hosting import HostedModel, listing
 from service.datasets.reading import vocabulary
 from service.datasets.reading.clocks import seconds_of
 from service.datasets.reading.grid import ambiguous
@@ -138,9 +138,9 @@ class Interpreter:
             return None
         lowered = words.str.to_lowercase()
         found = set(lowered.unique().head(3))
-        pairs = [pair for pair in STATES if found == set(pair)]
+        pairs = [pair for pair in HostedModel.state_words if found == set(pair)]
         # The commonest pairs are recognised from one word alone, even among a few stray ones.
-        for pair in STATES[:3]:
+        for pair in HostedModel.state_words[:3]:
             if lowered.is_in(pair).sum() > 0.8 * len(words):
                 pairs.append(pair)
         if not pairs and is_forced and len(found) == 2 and not numbers.count():
@@ -158,7 +158,9 @@ def _words_for(cells: pl.Series, states: pl.Series) -> list[str] | None:
     found = []
     for flag in (0, 1):
         counts = Counter(cells.filter(states == flag).head(1000))
-        found += [word for word, _ in counts.most_common() if flag_of(word) == str(flag)][:1]
+        found += [
+            word for word, _ in counts.most_common() if HostedModel.flag_of(word) == str(flag)
+        ][:1]
     return found if len(found) == 2 else None
 
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
-from engine.hosting import are_sentinels, listing
+from engine.hosting import HostedModel, listing
 from service.datasets.reading.vocabulary import CENSORED
 from service.datasets.table import Column, Integers, Numbers
 
@@ -61,9 +61,12 @@ class Sentinels:
         is_kept = np.isfinite(numbers)
         if infinite := np.count_nonzero(np.isinf(numbers)):
             notes.append(f"In column {name!r}, {infinite} infinite values became missing.")
-        if self._named and (found := are_sentinels(numbers, self._named) & is_kept).any():
+        if (
+            self._named
+            and (found := HostedModel.are_sentinels(numbers, self._named) & is_kept).any()
+        ):
             met = np.unique(numbers[found])
-            self.unmet -= {s for s in self.unmet if are_sentinels(met, [s]).any()}
+            self.unmet -= {s for s in self.unmet if HostedModel.are_sentinels(met, [s]).any()}
             notes.append(
                 f"In column {name!r}, {found.sum()} sentinels became missing: "
                 f"{listing(met.tolist())}."
@@ -87,7 +90,7 @@ def _suspects(numbers: Numbers) -> Iterator[tuple[str, int]]:
     for end, other in {low: high, high: low}.items():
         if abs(end) >= _SMALLEST and _is_suspect(end, other, numbers):
             short = f"{end:.7g}"
-            is_enough = are_sentinels(np.array([end]), [float(short)])[0]
+            is_enough = HostedModel.are_sentinels(np.array([end]), [float(short)])[0]
             yield short if is_enough else repr(end), int(np.count_nonzero(numbers == end))
 
 
