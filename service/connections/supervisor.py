@@ -17,7 +17,7 @@ from service.runtime.errors import UnavailableError
 from service.runtime.logs import log
 from service.runtime.metrics import Metrics
 from service.runtime.settings import Settings
-from service.streams.intake import StepCounts
+from service.streams.call import StepCounts
 
 _POLL_SECONDS = 0.5
 _BACKOFF_SECONDS = 5  # before a connection whose process has failed is claimed again
