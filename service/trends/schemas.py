@@ -70,7 +70,7 @@ class ResultTrends(Trends):
     """`values` also has the outputs' laboratory results."""
 
     statuses: Annotated[
-        list[Status | None], Field(description="Null for a step of a stream's thinned history.")
+        list[Status], Field(description="`insufficient_data` in a stream's thinned history.")
     ]
     modes: Annotated[list[str | None] | None, Field(description="Null with only one mode.")]
     is_in_alarm: Annotated[list[bool] | None, Field(description="Null except for a stream.")]

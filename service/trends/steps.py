@@ -64,7 +64,7 @@ class StepReader:
             return np.array([steps[*path, key] for key in keys])
 
         return Results(
-            statuses=steps["status"],
+            statuses=np.where(steps["status"], steps["status"], "insufficient_data"),  # if thinned
             modes=steps["mode"],
             flags={name: steps[name] for name in FLAGS},
             statistics={name: stacked(name, keys=("value", "limit")) for name in STATISTICS},

@@ -276,5 +276,6 @@ def test_trends_begin_with_the_thinned_history(plant):
     )
     in_full = len(listed(plant.server, "line"))
     assert 100 <= in_full < 1000
-    for line in found["statuses"], found["predictions"]["y"]["values"]:
-        assert [each is None for each in line] == [True] * (1600 - in_full) + [False] * in_full
+    is_thinned = [True] * (1600 - in_full) + [False] * in_full
+    assert [each is None for each in found["predictions"]["y"]["values"]] == is_thinned
+    assert [each == "insufficient_data" for each in found["statuses"]] == is_thinned

@@ -25,6 +25,7 @@ from tests.data import block, edges, output, program
 from tests.service.conftest import new_database, running
 from tests.service.following import send
 from tests.service.harness import ADMIN_KEY, ok
+from tests.service.late_data import settled
 
 KEY = "the-key-in-the-stored-databases"
 MODEL = "/v1/models/line"
@@ -90,6 +91,22 @@ def fill_series(server):
         {"method": "POST", "url": f"{STREAM}/readings", "json": {"readings": readings}},
         {"method": "POST", "url": f"{SERIES_MODEL}/units", "json": unit},
     ]
+
+
+def fill_late(server):
+    """A packed log and blocks, with a revision. Gives its calls, as `fill_alarms` does."""
+    path, readings = "/v1/streams/flow-2", lines.readings_of(flow()[0][:430], late=6, grade="grade")
+    readings = orjson.loads(orjson.dumps(readings))
+    ok(server.put_stream("flow-2", "flow", revision_days=3650, **_NEVER_SILENT))
+    send(server, "flow-2", readings[:450] + readings[470:] + readings[450:470], at_once=1000)
+    settled(server, "flow-2")
+    paths = [f"{path}/results?offset=358&limit=4&revised={each}" for each in ("true", "false")]
+    onward = {
+        f"{path}/rewind": {"to": readings[460]["time"]},
+        f"{path}/readings": {"readings": readings[461:466]},
+    }
+    posts = [{"method": "POST", "url": url, "json": body} for url, body in onward.items()]
+    return [{"method": "GET", "url": each} for each in paths], posts
 
 
 def fill_alarms(server):
@@ -262,8 +279,9 @@ def main(name):
         of_connections = fill_connections(server)
         of_alarms, onward_alarms = fill_alarms(server)
         of_batches, onward_batches = fill_batches(server)
-        onward += fill_curved(server)
-        asked = calls(dataset) + of_alarms + of_connections + of_batches
+        of_late, onward_late = fill_late(server)
+        onward += fill_curved(server) + onward_late
+        asked = calls(dataset) + of_alarms + of_connections + of_batches + of_late
         record(server, asked, folder / "answers.json")
         if url:
             dump_postgres(url, folder)

@@ -40,7 +40,7 @@ export async function latestStep(stream) {
 }
 
 /** @param {Api["ResultTrends"]} _ */
-function marksInWords({ is_held, is_revised, statuses }) {
+function marksInWords({ is_held, is_revised, rows }) {
   return [
     is_held?.includes(true) &&
       hint(held("Held"), " No reading came for some tags, and their last values stand in."),
@@ -49,7 +49,7 @@ function marksInWords({ is_held, is_revised, statuses }) {
         h("span", { class: "revised" }, "Revised"),
         " Above the blue bar, late data has been worked in. It may differ from what was shown at the time.",
       ),
-    statuses.includes(null) && hint("Of the oldest steps, only readings and results are kept."),
+    rows.includes(0) && hint("Of the oldest steps, only readings and results are kept."),
   ];
 }
 

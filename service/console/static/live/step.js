@@ -54,9 +54,7 @@ export async function stepPanels(version, stream, { time, title }, isRevised) {
   if (!step) return panel(title, hint("What was answered for this step is no longer kept."));
   return [
     resultPanel(version, title, step, heldNote(step)),
-    // Only what was answered can be explained, and a revised prediction is not that.
-    isRevised
-      ? revisionPanel(version.spec, answered, step)
-      : await stepExplanation(version, stream, time),
+    isRevised && revisionPanel(version.spec, answered, step),
+    await stepExplanation(version, stream, time, isRevised),
   ];
 }

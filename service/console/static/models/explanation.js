@@ -59,10 +59,15 @@ function refused(error) {
   return panel(HEADING, hint(plain(error.message)));
 }
 
-/** @param {Version} version @param {string} stream @param {string} [time] by default the latest */
-export const stepExplanation = async (version, stream, time) =>
+/**
+ * @param {Version} version
+ * @param {string} stream
+ * @param {string} [time] by default the latest
+ * @param {boolean} [revised]
+ */
+export const stepExplanation = async (version, stream, time, revised) =>
   !version.spec.batches &&
-  get("/v1/streams/{stream}/explanation", { stream, time }).then(
+  get("/v1/streams/{stream}/explanation", { stream, time, revised }).then(
     (step) =>
       explanationPanel(version, step, `The step of ${when(step.time)}.`) ??
       (!time && panel(HEADING, hint("The latest step has no prediction."))),
