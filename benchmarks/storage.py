@@ -32,8 +32,11 @@ _STEPS = 50_000  # 35 days of minutes, all of which the log still holds
 _CALL = 105  # readings, of which five are results. The blocks are then as small as they get
 _BETWEEN_VACUUMS = 20 * _CALL
 _ALONE = 2100  # readings that are sent one to a call, between two checkpoints of PostgreSQL
-_SHORT = 10_000
+_SHORT = 5000
 _TARGETS = {1: 500, 5: 800}  # bytes for a step, by the number of outputs
+# Noise on the inputs, in their standard deviations. Some tags are nearly collinear, so a tenth is
+# enough to keep the stream in alarm, and each step then stores what contributes to that.
+_NOISE = {"As published, 5 digits": 0.0, "17 digits": 1e-3, "17 digits, always in alarm": 0.1}
 _QUIET = {"silence_seconds": 1e9}
 
 
@@ -99,24 +102,23 @@ def _spec(outputs: int) -> dict:
     return spec
 
 
-def _readings(outputs: int, steps: int, is_noisy: bool = False) -> list[dict]:
+def _readings(outputs: int, steps: int, noise: float = 0.0) -> list[dict]:
     """The 1,460 normal rows again and again. A block has at most 1,000, here as in InfluxDB."""
     spec = _spec(outputs)
     inputs, results = inputs_of(spec), spec["blocks"][-1]["columns"]
     rows = pd.concat([tennessee_eastman("normal_test"), tennessee_eastman()])[inputs + results]
     table = rows.iloc[np.arange(steps) % len(rows)].reset_index(drop=True)
-    if is_noisy:
-        noise = np.random.default_rng(0).normal(size=(steps, len(inputs)))
-        table[inputs] += 0.1 * noise * rows[inputs].std().to_numpy()
+    draws = np.random.default_rng(0).normal(size=(steps, len(inputs)))
+    table[inputs] += noise * draws * rows[inputs].std().to_numpy()
     table["time"] = pd.date_range(START, periods=steps, freq="min")
     return readings_of(table, results, late=10, every=20)
 
 
 def _disk(sites: list, influx: Influx | None) -> Iterator[list[str]]:
-    for is_noisy in False, True:
+    for name, noise in _NOISE.items():
         for outputs, target in _TARGETS.items():
-            row = [str(outputs), "With noise, 17 digits" if is_noisy else "As published, 5 digits"]
-            readings = _readings(outputs, _STEPS, is_noisy)
+            row = [str(outputs), name]
+            readings = _readings(outputs, _STEPS, noise)
             for server, database in sites:
                 empty, results = database.size(is_compact=True), []
                 ok(server.put_stream("line", f"plant-{outputs}", **_QUIET))
@@ -124,7 +126,8 @@ def _disk(sites: list, influx: Influx | None) -> Iterator[list[str]]:
                     results += send(server, "line", readings[start:][:_BETWEEN_VACUUMS], _CALL)
                     database.vacuum()
                 assert len(results) == _STEPS
-                row += at_most(round((database.size() - empty) / _STEPS), target)
+                size = (database.size() - empty) / _STEPS
+                row += [f"{size:,.0f}", at_most(size, target)[1]]
                 if isinstance(database, _Sqlite):
                     age_by_a_year(server)  # of minutes, the history keeps every step
                     thinned = (database.size(is_compact=True) - empty) / _STEPS

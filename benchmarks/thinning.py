@@ -25,14 +25,12 @@ def run() -> None:
 
 
 def _plants() -> dict[str, Split]:
-    found = {}
-    for steps in 200, 20:
-        table, spec = line(15_000, tags=12, every=47, keep=1 - 1 / steps, drift=0.2)
-        name = f"Simulated, with a time constant of {steps} steps"
-        found[name] = Split(table[:12_000], table[12_000:], spec, late=60, every=1)
+    table, spec = line(30_000, tags=12, every=97, keep=1 - 1 / 200, drift=0.2)
+    simulated = Split(table[:24_000], table[24_000:], spec, late=60, every=1)
     column = debutanizer()
     earlier, later = (t.assign(time=START + pd.to_timedelta(t.index, "min")) for t in column[:2])
-    return found | {"Debutanizer": column._replace(earlier=earlier, later=later, every=10)}
+    column = column._replace(earlier=earlier, later=later, every=10)
+    return {"Debutanizer": column, "Simulated": simulated}
 
 
 def _errors(server: Server, split: Split) -> Iterator[str]:
