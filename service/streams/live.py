@@ -26,13 +26,14 @@ from service.runtime.settings import MEGABYTE
 from service.streams.folding import fold, resume, save_checkpoint, save_records, still_exists
 
 _SETTINGS = Start._fields[2:]
-_CHECKPOINT_EVERY = 100  # entries or steps
+_CHECKPOINT_EVERY = 500  # entries or steps, and whenever those are packed
 _LONG_CATCH_UP = 25  # entries after a checkpoint, for a process that has had to read that
 _PACKED_STEPS, _PACKED_ENTRIES = 400, 2000  # at least so many together
 _STEPS_WITHOUT_RESULTS = 2000  # whose records are kept until the stream has had a result
 _EARLIER_STEPS = 100  # before an output's last result, since results may overtake each other
 _REVISION_DELAY = timedelta(seconds=1)  # since more of a gateway's buffer is likely to follow
 _REMEMBERED_BYTES = 300 * MEGABYTE  # as they are stored, before compression
+_RECORD_BYTES = 1000  # roughly, for each entry since the checkpoint
 
 
 class Remembered(NamedTuple):
@@ -157,7 +158,8 @@ class LiveRun:
 
     def to_remember(self) -> Remembered:
         head, snapshot = self.head, self.run.snapshot()
-        return Remembered(head.checkpoint, head.entries, self.start, snapshot, head.state_bytes)
+        size = head.state_bytes + _RECORD_BYTES * (head.entries - head.checkpointed)
+        return Remembered(head.checkpoint, head.entries, self.start, snapshot, size)
 
     def _caught_up(
         self, loaded: Loaded, find_version: Finder | None, known: Remembered | None
