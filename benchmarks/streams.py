@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Iterator
+from datetime import timedelta
 from pathlib import Path
 from time import perf_counter
 
@@ -10,11 +11,12 @@ import orjson
 import pandas as pd
 
 from benchmarks.data import inputs_of, tennessee_eastman
-from benchmarks.measuring import at_least, interleaved, show
+from benchmarks.measuring import at_least, at_most, interleaved, show
 from tests.data import shared_spec
 from tests.lines import START, readings_of
 from tests.service.conftest import new_database, running
 from tests.service.harness import Server, ok
+from tests.service.late_data import settled
 
 _CALL = 500
 _SHORT, _LONG = 20_000, 200_000  # steps stored, halfway through the measuring
@@ -82,15 +84,21 @@ def _rows(server: Server) -> Iterator[list[str]]:
         _ROUNDS,
     )
     rates = {name: np.round(_CALL / taken, -1) for name, taken in seconds.items()}
-    missed = " **missed**" * bool(rates["short"] < 3000)
-    yield [
-        f"Steps a second, with results every {_SPARSE}th step",
-        f"{rates['short']:,.0f}",
-        f"≥ 3,000{missed}",
-    ]
+    yield [f"Steps a second, with results every {_SPARSE}th step", f"{rates['short']:,.0f}", ""]
     yield [f"The same with {len(outputs)} results at every step", f"{rates['dense']:,.0f}", ""]
     yield ["Samples a second through `predict-batch`", f"{rates['stateless']:,.0f}", ""]
+    ratio = seconds["short"] / seconds["stateless"]
+    yield ["The stream's time, over that of `predict-batch`", *at_most(ratio, 2)]
     yield [
         f"Rate at {_LONG:,} stored steps, over that at {_SHORT:,}",
         *at_least(seconds["short"] / seconds["long"], 0.9),
     ]
+    yield ["Steps a second in a revision", f"{_revision_rate(server, sparse[0]):,.0f}", ""]
+
+
+def _revision_rate(server: Server, first: dict) -> float:
+    """Of a whole stream, with the wait before it begins."""
+    late = first | {"time": first["time"] - timedelta(minutes=1)}
+    started = perf_counter()
+    assert ok(server.send_readings("short", [late]))["late"]
+    return round(settled(server, "short")["steps"] / (perf_counter() - started), -1)

@@ -110,7 +110,8 @@ def run() -> None:
 
 def _rows(loads: dict[str, wrk.Load], has_tail_target: bool) -> Iterator[list[str]]:
     for name, (rate, p50, p99) in loads.items():
-        cost = ["1", ""] if name == _BARE else at_most(loads[_BARE].rate / rate, 3)
+        target = 2 if name.startswith("A reading") else 3
+        cost = ["1", ""] if name == _BARE else at_most(loads[_BARE].rate / rate, target)
         tail = at_most(p99 / p50, 5)
         tail[1] *= has_tail_target and name != _BARE
         yield [name, f"{rate:,.0f}", duration(p50), duration(p99), *cost, *tail]

@@ -210,16 +210,6 @@ def insert_many(connection: sa.Connection, table: sa.Table, rows: list[dict[str,
         raise sa.exc.OperationalError(command, None, error) from error
 
 
-def read_gradually(
-    database: Database, query: Query, key: sa.Column[Any], at_once: int
-) -> Iterator[Sequence[Row]]:
-    """Reads in parts, in the order of a unique key, since a reader blocks SQLite's writers."""
-    query = rest = query.order_by(key).limit(at_once)
-    while rows := database.rows(rest):
-        yield rows
-        rest = query.where(key > getattr(rows[-1], key.name))
-
-
 def delete_gradually(
     database: Database, key: sa.Column[Any], among: sa.ColumnElement[bool], at_once: int = 2000
 ) -> None:
