@@ -27,7 +27,7 @@ _STREAMS = 200
 _ROUNDS, _SECONDS = 3, 10
 _PREDICTORS, _PREDICTIONS = 10, 5  # at each of two replicas, and each one's calls a second
 _TABLES = "sum(pg_total_relation_size(relid)) FROM pg_stat_user_tables"
-_CYCLE = 400  # steps, after which a stream packs its rows. It has four checkpoints in that time
+_CYCLE = 400  # steps, after which a stream packs its rows and writes a checkpoint
 _LOG = "pg_current_wal_lsn() - '0/0'"
 _HEAD = (
     "POST {} HTTP/1.1\r\nHost: localhost\r\nX-API-Key: {}\r\n"

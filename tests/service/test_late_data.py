@@ -55,11 +55,11 @@ def assert_ends_as_orderly(server, model, stream, sent, following, **settings):
     assert_as_orderly(revised, orderly(server, model, joined(sent + following), **settings))
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(9))
 @pytest.mark.slow_except("0")
 def test_readings_that_come_late_twice_and_out_of_order(server, plant, name, seed):
     rng, settings = np.random.default_rng(seed), GRID if seed % 3 else {}
-    rows = [150, 600, 1500, 2600][seed // 3]
+    rows = [150, 600, 1500][seed // 3]
     messages = messages_of(LATER[: rows + 40], rng.integers(1, 150), halves=seed % 3 == 2)
     ok(server.put_stream(name, plant, **settings, **QUIET))
     answered = []

@@ -190,7 +190,9 @@ def test_late_data_is_still_worked_in_after_the_log_has_been_cut(plant, days, se
     assert plant.rows() == before
     plant.tidy(first, days, **settings)
     assert all(plant.rows()[name] < before[name] for name in ("log", "checkpoints", "records"))
-    problem(plant.rewind(500), 409, "too_far_back")
+    early = MESSAGES[500][0] | {"time": MESSAGES[500][0]["time"] + timedelta(seconds=30)}
+    (skipped,) = ok(plant.server.send_readings("line", [early]))["skipped"]
+    assert skipped["code"] == "late_or_repeated"
 
     plant.send(MESSAGES[2200:2230])
     settled(plant.server, "line")

@@ -51,6 +51,6 @@ def test_the_ignition_script_keeps_its_client_and_logs_what_goes_wrong(site):
         send(step)
     assert (len(results(site, stream)), logger.error.call_count) == (2, 1)
     logger.warn.assert_not_called()
-    send(STEPS[0])  # too late
+    send(STEPS[1])  # a repeat
     logger.warn.assert_called_once()
     system.net.httpClient.assert_called_once()

@@ -63,13 +63,14 @@ def test_an_outage_is_held_then_revised_and_its_alarm_wakes_nobody(start, name, 
     expect(user.page.get_by_text("before anyone acknowledged")).to_have_count(0)
 
 
-def test_a_tag_that_has_stopped_is_marked_among_the_latest_values(server, name, visit):
+def test_tags_that_have_stopped_are_marked_among_the_latest_values(server, name, visit):
     messages = outage(server, name)
     for reading in (later := joined(messages[500:520])):
-        reading["values"].pop("x4", None)
+        for tag in "x4", "x5":
+            reading["values"].pop(tag, None)
     send(server, name, later)
     user = visit(server, f"/#/streams/{name}")
-    user.sees("No reading has come for x4.")
+    user.sees("No reading has come for x4, x5.")
     user.press("Tags")
     user.sees("Held", user.row("x4"))
     expect(user.row("x3")).not_to_contain_text("Held")
