@@ -180,7 +180,7 @@ class _Callers:
         command = [*wrk.on_core(-1), program("wrk"), *options, "-s", script, url]
         printed = subprocess.check_output(command, text=True)
         errors, calls, *figures = map(float, printed.splitlines()[-1].split())
-        if errors:
+        if errors or not calls:
             raise RuntimeError(f"{url} failed {errors:g} requests:\n{printed}")
         return calls, wrk.Load(*figures)
 
@@ -197,6 +197,7 @@ def bare_app() -> FastAPI:
     table.create(engine)
     app, insert = FastAPI(), table.insert()
     app.fast_path = FastPath(None, [], None)  # which the protocol asks first; it has no routes
+    app.observer = None  # which it needs only for a request that it refuses
 
     def store(body: bytes) -> None:
         with turn, engine.begin() as connection:
