@@ -132,10 +132,14 @@ class StreamRun(Run):
         return self._state.resampler.held_since
 
     @property
-    def step_seconds(self) -> float | None:
+    def step_length(self) -> float:
+        """In microseconds, or 0 while it is unknown."""
         grid, resampler = self._state.grid, self._state.resampler
-        gap = (grid.interval if grid else resampler.usual_gap) or self._model.step_length
-        return gap and gap / SECOND
+        return (grid.interval if grid else resampler.usual_gap) or self._model.step_length or 0
+
+    @property
+    def step_seconds(self) -> float | None:
+        return self.step_length / SECOND or None
 
     @property
     def active_topics(self) -> list[Topic]:

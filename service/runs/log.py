@@ -172,7 +172,7 @@ class Log:
                 StepStore(self._connection, self._stream),
                 Span(min(times), max(times) + 1),
             )
-            for part in store.parts(AS_ANSWERED, span, store.count(AS_ANSWERED, span)):
+            for part in store.parts(AS_ANSWERED, span):
                 values |= zip(part.times.tolist(), part.values("values"), strict=True)
         entries = []
         for each in documents:

@@ -31,6 +31,7 @@ BEFORE_ALL, AFTER_ALL = -(2**62), 2**62  # any step's time
 
 BLOCK = 1000  # steps at most
 
+_ALL = 10**9  # more steps than a caller could hold
 _SCANNED_AT_ONCE = 16  # blocks
 
 
@@ -116,7 +117,7 @@ class StepStore:
         return count + sum(len(Part(Columns(each)).within(span).times) for each in ends)
 
     def parts(
-        self, view: View, span: Span, limit: int, offset: int = 0, newest_first: bool = False
+        self, view: View, span: Span, limit: int = _ALL, offset: int = 0, newest_first: bool = False
     ) -> list[Part]:
         """Up to `limit` steps, counted from either end. A part always has its oldest first."""
         found: list[Part] = []

@@ -200,7 +200,7 @@ class BatchRevision:
             StepStore(connection, stream.id),
             Span(batch.latest.began, batch.steps[-1][0] + 1),
         )
-        parts = store.parts(AS_REVISED, span, store.count(AS_REVISED, span))
+        parts = store.parts(AS_REVISED, span)
         return any(batch.latest.id in p.values("result", "progress", "batch_id") for p in parts)
 
     def _of_batch(self, batch: _Batch, stream: Row, is_done: bool) -> UnitRevision:

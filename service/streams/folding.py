@@ -60,7 +60,7 @@ def fold(run: StreamRun, entries: Sequence[Entry], most_steps: float = math.inf)
 
 def before_step_of(result: int, run: StreamRun) -> int:
     """A revision for a result starts before the result's step, whose record may have gone."""
-    return result - round(InputLimits.gap_steps * (run.step_seconds or 0) * 1e6) - 1
+    return result - round(InputLimits.gap_steps * run.step_length) - 1
 
 
 def save_records(connection: sa.Connection, stream: int, run: StreamRun, span: Span) -> None:

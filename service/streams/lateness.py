@@ -157,7 +157,7 @@ class Placer:
     def _after_outage(self, until: int) -> None:
         """Results that came while the process data stayed away are spread over that time. They
         would otherwise be known too early to the steps that its buffer makes."""
-        head, step = self._head, (self._live.run.step_seconds or 0) * 1e6
+        head, step = self._head, self._live.run.step_length
         if not (step and self._stream.revision_days):
             return
         if until - head.place > InputLimits.gap_steps * step:
@@ -171,7 +171,7 @@ class Placer:
         """A correction, or a result that no later one has overtaken, must be far later still."""
         if is_in_order and len(self._head.delays) < _FEWEST_DELAYS:
             return False
-        leeway = _LATE_STEPS * (self._live.run.step_seconds or 0) * 1e6
+        leeway = _LATE_STEPS * self._live.run.step_length
         return delay > usual * (InputLimits.gap_steps if is_in_order else 1) + leeway
 
     def _is_revisable(self, place: int) -> bool:
