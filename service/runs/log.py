@@ -16,7 +16,7 @@ from service.runs.columnar import decode, encode
 from service.runs.steps import AS_ANSWERED, BEFORE_ALL, BLOCK, Span, Step, StepStore
 from service.runs.tables import log
 from service.runtime.database import insert_many
-from service.runtime.statements import Statement
+from service.runtime.statements import Statement, Write
 
 
 class Start(NamedTuple):
@@ -69,9 +69,9 @@ class Log:
     def __init__(self, connection: sa.Connection, stream: int) -> None:
         self._connection, self._stream = connection, stream
 
-    def append(self, entries: Sequence[Entry]) -> None:
+    def append(self, entries: Sequence[Entry], later: list[Write] | None = None) -> None:
         if entries:
-            self._insert(entries, orjson.dumps(list(map(_document, entries))))
+            self._insert(entries, orjson.dumps(list(map(_document, entries))), later)
 
     def pack(self, entries: Sequence[Entry], after: int, answered: Sequence[Step]) -> None:
         """Stores the entries by column, with all since that number.
@@ -155,11 +155,13 @@ class Log:
     def _is_own(self) -> sa.ColumnElement[bool]:
         return log.c.stream == self._stream
 
-    def _insert(self, entries: Sequence[Entry], content: bytes) -> None:
+    def _insert(
+        self, entries: Sequence[Entry], content: bytes, later: list[Write] | None = None
+    ) -> None:
         places = [entry.place for entry in entries]
         row = {"stream": self._stream, "number": entries[-1].number, "content": content}
         row |= {"first_place": min(places), "last_place": max(places)}
-        insert_many(self._connection, log, [row])
+        insert_many(self._connection, log, [row], later)
 
     def _documents(self, number: int) -> list[dict[str, Any]]:
         query = sa.select(log.c.content).where(self._is_own, log.c.number == number)

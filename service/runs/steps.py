@@ -8,13 +8,16 @@ from typing import Any, Literal, NamedTuple
 
 import orjson
 import sqlalchemy as sa
+from numpy.typing import NDArray
 
 from engine.hosting import to_instant, to_time
 from service.datasets.table import Integers, Mask, Numbers
 from service.registry.catalog import Loaded
-from service.runs.columnar import Columns, Documents, Rows, encode
+from service.runs.columnar import decode, encode
+from service.runs.columns import Column, Listed
 from service.runs.tables import blocks, steps
 from service.runtime.database import Database, Row, insert_many
+from service.runtime.statements import Write
 
 # An answered step is superseded once a revision has made its time anew. Thinned steps are what is
 # left after retention: they come before all others, and have no predictions (see `old_steps.py`).
@@ -68,26 +71,30 @@ class Part:
     """Steps that follow each other, read by the fields of `Step` and the keys within those."""
 
     def __init__(
-        self, documents: Documents, rows: slice = slice(None), is_revised: bool = False
+        self, documents: Column, rows: slice = slice(None), is_revised: bool = False
     ) -> None:
-        self._documents, self._rows, self.is_revised = documents, rows, is_revised
+        self._columns: dict[tuple[str, ...], Column] = {(): documents}
+        self._rows, self.is_revised = rows, is_revised
         self.times = self.integers("time")
 
     def values(self, *path: str) -> list[Any]:
-        return self._documents.values(*path)[self._rows]
+        return self._at(path).values()[self._rows]
+
+    def objects(self, *path: str) -> NDArray[Any]:
+        return self._at(path).objects()[self._rows]
 
     def numbers(self, *path: str) -> Numbers:
-        return self._documents.numbers(*path)[self._rows]
+        return self._at(path).numbers()[self._rows]
 
     def integers(self, *path: str) -> Integers:
-        return self._documents.integers(*path)[self._rows]
+        return self._at(path).integers()[self._rows]
 
     def has_items(self, *path: str) -> Mask:
-        return self._documents.has_items(*path)[self._rows]
+        return self._at(path).has_items()[self._rows]
 
     def keys(self, *path: str) -> list[str]:
         """Some may be only of other steps in the same block."""
-        return self._documents.keys(*path)
+        return self._at(path).keys()
 
     def steps(self) -> list[Step]:
         return list(map(Step._make, zip(*map(self.values, Step._fields), strict=True)))
@@ -95,11 +102,17 @@ class Part:
     def __getitem__(self, rows: slice) -> "Part":
         start, stop, _ = rows.indices(len(self.times))
         first = self._rows.start or 0
-        return Part(self._documents, slice(first + start, first + stop), self.is_revised)
+        return Part(self._columns[()], slice(first + start, first + stop), self.is_revised)
 
     def within(self, span: Span) -> "Part":
         start, stop = self.times.searchsorted(span).tolist()
         return self if stop - start == len(self.times) else self[start:stop]
+
+    def _at(self, path: tuple[str, ...]) -> Column:
+        """Columns are remembered, since fields share their parents."""
+        if (found := self._columns.get(path)) is None:
+            found = self._columns[path] = self._at(path[:-1]).under(path[-1])
+        return found
 
 
 class StepStore:
@@ -111,10 +124,14 @@ class StepStore:
     def count(self, view: View, span: Span) -> int:
         is_whole = (blocks.c.first >= span.since) & (blocks.c.last < span.until)
         among = self._blocks(view, span)
-        count = self._scalar(sa.select(sa.func.count()).where(self._rows(view, span)))
+        count = self.count_rows(view, span)
         count += self._scalar(sa.select(sa.func.sum(blocks.c.steps)).where(among, is_whole))
         ends = self._connection.scalars(sa.select(blocks.c.content).where(among, ~is_whole))
-        return count + sum(len(Part(Columns(each)).within(span).times) for each in ends)
+        return count + sum(len(Part(decode(each)).within(span).times) for each in ends)
+
+    def count_rows(self, view: View, span: Span) -> int:
+        """Those steps that are not packed yet, and so are slow to read."""
+        return self._scalar(sa.select(sa.func.count()).where(self._rows(view, span)))
 
     def parts(
         self, view: View, span: Span, limit: int = _ALL, offset: int = 0, newest_first: bool = False
@@ -137,7 +154,7 @@ class StepStore:
             else:
                 times, offset = times[offset : offset + limit], 0
                 rows = self._read_rows(self._rows(view, Span(min(times), max(times) + 1)))
-                part = Part(Rows([step_of(row)._asdict() for row in rows]))
+                part = Part(Listed([step_of(row)._asdict() for row in rows]))
             found += [part] if len(part.times) else []
             limit -= len(part.times)
         return found
@@ -154,7 +171,7 @@ class StepStore:
             found = [block for block in found if block.last < until]
         lasts = [block.last for block in found]
         runs = (run for _, run in groupby(rows, lambda row: bisect_left(lasts, row.time)))
-        parts = [Part(Rows([step_of(row)._asdict() for row in run])) for run in runs]
+        parts = [Part(Listed([step_of(row)._asdict() for row in run])) for run in runs]
         parts += [part for block in found if len((part := _part_of(block).within(span)).times)]
         return sorted(parts, key=lambda part: part.times[0]), Span(until, span.until)
 
@@ -162,7 +179,7 @@ class StepStore:
         """The last steps up to that time and with it, oldest first."""
         return self.parts(view, Span(until=until + 1), count, newest_first=True)[::-1]
 
-    def append(self, answered: Sequence[Step]) -> None:
+    def append(self, answered: Sequence[Step], later: list[Write] | None = None) -> None:
         rows = [
             {
                 "stream": self._stream,
@@ -176,7 +193,7 @@ class StepStore:
             }
             for step in answered
         ]
-        insert_many(self._connection, steps, rows)
+        insert_many(self._connection, steps, rows, later)
 
     def pack(self, answered: Sequence[Step], since: int) -> list[Step]:
         """Stores the steps in blocks, with the rows from that time on, and returns all of those.
@@ -204,7 +221,7 @@ class StepStore:
             is_small = blocks.c.steps < BLOCK // 2
             end = Span(int(earlier[0].times[0]), span.since)
             for block in self._delete(self._blocks(("revised",), end) & is_small):
-                revised = [*Part(Columns(block.content)).steps(), *revised]
+                revised = [*Part(decode(block.content)).steps(), *revised]
         self._connection.execute(blocks.delete().where(self._blocks(("revised",), span)))
         self._insert("revised", revised)
 
@@ -251,7 +268,7 @@ class StepStore:
     def _cut(self, time: int) -> None:
         """Leaves no block with steps both before that time and from then on."""
         for block in self._delete(self._blocks(IN_FULL, Span(time, time))):
-            part = Part(Columns(block.content))
+            part = Part(decode(block.content))
             self._insert(block.kind, part.within(Span(until=time)).steps())
             self._insert(block.kind, part.within(Span(time)).steps())
 
@@ -299,7 +316,7 @@ def scan(database: Database, stream: int, view: View, span: Span) -> Iterator[Pa
 
 
 def _part_of(block: Row) -> Part:
-    return Part(Columns(block.content), is_revised=block.kind == "revised")
+    return Part(decode(block.content), is_revised=block.kind == "revised")
 
 
 def step_of(row: Row) -> Step:

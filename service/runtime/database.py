@@ -15,7 +15,7 @@ from sqlalchemy.dialects import postgresql, sqlite
 from service.runtime.errors import InvalidError, UnavailableError
 from service.runtime.fairness import fairness_lock
 from service.runtime.settings import MEGABYTE, Settings
-from service.runtime.statements import Statement, run_sql
+from service.runtime.statements import Statement, Write, run_sql
 
 metadata = sa.MetaData()
 
@@ -185,10 +185,21 @@ def _insert(table: sa.Table) -> Statement:
     return Statement(table.insert().inline())
 
 
-def insert_many(connection: sa.Connection, table: sa.Table, rows: list[dict[str, Any]]) -> None:
-    """PostgreSQL takes hundreds of rows in half the time by a binary COPY."""
+def insert_many(
+    connection: sa.Connection,
+    table: sa.Table,
+    rows: list[dict[str, Any]],
+    later: list[Write] | None = None,
+) -> None:
+    """A few rows are only added to `later`, if that is given, for the caller to `run_together`.
+
+    PostgreSQL takes hundreds of rows in half the time by a binary COPY.
+    """
     dialect = connection.dialect
-    if dialect.name == "sqlite" or len(rows) <= _FEW_ROWS:
+    if len(rows) <= _FEW_ROWS and later is not None:
+        later += [(_insert(table), row) for row in rows]
+        return
+    if len(rows) <= _FEW_ROWS or dialect.name == "sqlite":
         for row in rows:
             _insert(table).run(connection, row)
         return

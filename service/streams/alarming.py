@@ -49,8 +49,8 @@ class AlarmedStream:
             self._take(live, Acceptance(key, is_undone=True))
 
     def _take(self, live: LiveRun, event: Acceptance) -> dict[str, float]:
-        shift, change = live.take(event).shift, streams.update().filter_by(id=self._stream.id)
-        self._connection.execute(change.values(live.save()))
+        shift = live.take(event).shift
+        live.save()
         return shift
 
 
@@ -71,8 +71,7 @@ class AlarmedBatch(AlarmedUnit):
         name = batch.id if batch and self._unit.unit_id == self._stream.unit_id else ""
         measured = None if event.is_undone else (name, *output.measured)
         live.log(event._replace(unit=None, measured=measured))
-        change = streams.update().filter_by(id=self._stream.id)
-        self._connection.execute(change.values(live.save()))
+        live.save()
         return output
 
 

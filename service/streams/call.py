@@ -29,7 +29,6 @@ from service.streams.lateness import Placer
 from service.streams.live import LiveRun, RecentStates
 from service.streams.points import note
 from service.streams.schemas import Skipped, StreamReading
-from service.streams.tables import streams
 from service.streams.tag_statistics import TagStatistics
 
 # An error stands for a reading that could not be read.
@@ -46,7 +45,6 @@ _NO_BATCH = (
 _LOCKED = Statement(
     LOCKED.filter_by(name=sa.bindparam("name")).add_columns(ALIASED.label("aliased"))
 )
-_CHANGE = Statement(streams.update().filter_by(id=sa.bindparam("stream")))
 
 
 class _Entry(NamedTuple):
@@ -145,10 +143,8 @@ class Call:
     def store(self) -> None:
         self.stats.skip(self.skipped)
         statistics = self.stats.to_bytes(lambda name: self.columns.role(name) != "unknown")
-        changes = {"tag_statistics": statistics, **self._store_progress()}
-        changes = {name: v for name, v in changes.items() if v != getattr(self.stream, name)}
-        if changes:
-            _CHANGE.run(self._connection, changes | {"stream": self.stream.id})
+        self.live.head.has_stale_alarms &= not self.steps
+        self.live.save(self.steps, {"tag_statistics": statistics, **self._store_progress()})
 
     def _hold_newly_mapped(self) -> bool:
         """A setpoint that came before it was mapped, or before a version needed it, may not be
@@ -170,18 +166,16 @@ class Call:
         return bool(event)
 
     def _store_progress(self) -> dict[str, Any]:
-        """Stores steps, results and alarms, and returns the changes to the stream's row."""
+        """Stores results, alarms and batches, and returns the changes to the stream's row."""
         run, stream = self._run, self.stream
         has_new_data = self._lab_results.store(self._now, self._by) or self._has_heard
         has_new_data = has_new_data or self.late
-        self.live.head.has_stale_alarms &= not self.steps
-        changes = self.live.save(self.steps)
         if not (has_new_data or self._is_new_version or self._has_newly_mapped):
-            return changes
+            return {}
         self._alarms.store()
         if self._batches:
             self._batches.store()
-        return changes | {
+        return {
             "last_step_at": None if run.last_step is None else to_time(run.last_step),
             "last_received_at": self._now if has_new_data else stream.last_received_at,
             "last_version": self.loaded.version,

@@ -1,5 +1,6 @@
 """A stream's stored steps: listed with their results, or as columns."""
 
+import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from itertools import chain
@@ -101,16 +102,16 @@ def times_of(parts: Sequence[Part]) -> Integers:
 
 def place_results(results: Sequence[Row], times: Integers, into: dict[str, Any]) -> Counter[str]:
     """Puts each result at the last step up to its time, as a stream does. Counts the rest."""
-    reach = InputLimits.gap_steps * np.median(np.diff(times)) if len(times) > 1 else 0
+    reach = InputLimits.gap_steps * float(np.median(np.diff(times))) if len(times) > 1 else 0
     rows = np.searchsorted(times, [time for time, _, _ in results], "right") - 1
     left_out = Counter[str]()
-    for row, (time, output, value) in zip(rows, results, strict=True):
-        if row < 0 or time - times[row] > reach:
+    for row, (time, output, value) in zip(rows.tolist(), results, strict=True):
+        if row < 0 or time - times.item(row) > reach:
             left_out["have no step at their time"] += 1
             continue
         if output not in into:
             into[output] = np.full(len(times), np.nan)
-        elif not np.isnan(into[output][row]):
+        elif not math.isnan(into[output][row]):
             left_out["share their step with a later one"] += 1
         into[output][row] = value
     return left_out

@@ -6,7 +6,7 @@ state that it had last, and catches up on what other processes have added to the
 
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from datetime import timedelta
 from functools import partial
@@ -23,17 +23,22 @@ from service.runs.log import Entry, Event, Log, Start
 from service.runs.steps import BEFORE_ALL, Span, Step, StepStore
 from service.runtime.database import Row, now
 from service.runtime.settings import MEGABYTE
+from service.runtime.statements import Statement, Write, run_together
 from service.streams.folding import fold, resume, save_checkpoint, save_records, still_exists
+from service.streams.tables import streams
 
 _SETTINGS = Start._fields[2:]
-_CHECKPOINT_EVERY = 500  # entries or steps, and whenever those are packed
+_CHECKPOINT_EVERY = 600  # entries or steps, and whenever those are packed
 _LONG_CATCH_UP = 25  # entries after a checkpoint, for a process that has had to read that
 _PACKED_STEPS, _PACKED_ENTRIES = 400, 2000  # at least so many together
+_STAGGER = 64  # steps, so that streams that began together do not all pack at once
 _STEPS_WITHOUT_RESULTS = 2000  # whose records are kept until the stream has had a result
 _EARLIER_STEPS = 100  # before an output's last result, since results may overtake each other
 _REVISION_DELAY = timedelta(seconds=1)  # since more of a gateway's buffer is likely to follow
 _REMEMBERED_BYTES = 300 * MEGABYTE  # as they are stored, before compression
 _RECORD_BYTES = 1000  # roughly, for each entry since the checkpoint
+
+_CHANGE = Statement(streams.update().filter_by(id=sa.bindparam("stream")))
 
 
 class Remembered(NamedTuple):
@@ -130,31 +135,38 @@ class LiveRun:
         self.log(event)
         return output
 
-    def save(self, steps: Sequence[Step] = (), wants_checkpoint: bool = False) -> dict[str, Any]:
-        """Returns the changes to the stream's row."""
+    def save(
+        self,
+        steps: Sequence[Step] = (),
+        changes: Mapping[str, Any] | None = None,
+        wants_checkpoint: bool = False,
+    ) -> None:
+        """Writes the stream's row too, with the caller's own `changes` to that."""
         head, stream, count = self.head, self._stream, self._stream.steps + len(steps)
         log, store = Log(self._connection, stream.id), StepStore(self._connection, stream.id)
         if steps and (head.rows_since is None or head.rows_since > steps[0].time):
             head.rows_since = steps[0].time
-        head.rows, packed = head.rows + len(steps), list[Step]()
-        if head.rows >= _PACKED_STEPS and head.rows_since is not None:
+        head.rows, packed, writes = head.rows + len(steps), list[Step](), list[Write]()
+        if head.rows >= _PACKED_STEPS + stream.id % _STAGGER and head.rows_since is not None:
             packed = store.pack(steps, head.rows_since)
             head.rows, head.rows_since = 1, packed[-1].time
         else:
-            store.append(steps)
+            store.append(steps, writes)
         if packed or head.entries - head.packed >= _PACKED_ENTRIES:
             log.pack(self._entries, head.packed, packed)
             head.packed, wants_checkpoint = head.entries, True
         else:
-            log.append(self._entries)
+            log.append(self._entries, writes)
         behind = max(head.entries - head.checkpointed, count - head.checkpointed_steps)
         if wants_checkpoint or self._wants_checkpoint or behind >= _CHECKPOINT_EVERY:
             self._checkpoint(count)
-        changes = {"head": head.to_bytes(), "steps": count}
+        row = {**(changes or {}), "head": head.to_bytes(), "steps": count}
         if self.revise_from != stream.revise_from:
-            changes["revise_from"] = self.revise_from
-            changes["revise_at"] = stream.revise_at or now() + _REVISION_DELAY
-        return changes
+            row["revise_from"] = self.revise_from
+            row["revise_at"] = stream.revise_at or now() + _REVISION_DELAY
+        if row := {name: value for name, value in row.items() if value != getattr(stream, name)}:
+            writes.append((_CHANGE, row | {"stream": stream.id}))
+        run_together(self._connection, writes)
 
     def to_remember(self) -> Remembered:
         head, snapshot = self.head, self.run.snapshot()

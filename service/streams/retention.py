@@ -137,9 +137,7 @@ class _Ageing:
             return False
         if not (loaded := self._last_version()):
             return False
-        run = LiveRun(self._connection, stream, loaded, self._find_version)
-        change = streams.update().filter_by(id=stream.id)
-        self._connection.execute(change.values(run.save(wants_checkpoint=True)))
+        LiveRun(self._connection, stream, loaded, self._find_version).save(wants_checkpoint=True)
         return True
 
     def _delete_records(self, until: int, place: int) -> bool:

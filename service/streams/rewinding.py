@@ -59,7 +59,7 @@ def _rewind(name: str, to: int, connection: sa.Connection, find_version: Finder)
     loaded = find_version(stream.model, version_to_read(connection, stream), None)
     change = streams.update().filter_by(id=stream.id)
     live = LiveRun(connection, stream, loaded, find_version)
-    connection.execute(change.values(live.save()))  # which begins the log of an older stream
+    live.save()  # which begins the log of an older stream
     head, checkpoints = live.head, Checkpoints(connection, stream.id)
     withdrawals = _set_results_aside(connection, stream.id, to)
     if not (base := checkpoints.last_until(to)):

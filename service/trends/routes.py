@@ -42,5 +42,5 @@ async def get_stream_trends(stream: Slug, body: TrendsRequest, context: Current)
     """A stream's results as revised by late data, with the readings of `columns`, thinned."""
     plan = await run_in_threadpool(streams.plan_for, context.database, stream, body)
     if plan.is_small:
-        return _json(await run_in_threadpool(streams.read, context.database, plan, body))
+        return _json(await context.in_turn(partial(streams.read, context.database, plan, body)))
     return _json(await context.in_child(partial(streams.in_child, context.settings, plan, body)))

@@ -11,7 +11,7 @@ from engine import Spec
 from engine.hosting import HostedModel, Names
 from service.prediction.classes import amounts_of
 from service.prediction.schemas import STATISTICS
-from service.runs.columnar import Rows
+from service.runs.columns import Listed
 from service.runs.steps import Part, Span
 from service.runtime.database import Database
 from service.streams.history import cells_of, place_results
@@ -57,7 +57,7 @@ class StepReader:
             yield self._completed(joined(found), before, until)
 
     def no_steps(self) -> Arrays:
-        return self._arrays(Part(Rows([])))
+        return self._arrays(Part(Listed([])))
 
     def results(self, steps: Arrays) -> Results:
         def stacked(*path: str, keys: Sequence[str]) -> Any:
@@ -82,9 +82,7 @@ class StepReader:
     def _arrays(self, part: Part) -> Arrays:
         count = len(part.times)
         found: Arrays = {path: part.numbers("result", *path) for path in self._paths}
-        found |= {
-            key: np.fromiter(part.values("result", key), object) for key in ("status", "mode")
-        }
+        found |= {key: part.objects("result", key) for key in ("status", "mode")}
         found |= {"time": part.times, "ordinal": part.integers("ordinal")}
         found["is_in_alarm"] = part.has_items("result", "alarms")
         found["is_held"] = part.has_items("result", "held")
@@ -97,7 +95,7 @@ class StepReader:
                     cells = cells_of(part.values("values", as_sent))
                 tags[tag] = np.where(is_missing(cells), tags[tag], cells) if tag in tags else cells
         if self._spec.grade_column in self._tags:
-            tags[self._spec.grade_column] = np.fromiter(part.values("grade"), object)
+            tags[self._spec.grade_column] = part.objects("grade")
         return found | {
             ("values", tag): tags[tag] if tag in tags else np.full(count, np.nan)
             for tag in self._tags
@@ -133,4 +131,5 @@ def taken(steps: Arrays, rows: Any) -> Arrays:
 
 
 def is_missing(cells: NDArray[Any]) -> NDArray[np.bool_]:
-    return np.asarray(np.equal(cells, np.array(None)) | (cells != cells))
+    is_nan = np.asarray(cells != cells)
+    return is_nan | np.equal(cells, np.array(None)) if cells.dtype == object else is_nan

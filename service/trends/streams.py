@@ -23,8 +23,10 @@ from service.trends.schemas import TrendsRequest
 from service.trends.steps import Arrays, StepReader, is_missing, joined, taken
 from service.trends.thinning import edges_of, extremes
 
-# So few are read without a child process, so that a live page does not queue behind uploads.
-_FEW_STEPS, _FEW_READINGS = 2000, 200_000
+# So few take about as long as a call of 1,000 readings. They are read without a child process,
+# which would double that, and would queue behind uploads.
+_FEW_STEPS, _FEW_READINGS = 250_000, 10_000_000
+_SLOWER = 20  # is a step that is still a row, or that is sent, than one that is only examined
 _MOST_COLUMNS = 50
 
 
@@ -35,10 +37,7 @@ class ReadPlan(NamedTuple):
     steps: int
     span: Span  # from the first of those steps to the last, if they are to be thinned
     keeps_results: bool  # whether thinning leaves every laboratory result
-
-    @property
-    def is_small(self) -> bool:
-        return self.steps <= min(_FEW_STEPS, _FEW_READINGS / len(self.spec.measurements))
+    is_small: bool
 
 
 def plan_for(database: Database, name: str, request: TrendsRequest) -> ReadPlan:
@@ -49,6 +48,7 @@ def plan_for(database: Database, name: str, request: TrendsRequest) -> ReadPlan:
         stream = find(connection, name)
         spec = lookup.spec_of(connection, stream.model, version_to_read(connection, stream))
         store = StepStore(connection, stream.id)
+        rows = store.count_rows(WITH_THINNED, span)
         if (count := store.count(WITH_THINNED, span)) > request.points:
             results = count_sampling_times(connection, stream.id, span)
             first, last = (store.parts(WITH_THINNED, span, 1, 0, end)[0] for end in (False, True))
@@ -59,7 +59,9 @@ def plan_for(database: Database, name: str, request: TrendsRequest) -> ReadPlan:
         columns.append(require_column(names, column, complaint))
     outputs = [] if spec.batches else spec.outputs  # a batch's are its unit's, and have no time
     columns = list(dict.fromkeys([*columns, *outputs]))
-    return ReadPlan(stream.id, spec, columns, count, span, results <= request.points)
+    work = count + _SLOWER * max(rows, min(count, request.points))
+    is_small = work <= min(_FEW_STEPS, _FEW_READINGS / len(spec.measurements))
+    return ReadPlan(stream.id, spec, columns, count, span, results <= request.points, is_small)
 
 
 def in_child(settings: Settings, plan: ReadPlan, request: TrendsRequest) -> bytes:

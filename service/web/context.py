@@ -33,7 +33,7 @@ class Context:
         self._revision: int | None = None
         self._refreshing = threading.Lock()
         self._children = anyio.CapacityLimiter(_CHILDREN_AT_ONCE)
-        self._catching_up = anyio.CapacityLimiter(1)
+        self._catching_up, self._turn = anyio.CapacityLimiter(1), anyio.CapacityLimiter(1)
 
     def add(self, part: object, reload: Callable[[], None] | None = None) -> None:
         """`reload` is called whenever a worker has changed the database through `revising`."""
@@ -64,6 +64,10 @@ class Context:
             await anyio.to_thread.run_sync(
                 self.try_refresh, limiter=self._catching_up, abandon_on_cancel=True
             )
+
+    async def in_turn(self, work: Callable[[], Outcome]) -> Outcome:
+        """For short work in Python. More threads would only take the GIL from `predict`."""
+        return await anyio.to_thread.run_sync(work, limiter=self._turn)
 
     async def in_child(
         self, work: Callable[[], Outcome], watch: Callable[[float], None] = lambda done: None

@@ -8,7 +8,8 @@ import numpy as np
 import orjson
 import pytest
 
-from service.runs.columnar import Rows, decode, encode
+from service.runs.columnar import decode, encode
+from service.runs.columns import Listed
 
 NAMES = ["", "same", "objects", "a.b", '"', "\\", "\0", "é", "𝄞", "__proto__", "x" * 300]
 ODD_FLOATS = [0.0, -0.0, 5e-324, 2.2e-308, 1.7976931348623157e308, -1e308, 0.1 + 0.2, 1e15, 2.0**53]
@@ -38,6 +39,7 @@ def source(rng, depth=0):
     if depth > 2 or (depth and rng.random() < 0.6):
         return rng.choice(plain)
     fields = {name: source(rng, depth + 1) for name in rng.sample(NAMES, rng.randint(1, 5))}
+    fields |= {name: in_runs(rng, make) for name, make in fields.items() if rng.random() < 0.3}
     parts = list(fields.values())
     objects = [
         lambda: {name: make() for name, make in fields.items()},
@@ -51,10 +53,26 @@ def source(rng, depth=0):
     return rng.choice(objects + others * bool(depth))
 
 
-def paths(rows, path=()):
-    yield path
-    for key in rows.keys(*path):
-        yield from paths(rows, (*path, key))
+def in_runs(rng, make):
+    """Neighbours share one object, as the steps between two results share their `residuals`."""
+    last, change = [make()], rng.choice([0.05, 0.2])
+
+    def again():
+        last[0] = make() if rng.random() < change else last[0]
+        return last[0]
+
+    return again
+
+
+def check(found, expected):
+    assert orjson.dumps(found.values()) == orjson.dumps(expected)
+    assert orjson.dumps(found.objects().tolist()) == orjson.dumps(expected)
+    assert found.has_items().tolist() == [isinstance(v, list) and len(v) > 0 for v in expected]
+    np.testing.assert_array_equal(found.numbers(), Listed(expected).numbers())
+    keys = {key for each in expected if isinstance(each, dict) for key in each}
+    assert set(found.keys()) == keys
+    for key in [*keys, "absent"] if keys else ():
+        check(found.under(key), [v.get(key) if isinstance(v, dict) else None for v in expected])
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -62,12 +80,8 @@ def test_any_documents_come_back_whole_and_by_field(seed):
     rng = random.Random(seed)
     for _ in range(25):
         make = source(rng)
-        documents = [make() for _ in range(rng.choice([1, 2, 9, 10, 40]))]
-        found, rows = decode(encode(documents)), Rows(documents)
-        for path in [*paths(rows), ("absent", "too")]:
-            assert orjson.dumps(found.values(*path)) == orjson.dumps(rows.values(*path))
-            assert set(found.keys(*path)) == set(rows.keys(*path))
-            np.testing.assert_array_equal(found.numbers(*path), rows.numbers(*path))
+        documents = [make() for _ in range(rng.choice([1, 2, 9, 10, 40, 90]))]
+        check(decode(encode(documents)), documents)
 
 
 def test_floats_that_json_lacks_come_back_as_they_were_or_as_null():
