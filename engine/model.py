@@ -269,7 +269,6 @@ class Model:
         another, and no result is revealed. Of rows with one time, only the first is a step, and it
         gets their results.
         """
-        table = with_class_numbers(table, self._classes)
         return replay(self._online, table, result_delay_steps, result_every)
 
     def advise(

@@ -10,7 +10,7 @@ from engine.batches.plot_data import PhaseBands, bands, positions
 from engine.batches.rows import MOST_ROWS
 from engine.batches.shifts import Shift
 from engine.data.calculator import with_calculated
-from engine.data.class_columns import numbers_of, with_class_numbers
+from engine.data.class_columns import numbers_of
 from engine.data.filled_results import filling_of
 from engine.data.layout import LARGEST_READING
 from engine.data.sampling import LONGEST_GAP
@@ -134,7 +134,6 @@ class HostedModel:
     def replay(self, table: Table, late: int, every: int, is_brief: bool) -> Iterator[ReplayResult]:
         """As `Model.replay`. A brief result may hold only its row, time, status, predictions,
         classes, headings and alarms."""
-        table = with_class_numbers(table, self.online.scorer.layout.classes)
         return replay(self.online, table, late, every, is_brief)
 
     def replay_schedule(self, table: Table) -> Schedule:

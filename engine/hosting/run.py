@@ -11,7 +11,6 @@ from engine.online.events import Acceptance, Event, ParsedReading, UnitRecord
 from engine.online.outputs import Output
 from engine.online.state import State
 from engine.online.step import step
-from engine.predictors.bias_update import BiasState
 from engine.storage.state_file import read_bias, read_state, write_state
 
 _LARGEST_CACHED = 200_000  # bytes
@@ -28,27 +27,21 @@ def in_brief(state: State) -> State:
     return state._replace(bias=bias, records=state.records.last())
 
 
-class Run:
-    """A version's units, from a stored state on.
+class Stepper:
+    """A model and its state, which events move on.
 
-    That state has only the bias update's current estimate. Its history, from which results can be
-    revised, is many times as large. So it is stored apart, and read only when it is needed.
+    A stored state has only the bias update's current estimate. Its history, from which results can
+    be revised, is many times as large. So it is stored apart, and read only when it is needed.
     """
 
-    _state: State
-    _history: tuple[BiasState, ...] | None  # as it is stored
-    _read_history: Callable[[], bytes | None] | None  # until it has been read
-
     def __init__(
-        self,
-        model: HostedModel,
-        stored: bytes | None,
-        read_history: Callable[[], bytes | None] = lambda: None,
-        owner: Hashable = None,
+        self, model: HostedModel, state: State, read_history: Callable[[], bytes | None]
     ) -> None:
-        self._cache = _last_saved(owner)
-        state = (self._cache.get(stored) or read_state(stored)) if stored else State()
-        self._begin(model, state, read_history)
+        self._model, self._state, self._stored = model.online, state, state
+        # A state has its history in it while it is in use, as it had in earlier releases.
+        is_brief = not any(each.recent for bias in state.bias for each in bias.by_output.values())
+        self._read_history = read_history if is_brief and state.bias else None  # until it is read
+        self._history = state.bias if is_brief else None  # as it is stored
 
     def step(
         self, events: Sequence[Event], now: int | None = None, most_steps: float = math.inf
@@ -60,6 +53,36 @@ class Run:
             self._read_history = None
         self._state, outputs = step(self._model, self._state, events, now, most_steps)
         return outputs
+
+    @property
+    def movement(self) -> Movement | None:
+        monitor = cast(ProcessMonitor, self._model.monitors[ProcessMonitor.name])
+        state = self._state.monitors.get(monitor.name)
+        return state and monitor.movement(state)
+
+    def _needs_history(self, event: Event) -> bool:
+        if isinstance(event, ParsedReading):
+            return bool(event.results or self._state.waiting)
+        if not isinstance(event, UnitRecord):
+            return isinstance(event, Acceptance)
+        histories = (each for bias in self._state.bias for each in bias.by_output.values())
+        has_results = not event.readings.keys().isdisjoint(self._model.parser.laboratory.sources)
+        return has_results or not all(each.ends_before(event.number) for each in histories)
+
+
+class Run(Stepper):
+    """A version's units, from a stored state on."""
+
+    def __init__(
+        self,
+        model: HostedModel,
+        stored: bytes | None,
+        read_history: Callable[[], bytes | None] = lambda: None,
+        owner: Hashable = None,
+    ) -> None:
+        self._cache = _last_saved(owner)
+        state = (self._cache.get(stored) or read_state(stored)) if stored else State()
+        super().__init__(model, state, read_history)
 
     def save(self) -> tuple[bytes, bytes | None]:
         """Returns the state, and the bias update's history if that has changed."""
@@ -73,27 +96,3 @@ class Run:
     @property
     def has_changed(self) -> bool:
         return self._state is not self._stored
-
-    @property
-    def movement(self) -> Movement | None:
-        monitor = cast(ProcessMonitor, self._model.monitors[ProcessMonitor.name])
-        state = self._state.monitors.get(monitor.name)
-        return state and monitor.movement(state)
-
-    def _begin(
-        self, model: HostedModel, state: State, read_history: Callable[[], bytes | None]
-    ) -> None:
-        self._model, self._state, self._stored = model.online, state, state
-        # A state has its history in it while it is in use, as it had in earlier releases.
-        is_brief = not any(each.recent for bias in state.bias for each in bias.by_output.values())
-        self._read_history = read_history if is_brief and state.bias else None
-        self._history = state.bias if is_brief else None
-
-    def _needs_history(self, event: Event) -> bool:
-        if isinstance(event, ParsedReading):
-            return bool(event.results or self._state.waiting)
-        if not isinstance(event, UnitRecord):
-            return isinstance(event, Acceptance)
-        histories = (each for bias in self._state.bias for each in bias.by_output.values())
-        has_results = not event.readings.keys().isdisjoint(self._model.parser.laboratory.sources)
-        return has_results or not all(each.ends_before(event.number) for each in histories)

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from engine.hosting.model import HostedModel
-from engine.hosting.run import Run, in_brief
+from engine.hosting.run import Stepper, in_brief
 from engine.model import StreamState
 from engine.monitors.base import Topic
 from engine.online.alarms import active
@@ -72,7 +72,7 @@ class Snapshot(NamedTuple):
         return self.state.resampler.latest
 
 
-class StreamRun(Run):
+class StreamRun(Stepper):
     def __init__(
         self, model: HostedModel, snapshot: Snapshot, past: Past, settings: StreamState
     ) -> None:
@@ -82,7 +82,7 @@ class StreamRun(Run):
         state = state._replace(
             grid=given.grid, delays=given.delays, is_bias_frozen=given.is_bias_frozen
         )
-        self._begin(model, state, lambda: snapshot.bias_history)
+        super().__init__(model, state, lambda: snapshot.bias_history)
         self.fingerprint, self.columns = self._model.fingerprint, self._model.parser.columns
         self.compares_results = self._model.compares_results
         if state.model not in ("", self.fingerprint):

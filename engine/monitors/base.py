@@ -10,7 +10,7 @@ import numpy as np
 from engine.batches.scorer import BatchScorer
 from engine.fitted.parameters import Parameters
 from engine.fitted.residuals import ResidualPoint
-from engine.numerics.arrays import Indices
+from engine.numerics.arrays import Indices, Mask
 from engine.numerics.caching import cached_property
 from engine.scoring.answers import Score
 from engine.scoring.diagnosis import ContributionSums
@@ -142,8 +142,10 @@ class Monitor(Generic[MonitorState]):
         return names.tolist(), groups
 
 
-def leading(flags: Iterable[object]) -> int:
+def leading(flags: Mask | Iterable[object]) -> int:
     """The number of true flags before the first false one."""
+    if isinstance(flags, np.ndarray):
+        return (flags.tobytes() + b"\0").index(False)
     return len(list(takewhile(bool, flags)))
 
 

@@ -83,9 +83,7 @@ def observe(model: OnlineModel, state: State, each: BatchStep) -> tuple[State, S
         result["missing"] = with_sources(result["missing"], naming.lacking)
     result["warnings"] += _of_idle_id(scorer, each, bool(result["fault"]))
     own = evaluator.describe(alarms)
-    worded = step_result(result, step.time, [], own + (running.alarms if running else []))
-    if step.held:
-        worded["held"] = list(step.held)
+    worded = step_result(result, step, [], own + (running.alarms if running else []))
     if finished:
         worded["finished_batch"] = finished.stages[-1]
     state = state._replace(monitors=monitors, alarms=alarms, batch_alarms=batch_alarms)

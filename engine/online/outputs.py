@@ -153,13 +153,15 @@ def late(names: Iterable[str], is_on_grid: bool) -> Caution:
 
 
 def step_result(
-    result: Result, time: int, heading: list[Heading], alarms: Iterable[ActiveAlarm]
+    result: Result, step: TimeStep, heading: list[Heading], alarms: Iterable[ActiveAlarm]
 ) -> StepResult:
     found, listed = cast(StepResult, result), [each.summary for each in alarms]
-    found["time"], found["heading"] = to_time(time), heading
+    found["time"], found["heading"] = to_time(step.time), heading
     if "classes" in result:  # whose indicators are not for callers
         found["heading"] = [each for each in heading if each["column"] in result["predictions"]]
     found["alarm"], found["alarms"] = listed[0] if listed else None, listed
+    if step.held:
+        found["held"] = list(step.held)
     return found
 
 

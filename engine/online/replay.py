@@ -9,6 +9,7 @@ import numpy as np
 
 from engine.batches.scorer import BatchScorer
 from engine.batches.tables import BatchTable
+from engine.data.class_columns import with_class_numbers
 from engine.data.sampling import in_order
 from engine.data.table import Table, as_array, as_times, in_seconds, kind_of, labels_of
 from engine.errors import SampleError
@@ -44,7 +45,8 @@ def replay(
         raise SampleError(
             f"Results must be 1 to {REMEMBERED_STEPS:,} steps late, and at least 1 apart."
         )
-    return _fold(model, _events(_readings(model, schedule(model, table)), late, every), is_brief)
+    steps = schedule(model, with_class_numbers(table, model.scorer.layout.classes))
+    return _fold(model, _events(_readings(model, steps), late, every), is_brief)
 
 
 def schedule(model: OnlineModel, table: Table) -> Schedule:

@@ -236,13 +236,12 @@ def _without(resampler: Resampler, names: Set[str]) -> Resampler:
 
 
 def _stepped(resampler: Resampler, time: int, steps: int, latest: int | None) -> Resampler:
-    gaps = resampler.gaps
-    if resampler.last_step is not None:
-        gaps = (*gaps[1 - RECENT_GAPS :], time - resampler.last_step)
-    number = resampler.number + steps
-    return resampler._replace(
-        last_step=time, number=number, gaps=gaps, latest=latest, intermediates={}, unheld={}
-    )
+    last_step, number, gaps = resampler[:3]
+    if last_step is not None:
+        gaps = (*gaps[1 - RECENT_GAPS :], time - last_step)
+    after = Resampler._make((time, number + steps, gaps, latest, *resampler[4:]))
+    has_pending = after.intermediates or after.unheld
+    return after._replace(intermediates={}, unheld={}) if has_pending else after
 
 
 def _with_grade(resampler: Resampler, reading: ParsedReading) -> Resampler:

@@ -207,8 +207,6 @@ def _answers(model: OnlineModel, predicted: list[Predicted], is_brief: bool) -> 
                 latest = residuals.latest(model, charts := each.charts)
             if latest:
                 result["residuals"] = latest
-        worded = step_result(result, step.time, list(observation.heading), alarms)
-        if step.held:
-            worded["held"] = list(step.held)
+        worded = step_result(result, step, list(observation.heading), alarms)
         made.append(StepOutput(step, worded, each.record, alarms, bool(score.dead_blocks)))
     return made

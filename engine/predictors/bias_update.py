@@ -34,6 +34,12 @@ class PredictionRecord(NamedTuple):
 class BiasState:
     by_output: dict[str, BiasHistory]
 
+    @classmethod
+    def split_from(cls, current: KalmanState, by_output: dict[str, BiasHistory]) -> "BiasState":
+        """Spares joining the outputs' parts again."""
+        object.__setattr__(state := cls(by_output), "current", current)
+        return state
+
     @cached_property
     def current(self) -> KalmanState:
         return _joined([history.current for history in self.by_output.values()])
@@ -179,10 +185,9 @@ class BiasUpdate:
                 changed[output] = new
         if not changed:
             return state
-        after = BiasState(state.by_output | changed)
-        if taken == len(self._rows):
-            vars(after)["current"] = together  # which spares joining its parts again
-        return after
+        if together and taken == len(self._rows):
+            return BiasState.split_from(together, state.by_output | changed)
+        return BiasState(state.by_output | changed)
 
     def restarted(self, state: BiasState, output: str) -> BiasState:
         history = state.by_output[output].restarted(self.start.by_output[output].current)

@@ -88,7 +88,7 @@ class Log:
                     index = bisect_left(times, event["time"])
                     step = answered[index] if index < len(times) else None
                     # A rewind that sets the step aside then writes this row anew.
-                    if step and step.time < last and step.values == event["values"]:
+                    if step and step.time < last and _are_equal(step.values, event["values"]):
                         event["values"], document["step"] = None, step.time
             self._insert(some, encode(documents))
 
@@ -186,9 +186,22 @@ class Log:
 
 
 def _document(entry: Entry) -> dict[str, Any]:
-    event = entry.event._asdict()
-    event.pop("skipped", None)
-    return entry._asdict() | {"event": event, "kind": _NAMES[type(entry.event)], "step": None}
+    place, number, received, fingerprint, event = entry
+    fields = dict(zip(event._fields, event, strict=True))
+    fields.pop("skipped", None)
+    return {
+        "place": place,
+        "number": number,
+        "received": received,
+        "fingerprint": fingerprint,
+        "event": fields,
+        "kind": _NAMES[type(event)],
+        "step": None,
+    }
+
+
+def _are_equal(one: object, other: object) -> bool:
+    return one is other or one == other
 
 
 def _position(document: dict[str, Any]) -> Position:

@@ -57,13 +57,15 @@ class Step(NamedTuple):
         cls,
         made: Sequence[Any],
         result: Mapping[str, Any],
+        alarms: list[Any],
         loaded: Loaded,
         ordinal: int,
         received: int,
     ) -> "Step":
-        """`made` is the engine's step."""
+        """`made` is the engine's step. The stored `alarms` replace the engine's own."""
         time, number, values, grade = made[:4]
         answer = {"model": loaded.name, "version": loaded.version, "sample_id": None, **result}
+        answer["alarm"], answer["alarms"] = alarms[0] if alarms else None, alarms
         return cls(time, ordinal, number, received, values, grade, answer)
 
 

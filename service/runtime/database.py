@@ -191,18 +191,21 @@ def insert_many(
     rows: list[dict[str, Any]],
     later: list[Write] | None = None,
 ) -> None:
-    """A few rows are only added to `later`, if that is given, for the caller to `run_together`.
-
-    PostgreSQL takes hundreds of rows in half the time by a binary COPY.
-    """
-    dialect = connection.dialect
+    """A few rows are only added to `later`, if that is given, for the caller to `run_together`."""
     if len(rows) <= _FEW_ROWS and later is not None:
         later += [(_insert(table), row) for row in rows]
-        return
-    if len(rows) <= _FEW_ROWS or dialect.name == "sqlite":
+    elif len(rows) <= _FEW_ROWS:
         for row in rows:
             _insert(table).run(connection, row)
-        return
+    elif connection.dialect.name == "sqlite":
+        _insert(table).run_many(connection, rows)
+    else:
+        _copy(connection, table, rows)
+
+
+def _copy(connection: sa.Connection, table: sa.Table, rows: list[dict[str, Any]]) -> None:
+    """PostgreSQL takes hundreds of rows in half the time by a binary COPY."""
+    dialect = connection.dialect
     columns = [table.c[name] for name in rows[0]]
     cells = [[row[column.name] for row in rows] for column in columns]
     for index, column in enumerate(columns):

@@ -31,6 +31,11 @@ class Statement:
         rows = run_sql(connection, compiled.sql, compiled.parameters(values), **compiled.options)
         return list(map(compiled.read, rows))
 
+    def run_many(self, connection: sa.Connection, rows: Sequence[Values]) -> None:
+        """All have the same names."""
+        compiled = self.compiled(connection.dialect, tuple(rows[0]))
+        connection.exec_driver_sql(compiled.sql, [tuple(compiled.parameters(r)) for r in rows])
+
     def first(self, connection: sa.Connection, values: Values) -> _Row | None:
         return next(iter(self.run(connection, values)), None)
 

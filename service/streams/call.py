@@ -11,7 +11,7 @@ import sqlalchemy as sa
 
 from engine import Caution, Reading, SampleError
 from engine.hosting import HeldValues, Output, ParsedReading, to_time
-from service.alarms.store import FEED, AlarmStore, with_alarms
+from service.alarms.store import FEED, AlarmStore
 from service.prediction.flags import flags_as_numbers, with_states
 from service.prediction.schemas import Values
 from service.registry.writing import Finder
@@ -201,8 +201,10 @@ class Call:
             withdrawn = [tags.get(name, name) for name in reading.get("withdraw", ())]
             reading = {**reading, "values": others | mapped, "withdraw": withdrawn}
         try:
-            values = flags_as_numbers(cast(Values, reading.get("values", {})), self.loaded)
-            event = self.loaded.hosted.parse({**reading, "values": values})
+            given = cast(Values, reading.get("values", {}))
+            if (numbers := flags_as_numbers(given, self.loaded)) is not given:
+                reading = {**reading, "values": numbers}
+            event = self.loaded.hosted.parse(reading)
         except SampleError as error:
             return _invalid(str(error))
         marks = cast(AssembledReading, incoming).get("marks")
@@ -266,9 +268,8 @@ class Call:
                 alarms += self._batches.follow(made.finished, made.running, step.time)
             self._status = made.status
             self.counts[self.loaded.name, result["stage"], result["status"]] += 1
-            answer = {**result, **with_alarms(alarms)}
             ordinal, received = self.stream.steps + len(self.steps) + 1, self.live.received
-            self.steps.append(Step.of(step, answer, self.loaded, ordinal, received))
+            self.steps.append(Step.of(step, result, alarms, self.loaded, ordinal, received))
 
 
 def _invalid(message: str) -> _Entry:

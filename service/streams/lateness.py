@@ -18,9 +18,7 @@ from service.streams.folding import before_step_of
 from service.streams.laboratory import LabResultStore
 from service.streams.live import LiveRun
 
-DAY = 86_400_000_000
-
-_HOUR = DAY // 24
+_HOUR, _DAY = 3_600_000_000, 86_400_000_000
 _RECENT_DELAYS, _FEWEST_DELAYS = 9, 3
 _LATE_STEPS = 50  # by which a result must be later than usual, since laboratories vary
 
@@ -175,13 +173,17 @@ class Placer:
         return delay > usual * (InputLimits.gap_steps if is_in_order else 1) + leeway
 
     def _is_revisable(self, place: int) -> bool:
-        span = self._stream.revision_days * DAY
-        return max(self._head.place - span, self._first) <= place
+        return max(revisable_since(self._stream, self._head.place), self._first) <= place
 
     @cached_property
     def _first(self) -> int:
         place = Checkpoints(self._connection, self._stream.id).first_place()
         return AFTER_ALL if place is None else place
+
+
+def revisable_since(stream: Row, place: int) -> int:
+    """By the stream's setting, once it has reached that place. Its log may begin later."""
+    return place - int(stream.revision_days * _DAY)
 
 
 def _behind_reading(delay: int, start: int, end: int, time: int) -> int:

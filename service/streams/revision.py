@@ -18,7 +18,7 @@ import sqlalchemy as sa
 
 from engine.hosting import Output, ParsedReading, to_time
 from service.alarms.found_late import match_alarms
-from service.alarms.store import Source, with_alarms
+from service.alarms.store import Source
 from service.registry.catalog import Catalog
 from service.registry.writing import Finder
 from service.runs.checkpoints import Checkpoint, Checkpoints
@@ -40,7 +40,7 @@ from service.streams.folding import (
     still_exists,
 )
 from service.streams.laboratory import bring_forward
-from service.streams.lateness import DAY
+from service.streams.lateness import revisable_since
 from service.streams.past import Connect
 from service.streams.tables import streams
 
@@ -90,7 +90,7 @@ class Stretch:
             if not row or row.revise_from is None:
                 return
             store, self._from = Checkpoints(connection, stream), row.revise_from
-            self._first, self._span = store.first_place() or BEFORE_ALL, row.revision_days * DAY
+            self._first = store.first_place() or BEFORE_ALL
             self._base = base = store.last_until(max(self._from, self._first))
             if base is None or base.place is None:
                 return
@@ -154,7 +154,7 @@ class Stretch:
             more = self._fold(lambda: nullcontext(connection), since, inf)
             entries, outputs = entries + since, outputs + more
 
-        if again := self._overtaken(connection, head, zip(entries, outputs, strict=True)):
+        if again := self._overtaken(connection, stream, head, zip(entries, outputs, strict=True)):
             Log(connection, self._id).append(again)
             late += map(self._start_for, again)
 
@@ -197,17 +197,21 @@ class Stretch:
         return late.place
 
     def _overtaken(
-        self, connection: sa.Connection, head: Head, taken: Iterable[tuple[Entry, Output]]
+        self,
+        connection: sa.Connection,
+        stream: Row,
+        head: Head,
+        taken: Iterable[tuple[Entry, Output]],
     ) -> list[Entry]:
         """Results that too many later ones now precede are entered again, at their own times."""
-        found = []
+        found, oldest = [], max(revisable_since(stream, head.place), self._first)
         for entry, output in taken:
             names = [
                 n for e in output.skipped if e["code"] == "result_too_old" for n in e["columns"]
             ]
             if not (names and isinstance(event := entry.event, ParsedReading)):
                 continue
-            if not max(head.place - self._span, self._first) <= event.time < entry.place:
+            if not oldest <= event.time < entry.place:
                 continue
             move = partial(bring_forward, connection, self._id, event.time, place=entry.place)
             if [name for name in names if move(name)]:
@@ -238,7 +242,8 @@ class Stretch:
         return [
             Step.of(
                 each.step,
-                {**each.result, **with_alarms(states)},
+                each.result,
+                states,
                 self._loaded,
                 ordinal,
                 entry.received,

@@ -25,7 +25,7 @@ from service.streams.alarming import source_of
 from service.streams.definitions import LOCKED, find, version_to_read
 from service.streams.folding import save_checkpoint
 from service.streams.formats import MessageFormat
-from service.streams.lateness import DAY
+from service.streams.lateness import revisable_since
 from service.streams.live import LiveRun
 from service.streams.revision import Stretch, revise
 from service.streams.schemas import RewindRequest, Stream
@@ -127,7 +127,7 @@ def _rewind_log(
     received = to_instant(now())
     kept += [Entry(to, 0, received, "", each) for each in withdrawals]
     head.place = place = max(oldest, log.last_place())
-    entries, oldest = [], place - stream.revision_days * DAY
+    entries, oldest = [], revisable_since(stream, place)
     for entry in kept:
         if isinstance(event := entry.event, ParsedReading) and _is_measured(event):
             if event.time < oldest:

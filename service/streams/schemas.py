@@ -5,12 +5,14 @@ from pydantic import (
     BaseModel,
     ConfigDict,
     Field,
+    GetCoreSchemaHandler,
+    GetPydanticSchema,
     ValidationError,
     ValidatorFunctionWrapHandler,
-    WrapValidator,
     model_validator,
     with_config,
 )
+from pydantic_core import CoreSchema, core_schema
 from typing_extensions import TypedDict
 
 from engine import Baselines, Caution, ClassAccuracy, StepResult
@@ -173,10 +175,16 @@ def _or_its_fault(reading: Any, validate: ValidatorFunctionWrapHandler) -> Any:
     return invalid_request({**fault, "loc": fault["loc"] or ("reading",)} for fault in faults)
 
 
+def _plainly_first(kind: Any, handler: GetCoreSchemaHandler) -> CoreSchema:
+    """A sound reading is read straight from the JSON, which a wrapping function would prevent."""
+    forgiving = core_schema.no_info_wrap_validator_function(_or_its_fault, handler(kind))
+    return core_schema.union_schema([handler(kind), forgiving], mode="left_to_right")
+
+
 class ReadingsRequest(BulkBody):
     listed = "readings"
 
-    readings: list[Annotated[StreamReading, WrapValidator(_or_its_fault)]] = Field(
+    readings: list[Annotated[StreamReading, GetPydanticSchema(_plainly_first)]] = Field(
         description="In the order in which they became known."
     )
 

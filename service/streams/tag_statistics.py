@@ -77,7 +77,8 @@ class TagStatistics:
         last: dict[tuple[str, ...], deque[Any]] = defaultdict(lambda: deque(maxlen=_STEADY))
         for index, reading in enumerate(readings):
             if isinstance(reading, dict):
-                values = reading.get("states", {}) | reading.get("values", {})
+                values = reading.get("values", {})
+                values = reading["states"] | values if "states" in reading else values
                 time, alike = to_instant(reading["time"]), last[tuple(values)]
                 if not (alike and time < alike[-1][1] <= self.now):
                     alike.append((index, time, values))
