@@ -12,6 +12,9 @@ UNSEEN = 1e-10
 # If less of the squared weights falls on a row's readings, rescaling would amplify its noise.
 SAFE_SHARE = 0.25
 _IN_CACHE = 40_000  # cells
+# For more cells SciPy's BLAS starts its own threads. They and NumPy's then wait on each other, and
+# a training takes over ten times as long.
+_MOST_FOR_ONE_THREAD = 8192
 
 
 class Cells:
@@ -65,7 +68,7 @@ class Cells:
         return sums
 
     def deflate(self, scores: Array, loadings: Array) -> None:
-        if 0 < self.values.size <= _IN_CACHE:  # one call, though it holds the GIL
+        if 0 < self.values.size <= _MOST_FOR_ONE_THREAD:
             dger(-1.0, scores, loadings, a=self.values, overwrite_a=True)
         else:
             step = max(_IN_CACHE // max(len(scores), 1), 1)  # columns at a time
