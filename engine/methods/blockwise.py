@@ -61,24 +61,24 @@ class RunningRegression:
 
     def __init__(self, residual: Cells, width: int) -> None:
         self.residual = residual
-        self._basis = np.zeros((len(residual.values), 0))
-        self._rotation = np.zeros((width, 0))
+        self._basis = np.zeros((0, len(residual.values)))  # a row for each score
+        self._rotation = np.zeros((0, width))
         self._loadings: list[Array] = []
         self._steps: list[int] = []
 
     def add(self, score: BlockScore) -> None:
-        overlap = score.values.dot(self._basis)
-        fresh = score.values - self._basis.dot(overlap)
+        overlap = self._basis.dot(score.values)
+        fresh = score.values - overlap.dot(self._basis)
         if (size := fresh.dot(fresh)) <= _COLLINEAR * score.values.dot(score.values):
             return
         fresh /= size**0.5
-        rotation = (score.rotation - self._rotation.dot(overlap)) / size**0.5
-        self._basis = np.concatenate([self._basis, fresh[:, None]], axis=1)
-        self._rotation = np.concatenate([self._rotation, rotation[:, None]], axis=1)
+        rotation = (score.rotation - overlap.dot(self._rotation)) / size**0.5
+        self._basis = np.concatenate([self._basis, fresh[None]])
+        self._rotation = np.concatenate([self._rotation, rotation[None]])
         self._loadings.append(self.residual.covary(fresh))
         self._steps.append(score.step)
         self.residual.deflate(fresh, self._loadings[-1])
 
     def terms(self) -> Terms:
         loadings = columns_of(self._loadings, self.residual.width).T
-        return Terms(self._rotation, loadings, np.array(self._steps, dtype=np.int64))
+        return Terms(self._rotation.T, loadings, np.array(self._steps, dtype=np.int64))

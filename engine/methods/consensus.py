@@ -7,7 +7,6 @@ import numpy as np
 from engine.methods.base import (
     BlockProjection,
     Convergence,
-    FitOptions,
     Projection,
     ScaledBlocks,
     Terms,
@@ -73,22 +72,29 @@ def explained_by(
     return np.cumsum(ratio(np.add.reduceat(loadings**2 * sizes, starts).T, totals), axis=0)
 
 
+def only_terms(scale: Array, weights: Array, loadings: Array, output_loadings: Array) -> Projection:
+    """A projection that can only predict. The matrices have a row for each component."""
+    rotation = _rotation(weights.T, loadings.T) * scale[:, None]
+    terms = Terms(rotation, output_loadings, np.arange(1, len(weights) + 1))
+    return Projection(len(weights), rotation, terms, {}, {})
+
+
+def _rotation(weights: Array, loadings: Array) -> Array:
+    """A weight vector acts on what earlier components left: r = w - R P'w."""
+    overlaps = np.eye(weights.shape[1]) + np.triu(loadings.T @ weights, 1)
+    return np.asarray(weights @ np.linalg.inv(overlaps))
+
+
 def assemble(
-    scaled: ScaledBlocks,
-    factors: dict[str, float],
-    components: list[Component],
-    options: FitOptions,
+    scaled: ScaledBlocks, factors: dict[str, float], components: list[Component]
 ) -> Projection:
     count, scale = len(components), column_factors(scaled, factors)[:, None]
     signs = np.array([leading_sign(c.loadings / scale[:, 0]) for c in components])
     weights = columns_of([c.weights for c in components], scaled.width) * signs
     loadings = columns_of([c.loadings for c in components], scaled.width) * signs
     outputs = columns_of([c.output_loadings for c in components], scaled.output_width) * signs
-
-    # A weight vector acts on what earlier components left: r = w - R P'w.
-    rotation = weights @ np.linalg.inv(np.eye(count) + np.triu(loadings.T @ weights, 1))
-    blocks, spans = {}, {} if options.only_predicts else scaled.spans
-    for name, span in spans.items():
+    rotation, blocks = _rotation(weights, loadings), {}
+    for name, span in scaled.spans.items():
         super_weights = np.linalg.norm(weights[span], axis=0)
         block_weights = ratio(weights[span], super_weights)
         overlap = np.triu(loadings[span].T @ block_weights, 1)

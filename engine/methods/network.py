@@ -22,6 +22,7 @@ from engine.numerics.arrays import (
     NEGLIGIBLE,
     Array,
     Mask,
+    column_squares,
     leading_axis,
     ratio,
     sum_of_squares,
@@ -167,11 +168,12 @@ def _settle(
         weights, convergence = _maximise_loadings(arriving, options)
         if not options.network.close_links:
             return weights, convergence, list(arriving)
-        scores = {name: tracks[name].cells.project(w)[:, None] for name, w in weights.items()}
-        merits = {
-            (source, output): float(_merit(scores[source], residuals[output], rows, step)[0])
-            for source, output in arriving
+        scores = np.array([tracks[name].cells.project(w) for name, w in weights.items()]).T
+        of_outputs = {
+            output: dict(zip(weights, _merit(scores, residuals[output], rows, step), strict=True))
+            for output in {output for _, output in arriving}
         }
+        merits = {(source, output): of_outputs[output][source] for source, output in arriving}
         kept = [link for link, merit in merits.items() if merit > 1]
         if not kept and options.is_fixed:  # the count was asked for, so one link must stay
             kept = [max(merits, key=merits.__getitem__)]
@@ -183,9 +185,8 @@ def _settle(
 
 def _merit(scores: Array, output: Cells, rows: int, dimension: int) -> Array:
     """For each score, its best variation (4) over requirement (5) among the output's columns."""
-    lengths = np.linalg.norm(scores, axis=0)
-    totals = (output.values**2).sum(axis=0)[:, None]
-    variation = np.minimum((output.values.T @ ratio(scores, lengths)) ** 2, totals)
+    totals = column_squares(output.values)[:, None]
+    variation = np.minimum(ratio((output.values.T @ scores) ** 2, column_squares(scores)), totals)
     required = minimal_requirement(totals - variation, rows, dimension)
     return np.asarray(ratio(variation, required + NEGLIGIBLE * totals).max(axis=0))
 

@@ -28,14 +28,14 @@ def _fit(scaled: ScaledBlocks, options: FitOptions, weighted: bool) -> Projectio
     outputs = Cells(np.hstack([inputs[:, :0], *scaled.outputs.values()]))
     if np.isnan(inputs.sum()) or options.always_iterate:
         components = _by_iteration(scaled, inputs, outputs, weighted, count, options)
-        return assemble(scaled, factors, components, options)
+        return assemble(scaled, factors, components)
     sizes, axes = principal_axes(inputs, count)
     explained = explained_by(scaled, factors, axes, sizes).tolist()
     components = [
         Component(axis, axis, _regress_out(outputs, inputs @ axis), shares)
         for axis, shares in zip(axes.T, explained, strict=True)
     ]
-    return assemble(scaled, factors, components, options)
+    return assemble(scaled, factors, components)
 
 
 def _regress_out(outputs: Cells, scores: Array) -> Array:

@@ -6,7 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.methods.base import FitOptions, Projection, ScaledBlocks, iterate, spans_of
-from engine.methods.consensus import Component, Weighted, assemble, block_factors, explained_by
+from engine.methods.consensus import (
+    Component,
+    Weighted,
+    assemble,
+    block_factors,
+    column_factors,
+    explained_by,
+    only_terms,
+)
 from engine.numerics.arrays import NEGLIGIBLE, Array, leading_axis, sum_of_squares, unit
 from engine.numerics.cells import SAFE_SHARE, UNSEEN, Cells
 
@@ -23,13 +31,14 @@ def _fit(scaled: ScaledBlocks, options: FitOptions, weighted: bool) -> Projectio
     factors = block_factors(scaled, weighted)
     count = scaled.room_for(options.components)
     if scaled.has_gaps or options.always_iterate:
-        found = _by_iteration(scaled, factors, weighted, count, options)
-        return assemble(scaled, factors, found, options)
+        return assemble(scaled, factors, _by_iteration(scaled, factors, weighted, count, options))
     solver = _from_kernels if scaled.kernels else _directly
     weights, loadings, output_loadings, sizes = solver(scaled, factors, count)
+    if options.only_predicts:
+        return only_terms(column_factors(scaled, factors), weights, loadings, output_loadings)
     explained = explained_by(scaled, factors, loadings.T, sizes).tolist()
     components = zip(weights, loadings, output_loadings, explained, strict=True)
-    return assemble(scaled, factors, [Component(*fields) for fields in components], options)
+    return assemble(scaled, factors, [Component(*fields) for fields in components])
 
 
 class _Components(NamedTuple):
@@ -57,10 +66,10 @@ def _directly(scaled: ScaledBlocks, factors: dict[str, float], count: int) -> _C
         scores = inputs.project(rotated)
         if (size := scores.dot(scores)) <= NEGLIGIBLE * total:  # the rank has run out
             break
-        loading, explained = inputs.covary(scores) / size, covariances.dot(rotated)
-        covariances -= explained[:, None] * loading
+        loading, with_outputs = inputs.covary(scores) / size, covariances.dot(rotated)
+        covariances -= with_outputs[:, None] * loading
         weights[found], rotation[found], loadings[found] = weight, rotated, loading
-        output_loadings[found], sizes[found] = explained / size, size
+        output_loadings[found], sizes[found] = with_outputs / size, size
         found += 1
     return _Components(weights[:found], loadings[:found], output_loadings[:found], sizes[:found])
 

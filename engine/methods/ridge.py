@@ -25,8 +25,9 @@ def ridge(scaled: ScaledBlocks, options: FitOptions) -> Projection:
 
     Cross-validation can then try every penalty as it tries every number of components.
     """
-    blocks = scaled.known.values()
-    total = sum(map(sum_of_squares, map(zero_filled, blocks) if scaled.has_gaps else blocks))
+    total = sum(scaled.totals.values())
+    if scaled.has_gaps:
+        total = sum(sum_of_squares(zero_filled(block)) for block in scaled.known.values())
     if options.penalty is not None:
         penalty = options.penalty * total
         return replace(projection_of(scaled, _slopes(scaled, np.array([penalty]))), penalty=penalty)
