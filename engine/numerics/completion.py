@@ -114,7 +114,8 @@ def still_to_come(assumed: Array, expected: Expected, shift: Array | None = None
     If a share f of the variance in any direction is unknown, each step is at most 2 f times the
     last. `shift` is how far this step has moved the means.
     """
-    covariance = full_covariance(*spectrum(expected.scatter), freedom := expected.size - 1)
+    freedom = expected.size - 1
+    covariance = full_covariance(*spectrum(expected.scatter), freedom)
     unknown = np.linalg.eigvalsh(_whitened(expected.unknown / freedom, covariance))[-1]
     step = np.abs(_whitened(expected.scatter / freedom - assumed, covariance)).max()
     if shift is not None:
@@ -153,6 +154,7 @@ class _Part:
         own = rows_of(gaps, members)
         is_rare = np.asarray(own.any(axis=1))
         is_complete = ~is_rare
+        # Each common pattern's missing columns, stand-ins for its rows, and their count and sums.
         self._common: list[tuple[Indices, Array, int, Array]] = []
         total = _of_complete(rows[:0])
         for missing, alike in patterns_of(own, at_least=_COMMON_ROWS):

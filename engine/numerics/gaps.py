@@ -9,8 +9,6 @@ from scipy import sparse
 
 from engine.numerics.arrays import Array, Indices, Mask, in_pieces, positions_by
 
-_CELLS_IN_CACHE = 60_000
-
 
 @dataclass(frozen=True)
 class Gap:
@@ -77,13 +75,12 @@ class ScatteredGaps:
         sizes = np.bincount(rows, minlength=1)[rows]
         order = np.argsort((sizes * len(gaps) + rows) * gaps.shape[1] + columns)
         self.cells, sizes = (rows[order], columns[order]), sizes[order]
-        # For some rows with k gaps: their place in `cells`, and k x rows missing columns.
-        self._groups: list[tuple[slice, Indices]] = []
+        # Some rows with k gaps each, and their missing columns as k x rows.
+        self._groups: list[tuple[Indices, Indices]] = []
         for start, stop in pairwise([*np.flatnonzero(np.diff(sizes, prepend=0)), len(sizes)]):
-            size = int(sizes[start])
-            for piece in in_pieces((stop - start) // size, size * size):
-                span = slice(start + piece.start * size, min(start + piece.stop * size, stop))
-                self._groups.append((span, self.cells[1][span].reshape(-1, size).T.copy()))
+            rows, columns = (each[start:stop].reshape(-1, sizes[start]) for each in self.cells)
+            for piece in in_pieces(len(rows), columns.shape[1] * gaps.shape[1]):
+                self._groups.append((rows[piece, 0], columns[piece].T.copy()))
 
     def zeroed(self, rows: Array) -> Array:
         """Returns a row-major copy with zeros for the missing values."""
@@ -111,16 +108,11 @@ class ScatteredGaps:
 
     def _solved(self, zeroed: Array, precision: Array) -> Iterator[tuple[Indices, Array, Array]]:
         """For each group: its pairs of columns, its estimates and their error covariances."""
-        rows, columns = self.cells
-        pulls, step = np.empty(len(rows)), max(_CELLS_IN_CACHE // len(precision), 1)
-        for start in range(0, len(rows), step):
-            part = slice(start, start + step)
-            pulls[part] = np.vecdot(zeroed.take(rows[part], 0), precision.take(columns[part], 0))
-        for span, missing in self._groups:
+        for rows, missing in self._groups:
+            pulls = np.vecdot(zeroed.take(rows, 0)[:, None], precision.take(missing.T, 0))
             pairs = missing[:, None] * len(precision) + missing
             covariances = _inverses(precision.take(pairs))
-            means = -np.einsum("ijr,rj->ir", covariances, pulls[span].reshape(-1, len(missing)))
-            yield pairs, means, covariances
+            yield pairs, -np.einsum("ijr,rj->ir", covariances, pulls), covariances
 
 
 def _inverses(matrices: Array) -> Array:
@@ -146,12 +138,13 @@ def patterns_of(
     """
     gappy = np.flatnonzero(gaps.any(axis=1))
     packed = _packed(gaps).take(gappy, 0)
-    order = np.lexsort(packed.T)
+    order = np.lexsort(packed.view(np.uint16).T)  # short keys get a radix sort
     is_first = np.ones(len(gappy), dtype=bool)
     is_first[1:] = np.diff(packed.T.take(order, 1)).any(axis=0)
     starts, rows = np.flatnonzero(is_first), gappy[order]
     counts = np.diff(starts, append=len(rows))
-    ranked = np.lexsort((rows[starts], -counts))[: np.count_nonzero(counts >= at_least)][:at_most]
+    ranked = np.argsort(rows[starts] - counts * len(gaps))  # ties go by their first row
+    ranked = ranked[: np.count_nonzero(counts >= at_least)][:at_most]
     starts, counts = starts[ranked], counts[ranked]
     spans = zip(gaps[rows[starts]], starts.tolist(), (starts + counts).tolist(), strict=True)
     return [(pattern.nonzero()[0], rows[start:stop]) for pattern, start, stop in spans]

@@ -56,7 +56,8 @@ def _gap_factors(data: TrainingSet, rows: Indices, monitor: MspcModel, tails: Ar
     width = len(monitor.weights)
     factors = np.ones((len(rows), len(tails)), order="F")
     if data.gappy[:width].any():
-        gaps = data.gaps_in(rows, np.arange(width)) & (monitor.weights > 0)
+        gaps = data.gaps_in(rows, np.arange(width))
+        gaps[:, monitor.weights <= 0] = False
         counts = gaps.sum(axis=1, dtype=np.int32)
         factors[counts > 0], gaps[2 * counts > width] = np.nan, False
         of_gap, small = GapFactors(monitor, tails).of, monitor.largest_small_gap

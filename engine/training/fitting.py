@@ -58,7 +58,9 @@ class Fit:
         regressions = []
         for part in by_sources(data, self.task):
             inputs = _features_of(data, part.sources)
-            targets = np.bincount(part.columns, minlength=len(data.names))[columns].nonzero()[0]
+            is_target = np.zeros(len(data.names), dtype=bool)
+            is_target[part.columns] = True
+            targets = np.flatnonzero(is_target[columns])
             used = loadings[:, targets].any(axis=1)
             terms = Terms(rotation[inputs][:, used], loadings[used][:, targets], steps[used])
             own = columns[targets]

@@ -33,8 +33,9 @@ def fit_predictors(
                     deviations.append(deviations_of(errors, None))
                 else:
                     counted = np.flatnonzero(patterns >= 0)
-                    added = lost[:, piece][patterns[counted]]
-                    deviations.append(deviations_of(errors[counted], added))
+                    # Both are made column-major, since the sums run down the columns.
+                    added = lost.T[piece].take(patterns[counted], 1).T
+                    deviations.append(deviations_of(errors.T.take(counted, 1).T, added))
             predictors.append(CalibratedRegression(regression, np.concatenate(deviations)))
     return tuple(predictors), by_column
 
