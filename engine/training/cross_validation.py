@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
+from dataclasses import replace
 from itertools import chain
 from threading import Lock
 from typing import NamedTuple
@@ -15,12 +16,18 @@ from engine.data.training_set import TrainingSet
 from engine.errors import DataError
 from engine.fitted.monitor import MspcModel
 from engine.fitted.regression import Regression
-from engine.methods.base import Terms
 from engine.numerics.arrays import Array, Indices, evenly, in_pieces, positions_by, ratio
 from engine.numerics.threads import in_threads, thread_count
 from engine.training.choice import clearly_behind
 from engine.training.fitting import options_for
-from engine.training.held_out import Dropped, FoldPredictions, HeldOut, TaskErrors, squared_errors
+from engine.training.held_out import (
+    Dropped,
+    FoldPredictions,
+    HeldOut,
+    TaskErrors,
+    condensed,
+    squared_errors,
+)
 from engine.training.monitors import fit_monitor
 from engine.training.plans import Plan
 from engine.training.split import Split
@@ -43,6 +50,14 @@ class _TestRows(NamedTuple):
 
     def of(self, task: Task) -> Indices:
         return self.forecasts if task.is_forecast else self.outputs
+
+
+class _Fitted(NamedTuple):
+    """One of a task's regressions in a fold."""
+
+    task: Task
+    regression: Regression
+    weights: Array  # of its columns' squared errors
 
 
 class _Outcome(NamedTuple):
@@ -157,58 +172,59 @@ def _test(split: Split, plans: list[Plan], held_out: _TestRows, weights: list[Ar
     fitted = in_threads(lambda plan: fit_monitor(split, plan.stage, plan.monitor), plans[::-1])
     monitors = {plan.stage: monitor for plan, monitor in zip(plans[::-1], fitted, strict=True)}
     with _ONE_AT_A_TIME if split.modelled.rows.size <= _SMALL_CELLS else nullcontext():
-        fits = list(zip(tasks, in_threads(split.regressions, tasks), weights, strict=True))
-    predictions: dict[Task, list[FoldPredictions]] = {}
-    is_alike = np.array_equal(held_out.outputs, held_out.forecasts)
-    for places in positions_by(is_alike or task.is_forecast for task in tasks).values():
-        predictor = _FoldPredictor(split, held_out.of(tasks[places[0]]), scale, monitors)
-        predictions |= predictor.predictions([fits[place] for place in places])
-    statistics = monitor_statistics(data, held_out.monitors, scale, monitors)
-    return _Outcome(statistics, [predictions[task] for task in tasks])
+        regressions = list(in_threads(split.regressions, tasks))
+    fits = [
+        _Fitted(task, each, of_columns[each.columns])
+        for task, own, of_columns in zip(tasks, regressions, weights, strict=True)
+        for each in own
+    ]
+    predictor = for_forecasts = _FoldPredictor(data, held_out.outputs, scale, monitors)
+    if not np.array_equal(held_out.outputs, held_out.forecasts):
+        for_forecasts = _FoldPredictor(data, held_out.forecasts, scale, monitors)
+    keys = (
+        (for_forecasts if task.is_forecast else predictor, task.stage, regression.inputs.tobytes())
+        for task, regression, _ in fits
+    )
+    alike = positions_by(keys)
+    found = in_threads(lambda key: key[0].predictions([fits[p] for p in alike[key]]), list(alike))
+    by_place = dict(zip(chain(*alike.values()), chain(*found), strict=True))
+    of_tasks = positions_by(fit.task for fit in fits)
+    predictions = [[by_place[place] for place in of_tasks.get(task, [])] for task in tasks]
+    return _Outcome(monitor_statistics(data, held_out.monitors, scale, monitors), predictions)
 
 
 class _FoldPredictor:
     """Predicts some of a fold's held-out rows."""
 
     def __init__(
-        self, split: Split, rows: Indices, scale: Scale, monitors: dict[int, MspcModel]
+        self, data: TrainingSet, rows: Indices, scale: Scale, monitors: dict[int, MspcModel]
     ) -> None:
-        self._spec, self._monitors = split.data.spec, monitors
-        self._values, self._grades = split.data.take(rows), split.data.grades[rows]
+        self._spec, self._monitors = data.spec, monitors
+        self._values, self._grades = data.take(rows), data.grades[rows]
         self._features = scale.standardise(self._values[:, : len(scale.spread)], self._grades)
 
-    def predictions(
-        self, fits: list[tuple[Task, list[Regression], Array]]
-    ) -> dict[Task, list[FoldPredictions]]:
-        """Each fit is a task with its regressions, and the weights of the columns' errors."""
-        scores = self._scores([(task.stage, each) for task, own, _ in fits for each in own])
-        return {
-            task: [self._judged(task, each, next(scores), weights) for each in own]
-            for task, own, weights in fits
-        }
+    def predictions(self, fits: list[_Fitted]) -> list[FoldPredictions]:
+        """For fits with the same stage and inputs, which share imputation and a matrix product."""
+        monitor, regressions = self._monitors[fits[0].task.stage], [f.regression for f in fits]
+        features = self._features[:, : len(monitor.weights)]
+        inputs = rows = regressions[0].completed_inputs(features, monitor.covariance)
+        deviations = [self._deviations(each) for each in regressions]
+        rotations = np.vstack([each.terms.rotation.T for each in regressions])
+        # With more terms than columns, the columns' cross-products cost less than every score.
+        width = inputs.shape[1] + sum(each.shape[1] for each in deviations)
+        if is_tall := width < min(len(rotations), len(inputs) // 2):
+            rows, *deviations = condensed([inputs, *deviations])
+        ends = np.cumsum([len(each.terms.steps) for each in regressions[:-1]], dtype=int)
+        scores, found = np.split(rotations @ rows.T, ends), []
+        for (task, each, weights), own, observed in zip(fits, scores, deviations, strict=True):
+            most = options_for(task, self._spec, None, in_fold=True).components
+            of_rows = replace(each.terms, rotation=own.T)
+            squares = squared_errors(observed, of_rows, most, weights)
+            kept = (inputs, each.terms) if is_tall else (None, of_rows)
+            found.append(FoldPredictions(each.columns, each.intercepts, *kept, squares))
+        return found
 
-    def _scores(self, regressions: list[tuple[int, Regression]]) -> Iterator[Array]:
-        """Regressions with the same inputs share their imputation, and one matrix product."""
-
-        def of_alike(places: list[int]) -> list[tuple[int, Array]]:
-            stage, first = regressions[places[0]]
-            monitor = self._monitors[stage]
-            features = self._features[:, : len(monitor.weights)]
-            inputs = first.completed_inputs(features, monitor.covariance)
-            rotations = [regressions[place][1].terms.rotation.T for place in places]
-            ends = np.cumsum([len(each) for each in rotations[:-1]], dtype=int)
-            return list(zip(places, np.split(np.vstack(rotations) @ inputs.T, ends), strict=True))
-
-        alike = positions_by((stage, each.inputs.tobytes()) for stage, each in regressions)
-        found = dict(chain.from_iterable(in_threads(of_alike, list(alike.values()))))
-        return (found[place].T for place in range(len(regressions)))
-
-    def _judged(
-        self, task: Task, regression: Regression, scores: Array, weights: Array
-    ) -> FoldPredictions:
-        columns, intercepts, terms = regression.columns, regression.intercepts, regression.terms
-        most = options_for(task, self._spec, None, in_fold=True).components
-        of_rows = Terms(scores, terms.loadings, terms.steps)
+    def _deviations(self, regression: Regression) -> Array:
+        intercepts = regression.intercepts
         levels = intercepts[0 if len(intercepts) == 1 else self._grades]
-        squares = squared_errors(self._values[:, columns] - levels, of_rows, most, weights[columns])
-        return FoldPredictions(columns, intercepts, of_rows, squares)
+        return np.asarray(self._values[:, regression.columns] - levels)

@@ -4,10 +4,18 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dpstf2  # unlike `dpstrf`, it leaves SciPy's BLAS threads asleep
 
 from engine.data.training_set import TrainingSet
 from engine.methods.base import Terms
-from engine.numerics.arrays import Array, Indices, Mask, column_squares, in_pieces
+from engine.numerics.arrays import (
+    Array,
+    Indices,
+    Mask,
+    column_squares,
+    in_pieces,
+    ratio,
+)
 from engine.training.tasks import Task
 
 _WILD_ERROR = 15  # in median absolute deviations
@@ -22,16 +30,19 @@ class FoldPredictions:
 
     columns: Indices  # indices into the training set's columns
     intercepts: Array  # grades x columns
-    terms: Terms  # with the rows' scores as the rotation
+    inputs: Array | None  # rows x inputs, if those take less memory than the rows' scores
+    terms: Terms  # without `inputs`, the rotation is the rows' scores
     squares: Array  # the weighted sum of squared errors with 1, 2, ... components
 
     def at(self, components: int, grades: Indices, columns: slice) -> Array:
         terms = self.terms.up_to(components)
         offsets = terms.rotation @ terms.loadings[:, columns]
+        if self.inputs is not None:
+            offsets = self.inputs @ offsets
         return np.asarray(self.intercepts[:, columns][grades] + offsets)
 
     def as_one_step(self, steps: int) -> "FoldPredictions":
-        """Keeps only one output's predictions after that many steps, as a single component."""
+        """For a single output: keeps only its predictions after that many steps, as one term."""
         terms = self.terms.up_to(steps)
         merged = Terms(terms.rotation @ terms.loadings, np.eye(1), np.ones(1, dtype=np.int64))
         return replace(self, terms=merged, squares=self.squares[steps - 1 : steps])
@@ -56,6 +67,22 @@ def squared_errors(deviations: Array, terms: Terms, most: int, weights: Array) -
     overlaps = (scores.T @ scores) * (weighted @ terms.loadings.T)
     total = column_squares(deviations) @ weights - in_gaps
     return np.asarray(total - 2 * used @ gains + ((used @ overlaps) * used).sum(axis=1))
+
+
+def condensed(parts: list[Array]) -> list[Array]:
+    """Replaces the complete rows of matrices that stand side by side with a few surrogate rows.
+
+    Those have the same cross-products, so any linear model has the same squared error on them.
+    """
+    rows = np.hstack(parts)
+    gappy = np.flatnonzero(np.isnan(rows @ np.ones(rows.shape[1])))
+    kept, rows[gappy] = rows[gappy], 0.0
+    products = rows.T @ rows
+    lengths = np.sqrt(np.diag(products))  # so that no column is rounding error beside another
+    # Pivoted Cholesky keeps the tiny errors of a nearly exact fit, which `root_of` would drop.
+    factor, pivots, rank, _ = dpstf2(ratio(products, np.outer(lengths, lengths)))
+    root = np.triu(factor[:rank])[:, np.argsort(pivots)] * lengths
+    return np.hsplit(np.vstack([root, kept]), np.cumsum([part.shape[1] for part in parts[:-1]]))
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,9 @@ from numpy.testing import assert_allclose
 from engine import Spec
 from engine.data.training_set import read_training_set
 from engine.methods.base import Terms
-from engine.training.held_out import squared_errors
+from engine.training.cross_validation import cross_validate
+from engine.training.held_out import condensed, squared_errors
+from engine.training.plans import plan_stage
 from engine.training.split import Split
 from tests.data import Plant
 
@@ -91,3 +93,32 @@ def test_missing_results_add_nothing_to_the_held_out_error():
     errors = [observed - scores[:, steps <= a] @ loadings[steps <= a] for a in (1, 2, 3, 4)]
     found = squared_errors(observed, Terms(scores, loadings, steps), 4, weights)
     assert_allclose(found, [np.nansum(each**2 * weights) for each in errors])
+
+
+def test_condensed_rows_keep_the_error_of_a_nearly_exact_fit():
+    random = np.random.default_rng(0)
+    inputs = random.normal(size=(500, 5)) * [1, 1e8, 1e-8, 0, 1]
+    inputs[:, 4] = inputs[:, 0]
+    slopes = np.array([[1, 1e-8, 1e8, 1, 1], [1, 0, 0, 0, 0]]).T
+    observed = inputs @ slopes + random.normal(size=(500, 2)) * [1e-5, 1]
+    inputs[0, 0], observed[0], observed[1:20, 1] = 1e12, np.nan, np.nan
+
+    few_inputs, few_observed = condensed([inputs, observed])
+    assert len(few_inputs) <= 20 + 7
+    expected = np.nansum((observed - inputs @ slopes) ** 2, axis=0)
+    assert_allclose(np.nansum((few_observed - few_inputs @ slopes) ** 2, axis=0), expected, 1e-3)
+
+
+def test_the_errors_from_condensed_rows_are_those_of_the_held_out_rows():
+    plant = Plant(width=2)
+    whole = split_of(plant.with_gaps(plant.rows(ROWS), 0.02), plant)
+    held_out = cross_validate(whole, [plan_stage(whole, 2)], lambda done: None)
+    finished = [errors for errors in held_out.errors.values() if len(errors.folds) == 10]
+    assert len(finished) >= 6
+    for errors in finished:
+        assert errors.folds[0][0].inputs is not None
+        observed = whole.data.cells(errors.rows, errors.columns)
+        totals = np.nansum((observed - np.nanmean(observed, axis=0)) ** 2, axis=0)
+        for count in 1, errors.most_components:
+            left = np.nansum(errors.at(whole.data, count, 0, slice(None)) ** 2, axis=0)
+            assert_allclose(errors.squares[:, count - 1].sum(), (left / totals).sum(), rtol=1e-9)
