@@ -178,16 +178,19 @@ def _test(split: Split, plans: list[Plan], held_out: _TestRows, weights: list[Ar
         for task, own, of_columns in zip(tasks, regressions, weights, strict=True)
         for each in own
     ]
-    predictor = for_forecasts = _FoldPredictor(data, held_out.outputs, scale, monitors)
+    for_outputs = for_forecasts = _FoldPredictor(data, held_out.outputs, scale, monitors)
     if not np.array_equal(held_out.outputs, held_out.forecasts):
         for_forecasts = _FoldPredictor(data, held_out.forecasts, scale, monitors)
-    keys = (
-        (for_forecasts if task.is_forecast else predictor, task.stage, regression.inputs.tobytes())
-        for task, regression, _ in fits
-    )
-    alike = positions_by(keys)
-    found = in_threads(lambda key: key[0].predictions([fits[p] for p in alike[key]]), list(alike))
-    by_place = dict(zip(chain(*alike.values()), chain(*found), strict=True))
+
+    def predictor(task: Task) -> _FoldPredictor:
+        return for_forecasts if task.is_forecast else for_outputs
+
+    def predict(places: list[int]) -> list[FoldPredictions]:
+        return predictor(fits[places[0]].task).predictions([fits[place] for place in places])
+
+    keys = ((predictor(task), task.stage, each.inputs.tobytes()) for task, each, _ in fits)
+    alike = list(positions_by(keys).values())
+    by_place = dict(zip(chain(*alike), chain(*in_threads(predict, alike)), strict=True))
     of_tasks = positions_by(fit.task for fit in fits)
     predictions = [[by_place[place] for place in of_tasks.get(task, [])] for task in tasks]
     return _Outcome(monitor_statistics(data, held_out.monitors, scale, monitors), predictions)
@@ -220,8 +223,8 @@ class _FoldPredictor:
             most = options_for(task, self._spec, None, in_fold=True).components
             of_rows = replace(each.terms, rotation=own.T)
             squares = squared_errors(observed, of_rows, most, weights)
-            kept = (inputs, each.terms) if is_tall else (None, of_rows)
-            found.append(FoldPredictions(each.columns, each.intercepts, *kept, squares))
+            kept, terms = (inputs, each.terms) if is_tall else (None, of_rows)
+            found.append(FoldPredictions(each.columns, each.intercepts, kept, terms, squares))
         return found
 
     def _deviations(self, regression: Regression) -> Array:
