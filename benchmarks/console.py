@@ -2,7 +2,9 @@
 
 import io
 import tempfile
+import threading
 from collections.abc import Iterator
+from contextlib import closing
 from pathlib import Path
 from time import perf_counter
 
@@ -10,6 +12,9 @@ import numpy as np
 import polars as pl
 
 from benchmarks.measuring import duration, interleaved, show
+from service.runtime.database import Database
+from service.runtime.settings import Settings
+from service.streams.packing import merge_blocks
 from tests import lines
 from tests.lines import readings_of
 from tests.service.conftest import running
@@ -31,7 +36,11 @@ def run() -> None:
         user = User(browser, server, []).open("/")
         header = ["Minutes of", "Opens in", "Over the first row"]
         show("From a click to the drawn trends", header, _compared(_datasets(server, user)))
-        show("A stream's whole history", header, _compared(_streams(server, user)))
+        streams = _streams(server, user)
+        show("A stream's whole history, just after it was sent", header, _compared(streams))
+        with closing(Database(Settings(**server.settings))) as database:
+            merge_blocks(database, threading.Event())
+        show("The same once its blocks are merged, as they are hourly", header, _compared(streams))
 
 
 def _compared(measures: dict) -> Iterator[list[str]]:

@@ -38,8 +38,8 @@ def run() -> None:
 class _Feed:
     """One stream, fed the same rows again and again as time goes on."""
 
-    def __init__(self, server: Server, name: str, readings: list[dict]) -> None:
-        ok(server.put_stream(name, "plant"))
+    def __init__(self, server: Server, name: str, readings: list[dict], model="plant") -> None:
+        ok(server.put_stream(name, model))
         self._server, self._path = server, f"/v1/streams/{name}/readings"
         self._values = [reading["values"] for reading in readings]
         self._times = pd.to_datetime([reading["time"] for reading in readings])
@@ -66,7 +66,8 @@ def _rows(server: Server) -> Iterator[list[str]]:
     spec = shared_spec("tennessee-eastman", series={})
     inputs = inputs_of(spec)
     outputs = [name for block in spec["blocks"] for name in block["columns"] if name not in inputs]
-    server.train("plant", server.upload(tennessee_eastman().to_csv(index=False)), spec)
+    server.train("plant", history := server.upload(tennessee_eastman().to_csv(index=False)), spec)
+    server.train("plain", history, spec | {"series": None})
     table = tennessee_eastman("normal_test")[:_CALL][inputs + outputs]
     table = table.assign(time=pd.date_range(START, periods=_CALL, freq="min"))
     sparse, dense = (readings_of(table, outputs, 10, every) for every in (_SPARSE, 1))
@@ -79,7 +80,9 @@ def _rows(server: Server) -> Iterator[list[str]]:
         {name: feed.seconds for name, feed in feeds.items()}
         | {
             "dense": _Feed(server, "dense", dense).seconds,
+            "plain": _Feed(server, "plain", sparse, "plain").seconds,
             "stateless": lambda: _timed(server, "/v1/models/plant/predict-batch", samples),
+            "plain, stateless": lambda: _timed(server, "/v1/models/plain/predict-batch", samples),
         },
         _ROUNDS,
     )
@@ -89,6 +92,7 @@ def _rows(server: Server) -> Iterator[list[str]]:
     yield ["Samples a second through `predict-batch`", f"{rates['stateless']:,.0f}", ""]
     ratio = seconds["short"] / seconds["stateless"]
     yield ["The stream's time, over that of `predict-batch`", *at_most(ratio, 2)]
+    yield ["The same without `series`", *at_most(seconds["plain"] / seconds["plain, stateless"], 2)]
     yield [
         f"Rate at {_LONG:,} stored steps, over that at {_SHORT:,}",
         *at_least(seconds["short"] / seconds["long"], 0.9),

@@ -33,7 +33,7 @@ from service.runtime.space import give_back_space
 from service.runtime.uptime import record_uptime
 from service.streams import retention
 from service.streams.alarming import notice_silence
-from service.streams.packing import pack_earlier_steps
+from service.streams.packing import merge_blocks, pack_earlier_steps
 from service.training.runner import running_jobs
 from service.units import records
 from service.web.protocol import Protocol
@@ -157,6 +157,7 @@ def _tidy(database: Database, settings: Settings, stop: threading.Event) -> None
     uptime = record_uptime(database, now())
     records.forget_old(database, uptime.days_ago(settings.unit_retention_days))
     retention.forget_old(database, settings, uptime, stop)
+    merge_blocks(database, stop)
     alarms.forget_old(database, uptime.days_ago(settings.alarm_retention_days))
     age = settings.job_timeout_seconds + _HOUR
     sweep_abandoned(database, age)

@@ -8,14 +8,7 @@ from scipy.linalg.lapack import dpstf2  # unlike `dpstrf`, it leaves SciPy's BLA
 
 from engine.data.training_set import TrainingSet
 from engine.methods.base import Terms
-from engine.numerics.arrays import (
-    Array,
-    Indices,
-    Mask,
-    column_squares,
-    in_pieces,
-    ratio,
-)
+from engine.numerics.arrays import Array, Indices, Mask, column_squares, in_pieces, ratio
 from engine.training.tasks import Task
 
 _WILD_ERROR = 15  # in median absolute deviations

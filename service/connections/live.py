@@ -13,7 +13,7 @@ from fastapi.responses import StreamingResponse
 from fastapi.sse import format_sse_event
 
 from service.alarms import events
-from service.runs.steps import BEFORE_ALL
+from service.runs.parts import BEFORE_ALL
 from service.runtime.database import Database
 from service.runtime.errors import ForbiddenError, UnauthenticatedError, UnavailableError
 from service.streams.definitions import find

@@ -11,7 +11,7 @@ import sqlalchemy as sa
 
 from service.alarms import events
 from service.connections.schemas import MqttPublishing, ProtocolSettings, Recipient
-from service.runs.steps import BEFORE_ALL
+from service.runs.parts import BEFORE_ALL
 from service.runtime.database import Database, Row
 from service.streams.history import StreamPosition, positions, results_after
 

@@ -64,7 +64,7 @@ class _Encoder:
         if kind is float or (kind is int and min(values) >= -(2**63) and max(values) < 2**63):
             self._numbers[kind, count].append(len(self._leaves))
             content = struct.pack(f"{count}{'d' if kind is float else 'q'}", *values)
-            return ["floats" if kind is float else "integers", self._leaf(content)]
+            return ["numbers", self._leaf(content)]
         if kind is dict:
             return self._objects(values)
         if kind is list and type(next(chain.from_iterable(values))) is dict:

@@ -11,7 +11,7 @@ import orjson
 from numpy.typing import NDArray
 
 from service.datasets.table import Integers, Mask, Numbers
-from service.runs.numbers import unpack_floats, unpack_integers
+from service.runs.numbers import unpack
 
 Node = list[Any]
 
@@ -75,29 +75,18 @@ class Listed(Column):
         return self._values
 
 
-class _Floats(Column):
+class _Numbers(Column):
     def __init__(self, leaves: Leaves, count: int, leaf: int) -> None:
         self._content, self.count = leaves.leaf(leaf), count
 
     def values(self) -> list[Any]:
-        return list(self.numbers().tolist())
+        return list(unpack(self._content, self.count).tolist())
 
     def numbers(self) -> Numbers:
-        return unpack_floats(self._content, self.count)
-
-
-class _Integers(Column):
-    def __init__(self, leaves: Leaves, count: int, leaf: int) -> None:
-        self._content, self.count = leaves.leaf(leaf), count
-
-    def values(self) -> list[Any]:
-        return list(self.integers().tolist())
-
-    def numbers(self) -> Numbers:
-        return self.integers().astype(float)
+        return np.asarray(unpack(self._content, self.count), float)
 
     def integers(self) -> Integers:
-        return unpack_integers(self._content, self.count)
+        return np.asarray(unpack(self._content, self.count))
 
 
 class _Runs(Column):
@@ -243,8 +232,7 @@ _KINDS: dict[str, Any] = {
     "same": lambda _, count, value: _Runs(count, count, Listed([value])),
     "few": lambda _, __, values: Listed(values),
     "json": lambda leaves, _, leaf: Listed(leaves.parsed(leaf)),
-    "floats": _Floats,
-    "integers": _Integers,
+    "numbers": _Numbers,
     "runs": _runs,
     "mixed": _mixed,
     "objects": _Objects,

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import orjson
 
-from service.runs.steps import AFTER_ALL, BEFORE_ALL
+from service.runs.parts import AFTER_ALL, BEFORE_ALL
 
 
 @dataclass(slots=True)
@@ -20,6 +20,7 @@ class Head:
     packed: int = 0  # the entries that are stored by column
     rows: int = 0  # the steps that have been stored as rows since then
     rows_since: int | None = None  # the time of the first
+    merged_until: int = BEFORE_ALL  # the time of the first step whose block may yet be merged
     records_since: int = BEFORE_ALL  # from which on every step's record is kept
     revisions: int = 0  # counts each write of a revision, so that two replicas cannot both make it
     has_stale_alarms: bool = False  # whether a revision may have ended some that are still stored
@@ -36,6 +37,7 @@ class Head:
 
     def rewind(self, to: int, checkpoint_place: int) -> None:
         self.revisions, self.late_place = self.revisions + 1, None
+        self.merged_until = min(self.merged_until, to)
         self.records_since = min(self.records_since, checkpoint_place)
         self.results = {
             name: [time, min(place, self.place)]

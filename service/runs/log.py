@@ -13,7 +13,8 @@ import sqlalchemy as sa
 
 from engine.hosting import Acceptance, BatchUpdate, HeldValues, ParsedReading
 from service.runs.columnar import decode, encode
-from service.runs.steps import AS_ANSWERED, BEFORE_ALL, BLOCK, Span, Step, StepStore
+from service.runs.parts import BEFORE_ALL, Span, Step
+from service.runs.steps import AS_ANSWERED, BLOCK, StepStore
 from service.runs.tables import log
 from service.runtime.database import insert_many
 from service.runtime.statements import Statement, Write

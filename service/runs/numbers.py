@@ -16,7 +16,7 @@ from service.datasets.table import Integers, Numbers
 
 _DIGITS = 15  # that a double always holds
 _POWERS = np.array([float(10**power) for power in range(23)])  # of ten, while they are exact
-_AS_BITS = -1  # in place of a number of decimals
+_AS_BITS, _WHOLE = -1, -2  # in place of a number of decimals
 _REPEATS = 0.05  # the share of bytes that equal the one before, under which they are noise
 # A column begins with: its decimals; whether it holds differences; its first number; the least;
 # the unit; and how many bytes each number has in all, and how many of those are left as they are.
@@ -36,7 +36,7 @@ def pack_floats(columns: Numbers) -> Iterator[bytes]:
     )
 
 
-def pack_integers(columns: Integers, decimals: Integers | int = 0) -> Iterator[bytes]:
+def pack_integers(columns: Integers, decimals: Integers | int = _WHOLE) -> Iterator[bytes]:
     """An overflow wraps round here, and wraps back in unpacking. A column has two or more."""
     differences = np.empty_like(columns)
     np.subtract(columns[:, 1:], columns[:, :-1], out=differences[:, 1:])
@@ -61,27 +61,25 @@ def pack_integers(columns: Integers, decimals: Integers | int = 0) -> Iterator[b
         yield _HEADER.pack(*header, width, plain) + own[:plain].tobytes() + compressed
 
 
-def unpack_integers(content: memoryview, count: int) -> Integers:
-    _, are_differences, first, least, unit, width, plain = _HEADER.unpack_from(content)
+def unpack(content: memoryview, count: int) -> Any:
+    """Returns floats or whole numbers, whichever were packed."""
+    decimals, are_differences, first, least, unit, width, plain = _HEADER.unpack_from(content)
     cells, end = np.zeros((count, 8), np.uint8), _HEADER.size + plain * count
     if plain:
         cells.T[:plain] = np.ndarray((plain, count), np.uint8, content, _HEADER.size)
     if plain < width:
         planes = zlib.decompress(content[end:], bufsize=(width - plain) * count)
         cells.T[plain:width] = np.ndarray((width - plain, count), np.uint8, planes)
-    numbers: Integers = cells.view("<i8").ravel()
+    numbers = cells.view("<i8").ravel()
     if unit > 1:
         numbers.view("<u8")[:] *= unit
     numbers += least
-    if not are_differences:
+    if are_differences:
+        numbers[0] = first
+        np.add.accumulate(numbers, out=numbers)
+    if decimals == _WHOLE:
         return numbers
-    numbers[0] = first
-    return np.add.accumulate(numbers, out=numbers)
-
-
-def unpack_floats(content: memoryview, count: int) -> Numbers:
-    whole, decimals = unpack_integers(content, count), _HEADER.unpack_from(content)[0]
-    return whole.view(np.float64) if decimals == _AS_BITS else whole / _POWERS[decimals]
+    return numbers.view(np.float64) if decimals == _AS_BITS else numbers / _POWERS[decimals]
 
 
 def _spans(columns: Integers) -> Any:

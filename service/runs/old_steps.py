@@ -1,4 +1,4 @@
-"""A stream's old steps, which are packed if they are still rows, and later thinned.
+"""A stream's old steps, which are packed if they are still rows, then merged, and later thinned.
 
 The thinned history has the readings of evenly spaced steps, and of each step with a laboratory
 result. Of a step's `result` it keeps only `held`, whose values are null, and it adds `spacing`: the
@@ -6,32 +6,33 @@ microseconds to which the step's neighbours were thinned, or 0 if none were left
 """
 
 from collections.abc import Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
 import sqlalchemy as sa
 
+from service.runs.parts import AFTER_ALL, BEFORE_ALL, Part, Span, Step
 from service.runs.records import Record, ResultTimes
 from service.runs.steps import (
-    AFTER_ALL,
     AS_ANSWERED,
     AS_REVISED,
-    BEFORE_ALL,
     BLOCK,
     IN_FULL,
     THINNED,
-    Part,
-    Span,
-    Step,
     StepStore,
     View,
     step_of,
 )
 from service.runs.tables import blocks, steps
+from service.runtime.database import Row
 from service.runtime.uptime import CLOCK_TOLERANCE
 
 _JITTER = 1.05  # by which thinned steps may be further apart than was asked
+# A merged block has at most so many steps and bytes, since it is unpacked whole for a page of
+# results; and they came within so long a time, since they are kept until the last is old.
+_MERGED_STEPS, _MERGED_BYTES, _MERGED_AGE = 2 * BLOCK, 1_000_000, timedelta(days=2)
+_MERGED_AT_ONCE = 20  # blocks
 
 
 class Age(NamedTuple):
@@ -64,6 +65,27 @@ class OldSteps(StepStore):
         with_record = (row for row in rows if row.record and row.kind == "answered")
         return {row.time: (row.fingerprint, row.record) for row in with_record}
 
+    def merge(self, since: int) -> int | None:
+        """Joins the first few blocks from that time on, so that long periods are quick to read.
+
+        Returns the time to go on from, or None if more may yet join them.
+        """
+        size = sa.func.length(blocks.c.content).label("size")
+        query = sa.select(*blocks.c["kind", "first", "last", "steps", "received_at"], size)
+        query = query.where(self._blocks(AS_ANSWERED, Span(since))).order_by(blocks.c.last)
+        found = self._connection.execute(query.limit(_MERGED_AT_ONCE + 1)).all()
+        if (count := _fitting_together(found[:_MERGED_AT_ONCE])) == len(found):
+            return None
+        span = Span(found[0].first, found[count - 1].last + 1)
+        if self.count_rows(AS_ANSWERED, Span(since, span.until)):  # which are to be packed first
+            return None
+        # A revision may have made steps in a gap between them.
+        if count > 1 and not self.count(("revised",), span):
+            merged = [step for part in self.parts(AS_ANSWERED, span) for step in part.steps()]
+            self._connection.execute(blocks.delete().where(self._blocks(AS_ANSWERED, span)))
+            self._insert("answered", merged, _MERGED_STEPS)
+        return span.until
+
     def old_until(self, view: View, age: Age) -> int:
         """Steps go in the order of their times: up to the last old one before any recent one.
 
@@ -88,7 +110,7 @@ class OldSteps(StepStore):
         """
         until = min(until, self._end_of_few(AS_REVISED, until))
         self._cut(until)
-        if parts := self.parts(AS_REVISED, Span(until=until), 2 * BLOCK):
+        if parts := self.parts(AS_REVISED, Span(until=until)):
             later = self.parts(AS_REVISED, Span(until), 1)
             end = int(later[0].times[0]) if later else AFTER_ALL
             self._extend(_thinned(parts, spacing, list(results(int(parts[0].times[0]), end - 1))))
@@ -119,6 +141,17 @@ class OldSteps(StepStore):
         query = sa.select(order.element).where(among).order_by(order).limit(1)
         found = self._connection.scalar(query)
         return none if found is None else int(found)
+
+
+def _fitting_together(found: Sequence[Row]) -> int:
+    """How many of the first blocks make one. Those that a revision has superseded stay apart."""
+    count = size = 0
+    for index, block in enumerate(found):
+        count, size = count + block.steps, size + block.size
+        is_apart = abs(block.received_at - found[0].received_at) > _MERGED_AGE
+        if block.kind != "answered" or is_apart or count > _MERGED_STEPS or size > _MERGED_BYTES:
+            return max(index, 1)
+    return len(found)
 
 
 def evenly_spaced(times: Any, numbers: Any, spacing: int) -> Any:

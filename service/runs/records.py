@@ -9,7 +9,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import sqlalchemy as sa
 
-from service.runs.steps import AS_REVISED, Span, StepStore
+from service.runs.parts import Span
+from service.runs.steps import AS_REVISED, StepStore
 from service.runs.tables import records, steps
 from service.runtime.database import insert_many
 from service.runtime.statements import Statement

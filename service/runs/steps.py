@@ -1,22 +1,21 @@
 """A stream's steps. Only this file knows that they are stored in blocks, and the latest in rows."""
 
 from bisect import bisect_left
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
+from functools import cache
 from itertools import groupby
 from math import ceil
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import orjson
 import sqlalchemy as sa
-from numpy.typing import NDArray
 
 from engine.hosting import to_instant, to_time
-from service.datasets.table import Integers, Mask, Numbers
-from service.registry.catalog import Loaded
 from service.runs.columnar import decode, encode
-from service.runs.columns import Column, Listed
+from service.runs.columns import Listed
+from service.runs.parts import Part, Span, Step
 from service.runs.tables import blocks, steps
-from service.runtime.database import Database, Row, insert_many
+from service.runtime.database import Database, Query, Row, insert_many
 from service.runtime.statements import Write
 
 # An answered step is superseded once a revision has made its time anew. Thinned steps are what is
@@ -30,91 +29,11 @@ SET_ASIDE: View = ("set_aside",)
 THINNED: View = ("thinned",)
 WITH_THINNED: View = *THINNED, *AS_REVISED
 IN_FULL: View = *AS_ANSWERED, "revised"
-BEFORE_ALL, AFTER_ALL = -(2**62), 2**62  # any step's time
 
-BLOCK = 1000  # steps at most
+BLOCK = 1000  # steps at most, until blocks are merged
 
 _ALL = 10**9  # more steps than a caller could hold
 _SCANNED_AT_ONCE = 16  # blocks
-
-
-class Span(NamedTuple):
-    since: int = BEFORE_ALL
-    until: int = AFTER_ALL  # which is left out
-
-
-class Step(NamedTuple):
-    time: int
-    ordinal: int  # counts the stream's steps, as they stood when this one was made
-    number: int  # the engine's, which skips over gaps
-    received: int  # when the reading that completed it came
-    values: dict[str, Any]
-    grade: str | None
-    result: dict[str, Any]
-
-    @classmethod
-    def of(
-        cls,
-        made: Sequence[Any],
-        result: Mapping[str, Any],
-        alarms: list[Any],
-        loaded: Loaded,
-        ordinal: int,
-        received: int,
-    ) -> "Step":
-        """`made` is the engine's step. The stored `alarms` replace the engine's own."""
-        time, number, values, grade = made[:4]
-        answer = {"model": loaded.name, "version": loaded.version, "sample_id": None, **result}
-        answer["alarm"], answer["alarms"] = alarms[0] if alarms else None, alarms
-        return cls(time, ordinal, number, received, values, grade, answer)
-
-
-class Part:
-    """Steps that follow each other, read by the fields of `Step` and the keys within those."""
-
-    def __init__(
-        self, documents: Column, rows: slice = slice(None), is_revised: bool = False
-    ) -> None:
-        self._columns: dict[tuple[str, ...], Column] = {(): documents}
-        self._rows, self.is_revised = rows, is_revised
-        self.times = self.integers("time")
-
-    def values(self, *path: str) -> list[Any]:
-        return self._at(path).values()[self._rows]
-
-    def objects(self, *path: str) -> NDArray[Any]:
-        return self._at(path).objects()[self._rows]
-
-    def numbers(self, *path: str) -> Numbers:
-        return self._at(path).numbers()[self._rows]
-
-    def integers(self, *path: str) -> Integers:
-        return self._at(path).integers()[self._rows]
-
-    def has_items(self, *path: str) -> Mask:
-        return self._at(path).has_items()[self._rows]
-
-    def keys(self, *path: str) -> list[str]:
-        """Some may be only of other steps in the same block."""
-        return self._at(path).keys()
-
-    def steps(self) -> list[Step]:
-        return list(map(Step._make, zip(*map(self.values, Step._fields), strict=True)))
-
-    def __getitem__(self, rows: slice) -> "Part":
-        start, stop, _ = rows.indices(len(self.times))
-        first = self._rows.start or 0
-        return Part(self._columns[()], slice(first + start, first + stop), self.is_revised)
-
-    def within(self, span: Span) -> "Part":
-        start, stop = self.times.searchsorted(span).tolist()
-        return self if stop - start == len(self.times) else self[start:stop]
-
-    def _at(self, path: tuple[str, ...]) -> Column:
-        """Columns are remembered, since fields share their parents."""
-        if (found := self._columns.get(path)) is None:
-            found = self._columns[path] = self._at(path[:-1]).under(path[-1])
-        return found
 
 
 class StepStore:
@@ -163,12 +82,12 @@ class StepStore:
 
     def first_parts(self, view: View, span: Span) -> tuple[list[Part], Span]:
         """A few blocks with the rows among them, and the span that is left after those."""
-        query = sa.select(*blocks.c["kind", "last", "content"]).where(self._blocks(view, span))
-        query = query.order_by(blocks.c.last).limit(_SCANNED_AT_ONCE)
-        found, until = self._connection.execute(query).all(), span.until
+        of_blocks, of_rows = _scanning(view)
+        wanted, until = {"stream": self._stream, **span._asdict()}, span.until
+        found = self._connection.execute(of_blocks, wanted).all()
         if len(found) == _SCANNED_AT_ONCE:
             until = min(until, found[-1].last + 1)
-        if len(rows := self._read_rows(self._rows(view, Span(span.since, until)), BLOCK)) == BLOCK:
+        if len(rows := self._connection.execute(of_rows, wanted | {"until": until}).all()) == BLOCK:
             until = rows[-1].time + 1
             found = [block for block in found if block.last < until]
         lasts = [block.last for block in found]
@@ -274,8 +193,8 @@ class StepStore:
             self._insert(block.kind, part.within(Span(until=time)).steps())
             self._insert(block.kind, part.within(Span(time)).steps())
 
-    def _insert(self, kind: Kind, found: Sequence[Step]) -> None:
-        size = ceil(len(found) / ceil(len(found) / BLOCK)) if found else 1
+    def _insert(self, kind: Kind, found: Sequence[Step], most: int = BLOCK) -> None:
+        size = ceil(len(found) / ceil(len(found) / most)) if found else 1
         for some in (found[start : start + size] for start in range(0, len(found), size)):
             row: dict[str, Any] = {"stream": self._stream, "kind": kind, "steps": len(some)}
             row |= {"first": some[0].time, "last": some[-1].time}
@@ -295,15 +214,10 @@ class StepStore:
         return self._connection.execute(query).all()
 
     def _rows(self, view: View, span: Span) -> sa.ColumnElement[bool]:
-        time = steps.c.time
-        among = (steps.c.stream == self._stream) & (time >= span.since) & (time < span.until)
-        if not {*view} & {*AS_ANSWERED}:  # no row is of another kind, so none need be read
-            return sa.false()
-        return among if "superseded" in view else among & steps.c.kind.in_(view)
+        return _among_rows(self._stream, view, *span)
 
     def _blocks(self, view: View, span: Span) -> sa.ColumnElement[bool]:
-        overlaps = (blocks.c.last >= span.since) & (blocks.c.first < span.until)
-        return (blocks.c.stream == self._stream) & blocks.c.kind.in_(view) & overlaps
+        return _among_blocks(self._stream, view, *span)
 
     def _scalar(self, query: sa.Select[Any]) -> int:
         return int(self._connection.scalar(query) or 0)
@@ -315,6 +229,30 @@ def scan(database: Database, stream: int, view: View, span: Span) -> Iterator[Pa
         with database.snapshot() as connection:
             parts, span = StepStore(connection, stream).first_parts(view, span)
         yield from parts
+
+
+@cache
+def _scanning(view: View) -> tuple[Query, Query]:
+    """For the first blocks and rows. Building these takes as long as running them."""
+    stream, since, until = (sa.bindparam(n, type_=sa.BigInteger) for n in ("stream", *Span._fields))
+    of_blocks = sa.select(*blocks.c["kind", "last", "content"]).order_by(blocks.c.last)
+    of_rows = sa.select(steps).order_by(steps.c.time)
+    return (
+        of_blocks.where(_among_blocks(stream, view, since, until)).limit(_SCANNED_AT_ONCE),
+        of_rows.where(_among_rows(stream, view, since, until)).limit(BLOCK),
+    )
+
+
+def _among_rows(stream: Any, view: View, since: Any, until: Any) -> sa.ColumnElement[bool]:
+    if not {*view} & {*AS_ANSWERED}:  # no row is of another kind, so none need be read
+        return sa.false()
+    among = sa.and_(steps.c.stream == stream, steps.c.time >= since, steps.c.time < until)
+    return among if "superseded" in view else among & steps.c.kind.in_(view)
+
+
+def _among_blocks(stream: Any, view: View, since: Any, until: Any) -> sa.ColumnElement[bool]:
+    overlaps = blocks.c.last >= since, blocks.c.first < until
+    return sa.and_(blocks.c.stream == stream, blocks.c.kind.in_(view), *overlaps)
 
 
 def _part_of(block: Row) -> Part:

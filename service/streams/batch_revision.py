@@ -23,7 +23,8 @@ from service.alarms.schemas import AlarmState
 from service.registry.catalog import Loaded
 from service.registry.writing import Finder
 from service.runs.log import Entry
-from service.runs.steps import AFTER_ALL, AS_REVISED, BEFORE_ALL, Span, StepStore
+from service.runs.parts import AFTER_ALL, BEFORE_ALL, Span
+from service.runs.steps import AS_REVISED, StepStore
 from service.runtime.database import Row
 from service.streams.batch_results import BatchResults
 from service.streams.batches import has_rows, is_named_after, start_unit, unit_named

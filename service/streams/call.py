@@ -15,7 +15,7 @@ from service.alarms.store import FEED, AlarmStore
 from service.prediction.flags import flags_as_numbers, with_states
 from service.prediction.schemas import Values
 from service.registry.writing import Finder
-from service.runs.steps import Step
+from service.runs.parts import Step
 from service.runtime.errors import InvalidError
 from service.runtime.statements import Statement
 from service.streams.alarming import source_of

@@ -14,7 +14,8 @@ from service.datasets.table import Column, Integers, Table, check_size, with_lab
 from service.prediction.classes import names_of, results_column
 from service.registry import versions
 from service.runs.old_steps import evenly_spaced
-from service.runs.steps import THINNED, WITH_THINNED, Part, Span, scan
+from service.runs.parts import Part, Span
+from service.runs.steps import THINNED, WITH_THINNED, scan
 from service.runtime.database import Database, Row
 from service.runtime.errors import InvalidError
 from service.runtime.settings import Settings

@@ -11,7 +11,8 @@ from engine.hosting import InputLimits, to_instant
 from service.datasets.table import unused_name
 from service.prediction.explaining import require_one_predictor
 from service.registry.catalog import Catalog, Loaded
-from service.runs.steps import AFTER_ALL, AS_ANSWERED, AS_REVISED, Part, Span, Step, StepStore, View
+from service.runs.parts import AFTER_ALL, Part, Span, Step
+from service.runs.steps import AS_ANSWERED, AS_REVISED, StepStore, View
 from service.runtime.errors import InvalidError, NotFoundError
 from service.streams.definitions import find
 from service.streams.history import place_results, table_to_score, times_of

@@ -16,8 +16,8 @@ from service.registry.tables import versions
 from service.runs.checkpoints import Checkpoint, Checkpoints
 from service.runs.head import Head
 from service.runs.log import Entry, Start
+from service.runs.parts import Span
 from service.runs.records import RecordStore
-from service.runs.steps import Span
 from service.streams.laboratory import times_of_results
 from service.streams.past import Connect, StreamPast
 

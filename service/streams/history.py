@@ -14,15 +14,8 @@ import sqlalchemy as sa
 from engine import Spec
 from engine.hosting import HostedModel, InputLimits, Names, label, to_instant
 from service.datasets.table import Column, Integers
-from service.runs.steps import (
-    AS_ANSWERED,
-    AS_REVISED,
-    BEFORE_ALL,
-    SET_ASIDE,
-    Part,
-    Span,
-    StepStore,
-)
+from service.runs.parts import BEFORE_ALL, Part, Span
+from service.runs.steps import AS_ANSWERED, AS_REVISED, SET_ASIDE, StepStore
 from service.runtime.database import Database, Row
 from service.runtime.errors import InvalidError
 from service.streams.definitions import find

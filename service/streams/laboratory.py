@@ -9,7 +9,7 @@ import sqlalchemy as sa
 from engine import Caution, Spec
 from engine.hosting import HostedModel, ParsedReading, to_time
 from service.prediction.classes import names_by_number
-from service.runs.steps import BEFORE_ALL, Span, Step
+from service.runs.parts import BEFORE_ALL, Span, Step
 from service.runtime.database import Database, Query, Row, insert_many
 from service.streams.definitions import find
 from service.streams.points import Value
@@ -174,6 +174,8 @@ def known_to(
 def _value_for(spec: Spec) -> sa.ColumnElement[Any]:
     """A result's value. For a class it is this spec's number, or null if the spec lacks it."""
     output, value, class_name = lab_results.c["output", "value", "class_name"]
+    if not spec.classes:
+        return value
     cases = []
     for column, names in spec.classes.items():
         for name, number in HostedModel.class_numbers(names).items():
@@ -181,7 +183,7 @@ def _value_for(spec: Spec) -> sa.ColumnElement[Any]:
             is_meant = is_named | (class_name.is_(None) & (value == number))
             cases.append((sa.and_(output == column, is_meant), number))
     amount = sa.case((output.not_in(spec.classes), value))
-    return sa.case(*cases, else_=amount) if cases else value
+    return sa.case(*cases, else_=amount)
 
 
 def _during(span: Span, stream: int) -> list[sa.ColumnElement[bool]]:

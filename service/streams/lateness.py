@@ -12,7 +12,7 @@ from engine import Caution
 from engine.hosting import InputLimits, Output, ParsedReading
 from service.runs.checkpoints import Checkpoints
 from service.runs.log import Log
-from service.runs.steps import AFTER_ALL
+from service.runs.parts import AFTER_ALL
 from service.runtime.database import Row
 from service.streams.folding import before_step_of
 from service.streams.laboratory import LabResultStore

@@ -20,7 +20,8 @@ from service.registry.writing import Finder
 from service.runs.checkpoints import Checkpoint, Checkpoints
 from service.runs.head import Head
 from service.runs.log import Entry, Event, Log, Start
-from service.runs.steps import BEFORE_ALL, Span, Step, StepStore
+from service.runs.parts import BEFORE_ALL, Span, Step
+from service.runs.steps import StepStore
 from service.runtime.database import Row, now
 from service.runtime.settings import MEGABYTE
 from service.runtime.statements import Statement, Write, run_together

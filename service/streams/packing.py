@@ -1,4 +1,7 @@
-"""Packs the steps that an earlier release stored as rows. Until then they are read as they are."""
+"""Packs the steps that an earlier release stored as rows, and merges small blocks.
+
+Until then they are read as they are.
+"""
 
 import threading
 from functools import partial
@@ -10,14 +13,14 @@ import sqlalchemy as sa
 from engine.hosting import to_instant
 from service.runs.head import Head
 from service.runs.old_steps import OldSteps
+from service.runs.parts import Span
 from service.runs.records import RecordStore
-from service.runs.steps import Span
 from service.runtime.database import Database, Row
 from service.runtime.logs import log
 from service.runtime.space import give_back_space
 from service.streams.laboratory import times_of_results
 from service.streams.live import awaited_since
-from service.streams.tables import lab_results
+from service.streams.tables import lab_results, streams
 from service.streams.upkeep import in_turns
 
 
@@ -25,6 +28,19 @@ def pack_earlier_steps(database: Database, stop: threading.Event) -> None:
     if in_turns(database, _pack_some, stop) and not stop.is_set():
         log.info("The steps of an earlier release have been packed")
         give_back_space(database, stop)
+
+
+def merge_blocks(database: Database, stop: threading.Event) -> None:
+    in_turns(database, _merge_some, stop)
+
+
+def _merge_some(connection: sa.Connection, stream: Row) -> bool:
+    head = Head.read(stream.head)
+    if (until := OldSteps(connection, stream.id).merge(head.merged_until)) is None:
+        return False
+    head.merged_until = until
+    connection.execute(streams.update().filter_by(id=stream.id).values(head=head.to_bytes()))
+    return True
 
 
 def _pack_some(connection: sa.Connection, stream: Row) -> bool:

@@ -14,7 +14,8 @@ from service.registry.writing import Finder, VersionedWrite
 from service.runs.checkpoints import Checkpoints
 from service.runs.head import Head
 from service.runs.old_steps import Age, OldSteps
-from service.runs.steps import IN_FULL, THINNED, Span
+from service.runs.parts import Span
+from service.runs.steps import IN_FULL, THINNED
 from service.runs.tables import blocks, checkpoints, log, records, steps
 from service.runtime.database import Database, Row, delete_gradually, delete_some
 from service.runtime.errors import ConflictError, NotFoundError

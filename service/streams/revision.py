@@ -24,8 +24,9 @@ from service.registry.writing import Finder
 from service.runs.checkpoints import Checkpoint, Checkpoints
 from service.runs.head import Head
 from service.runs.log import Entry, Log, Start
+from service.runs.parts import AFTER_ALL, BEFORE_ALL, Span, Step
 from service.runs.records import RecordStore
-from service.runs.steps import AFTER_ALL, AS_ANSWERED, BEFORE_ALL, Span, Step, StepStore
+from service.runs.steps import AS_ANSWERED, StepStore
 from service.runtime.database import Database, Row, now
 from service.runtime.errors import NotFoundError
 from service.runtime.logs import log

@@ -14,8 +14,9 @@ from service.registry.writing import Finder, VersionedWrite
 from service.runs.checkpoints import Checkpoint, Checkpoints
 from service.runs.head import Head
 from service.runs.log import Entry, Log
+from service.runs.parts import BEFORE_ALL, Span
 from service.runs.records import RecordStore
-from service.runs.steps import AS_REVISED, BEFORE_ALL, BLOCK, Span, StepStore
+from service.runs.steps import AS_REVISED, BLOCK, StepStore
 from service.runtime.database import Row, now
 from service.runtime.errors import ConflictError
 from service.runtime.logs import log

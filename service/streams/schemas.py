@@ -20,7 +20,7 @@ from engine.hosting import InputLimits, Label, Movement, Name, Number, to_instan
 from service.alarms.schemas import WithAlarms
 from service.datasets.schemas import Title
 from service.prediction.schemas import Prediction, States, Values, VersionChoice
-from service.runs.steps import Span
+from service.runs.parts import Span
 from service.runtime.errors import invalid_request
 from service.streams.paths import PATH, keys_of
 from service.values.numbers import DecimalMark

@@ -12,7 +12,7 @@ from engine.hosting import HostedModel, Names
 from service.prediction.classes import amounts_of
 from service.prediction.schemas import STATISTICS
 from service.runs.columns import Listed
-from service.runs.steps import Part, Span
+from service.runs.parts import Part, Span
 from service.runtime.database import Database
 from service.streams.history import cells_of, place_results
 from service.streams.laboratory import results_during
@@ -64,7 +64,7 @@ class StepReader:
             return np.array([steps[*path, key] for key in keys])
 
         return Results(
-            statuses=np.where(steps["status"], steps["status"], "insufficient_data"),  # if thinned
+            statuses=steps["status"],
             modes=steps["mode"],
             flags={name: steps[name] for name in FLAGS},
             statistics={name: stacked(name, keys=("value", "limit")) for name in STATISTICS},

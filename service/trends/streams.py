@@ -11,7 +11,8 @@ from engine import Spec
 from engine.hosting import Names
 from service.datasets.table import Column, require_column
 from service.registry import lookup
-from service.runs.steps import WITH_THINNED, Span, StepStore, scan
+from service.runs.parts import Span
+from service.runs.steps import WITH_THINNED, StepStore, scan
 from service.runtime.database import Database
 from service.runtime.errors import InvalidError
 from service.runtime.settings import Settings
@@ -88,6 +89,7 @@ def read(database: Database, plan: ReadPlan, request: TrendsRequest) -> bytes:
     results.residuals = {
         n: each for n, each in results.residuals.items() if not np.isnan(each).all()
     }
+    results.statuses = np.where(steps["status"], steps["status"], "insufficient_data")  # if thinned
     results.modes = steps["mode"] if any(steps["mode"]) else None
     time = Column("time", pl.Series(steps["time"]).cast(pl.Datetime("us")))
     columns = [column_of(name, steps["values", name], plan.spec) for name in plan.columns]

@@ -10,11 +10,15 @@ import pytest
 import sqlalchemy as sa
 
 from service.runs.old_steps import evenly_spaced
+from service.runs.parts import Span
+from service.runs.steps import AS_ANSWERED, StepStore
+from service.runs.tables import blocks
 from service.runtime.database import Database
 from service.runtime.settings import Settings
 from service.runtime.space import give_back_space
 from service.runtime.uptime import Uptime
 from service.streams import retention
+from service.streams.packing import merge_blocks
 from tests.data import fit
 from tests.lines import readings_of
 from tests.service.following import send
@@ -57,6 +61,12 @@ class Plant:
     def tidy(self, since, days, **settings):
         uptime, stop = Uptime(since + timedelta(days=days), []), threading.Event()
         retention.forget_old(self.database, Settings(**settings), uptime, stop)
+
+    def merge(self):
+        """Returns how many blocks fewer there are."""
+        before = self.rows()["blocks"]
+        merge_blocks(self.database, threading.Event())
+        return before - self.rows()["blocks"]
 
     def dataset(self, **period):
         body = {"stream": "line", **period}
@@ -229,6 +239,43 @@ def test_a_stream_that_wakes_with_a_wrong_time_can_be_rewound(plant):
     assert len(listed(plant.server, "line", set_aside=True)) == 5
     plant.tidy(datetime.now(UTC), 90)
     assert not listed(plant.server, "line", set_aside=True)
+
+
+def test_merged_blocks_read_the_same_and_can_be_revised_rewound_and_thinned(plant):
+    plant.begin()
+    plant.send(MESSAGES[:1500] + MESSAGES[1501:2950], at_once=500)
+    answers = listed(plant.server, "line")
+    assert plant.merge() == 3  # four calls' steps fit into a block, and the rest await more
+    assert listed(plant.server, "line") == listed(plant.server, "line", revised=True) == answers
+
+    plant.send(MESSAGES[1500:1501])
+    settled(plant.server, "line")
+    revised = listed(plant.server, "line", revised=True)
+    assert_as_orderly(revised, orderly(plant.server, "plant", joined(MESSAGES[:2950])))
+    ok(plant.rewind(500))
+    last = plant.send(MESSAGES[501:])
+    revised = listed(plant.server, "line", revised=True)
+    assert plant.merge()
+    assert listed(plant.server, "line", revised=True) == revised
+    plant.tidy(last, 90)
+    assert np.allclose(plant.dataset()[0][TAGS], LATER[TAGS], rtol=1e-12)
+
+
+@pytest.mark.parametrize("between", ["a revised step", "three days"])
+def test_blocks_stay_apart_with_something_between_them(plant, between):
+    plant.begin()
+    plant.send(MESSAGES, at_once=500)
+    with plant.database.writing() as connection:
+        store = StepStore(connection, 1)
+        last = (first := store.parts(AS_ANSWERED, Span())[0].steps())[-1]
+        if between == "three days":
+            change = blocks.update().where(blocks.c.first > last.time)
+            connection.execute(change.values(received_at=datetime.now(UTC) + timedelta(days=3)))
+        else:
+            store.revise(Span(last.time + 1, last.time + 2), [last._replace(time=last.time + 1)])
+    plant.merge()
+    with plant.database.snapshot() as connection:
+        assert StepStore(connection, 1).parts(AS_ANSWERED, Span())[0].steps() == first
 
 
 def test_a_deleted_stream_leaves_no_row(plant):
