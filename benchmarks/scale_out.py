@@ -117,10 +117,10 @@ class _Site:
         database.execute("SELECT pg_reload_conf()")
 
     def _start_stream(self, number: int) -> datetime:
-        """Each is at another point of the cycle, so that a round has its share of all costs."""
-        name, steps = self._names[number], number * _CYCLE // _STREAMS
+        """Each goes through one cycle, so that a round has its share of packing whole blocks."""
+        name = self._names[number]
         start = self._plant.start_stream(name, "series")
-        times = [start + timedelta(minutes=step) for step in range(steps + 1)]
+        times = [start + timedelta(minutes=step) for step in range(_CYCLE + 1)]
         readings = [{"time": t, "values": self._plant.inputs[i]} for i, t in enumerate(times)]
         send(self._plant.server, name, readings[1:], _CYCLE // 16)
         return times[-1]

@@ -18,8 +18,8 @@ class Head:
     checkpointed_steps: int = 0
     state_bytes: int = 0
     packed: int = 0  # the entries that are stored by column
-    rows: int = 0  # the steps that have been stored as rows since then
-    rows_since: int | None = None  # the time of the first
+    answered: int = 0  # the steps that calls have made
+    rows_since: int | None = None  # the time of the first of those that is still a row
     merged_until: int = BEFORE_ALL  # the time of the first step whose block may yet be merged
     records_since: int = BEFORE_ALL  # from which on every step's record is kept
     revisions: int = 0  # counts each write of a revision, so that two replicas cannot both make it

@@ -29,10 +29,10 @@ from service.streams.folding import fold, resume, save_checkpoint, save_records,
 from service.streams.tables import streams
 
 _SETTINGS = Start._fields[2:]
-_CHECKPOINT_EVERY = 600  # entries or steps, and whenever those are packed
+_CHECKPOINT_EVERY = 500  # entries or steps, and whenever those are packed
 _LONG_CATCH_UP = 25  # entries after a checkpoint, for a process that has had to read that
-_PACKED_STEPS, _PACKED_ENTRIES = 400, 2000  # at least so many together
-_STAGGER = 64  # steps, so that streams that began together do not all pack at once
+_PACKED_STEPS, _PACKED_ENTRIES = 400, 2000  # from one packing to the next
+_STAGGER = 247  # steps from one stream's cycle to the next's, so that they do not all pack at once
 _STEPS_WITHOUT_RESULTS = 2000  # whose records are kept until the stream has had a result
 _EARLIER_STEPS = 100  # before an output's last result, since results may overtake each other
 _REVISION_DELAY = timedelta(seconds=1)  # since more of a gateway's buffer is likely to follow
@@ -147,10 +147,11 @@ class LiveRun:
         log, store = Log(self._connection, stream.id), StepStore(self._connection, stream.id)
         if steps and (head.rows_since is None or head.rows_since > steps[0].time):
             head.rows_since = steps[0].time
-        head.rows, packed, writes = head.rows + len(steps), list[Step](), list[Write]()
-        if head.rows >= _PACKED_STEPS + stream.id % _STAGGER and head.rows_since is not None:
+        in_cycle = (head.answered + stream.id * _STAGGER) % _PACKED_STEPS
+        head.answered, packed, writes = head.answered + len(steps), list[Step](), list[Write]()
+        if in_cycle + len(steps) >= _PACKED_STEPS and head.rows_since is not None:
             packed = store.pack(steps, head.rows_since)
-            head.rows, head.rows_since = 1, packed[-1].time
+            head.rows_since = packed[-1].time
         else:
             store.append(steps, writes)
         if packed or head.entries - head.packed >= _PACKED_ENTRIES:

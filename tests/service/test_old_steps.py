@@ -278,6 +278,16 @@ def test_blocks_stay_apart_with_something_between_them(plant, between):
         assert StepStore(connection, 1).parts(AS_ANSWERED, Span())[0].steps() == first
 
 
+def test_streams_that_keep_step_are_packed_at_different_times(plant):
+    plant.begin()
+    ok(plant.server.put_stream("other", "plant", **QUIET))
+    for start in range(0, 900, 20):
+        for name in "line", "other":
+            send(plant.server, name, joined(MESSAGES[start : start + 20]))
+    ends = [last for (last,) in plant.database.rows(sa.select(blocks.c.last))]
+    assert len(set(ends)) == len(ends) >= 4
+
+
 def test_a_deleted_stream_leaves_no_row(plant):
     plant.begin()
     first = plant.send(MESSAGES[:1000])
