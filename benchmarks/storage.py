@@ -159,13 +159,13 @@ def _log(server: Server, postgres: _Postgres) -> Iterator[list[str]]:
 
 def _memory(server: Server) -> Iterator[list[str]]:
     """Each revision is for a reading near the stream's start, and so goes through all of it."""
-    server.restart()
     readings, peaks = _readings(5, 10 * _SHORT), []
-    late, pid = [readings.pop(row) for row in (102, 101)], server.process.popen.pid
+    late = [readings.pop(row) for row in (102, 101)]
     ok(server.put_stream("line", "plant-5", revision_days=365, **_QUIET))
     for some in readings[: len(readings) // 10], readings[len(readings) // 10 :]:
         for sent in some, [late.pop()]:
-            with memory.peak_above_now(pid):
+            server.restart()  # or each peak would include what the one before has left
+            with memory.peak_above_now(pid := server.process.popen.pid):
                 send(server, "line", sent)
                 assert ok(server.get("/v1/streams/line"))["is_revising"] == (sent is not some)
                 eventually(lambda: not ok(server.get("/v1/streams/line"))["is_revising"], 900)
