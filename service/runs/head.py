@@ -27,6 +27,7 @@ class Head:
     # What tells a late result from one that is on time:
     late_place: int | None = None  # of the last process reading, if that was late
     result_place: int | None = None  # of the last result that was not
+    result_time: int = BEFORE_ALL  # the latest sampling time of the results at that place
     results: dict[str, list[int]] = field(default_factory=dict)  # the newest one's time and place
     delays: list[int] = field(default_factory=list)  # of recent results, from time to place
     delayed_until: int | None = None  # where the last of those came

@@ -49,7 +49,7 @@ class Columns:
             column or name
         ):
             return float(flag)
-        is_doubtful = isinstance(value, str) and any(number_of(value, mark) for mark in ".,")
+        is_doubtful = isinstance(value, str) and any(is_number(number_of(value, m)) for m in ".,")
         remedy = " Check the stream's `decimal`." if is_doubtful else ""
         raise SampleError(f"{name!r} is {value!r:.60}, which is no reading of it.{remedy}")
 

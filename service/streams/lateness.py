@@ -20,6 +20,7 @@ from service.streams.live import LiveRun
 
 _HOUR, _DAY = 3_600_000_000, 86_400_000_000
 _RECENT_DELAYS, _FEWEST_DELAYS = 9, 3
+_GAP = 1.5  # steps between two readings, beyond which one may be missing
 _LATE_STEPS = 50  # by which a result must be later than usual, since laboratories vary
 
 
@@ -70,6 +71,8 @@ class Placer:
             others = _without(notes, "result_too_old")
             of_results = self._of_results(reading, len(others) < len(notes), replaces)
             if of_results == head.place:
+                is_first = head.result_place != of_results
+                head.result_time = time if is_first else max(time, head.result_time)
                 head.result_place = of_results
             else:
                 notes = others
@@ -156,14 +159,18 @@ class Placer:
         """Results that came while the process data stayed away are spread over that time. They
         would otherwise be known too early to the steps that its buffer makes."""
         head, step = self._head, self._live.run.step_length
-        if not (step and self._stream.revision_days):
+        if not (step and self._stream.revision_days and until - head.place > _GAP * step):
             return
-        if until - head.place > InputLimits.gap_steps * step:
-            usual = median_low(head.delays or [0])
-            moved = self._live.postpone(partial(_behind_reading, usual, head.place, until))
-            self._results.move(head.place, moved)
-            for each in (each for each in head.results.values() if each[1] == head.place):
-                each[1] = moved.get(each[0], head.place)
+        # The last delay may only have been measured up to where the stream had stalled.
+        is_doubtful = head.delayed_until == head.place and len(head.delays) > 1
+        delays = head.delays[:-1] if is_doubtful else head.delays
+        if head.result_time + (usual := median_low(delays or [0])) < head.place + step / 2:
+            return
+        head.delays = delays
+        moved = self._live.postpone(partial(_behind_reading, usual, head.place, until))
+        self._results.move(head.place, moved)
+        for each in (each for each in head.results.values() if each[1] == head.place):
+            each[1] = moved.get(each[0], head.place)
 
     def _is_unusual(self, delay: int, usual: int, is_in_order: bool) -> bool:
         """A correction, or a result that no later one has overtaken, must be far later still."""

@@ -160,6 +160,20 @@ def test_results_that_keep_coming_in_an_outage_are_not_known_early(
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("settings", [{}, GRID], ids=["rows", "grid"])
+@pytest.mark.parametrize("lost", [1, 4, 60])
+def test_that_holds_for_a_short_gap_and_after_a_single_result(server, plant, name, settings, lost):
+    """The outage ends with the second result, or begins just before it."""
+    second = [row for row, message in enumerate(MESSAGES) if len(message) > 1][1]
+    end = (start := second + 1 - min(lost, 4)) + lost
+    ok(server.put_stream(name, plant, **settings, **QUIET))
+    meanwhile = [message[1:] for message in MESSAGES[start:end]]
+    send(server, name, joined([*MESSAGES[:start], *meanwhile, *MESSAGES[end:120]]))
+    send(server, name, [message[0] for message in MESSAGES[start:end]])
+    assert_ends_as_orderly(server, plant, name, MESSAGES[:120], MESSAGES[120:140], **settings)
+
+
+@pytest.mark.slow
 def test_a_fault_that_outlasts_the_outage_is_found_from_its_start(server, plant, name):
     table = LATER[:200].copy()
     table.loc[120:, "x1"] += 12 * table.x1.std()
