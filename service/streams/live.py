@@ -32,7 +32,7 @@ _SETTINGS = Start._fields[2:]
 _CHECKPOINT_EVERY = 500  # entries or steps, and whenever those are packed
 _LONG_CATCH_UP = 25  # entries after a checkpoint, for a process that has had to read that
 _PACKED_STEPS, _PACKED_ENTRIES = 400, 2000  # from one packing to the next
-_STAGGER = 247  # steps from one stream's cycle to the next's, so that they do not all pack at once
+_STAGGER = 247  # steps by which each stream is offset from the last, so that they pack in turn
 _STEPS_WITHOUT_RESULTS = 2000  # whose records are kept until the stream has had a result
 _EARLIER_STEPS = 100  # before an output's last result, since results may overtake each other
 _REVISION_DELAY = timedelta(seconds=1)  # since more of a gateway's buffer is likely to follow

@@ -27,7 +27,8 @@ from service.trends.thinning import edges_of, extremes
 # So few take about as long as a call of 1,000 readings. They are read without a child process,
 # which would double that, and would queue behind uploads.
 _FEW_STEPS, _FEW_READINGS = 250_000, 10_000_000
-_SLOWER = 20  # is a step that is still a row, or that is sent, than one that is only examined
+# A step that is still a row, or that is sent, costs so many times as much as one in a block.
+_SLOWER = 20
 _MOST_COLUMNS = 50
 
 
