@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
+from service.alarms.schemas import AlarmState
+from service.alarms.store import with_alarms
 from service.datasets.table import Integers, Mask, Numbers
 from service.registry.catalog import Loaded
 from service.runs.columns import Column
@@ -31,7 +33,7 @@ class Step(NamedTuple):
         cls,
         made: Sequence[Any],
         result: Mapping[str, Any],
-        alarms: list[Any],
+        alarms: list[AlarmState],
         loaded: Loaded,
         ordinal: int,
         received: int,
@@ -39,7 +41,7 @@ class Step(NamedTuple):
         """`made` is the engine's step. The stored `alarms` replace the engine's own."""
         time, number, values, grade = made[:4]
         answer = {"model": loaded.name, "version": loaded.version, "sample_id": None, **result}
-        answer["alarm"], answer["alarms"] = alarms[0] if alarms else None, alarms
+        answer |= with_alarms(alarms)
         return cls(time, ordinal, number, received, values, grade, answer)
 
 

@@ -43,10 +43,12 @@ class StepStore:
         self._connection, self._stream = connection, stream
 
     def count(self, view: View, span: Span) -> int:
+        return self.count_rows(view, span) + self.count_packed(view, span)
+
+    def count_packed(self, view: View, span: Span) -> int:
         is_whole = (blocks.c.first >= span.since) & (blocks.c.last < span.until)
         among = self._blocks(view, span)
-        count = self.count_rows(view, span)
-        count += self._scalar(sa.select(sa.func.sum(blocks.c.steps)).where(among, is_whole))
+        count = self._scalar(sa.select(sa.func.sum(blocks.c.steps)).where(among, is_whole))
         ends = self._connection.scalars(sa.select(blocks.c.content).where(among, ~is_whole))
         return count + sum(len(Part(decode(each)).within(span).times) for each in ends)
 

@@ -51,7 +51,7 @@ def plan_for(database: Database, name: str, request: TrendsRequest) -> ReadPlan:
         spec = lookup.spec_of(connection, stream.model, version_to_read(connection, stream))
         store = StepStore(connection, stream.id)
         rows = store.count_rows(WITH_THINNED, span)
-        if (count := store.count(WITH_THINNED, span)) > request.points:
+        if (count := rows + store.count_packed(WITH_THINNED, span)) > request.points:
             results = count_sampling_times(connection, stream.id, span)
             first, last = (store.parts(WITH_THINNED, span, 1, 0, end)[0] for end in (False, True))
             span = Span(int(first.times[0]), int(last.times[0]) + 1)
